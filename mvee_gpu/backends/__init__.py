@@ -1,0 +1,1 @@
+"""Whatever touches all n points. Algorithms see only `protocol`."""

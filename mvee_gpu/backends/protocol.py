@@ -1,0 +1,120 @@
+"""What an algorithm may ask of a cloud, wherever its points are.
+
+A cloud is cut into numbered *blocks*, the unit that is scanned and, if need be, scanned again.
+Points carry *ids* that rise with their row numbers. They are the row numbers themselves in an
+array, but a stream cannot know those before it has read all earlier blocks.
+
+A point's *score* in a frame is its squared distance in float64. Points off the frame's hull score
+above `FAR`, the more the further off they are, so that one ranking finds both kinds of violator.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from mvee_gpu.arrays import Bools, Floats, Ints
+from mvee_gpu.geometry.frame import Frame
+
+FAR = 1e200
+"""The highest score of a point on the hull."""
+
+NOTHING = -1.0
+"""The bound on a set with no finite points."""
+
+Tick: TypeAlias = Callable[[int], None]
+"""Told, on the calling thread, how many more rows have been read. It may raise to abort."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Some points of a cloud, on the host."""
+
+    ids: Ints  # (m,)
+    coordinates: Floats  # (m, d)
+
+    @staticmethod
+    def none(dimension: int) -> "Points":
+        return Points(np.empty(0, dtype=np.int64), np.empty((0, dimension)))
+
+    @staticmethod
+    def join(parts: "Sequence[Points]") -> "Points":
+        return Points(
+            np.concatenate([part.ids for part in parts]),
+            np.concatenate([part.coordinates for part in parts]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> "Points":
+        return Points(self.ids[rows], self.coordinates[rows])
+
+
+@dataclass(frozen=True)
+class Scan:
+    """The small result of reading some blocks in one frame."""
+
+    candidates: Points
+    """The highest-scoring points overall, and the highest of each block."""
+
+    blocks: Ints
+    bounds: Floats
+    """For each block, a bound on the scores of its finite points that are not candidates."""
+
+    missing: Ints
+    """For each block, the number of rows that hold NaN or infinity."""
+
+    first_missing: int | None
+    """The lowest id among those rows."""
+
+
+class Cloud(Protocol):
+    """The operations of the default solver."""
+
+    @property
+    def backend(self) -> str:
+        """The name that `stats.backend` reports."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def size(self) -> int | None:
+        """The number of rows. A stream knows it once every stage has been scanned."""
+
+    @property
+    def exact_below(self) -> float:
+        """The magnitude up to which the stored values convert to float64 without rounding."""
+
+    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
+        """Return about `count` points, spread as widely as is cheap, and the rows `also` if so."""
+
+    def stages(self) -> Iterator[Ints]:
+        """Yield every block once, in a few growing groups. Scan each before asking for the next."""
+
+    def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
+        """Read the blocks, and return at most `keep` candidates and one more for each block."""
+
+    def blocks_of(self, ids: Ints) -> Ints: ...
+
+    def rows_of(self, ids: Ints) -> Ints:
+        """Return row numbers. All blocks before those of the ids must have been scanned."""
+
+
+def exact_below(dtype: np.dtype[np.generic]) -> float:
+    """Return `Cloud.exact_below` for values of a real dtype."""
+    if dtype.kind == "f":
+        return np.inf if dtype.itemsize <= 8 else 0.0
+    return np.inf if dtype.itemsize < 8 else 2.0**53
+
+
+def cut_for(scores: Floats, keep: int) -> float:
+    """Return the lowest level that at most `keep` of the scores exceed.
+
+    Keeping only the scores above it drops ties whole, so the choice does not depend on order.
+    """
+    if len(scores) <= keep:
+        return NOTHING
+    return float(np.partition(scores, -keep - 1)[-keep - 1])

@@ -1,0 +1,100 @@
+"""Threads for work over all points, with BLAS held to one thread meanwhile."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+from threadpoolctl import ThreadpoolController
+
+_MAX_THREADS = 16
+"""More threads only queue for the interpreter lock, and each needs its own buffers."""
+
+_lock = threading.Lock()
+_holders = 0
+_limiter: Any = None
+
+
+@cache
+def _controller() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def steady_arithmetic() -> Iterator[None]:
+    """Hold BLAS to one thread and silence floating-point warnings.
+
+    The BLAS setting belongs to the process, so it is restored when the last holder leaves. One
+    thread also makes every product round alike, whatever other fits are running. Overflow and NaN
+    are expected in scans, and are tested for where they matter.
+    """
+    global _holders, _limiter
+    with _lock:
+        if _holders == 0:
+            _limiter = _controller().limit(limits=1)
+        _holders += 1
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if _holders == 0:
+                _limiter.restore_original_limits()
+
+
+def thread_count() -> int:
+    """Return MVEE_GPU_THREADS, or else the number of cores that this process may use."""
+    setting = os.environ.get("MVEE_GPU_THREADS")
+    if setting:
+        if not setting.isdecimal() or int(setting) < 1:
+            raise ValueError(f"MVEE_GPU_THREADS must be a positive whole number, not {setting!r}")
+        return int(setting)
+    affinity = getattr(os, "sched_getaffinity", None)
+    return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MAX_THREADS)
+
+
+def share_out(
+    count: int,
+    work: Callable[[Iterator[int]], None],
+    *,
+    grain: int = 2,
+    between: Callable[[], None] = lambda: None,
+) -> None:
+    """Run `work` on several threads, which draw the numbers below `count` from a shared queue.
+
+    There is one thread for every `grain` tasks at most. The calling thread works too, and calls
+    `between` after each of its tasks. An exception on any thread, Ctrl-C included, stops them all.
+    """
+    queue, queue_lock = iter(range(count)), threading.Lock()
+    failures: list[BaseException] = []
+
+    def tasks(after: Callable[[], None]) -> Iterator[int]:
+        while not failures:
+            with queue_lock:
+                task = next(queue, None)
+            if task is None:
+                return
+            yield task
+            after()
+
+    def run(after: Callable[[], None] = lambda: None) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                work(tasks(after))
+        except BaseException as failure:
+            failures.append(failure)
+
+    wanted = min(thread_count(), count // grain) if count >= 2 * grain else 1
+    helpers = [threading.Thread(target=run, daemon=True) for _ in range(wanted - 1)]
+    for helper in helpers:
+        helper.start()
+    run(between)
+    for helper in helpers:
+        helper.join()
+    if failures:
+        raise failures[0]

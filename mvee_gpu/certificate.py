@@ -1,0 +1,150 @@
+"""Turning a trial ellipsoid and its weights into a proof.
+
+*Enclosure.* The ellipsoid is scaled until it holds every point, with a margin for rounding.
+
+*Optimality.* Map the support points through the scaled T, and let Σ be their weighted covariance
+(their second moment, if the centre is fixed). By weak duality, no ellipsoid that holds these points
+is smaller than det(rΣ)^½ times this one. The gap is the inverse of that, less one, plus a bound on
+the rounding of its own computation. It depends only on the returned numbers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvee_gpu.arrays import Floats
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import Hull, check_magnitudes
+from mvee_gpu.geometry.precise import GAIN, UNIT, lengths
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a strategy knows about the whole cloud when it stops."""
+
+    support: Floats
+    """The points with weight, (m, d)."""
+    weights: Floats
+    witnesses: Floats
+    """Points near the surface, (k, d), which are measured one by one."""
+    others: Callable[[Frame], float]
+    """Bounds the distance of every other point, in a given frame."""
+    centered: bool
+    exact_below: float
+    """See `Cloud.exact_below`."""
+
+
+@dataclass(frozen=True)
+class Certificate:
+    frame: Frame
+    gap: float
+
+
+def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
+    """Scale `trial` to hold every point, and bound its excess volume."""
+    magnitude = np.abs(evidence.witnesses).max(axis=0)
+    check_magnitudes(magnitude)
+    frame = _publishable(trial, eps)
+    if frame.rank == 0:
+        return Certificate(frame, 0.0)
+
+    # Wide integers and long doubles were rounded on their way to float64.
+    magnitude = np.maximum(magnitude, np.abs(frame.center) + frame.extent)
+    rounded = np.where(2 * magnitude > evidence.exact_below, 2 * UNIT * magnitude, 0.0)
+    blur = float(lengths(np.abs(frame.transform) @ rounded)) if rounded.any() else 0.0
+
+    noise, others = frame.noise, evidence.others(frame)
+    rough = frame.distances(evidence.witnesses, error=np.inf)
+    nearest = evidence.witnesses[rough >= rough.max() * (1 - 4 * noise)]
+    farthest = float(frame.distances(nearest).max())
+
+    def prove(scale: float) -> Certificate:
+        scaled = frame.scaled(scale)
+        error = noise / GAIN + 4 * UNIT + blur / scale
+        bound = log_gap(scaled.coordinates(evidence.support), evidence.weights, error, evidence.centered)
+        return Certificate(scaled, float(np.expm1(bound)))
+
+    # With this margin, a point is inside however float64 evaluates it.
+    wide = prove((max(farthest, others) + blur) * wide_margin(noise))
+    if wide.gap <= eps or wide.gap > 64 * frame.rank * noise:
+        return wide
+
+    # On thin clouds that margin is itself most of the gap. Keep only what extended precision needs,
+    # and measure again after each scaling, because the division rounds T.
+    rescaling = noise / (len(frame.center) + 2)
+    margin = 2 * noise / GAIN + (frame.rank + 8) * UNIT
+    scale = (max(farthest, others * (1 + rescaling)) + blur) * (1 + 2 * margin)
+    for _ in range(8):
+        excess = frame.scaled(scale).distances(nearest).max() + blur / scale + margin
+        if excess <= 1:
+            tight = prove(scale)
+            return tight if tight.gap < wide.gap else wide
+        scale *= excess * (1 + margin)
+        margin *= 1.5
+    return wide
+
+
+def wide_margin(noise: Floats | float) -> Floats | float:
+    """Return the factor that covers a float64 evaluation, and the rounding of T when scaled."""
+    return 1 + 2 * noise
+
+
+def log_gap(y: Floats, weights: Floats, error: Floats | float, centered: bool) -> Floats:
+    """Bound log(volume / least volume) from the mapped support y (..., m, r).
+
+    Each row of `y` is within `error` of its true value. The bound is infinite if Σ is too close to
+    singular for anything to be proved.
+    """
+    count, rank = y.shape[-2:]
+    moment = rank * moments(y, weights, centered)[1]
+    try:
+        root = np.linalg.cholesky(moment)
+    except np.linalg.LinAlgError:
+        return np.full(y.shape[:-2], np.inf)
+    inverse = np.linalg.inv(moment)
+    log_root = np.log(np.linalg.diagonal(root))
+    spread = np.sqrt(np.linalg.diagonal(moment))
+
+    # Relative perturbations of Σ: from its sums and factorisation, and from the errors in y.
+    sums = (spread[..., None, :] @ np.abs(inverse) @ spread[..., None])[..., 0, 0]
+    doubt = 2 * (count + rank + 8) * UNIT * sums
+    doubt = doubt + 2 * error * np.sqrt(rank * np.linalg.trace(inverse))
+    allowance = np.where(doubt < 1, -0.5 * np.log1p(-np.minimum(doubt, 1.0)), np.inf)
+    allowance += (rank + 4) * UNIT * np.abs(log_root).sum(axis=-1)
+    return np.asarray(np.maximum(allowance - log_root.sum(axis=-1), 0.0))
+
+
+def moments(y: Floats, weights: Floats, centered: bool) -> tuple[Floats, Floats]:
+    """Return the weighted mean (zero if `centered`) of y (..., m, r), and the moment about it."""
+    mean = weights[..., None, :] @ y
+    if centered:
+        mean = np.zeros_like(mean)
+    rooted = (y - mean) * np.sqrt(weights)[..., None]
+    return mean[..., 0, :], rooted.mT @ rooted
+
+
+def _publishable(frame: Frame, eps: float) -> Frame:
+    """Give a flat frame the tolerance of a query, and rows that lie in its hull if that is safe."""
+    hull, dimension = frame.hull, len(frame.center)
+    if not hull.is_flat:
+        return Frame(frame.center, frame.transform, Hull.whole(dimension))
+    evaluation = 4 * (dimension + 2) * UNIT * np.abs(hull.equations) @ frame.extent
+    wider = hull.with_tolerance(2 * hull.tolerance + evaluation)
+    oblique = Frame(frame.center, frame.transform, wider)
+    if not hull.slopes.any():
+        return oblique
+
+    # T reads only the free columns. Adding multiples of the hull's equations changes nothing on
+    # the hull, and these make T the pseudo-inverse of the axes. But they let in the rounding of the
+    # dependent columns, which can swamp a column in much smaller units.
+    directions = hull.embed(np.eye(frame.rank))
+    unit = np.abs(directions).max(axis=0)
+    inverse = np.linalg.pinv(directions / unit) / unit[:, None]
+    mix = frame.transform[:, hull.free] @ inverse[:, hull.dependent]
+    orthogonal = Frame(frame.center, frame.transform + mix @ hull.equations, wider)
+    try:
+        cost = frame.rank * (lengths(np.abs(mix) @ wider.tolerance) + orthogonal.noise)
+    except np.linalg.LinAlgError:
+        return oblique
+    return orthogonal if cost <= min(eps, 1e-4) / 8 else oblique

@@ -1,0 +1,270 @@
+"""The ellipsoid as a geometric value. It knows no solver."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mvee_gpu import checks, stored
+from mvee_gpu.arrays import Floats, read_only
+from mvee_gpu.backends.choose import measure
+from mvee_gpu.geometry.axes import principal_axes
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import Hull, find_hull
+from mvee_gpu.geometry.precise import UNIT, lengths
+
+
+class Ellipsoid:
+    """The points x with ‖transform @ (x − center)‖ ≤ 1, within an affine subspace if it is flat.
+
+    An ellipsoid is immutable, and its arrays are read-only.
+
+    Parameters
+    ----------
+    center : (d,) array_like
+    transform : (rank, d) array_like
+        Independent rows. With fewer than d of them the ellipsoid is flat, and lies in their span.
+    """
+
+    _frame: Frame
+
+    def __init__(self, center: ArrayLike, transform: ArrayLike) -> None:
+        self.__dict__["_frame"] = _checked_frame(center, transform, None)
+
+    @classmethod
+    def _of(cls, frame: Frame) -> "Ellipsoid":
+        """Wrap a frame that is known to be sound."""
+        ellipsoid = cls.__new__(cls)
+        ellipsoid.__dict__["_frame"] = frame
+        return ellipsoid
+
+    @property
+    def center(self) -> Floats:
+        """The centre, (d,)."""
+        return read_only(self._frame.center)
+
+    @property
+    def transform(self) -> Floats:
+        """The (rank, d) map that takes x − center into the unit ball."""
+        return read_only(self._frame.transform)
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates, d."""
+        return len(self._frame.center)
+
+    @property
+    def rank(self) -> int:
+        """The number of non-zero radii."""
+        return self._frame.rank
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """Q = transformᵀ transform, (d, d), so that inside means (x − c)ᵀ Q (x − c) ≤ 1.
+
+        Q squares the condition number. On thin or badly scaled data, compute with `transform`.
+        """
+        with np.errstate(all="ignore"):
+            return read_only(self.transform.T @ self.transform)
+
+    @property
+    def radii(self) -> Floats:
+        """The semi-axis lengths, (d,), descending. Those past `rank` are zero."""
+        return read_only(self._principal[0])
+
+    @property
+    def axes(self) -> Floats:
+        """A rotation, (d, d), whose column i is the direction of `radii[i]`.
+
+        The largest entry of each column is positive (the first, if several are within 0.01%),
+        except that the last column has whichever sign makes the determinant +1.
+        """
+        return read_only(self._principal[1])
+
+    @cached_property
+    def _principal(self) -> tuple[Floats, Floats]:
+        return principal_axes(self._frame.basis)
+
+    @cached_property
+    def log_volume(self) -> float:
+        """The natural logarithm of the d-dimensional volume: −inf if flat, else always finite."""
+        if self.rank < self.dimension:
+            return -math.inf
+        order = self._frame.triangular_order
+        if order is None:
+            log_determinant = np.linalg.slogdet(self.transform).logabsdet
+        else:
+            log_determinant = np.log(np.abs(self.transform[np.arange(self.rank), order])).sum()
+        half = self.dimension / 2
+        return half * math.log(math.pi) - math.lgamma(half + 1) - float(log_determinant)
+
+    @property
+    def volume(self) -> float:
+        """The d-dimensional volume: 0 if flat. It can overflow or underflow; `log_volume` cannot."""
+        with np.errstate(all="ignore"):
+            return float(np.exp(self.log_volume))
+
+    @property
+    def angle(self) -> float:
+        """In 2-D, the radians from the x axis to the longest axis, anticlockwise, in (−π/2, π/2]."""
+        self._require_dimension(2, "angle")
+        x, y = self.axes[:, 0]
+        return math.atan(y / x) if abs(x) > UNIT else math.pi / 2
+
+    @property
+    def affine(self) -> Floats:
+        """In 3-D, the 4×4 matrix that takes the unit sphere's (x, y, z, 1) columns to the surface."""
+        self._require_dimension(3, "affine")
+        return np.block([[self.axes * self.radii, self.center[:, None]], [np.zeros(3), 1.0]])
+
+    @property
+    def bounding_box(self) -> tuple[Floats, Floats]:
+        """The lowest and highest corners, (d,) each, of the axis-aligned box, rounded outwards."""
+        half = self._frame.extent * (1 + 2 * self._frame.noise)
+        return np.nextafter(self.center - half, -np.inf), np.nextafter(self.center + half, np.inf)
+
+    def contains(self, points: ArrayLike) -> Any:
+        """Tell whether one point (d,), or each of many (n, d), has `distance` at most 1."""
+        return measure(self._frame, points, as_mask=True)
+
+    def distance(self, points: ArrayLike) -> Any:
+        """Return ‖transform @ (x − center)‖ for one point (d,), or for each of many (n, d).
+
+        It is 0 at the centre and 1 on the surface: not a Euclidean distance. It is infinite off a
+        flat ellipsoid's subspace, and NaN for a point with a NaN.
+        """
+        return measure(self._frame, points, as_mask=False)
+
+    def scaled(self, factor: float) -> "Ellipsoid":
+        """Return the ellipsoid with the same centre and every radius multiplied by `factor`."""
+        factor = checks.positive_number(factor, "factor")
+        hull = self._frame.hull.with_tolerance(self._frame.hull.tolerance * max(factor, 1.0))
+        with np.errstate(all="ignore"):
+            return Ellipsoid._of(_checked_frame(self.center, self.transform / factor, hull))
+
+    def sample(self, count: int, *, seed: int | np.random.Generator | None = None) -> Floats:
+        """Draw `count` points, (count, d), uniformly from the inside."""
+        checks.check_count(count, "count", 0)
+        random = np.random.default_rng(seed)
+        ball = random.standard_normal((count, self.rank))
+        if self.rank:
+            ball *= (random.random(count) ** (1 / self.rank) / lengths(ball))[:, None]
+        return self.center + ball @ self._frame.basis.T
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields of `to_json` as plain Python values."""
+        hull = self._frame.hull
+        return {
+            "format_version": stored.FORMAT_VERSION,
+            "dimension": self.dimension,
+            "rank": self.rank,
+            **{name: stored.strict(getattr(self, name)) for name in _STORED},
+            "hull": {
+                "free": hull.free.tolist(),
+                "dependent": hull.dependent.tolist(),
+                "slopes": hull.slopes.tolist(),
+                "tolerance": hull.tolerance.tolist(),
+            }
+            if hull.is_flat
+            else None,
+        }
+
+    def to_json(self) -> str:
+        """Return strict JSON, from which `from_json` restores every bit."""
+        return stored.dumps(self.to_dict())
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Ellipsoid":
+        """Restore an ellipsoid from its own `to_dict`, or from a result's."""
+        with stored.reading(record, "ellipsoid"):
+            hull = None if record.get("hull") is None else _stored_hull(record["hull"])
+            return cls._of(_checked_frame(record["center"], record["transform"], hull))
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Ellipsoid":
+        """Restore an ellipsoid from its own `to_json`, or from a result's."""
+        return cls.from_dict(stored.loads(text))
+
+    def _require_dimension(self, dimension: int, name: str) -> None:
+        if self.dimension != dimension:
+            raise ValueError(
+                f"{name} is for {dimension}-D ellipsoids, and this one is {self.dimension}-D; "
+                "use axes and radii"
+            )
+
+    def _key(self) -> tuple[bytes, ...]:
+        parts = self.center, self.transform, self._frame.hull.normals
+        return tuple((part + 0.0).tobytes() for part in parts)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Ellipsoid) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"an Ellipsoid is immutable: cannot set {name}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the stored format, so that a pickle outlives changes to private classes.
+        return Ellipsoid.from_dict, (self.to_dict(),)
+
+    def __repr__(self) -> str:
+        center, radii = _brief(self.center, 10), _brief(self.radii, 6)
+        return f"Ellipsoid(center={center}, radii={radii}, rank={self.rank})"
+
+
+_STORED = ("center", "transform", "matrix", "radii", "axes", "volume", "log_volume")
+
+
+def _brief(values: Floats, digits: int) -> str:
+    words = [f"{value:.{digits}g}" for value in values]
+    return "[" + ", ".join(words if len(words) <= 4 else [*words[:2], "...", words[-1]]) + "]"
+
+
+def _stored_hull(record: Mapping[str, Any]) -> Hull:
+    free, dependent = (np.array(record[name], dtype=np.int64) for name in ("free", "dependent"))
+    slopes = np.array(record["slopes"], dtype=np.float64).reshape(len(dependent), len(free))
+    tolerance = np.array(record["tolerance"], dtype=np.float64).reshape(len(dependent))
+    if sorted([*free, *dependent]) != list(range(len(free) + len(dependent))):
+        raise ValueError("the hull must name each column once")
+    if not (np.isfinite(slopes).all() and np.isfinite(tolerance).all() and (tolerance > 0).all()):
+        raise ValueError("the hull needs finite slopes and positive tolerances")
+    return Hull(free, dependent, slopes, tolerance)
+
+
+def _checked_frame(center: ArrayLike, transform: ArrayLike, hull: Hull | None) -> Frame:
+    center = np.array(checks.real_array(center, "center"), dtype=np.float64)
+    transform = np.array(checks.real_array(transform, "transform"), dtype=np.float64, order="C")
+    dimension = center.size
+    if transform.size == 0:
+        transform = transform.reshape(0, dimension)
+    if not dimension or transform.shape[1:] != center.shape or len(transform) > dimension:
+        raise ValueError(
+            "center must have shape (d,) and transform (rank, d) with rank ≤ d, "
+            f"not {center.shape} and {transform.shape}"
+        )
+    if not (np.isfinite(center).all() and np.isfinite(transform).all()):
+        raise ValueError("center and transform must be finite")
+    with np.errstate(all="ignore"):
+        try:
+            frame = Frame(center, transform, hull or _span_of_rows(center, transform))
+            shape = len(frame.hull.free), len(frame.hull.free) + len(frame.hull.dependent)
+            if shape == transform.shape and frame.noise < 1:
+                return frame
+        except (np.linalg.LinAlgError, IndexError, ValueError):
+            pass
+    raise ValueError("the rows of transform must be independent, and as many as the rank")
+
+
+def _span_of_rows(center: Floats, transform: Floats) -> Hull:
+    if len(transform) == len(center):
+        return Hull.whole(len(center))
+    directions = np.vstack([transform / lengths(transform)[:, None], np.zeros_like(center)])
+    hull = find_hull(directions, centered=True)[0]
+    magnitude = np.abs(center) + Frame(center, transform, hull).extent
+    noise = 8 * (len(center) + 2) * UNIT * np.abs(hull.equations) @ magnitude
+    return hull.with_tolerance(np.maximum(noise, 1e-295))

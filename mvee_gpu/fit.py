@@ -1,0 +1,130 @@
+"""The front end: check the input, run a strategy, and assemble the result."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from mvee_gpu.backends.choose import open_cloud
+from mvee_gpu.backends.protocol import Cloud
+from mvee_gpu.backends.threads import steady_arithmetic
+from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.options import Options
+from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
+from mvee_gpu.solvers.active import fastest, on_active_sets
+from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.strategies.run import Run
+from mvee_gpu.strategies.staged import Staged
+
+
+def mvee(
+    points: Any,
+    *,
+    eps: float = 1e-6,
+    centered: bool = False,
+    backend: str = "auto",
+    nan_policy: str = "raise",
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    progress: Callable[[Progress], object] | None = None,
+) -> Result:
+    """Compute the minimum-volume ellipsoid that encloses `points`, with a proof.
+
+    Parameters
+    ----------
+    points : (n, d) array_like
+        One point a row, of any real dtype, with d at most 2,000. It is never changed, and an array
+        is never copied. Flat input gives a flat ellipsoid.
+    eps : float
+        The volume will be at most 1 + eps times the least possible.
+    centered : bool
+        Fix the centre at the origin.
+    backend : {"auto", "numpy"}
+        Where the work over all points runs.
+    nan_policy : {"raise", "omit"}
+        Refuse rows with NaN or infinity, or skip them.
+    max_iterations : int, optional
+        Stop after this many steps of the inner solver.
+    max_seconds : float, optional
+        Stop improving after this long. Every point is still read, so the call can take longer.
+    progress : callable, optional
+        Called with a `Progress` up to 20 times a second, and at the end. An exception that it
+        raises ends the fit.
+
+    Returns
+    -------
+    Result
+        Its ellipsoid holds every point and its `gap` is true, whether or not it converged.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a limit, or the precision of float64, leaves the gap above `eps`.
+
+    Examples
+    --------
+    >>> mvee([[-1, 1], [-1, -1], [1, -1], [2, 2]]).ellipsoid.center.round(6)
+    array([0.5, 0.5])
+    """
+    options = Options(
+        eps=eps,
+        centered=centered,
+        backend=backend,
+        nan_policy=nan_policy,
+        max_iterations=max_iterations,
+        max_seconds=max_seconds,
+        progress=progress,
+    )
+    result = fit_cloud(open_cloud(points, options.backend), options)
+    warn_unless_converged(result)
+    return result
+
+
+def fit_cloud(cloud: Cloud, options: Options) -> Result:
+    """Fit a cloud that has been opened. It issues no warning."""
+    run = Run(cloud, options)
+    with steady_arithmetic():
+        staged = Staged(run, partial(on_active_sets, fastest))
+        staged.read_all()
+        staged.settle()
+        proof, support, weights = staged.conclude()
+    run.report()
+    rows = cloud.size
+    assert rows is not None, "every block has been read"
+    return Result(
+        ellipsoid=Ellipsoid._of(proof.frame),
+        support=cloud.rows_of(support.ids),
+        weights=weights,
+        gap=proof.gap,
+        status=_status(proof.gap, options.eps, run.budget),
+        stats=Stats(
+            backend=cloud.backend,
+            passes=run.rows_read / rows,
+            rounds=run.budget.rounds,
+            iterations=run.budget.iterations,
+            seconds=run.budget.seconds,
+        ),
+        n_points=rows - run.skipped,
+        n_skipped=run.skipped,
+        eps=options.eps,
+        centered=bool(options.centered),
+    )
+
+
+def warn_unless_converged(result: Result) -> None:
+    """Warn on behalf of the public function that calls this one."""
+    if not result.converged:
+        warnings.warn(
+            f"the gap is {result.gap:.3g}, above eps={result.eps:g}: {result.status.message}. "
+            "The ellipsoid still holds every point.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _status(gap: float, eps: float, budget: Budget) -> Status:
+    if gap <= eps:
+        return Status.CONVERGED
+    if budget.out_of_iterations:
+        return Status.MAX_ITERATIONS
+    return Status.MAX_SECONDS if budget.exhausted else Status.PRECISION_LIMIT

@@ -1,0 +1,1 @@
+"""Small dense geometry on the host: hulls, frames and accurate products."""

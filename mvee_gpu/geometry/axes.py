@@ -1,0 +1,35 @@
+"""Radii and principal axes of an ellipsoid."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mvee_gpu.arrays import Floats
+
+_TIE = 1e-4
+
+
+def principal_axes(basis: Floats) -> tuple[Floats, Floats]:
+    """Return descending radii (d,) and a rotation (d, d) for the ellipsoid {basis @ y : ‖y‖ ≤ 1}.
+
+    In each axis the entry of largest magnitude is positive. Entries within 0.01% of the largest
+    count as tied and the first decides, so that rounding cannot flip a diagonal axis. The last axis
+    then takes the sign that makes the set right-handed.
+    """
+    dimension, rank = basis.shape
+    radii = np.zeros(dimension)
+    if rank == 0:
+        return radii, np.eye(dimension)
+    axes, radii[:rank], _ = np.linalg.svd(basis)
+    if radii[rank - 1] < 1e-4 * radii[0]:
+        # The usual SVD knows small radii only relative to the largest. Jacobi's, with pivoting on
+        # both sides, keeps their digits when the coordinates have very different units.
+        values, vectors, _, scale, _, info = lapack.dgejsv(
+            basis, joba=2, jobu=1, jobv=3, jobr=0, jobt=1, jobp=1
+        )
+        if info == 0:
+            axes, radii[:rank] = vectors, values * (scale[0] / scale[1])
+    size = np.abs(axes)
+    leading = (size >= (1 - _TIE) * size.max(axis=0)).argmax(axis=0)
+    axes = axes * np.sign(axes[leading, np.arange(dimension)])
+    axes[:, -1] *= np.linalg.slogdet(axes).sign
+    return radii, axes + 0.0  # adding zero clears negative zeros

@@ -1,0 +1,158 @@
+"""The affine hull of a cloud, up to the rounding of its coordinates.
+
+A hull of rank r names r *free* columns. Each other column follows from them,
+
+    (x − c)[dependent] = slopes @ (x − c)[free]  ±  tolerance,
+
+for any point c on the hull. A column is dependent when that holds for every point within a few
+roundings of the terms involved. The test is on the worst single point, in each column's own units,
+so it depends neither on units nor on the number of rows.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, qr, solve_triangular
+
+from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.geometry.precise import UNIT, power_of_two
+
+SMALLEST, LARGEST = 1e-280, 1e290
+"""Column magnitudes between these leave float64 room for the inverse of any width."""
+
+_ROUNDINGS = 16
+"""A residual of this many roundings is noise. It covers most tables saved with 15 digits."""
+
+_HEADROOM = 1.5
+"""Points met later may be this much further off, so that a hull is not refitted for noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    """The directions of an affine subspace, and how far off it rounding may put a point."""
+
+    free: Ints  # (r,)
+    dependent: Ints  # (d − r,)
+    slopes: Floats  # (d − r, r)
+    tolerance: Floats  # (d − r,)
+
+    @staticmethod
+    def whole(dimension: int) -> "Hull":
+        """Return the hull that is all of space."""
+        columns = np.arange(dimension)
+        return Hull(columns, columns[:0], np.empty((0, dimension)), np.empty(0))
+
+    @property
+    def is_flat(self) -> bool:
+        return len(self.dependent) > 0
+
+    @cached_property
+    def equations(self) -> Floats:
+        """The (d − r, d) map from an offset to its residuals."""
+        count = len(self.dependent)
+        rows = np.zeros((count, count + len(self.free)))
+        rows[:, self.free] = -self.slopes
+        rows[np.arange(count), self.dependent] = 1.0
+        return rows
+
+    @cached_property
+    def normals(self) -> Floats:
+        """The equations, scaled so that a point on the hull gives values within ±1."""
+        return self.equations / self.tolerance[:, None]
+
+    def embed(self, free_rows: Floats) -> Floats:
+        """Extend directions, given as (r, k) free coordinates, to all d coordinates."""
+        rows = np.empty((len(self.free) + len(self.dependent), free_rows.shape[1]))
+        rows[self.free] = free_rows
+        rows[self.dependent] = self.slopes @ free_rows
+        return rows
+
+    def with_tolerance(self, tolerance: Floats) -> "Hull":
+        return replace(self, tolerance=tolerance)
+
+
+def find_hull(
+    points: Floats, *, centered: bool, leniency: float = 1.0
+) -> tuple[Hull, Floats, Floats]:
+    """Find the affine hull of points (m, d), or their linear span if `centered`.
+
+    Returns
+    -------
+    hull : Hull
+    anchor : (d,) array
+        A point on the hull: the mean, or the origin.
+    root : (r, r) array
+        A lower-triangular square root of the second moment of the free columns about the anchor.
+    """
+    count, dimension = points.shape
+    offsets = np.array(points, order="F")  # so that NumPy sums each column pairwise
+    magnitude = np.maximum(np.abs(offsets).max(axis=0), SMALLEST)
+    check_magnitudes(magnitude)
+    unit = power_of_two(magnitude)
+    offsets /= unit
+    anchor = np.zeros(dimension) if centered else offsets[0] + (offsets - offsets[0]).mean(axis=0)
+    offsets -= anchor
+    noise = _ROUNDINGS * leniency * UNIT * magnitude / unit
+
+    packed, order, *_ = lapack.dgeqp3(offsets, lwork=64 * (dimension + 1))
+    order = order.astype(np.int64) - 1
+    surely_wide = np.abs(packed.diagonal()) > 2 * (dimension + 1) * np.sqrt(count) * noise.max()
+    rank = int(surely_wide.sum())
+    upper = np.triu(packed[:rank, :rank])
+    slopes, tolerance = np.empty((0, dimension)), np.empty(0)
+    while rank < dimension:
+        free, dependent = order[:rank], order[rank:]
+        upper, slopes, residual = _regress(offsets[:, free], offsets[:, dependent])
+        tolerance = noise[dependent] + np.abs(slopes) @ noise[free]
+        worst = int(np.argmax(residual / tolerance))
+        if residual[worst] <= tolerance[worst]:
+            break
+        order[[rank, rank + worst]] = order[[rank + worst, rank]]
+        rank += 1
+        if rank == dimension:
+            upper = np.linalg.qr(offsets[:, order], mode="r")
+
+    free, dependent = order[:rank], order[rank:]
+    hull = Hull.whole(dimension)
+    if rank < dimension:
+        slopes = _in_units(slopes, unit[dependent], unit[free])
+        hull = Hull(free, dependent, slopes, _HEADROOM * tolerance * unit[dependent])
+    else:
+        hull = replace(hull, free=free)
+    return hull, anchor * unit, unit[free, None] * upper.T / np.sqrt(count)
+
+
+def check_magnitudes(magnitude: Floats) -> None:
+    """Refuse columns whose largest absolute values leave float64 no room to work."""
+    bad = np.flatnonzero((magnitude > LARGEST) | ((magnitude > 0) & (magnitude < SMALLEST)))
+    if len(bad):
+        raise ValueError(
+            f"the values of column {bad[0]} reach {magnitude[bad[0]]:.3g}, and float64 can only "
+            f"hold the ellipsoid of magnitudes from {SMALLEST:g} to {LARGEST:g}; rescale the "
+            "column, or set its no-data markers to NaN"
+        )
+
+
+def _regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the inputs' R factor, least-squares slopes, and each output's worst residual."""
+    slopes = np.zeros((inputs.shape[1], outputs.shape[1]))
+    upper, residual = np.empty((0, 0)), outputs
+    if inputs.shape[1]:
+        basis, upper = qr(inputs, mode="economic", check_finite=False)
+        for _ in range(2):  # the second round removes the rounding of the sums over rows
+            slopes += solve_triangular(upper, basis.T @ residual, check_finite=False)
+            residual = outputs - inputs @ slopes
+    return upper, slopes.T, np.abs(residual).max(axis=0)
+
+
+def _in_units(slopes: Floats, row_unit: Floats, column_unit: Floats) -> Floats:
+    """Undo the scaling of columns, first dropping slopes that change nothing."""
+    slopes = np.where(np.abs(slopes) * slopes.shape[1] < UNIT, 0.0, slopes)
+    shift = np.frexp(row_unit)[1][:, None] - np.frexp(column_unit)[1]
+    if (np.abs(shift[slopes != 0]) > 900).any():
+        raise ValueError(
+            "columns that depend on each other differ in scale by more than 1e270, which float64 "
+            "cannot express; rescale them"
+        )
+    return np.ldexp(slopes, shift)

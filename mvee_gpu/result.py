@@ -1,0 +1,152 @@
+"""What a fit returns, and what it reports on the way."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu import stored
+from mvee_gpu.arrays import Floats, Ints, read_only
+from mvee_gpu.ellipsoid import Ellipsoid
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped with a gap above `eps`. Its ellipsoid still holds every point."""
+
+
+class Status(StrEnum):
+    """Why a fit ended."""
+
+    CONVERGED = "converged"
+    MAX_ITERATIONS = "max_iterations"
+    MAX_SECONDS = "max_seconds"
+    PRECISION_LIMIT = "precision_limit"
+
+    @property
+    def message(self) -> str:
+        """The reason in words, with what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "the gap is within eps",
+    Status.MAX_ITERATIONS: "the iterations ran out; raise max_iterations or eps",
+    Status.MAX_SECONDS: "the time ran out; raise max_seconds or eps",
+    Status.PRECISION_LIMIT: (
+        "float64 cannot prove a smaller gap on these points; raise eps, or move the origin into "
+        "the cloud if it is far away"
+    ),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats:
+    """What a fit cost."""
+
+    backend: str
+    passes: float
+    """Rows read, divided by the number of rows."""
+    rounds: int
+    """Calls of the inner solver."""
+    iterations: int
+    """Steps of the inner solver, over all rounds."""
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """The argument of the `progress` callback."""
+
+    rows_read: int
+    """Rows read so far, counted again each time that they are read."""
+    n_rows: int | None
+    """The rows of the input, if known yet."""
+    rounds: int
+    iterations: int
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """An enclosing ellipsoid, with the evidence that it is nearly the smallest."""
+
+    ellipsoid: Ellipsoid
+    support: Ints
+    """The rows of the input that determine the ellipsoid, ascending."""
+    weights: Floats
+    """A positive weight for each support row. They sum to one, and prove the gap."""
+    gap: float
+    """The volume is at most 1 + gap times the least possible, within the points' affine hull."""
+    status: Status
+    stats: Stats
+    n_points: int
+    """The rows that were fitted."""
+    n_skipped: int
+    """The rows that `nan_policy="omit"` left out."""
+    eps: float
+    centered: bool
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "support", read_only(self.support))
+        object.__setattr__(self, "weights", read_only(self.weights))
+
+    @property
+    def converged(self) -> bool:
+        """Whether `gap` is at most `eps`."""
+        return self.status is Status.CONVERGED
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the fields of `to_json` as plain Python values."""
+        return {
+            "format_version": stored.FORMAT_VERSION,
+            "n_points": self.n_points,
+            "n_skipped": self.n_skipped,
+            **self.ellipsoid.to_dict(),
+            "gap": stored.strict(self.gap),
+            "converged": self.converged,
+            "status": self.status.value,
+            "eps": self.eps,
+            "centered": self.centered,
+            "support": self.support.tolist(),
+            "weights": self.weights.tolist(),
+            "stats": asdict(self.stats),
+        }
+
+    def to_json(self) -> str:
+        """Return strict JSON, from which `from_json` restores every bit."""
+        return stored.dumps(self.to_dict())
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "Result":
+        """Restore a result from `to_dict`."""
+        ellipsoid = Ellipsoid.from_dict(record)
+        with stored.reading(record, "result"):
+            support = np.array(record["support"], dtype=np.int64).reshape(-1)
+            return cls(
+                ellipsoid=ellipsoid,
+                support=support,
+                weights=np.array(record["weights"], dtype=np.float64).reshape(support.shape),
+                gap=stored.or_infinity(record["gap"]),
+                status=Status(record["status"]),
+                stats=Stats(**{field.name: record["stats"][field.name] for field in fields(Stats)}),
+                n_points=int(record["n_points"]),
+                n_skipped=int(record["n_skipped"]),
+                eps=float(record["eps"]),
+                centered=bool(record["centered"]),
+            )
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Result":
+        """Restore a result from `to_json`, or from the JSON of `mvee-gpu fit`."""
+        return cls.from_dict(stored.loads(text))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result.from_dict, (self.to_dict(),)
+
+    def __repr__(self) -> str:
+        return (
+            f"Result({self.status}, gap={self.gap:.2g}, {len(self.support)} support points "
+            f"of {self.n_points:,}, {self.ellipsoid!r})"
+        )

@@ -1,0 +1,65 @@
+"""The paper's Algorithm 2 on the host, around second-order steps. Notation is in `dual`."""
+
+import numpy as np
+
+from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.geometry.precise import squared_norms
+from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.dual import Solver, whiten
+from mvee_gpu.solvers.newton import newton
+from mvee_gpu.solvers.spectral import spectral
+
+_PATIENCE = 3
+"""Rounds that may leave the same active set unsolved before precision counts as exhausted."""
+
+
+def on_active_sets(solver: Solver, z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+    """Solve for all rows of Z by calling `solver` on the support and the farthest others."""
+    size = z.shape[1]
+    count = batch_size(size)
+    active = np.empty(0, dtype=np.int64)
+    failures, asked = 0, np.inf
+    while True:
+        z = whiten(z, u)
+        g = squared_norms(z)
+        excess = float(g.max()) - 1
+        failures += bool((g[active] > 1 + 2 * asked).any())
+        if excess <= eta or failures == _PATIENCE or budget.exhausted:
+            return u
+        active = np.union1d(np.flatnonzero(u), _farthest(np.where(u > 0, 0.0, g), count))
+        # While points left out are likely to matter, an exact solve would be thrown away.
+        crowded = np.count_nonzero(g > 1 + eta) > len(active)
+        asked = max(eta / 2, min(0.02 * excess, 0.02) if crowded else 0.0)
+        weights = solver(z[active], u[active], asked, budget)
+        budget.rounds += 1
+        u = np.zeros(len(z))
+        u[active] = weights
+
+
+def batch_size(size: int) -> int:
+    """Return how many points to add to an active set in N = `size` dimensions."""
+    return max(120, min(size * size // 2, 12 * size))
+
+
+def fastest(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+    """Try gradient steps for as long as a Newton solve would take, then Newton. A `Solver`."""
+    count, size = z.shape
+    system = min(count, size * (size + 1) // 2)
+    # Microseconds on one core; only their ratio matters.
+    gradient_cost = 60 + count * size * (size + 20) / 8e3
+    newton_cost = 10 * (150 + count * system * (system / 3 + size + 60) / 2e4)
+    steps = int(newton_cost / gradient_cost)
+    if steps > -8 * np.log10(eta):
+        u, solved = spectral(z, u, eta, budget, steps)
+        if solved or budget.exhausted:
+            return u
+    return exact(z, u, eta, budget)
+
+
+def exact(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+    """Run Newton's method a little past η, since its last digits cost a step or two. A `Solver`."""
+    return newton(z, u, eta / 100, budget)
+
+
+def _farthest(g: Floats, count: int) -> Ints:
+    return np.argpartition(g, -count)[-count:] if count < len(g) else np.arange(len(g))

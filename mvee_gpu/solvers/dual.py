@@ -1,0 +1,81 @@
+"""The dual problem that every solver works on, and its notation.
+
+The rows z of Z (m, N) are the points in a well-conditioned frame, lifted by a constant coordinate
+unless the centre is fixed. For weights u ≥ 0 that sum to one,
+
+    M = (N Σ u z zᵀ)⁻¹,    g = zᵀ M z,    κ = max g.
+
+The weights are optimal when κ = 1, and κ ≤ 1 + η gives an ellipsoid within (1 + η)^(N/2) of the
+least volume. Writing w = N u turns the problem into: maximise log det Σ w z zᵀ − Σ w over w ≥ 0,
+whose gradient is g − 1 and whose Hessian is −(Z M Zᵀ)∘(Z M Zᵀ).
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mvee_gpu.arrays import Floats
+from mvee_gpu.geometry.precise import squared_norms
+from mvee_gpu.solvers.budget import Budget
+
+Solver: TypeAlias = Callable[[Floats, Floats, float, Budget], Floats]
+"""(Z, u, η, budget) → better weights, with κ ≤ 1 + η unless the budget or precision ran out."""
+
+
+def eta_for(eps: float, lifted_dimension: int) -> float:
+    """Return the η at which the volume is within 1 + eps of the least."""
+    return math.expm1(2 * math.log1p(eps) / max(lifted_dimension, 1))
+
+
+def lift(coordinates: Floats, *, centered: bool) -> Floats:
+    """Return Z for coordinates (..., m, r) that fill about a unit ball."""
+    if centered:
+        return coordinates
+    rank = coordinates.shape[-1]
+    lifted = np.empty((*coordinates.shape[:-1], rank + 1))
+    lifted[..., :rank] = coordinates
+    lifted[..., rank] = lift_height(rank)
+    return lifted
+
+
+def lift_height(rank: int) -> float:
+    """Return the constant coordinate: as large as each of the others is on the unit sphere."""
+    return 1 / math.sqrt(max(rank, 1))
+
+
+def inverse_root(z: Floats, w: Floats) -> Floats:
+    """Return the upper-triangular R with R Rᵀ = (Σ w z zᵀ)⁻¹. Batch axes are allowed."""
+    rooted = z * np.sqrt(w)[..., None]
+    moment = rooted.mT @ rooted
+    if moment.ndim > 2:
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(moment)).mT, dtype=np.float64)
+    upper, info = lapack.dpotrf(moment.T, overwrite_a=True)
+    if info:
+        raise np.linalg.LinAlgError("the weighted points do not span the space")
+    return np.asarray(lapack.dtrtri(upper, overwrite_c=True)[0])
+
+
+def whiten(z: Floats, u: Floats) -> Floats:
+    """Return Z in the coordinates where M is the identity, so that g is a squared norm."""
+    support = u > 0
+    return z @ inverse_root(z[support], z.shape[1] * u[support])
+
+
+def kappa(z: Floats, u: Floats) -> float:
+    """Return κ, or infinity for weights whose points do not span the space."""
+    try:
+        return float(squared_norms(whiten(z, u)).max())
+    except np.linalg.LinAlgError:
+        return math.inf
+
+
+def spanning_start(z: Floats) -> Floats:
+    """Return equal weights on N points that span the space, and on the farthest few others."""
+    count, size = z.shape
+    u = np.zeros(count)
+    u[lapack.dgeqp3(z.T, lwork=34 * (count + 1))[1][:size] - 1] = 1.0
+    u[np.argsort(squared_norms(z))[-2 * size :]] = 1.0
+    return u / float(u.sum())

@@ -1,0 +1,146 @@
+"""A primal-dual interior-point method with Mehrotra's corrector. Notation is in `dual`.
+
+With slacks s, the optimum has g + s = 1 and w∘s = 0. A step aims at w∘s = μ and solves
+
+    (H + diag(s/w)) Δw = g − 1 + μ/w,    H = (Y Yᵀ)∘(Y Yᵀ),
+
+where Y is Z whitened. H is also Φ Φᵀ, with the N(N+1)/2 products of each row's entries in Φ, so
+for many points in few dimensions the Woodbury identity gives a smaller system.
+
+`start` and `step` accept leading batch axes, to solve many small problems at once.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.geometry.precise import squared_norms
+from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.dual import inverse_root, kappa
+
+MAX_STEPS = 60
+
+_RIDGE = 1e-11
+"""Keeps the system definite when the optimal weights are not unique."""
+
+
+def newton(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+    """Solve for weights on all rows of Z. See `dual.Solver`."""
+    best, best_kappa = u, kappa(z, u)
+    w, s = start(z, u)
+    stalled = 0
+    for _ in range(MAX_STEPS):
+        if best_kappa <= 1 + eta or stalled == 3 or not budget.step():
+            break
+        try:
+            w, s = step(z, w, s)
+        except np.linalg.LinAlgError:
+            break
+        duality_gap = (w @ s) / z.shape[1]
+        if duality_gap < max(eta, 1e-13) or budget.exhausted:
+            trial = pruned(w, s, eta)
+            trial_kappa = kappa(z, trial)
+            stalled += trial_kappa >= best_kappa and duality_gap < 1e-13
+            if trial_kappa < best_kappa:
+                best, best_kappa = trial, trial_kappa
+    return best
+
+
+def pruned(w: Floats, s: Floats, eta: float) -> Floats:
+    """Return u, without the tiny weights that the barrier leaves on interior points."""
+    u = np.where((w > s) | (w > 10 * eta), w, 0.0)
+    return np.asarray(u / u.sum(axis=-1, keepdims=True))
+
+
+def start(z: Floats, u: Floats) -> tuple[Floats, Floats]:
+    """Return strictly feasible w and s near the weights u."""
+    count, size = z.shape[-2:]
+    w = size * (0.7 * u + 0.3 / count)
+    g = squared_norms(z @ inverse_root(z, w))
+    for _ in range(2):  # multiplicative updates: far cheaper than a Newton step, and as good here
+        w = w * g
+        g = squared_norms(z @ inverse_root(z, w))
+    w = w + (0.01 * size / count)
+    excess = 1.1 * g.max(axis=-1, keepdims=True)
+    return w * excess, 1 - g / excess
+
+
+def step(z: Floats, w: Floats, s: Floats) -> tuple[Floats, Floats]:
+    """Take one predictor-corrector step."""
+    y = z @ inverse_root(z, w)
+    gradient = squared_norms(y) - 1
+    ratio = s / w
+    solve = _factorise(y, ratio)
+
+    dw = solve(gradient)
+    ds = -s - ratio * dw
+    length = np.minimum(1.0, _room(w, dw, s, ds))
+    gap = np.vecdot(w, s)[..., None]
+    predicted = np.vecdot(w + length * dw, s + length * ds)[..., None]
+    target = ((predicted / gap) ** 3 * gap / w.shape[-1] - dw * ds) / w
+
+    dw = solve(gradient + target)
+    ds = target - s - ratio * dw
+    # The closer to the optimum, the closer to the boundary a step may go.
+    caution = np.clip(gap / z.shape[-1], 1e-3, 0.05)
+    length = np.minimum(1.0, (1 - caution) * _room(w, dw, s, ds))
+    return w + length * dw, s + length * ds
+
+
+def products(y: Floats) -> Floats:
+    """Return Φ (..., m, N(N+1)/2), with Φ Φᵀ = (Y Yᵀ)∘(Y Yᵀ)."""
+    rows, columns, factors = _pairs(y.shape[-1])
+    return y[..., rows] * y[..., columns] * factors
+
+
+@cache
+def _pairs(size: int) -> tuple[Ints, Ints, Floats]:
+    rows, columns = np.triu_indices(size)
+    return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2.0))
+
+
+def _room(w: Floats, dw: Floats, s: Floats, ds: Floats) -> Floats:
+    """Return the longest step that keeps w and s positive."""
+    return np.asarray(-1 / np.minimum(dw / w, ds / s).min(axis=-1, keepdims=True, initial=-1e-3))
+
+
+def _factorise(y: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+    """Return a solver for H + diag(diagonal)."""
+    count, size = y.shape[-2:]
+    if count <= max(size * (size + 1), 64):
+        system = y @ y.mT
+        system *= system
+        return _definite_solver(system, diagonal + _RIDGE)
+
+    # Woodbury divides by the diagonal, so it needs a higher floor and a round of refinement.
+    phi = products(y)
+    inverse = 1 / (diagonal + 100 * _RIDGE)
+    rooted = phi * np.sqrt(inverse)[..., None]
+    inner = _definite_solver(rooted.mT @ rooted, 1.0)
+
+    def rough(rhs: Floats) -> Floats:
+        return inverse * (rhs - _times(phi, inner(_times(phi.mT, inverse * rhs))))
+
+    def refined(rhs: Floats) -> Floats:
+        x = rough(rhs)
+        return x + rough(rhs - x / inverse - _times(phi, _times(phi.mT, x)))
+
+    return refined
+
+
+def _definite_solver(system: Floats, diagonal: Floats | float) -> Callable[[Floats], Floats]:
+    """Factorise system + diag(diagonal), overwriting `system`."""
+    np.einsum("...ii->...i", system)[...] += diagonal
+    if system.ndim > 2:
+        return lambda rhs: np.asarray(np.linalg.solve(system, rhs[..., None])[..., 0], np.float64)
+    factor, info = lapack.dpotrf(system.T, lower=True, overwrite_a=True, clean=False)
+    if info:
+        raise np.linalg.LinAlgError("the Newton system is not definite")
+    return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
+
+
+def _times(matrix: Floats, vector: Floats) -> Floats:
+    return (matrix @ vector[..., None])[..., 0]

@@ -1,0 +1,67 @@
+"""Projected gradient ascent with Barzilai–Borwein steps. Notation is in `dual`.
+
+In high dimensions the support points are nearly orthogonal and the Hessian is close to the
+identity. Then a few dozen gradients, at O(m N²) each, beat Newton's O(m³) factorisations.
+"""
+
+from collections import deque
+
+import numpy as np
+
+from mvee_gpu.arrays import Floats
+from mvee_gpu.geometry.precise import squared_norms
+from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.dual import inverse_root
+
+_MEMORY = 10
+"""A step must improve on the worst of this many objective values, not on the last."""
+
+
+def spectral(z: Floats, u: Floats, eta: float, budget: Budget, steps: int) -> tuple[Floats, bool]:
+    """Take at most `steps` steps. Return the best weights, and whether they have κ ≤ 1 + η."""
+    size = z.shape[1]
+    w = size * u
+    value, g = _evaluate(z, w)
+    recent = deque([value], maxlen=_MEMORY)
+    best, best_value = w, value
+    length = 0.5 / g.max() ** 2
+    for count in range(steps):
+        if g.max() <= 1 + eta:
+            return w / w.sum(), True
+        if not budget.step():
+            break
+        move = _project(w + length * (g - 1), size) - w
+        for _ in range(30):
+            value, new_g = _evaluate(z, w + move)
+            if value >= min(recent) + 1e-4 * (move @ (g - 1)) - 1e-13 * size:
+                break
+            move *= 0.3
+        else:
+            break
+        change = np.where(move != 0, g - new_g, 0.0)
+        curvature = move @ change
+        w, g = w + move, new_g
+        recent.append(value)
+        if value >= best_value - 1e-13 * size:
+            best, best_value = w, value
+        if curvature <= 0:
+            break
+        length = (move @ move) / curvature if count % 2 else curvature / (change @ change)
+    return best / best.sum(), False
+
+
+def _evaluate(z: Floats, w: Floats) -> tuple[float, Floats]:
+    """Return log det Σ w z zᵀ and g."""
+    support = w > 0
+    try:
+        root = inverse_root(z[support], w[support])
+    except np.linalg.LinAlgError:
+        return -np.inf, w
+    return -2 * float(np.log(root.diagonal()).sum()), squared_norms(z @ root)
+
+
+def _project(values: Floats, total: float) -> Floats:
+    """Return the nearest non-negative vector with the given sum."""
+    descending = np.sort(values)[::-1]
+    level = ((descending.cumsum() - total) / np.arange(1, len(values) + 1)).max()
+    return np.asarray(np.maximum(values - level, 0.0))

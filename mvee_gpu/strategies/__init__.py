@@ -1,0 +1,1 @@
+"""Deciding which points to look at next."""

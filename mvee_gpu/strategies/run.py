@@ -1,0 +1,71 @@
+"""The state of one fit that every strategy shares: its cloud, options, limits and counts."""
+
+import numpy as np
+
+from mvee_gpu.arrays import Ints
+from mvee_gpu.backends.protocol import Cloud, Points, Scan
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.options import Options
+from mvee_gpu.result import Progress
+from mvee_gpu.solvers.budget import Budget
+
+_REPORT_SECONDS = 0.05
+
+
+class Run:
+    """Reads a cloud on behalf of a strategy: counts rows, applies `nan_policy`, reports progress."""
+
+    def __init__(self, cloud: Cloud, options: Options) -> None:
+        self.cloud, self.options = cloud, options
+        self.budget = Budget(options.max_iterations, options.max_seconds)
+        self.rows_read = 0
+        self._missing: dict[int, int] = {}  # by block, for every block scanned
+        self._reported = -np.inf
+
+    @property
+    def skipped(self) -> int:
+        return sum(self._missing.values())
+
+    def tick(self, rows: int = 0) -> None:
+        self.rows_read += rows
+        if self.options.progress and self.budget.seconds - self._reported >= _REPORT_SECONDS:
+            self.report()
+
+    def report(self) -> None:
+        if self.options.progress:
+            budget = self.budget
+            self._reported = budget.seconds
+            self.options.progress(
+                Progress(
+                    rows_read=self.rows_read,
+                    n_rows=self.cloud.size,
+                    rounds=budget.rounds,
+                    iterations=budget.iterations,
+                    seconds=self._reported,
+                )
+            )
+
+    def sample(self, count: int) -> Points:
+        """Return about `count` finite points. The scan deals with the other rows."""
+        points = self.cloud.sample(count, np.empty(0, dtype=np.int64), self.tick)
+        finite = np.isfinite(points.coordinates)
+        return points if finite.all() else points[finite.all(axis=1)]
+
+    def scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
+        scan = self.cloud.scan(frame, blocks, keep, self.tick)
+        self._missing.update(zip(scan.blocks.tolist(), scan.missing.tolist(), strict=True))
+        if scan.first_missing is not None and self.options.nan_policy == "raise":
+            raise ValueError(
+                f"row {self._first_missing_row(frame, scan.first_missing)} holds NaN or infinity; "
+                "remove such rows, or pass nan_policy='omit' to skip them"
+            )
+        return scan
+
+    def _first_missing_row(self, frame: Frame, found: int) -> int:
+        """Blocks are read out of order, so an earlier one may hold a bad row too."""
+        earlier = np.arange(self.cloud.blocks_of(np.array([found]))[0])
+        unread = np.setdiff1d(earlier, list(self._missing))
+        if len(unread):
+            other = self.cloud.scan(frame, unread, 0, self.tick).first_missing
+            found = found if other is None else other
+        return int(self.cloud.rows_of(np.array([found]))[0])

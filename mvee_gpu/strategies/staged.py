@@ -1,0 +1,103 @@
+"""The default strategy, which reads the cloud about once.
+
+1. Solve a sample loosely, for a first trial ellipsoid.
+2. Scan the blocks in growing stages. Move the farthest points to the pool, note a bound on the rest
+   in the ledger, and solve the pool loosely again. Most blocks thus meet a nearly final ellipsoid.
+3. Solve the pool to `eps`. Scan again only the blocks whose bounds no longer prove them inside, and
+   repeat until there are none.
+"""
+
+import numpy as np
+
+from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.backends.protocol import NOTHING, Points
+from mvee_gpu.certificate import Certificate, Evidence, certify
+from mvee_gpu.solvers.dual import Solver
+from mvee_gpu.strategies.ledger import Ledger
+from mvee_gpu.strategies.pool import Pool
+from mvee_gpu.strategies.run import Run
+
+_LOOSE_ETA = 0.02
+"""A trial ellipsoid is good enough for a scan when its squared distances are this close."""
+
+
+def sample_size(dimension: int) -> int:
+    return max(2000, 12 * dimension) if dimension < 300 else 3000 + 2 * dimension
+
+
+def keep_size(dimension: int) -> int:
+    """Return how many candidates a scan may return."""
+    return max(min(2000 + 400 * dimension, 12_000), 4 * dimension)
+
+
+class Staged:
+    """The pool and the ledger of one fit. Between them they cover every scanned point."""
+
+    def __init__(self, run: Run, solver: Solver) -> None:
+        self._run = run
+        self._keep = keep_size(run.cloud.dimension)
+        self._ledger = Ledger()
+        self.pool = Pool(run.cloud.dimension, solver, run.budget, centered=run.options.centered)
+
+    def read_all(self) -> None:
+        """Steps 1 and 2."""
+        run, cloud = self._run, self._run.cloud
+        few = cloud.size is not None and cloud.size <= self._keep
+        sample = run.sample(self._keep if few else sample_size(cloud.dimension))
+        self.pool.add(sample)
+        if len(sample) == cloud.size:
+            return
+        loose = max(float(np.expm1(_LOOSE_ETA * (cloud.dimension + 1) / 2)), run.options.eps)
+        for blocks in cloud.stages():
+            self._solve(loose)
+            self.scan(blocks)
+        if not len(self.pool.points):
+            reason = "every row holds NaN or infinity" if run.skipped else "the input is empty"
+            raise ValueError(f"there are no points: {reason}")
+
+    def settle(self) -> None:
+        """Step 3. Once the budget is spent, it scans only blocks with no usable bound at all."""
+        run, pool = self._run, self.pool
+        while True:
+            self._solve(run.options.eps / 4)
+            allowed = np.inf if run.budget.exhausted else np.sqrt(1 + pool.eta(run.options.eps / 2))
+            blocks = self._ledger.doubtful(pool.frame, allowed)
+            if not len(blocks):
+                return
+            self.scan(blocks)
+
+    def scan(self, blocks: Ints) -> None:
+        frame = self.pool.frame
+        scan = self._run.scan(frame, blocks, self._keep)
+        self._ledger.record(frame, scan)
+        self.pool.add(scan.candidates)
+
+    def conclude(self) -> tuple[Certificate, Points, Floats]:
+        """Return the proof, and the support and weights on which it rests."""
+        run, pool = self._run, self.pool
+        eps, centered = run.options.eps, run.options.centered
+        support, weights = pool.core_set(reduce=True)
+        evidence = Evidence(
+            support.coordinates,
+            weights,
+            pool.points.coordinates,
+            self._ledger.farthest,
+            centered,
+            run.cloud.exact_below,
+        )
+        proof = certify(pool.frame, evidence, eps)
+        if proof.gap > eps and not centered and not run.budget.exhausted:
+            other = certify(pool.about_rounded_center(eps / 8), evidence, eps)
+            proof = min(proof, other, key=lambda certificate: certificate.gap)
+        return proof, support, weights
+
+    def _solve(self, eps: float) -> None:
+        """Solve the pool, and keep it bounded by moving its innermost points to the ledger."""
+        self.pool.solve(eps)
+        if len(self.pool.points) > 3 * self._keep:
+            ids, scores = self.pool.evict(self._keep)
+            blocks, position = np.unique(self._run.cloud.blocks_of(ids), return_inverse=True)
+            bounds = np.full(len(blocks), NOTHING)
+            np.maximum.at(bounds, position, scores)
+            self._ledger.add(self.pool.frame, blocks, bounds)
+        self._run.tick()

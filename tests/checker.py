@@ -1,0 +1,104 @@
+"""Proves a fit from its returned numbers, with none of the package's own code.
+
+Everything is computed in long double, and in exact rationals wherever long double is too close to
+call. The lower bound on the least volume is weak duality, for the returned support and weights.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+LONG = np.longdouble
+LONG_UNIT = float(np.finfo(LONG).eps)
+
+
+def mapped(ellipsoid, points):
+    offsets = np.asarray(points).astype(LONG) - ellipsoid.center.astype(LONG)
+    return np.einsum("ij,kj->ik", offsets, ellipsoid.transform.astype(LONG))
+
+
+def exact(value):
+    return Fraction(*LONG(value).as_integer_ratio())
+
+
+def exact_square(ellipsoid, point):
+    offset = [exact(x) - exact(c) for x, c in zip(point, ellipsoid.center, strict=True)]
+    rows = (sum(exact(t) * x for t, x in zip(row, offset, strict=True)) for row in ellipsoid.transform)
+    return sum(value * value for value in rows)
+
+
+def worst_square(ellipsoid, points):
+    """Return the largest squared distance, and the point that has it."""
+    offsets = points - ellipsoid.center.astype(np.result_type(points, np.float64))
+    rough = ((offsets.astype(float) @ ellipsoid.transform.T) ** 2).sum(axis=1)
+    near = np.unique(points[rough >= 0.7 * rough.max()].astype(LONG), axis=0)
+    squares = (mapped(ellipsoid, near) ** 2).sum(axis=1)
+    return squares.max(), near[squares.argmax()]
+
+
+def log_determinant(matrix):
+    """Gaussian elimination on a positive definite matrix, since LAPACK has no long double."""
+    matrix, total = matrix.copy(), LONG(0)
+    for k in range(len(matrix)):
+        if not matrix[k, k] > 0:
+            return -math.inf
+        total += np.log(matrix[k, k])
+        matrix[k + 1 :, k + 1 :] -= np.outer(matrix[k + 1 :, k], matrix[k, k + 1 :] / matrix[k, k])
+    return total
+
+
+def dual_gap(ellipsoid, support_points, weights, centered):
+    y, u = mapped(ellipsoid, support_points), weights.astype(LONG)
+    u = u / u.sum()
+    if not centered:
+        y = y - u @ y
+    with np.errstate(over="ignore"):
+        return float(np.expm1(-log_determinant(ellipsoid.rank * (y.T * u) @ y) / 2))
+
+
+def check_hull(ellipsoid, points):
+    """Every point must lie in the span of the axes with non-zero radii."""
+    normals = ellipsoid.axes[:, ellipsoid.rank :]
+    across = np.abs((points.astype(float) - ellipsoid.center) @ normals)
+    assert across.max(initial=0) <= 1e-11 * np.abs(points.astype(float)).max()
+
+
+def prove(points, result, *, eps=1e-6, centered=False, rank=None, sparse=True):
+    """Assert that `result` holds all finite `points`, and that its gap is true.
+
+    With `eps=None` the fit need not have converged.
+    """
+    points, ellipsoid = np.asarray(points), result.ellipsoid
+    support, weights = result.support, result.weights
+    assert len(support) == len(weights) >= 1
+    assert (np.diff(support) > 0).all()
+    assert support[0] >= 0
+    assert (weights > 0).all()
+    assert abs(weights.sum() - 1) < 1e-12
+    if rank is not None:
+        assert ellipsoid.rank == rank
+    if sparse:
+        assert len(support) <= (ellipsoid.rank + 1) * (ellipsoid.rank + 2) // 2
+    if centered:
+        assert not ellipsoid.center.any()
+
+    finite = points[np.isfinite(points).all(axis=1)]
+    assert result.n_points == len(finite)
+    assert ellipsoid.contains(finite).all()
+    assert ellipsoid.distance(finite).max() <= 1
+    if ellipsoid.rank < points.shape[1]:
+        check_hull(ellipsoid, finite)
+    if ellipsoid.rank:
+        square, point = worst_square(ellipsoid, finite)
+        if LONG_UNIT < 1e-18:
+            assert square <= 1
+        if ellipsoid.transform.size <= 1000:
+            assert exact_square(ellipsoid, point) <= 1
+        assert dual_gap(ellipsoid, points[support], weights, centered) <= result.gap
+
+    assert result.gap >= 0
+    assert result.converged == (result.gap <= result.eps)
+    if eps is not None:
+        assert result.converged
+        assert result.gap <= eps
