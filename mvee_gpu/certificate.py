@@ -16,7 +16,10 @@ import numpy as np
 from mvee_gpu.arrays import Floats
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull, check_magnitudes
-from mvee_gpu.geometry.precise import GAIN, UNIT, lengths
+from mvee_gpu.geometry.precise import UNIT, lengths, precise_share
+
+WIDE_MARGIN = 2
+"""This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""
 
 
 @dataclass(frozen=True)
@@ -55,25 +58,28 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     blur = float(lengths(np.abs(frame.transform) @ rounded)) if rounded.any() else 0.0
 
     noise, others = frame.noise, evidence.others(frame)
+    precise_noise = noise * precise_share(len(frame.center))
     rough = frame.distances(evidence.witnesses, error=np.inf)
     nearest = evidence.witnesses[rough >= rough.max() * (1 - 4 * noise)]
     farthest = float(frame.distances(nearest).max())
 
     def prove(scale: float) -> Certificate:
         scaled = frame.scaled(scale)
-        error = noise / GAIN + 4 * UNIT + blur / scale
-        bound = log_gap(scaled.coordinates(evidence.support), evidence.weights, error, evidence.centered)
+        error = precise_noise + 4 * UNIT + blur / scale
+        bound = log_gap(
+            scaled.coordinates(evidence.support), evidence.weights, error, evidence.centered
+        )
         return Certificate(scaled, float(np.expm1(bound)))
 
     # With this margin, a point is inside however float64 evaluates it.
-    wide = prove((max(farthest, others) + blur) * wide_margin(noise))
+    wide = prove((max(farthest, others) + blur) * (1 + WIDE_MARGIN * noise))
     if wide.gap <= eps or wide.gap > 64 * frame.rank * noise:
         return wide
 
     # On thin clouds that margin is itself most of the gap. Keep only what extended precision needs,
     # and measure again after each scaling, because the division rounds T.
     rescaling = noise / (len(frame.center) + 2)
-    margin = 2 * noise / GAIN + (frame.rank + 8) * UNIT
+    margin = 2 * precise_noise + (frame.rank + 8) * UNIT
     scale = (max(farthest, others * (1 + rescaling)) + blur) * (1 + 2 * margin)
     for _ in range(8):
         excess = frame.scaled(scale).distances(nearest).max() + blur / scale + margin
@@ -83,11 +89,6 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
         scale *= excess * (1 + margin)
         margin *= 1.5
     return wide
-
-
-def wide_margin(noise: Floats | float) -> Floats | float:
-    """Return the factor that covers a float64 evaluation, and the rounding of T when scaled."""
-    return 1 + 2 * noise
 
 
 def log_gap(y: Floats, weights: Floats, error: Floats | float, centered: bool) -> Floats:

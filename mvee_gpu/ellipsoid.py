@@ -103,20 +103,20 @@ class Ellipsoid:
 
     @property
     def volume(self) -> float:
-        """The d-dimensional volume: 0 if flat. It can overflow or underflow; `log_volume` cannot."""
+        """The d-dimensional volume: 0 if flat. It can overflow, unlike `log_volume`."""
         with np.errstate(all="ignore"):
             return float(np.exp(self.log_volume))
 
     @property
     def angle(self) -> float:
-        """In 2-D, the radians from the x axis to the longest axis, anticlockwise, in (−π/2, π/2]."""
+        """In 2-D, the radians anticlockwise from the x axis to the long axis, in (−π/2, π/2]."""
         self._require_dimension(2, "angle")
         x, y = self.axes[:, 0]
         return math.atan(y / x) if abs(x) > UNIT else math.pi / 2
 
     @property
     def affine(self) -> Floats:
-        """In 3-D, the 4×4 matrix that takes the unit sphere's (x, y, z, 1) columns to the surface."""
+        """In 3-D, the 4×4 matrix from the unit sphere to the surface, on columns (x, y, z, 1)."""
         self._require_dimension(3, "affine")
         return np.block([[self.axes * self.radii, self.center[:, None]], [np.zeros(3), 1.0]])
 

@@ -24,7 +24,9 @@ def exact(value):
 
 def exact_square(ellipsoid, point):
     offset = [exact(x) - exact(c) for x, c in zip(point, ellipsoid.center, strict=True)]
-    rows = (sum(exact(t) * x for t, x in zip(row, offset, strict=True)) for row in ellipsoid.transform)
+    rows = (
+        sum(exact(t) * x for t, x in zip(row, offset, strict=True)) for row in ellipsoid.transform
+    )
     return sum(value * value for value in rows)
 
 

@@ -60,6 +60,9 @@ class Scan:
     """The highest-scoring points overall, and the highest of each block."""
 
     blocks: Ints
+    """Those that were read. A back end with cheap random access may add new blocks, made of the
+    runners-up, so that a second look at those is cheap. They leave the bounds of the others."""
+
     bounds: Floats
     """For each block, a bound on the scores of its finite points that are not candidates."""
 

@@ -23,11 +23,14 @@ def principal_axes(basis: Floats) -> tuple[Floats, Floats]:
     if radii[rank - 1] < 1e-4 * radii[0]:
         # The usual SVD knows small radii only relative to the largest. Jacobi's, with pivoting on
         # both sides, keeps their digits when the coordinates have very different units.
+        # Asking for no right vectors corrupts the heap in SciPy 1.17.
         values, vectors, _, scale, _, info = lapack.dgejsv(
-            basis, joba=2, jobu=1, jobv=3, jobr=0, jobt=1, jobp=1
+            basis, joba=2, jobu=0, jobv=0, jobr=0, jobt=0, jobp=1
         )
         if info == 0:
-            axes, radii[:rank] = vectors, values * (scale[0] / scale[1])
+            radii[:rank] = values * (scale[0] / scale[1])
+            axes = np.linalg.qr(vectors, mode="complete").Q
+            axes[:, :rank] = vectors
     size = np.abs(axes)
     leading = (size >= (1 - _TIE) * size.max(axis=0)).argmax(axis=0)
     axes = axes * np.sign(axes[leading, np.arange(dimension)])

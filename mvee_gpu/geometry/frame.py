@@ -10,7 +10,7 @@ from mvee_gpu.arrays import Bools, Floats, Ints
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, precise_map, squared_norms
 
-_CHUNK_VALUES = 1 << 15
+_CHUNK_VALUES = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,15 +72,16 @@ class Frame:
         """T above the hull's normals, (d, d): one product gives distance and flatness."""
         return np.vstack([self.transform, self.hull.normals])
 
-    def coordinates(self, points: Floats, error: float = 0.0) -> Floats:
+    def coordinates(self, points: Floats, error: float = 0.0, out: Floats | None = None) -> Floats:
         """Map points (m, d) to (m, r), in extended precision unless `error` allows float64."""
-        if self.noise <= error:
-            return (points - self.center) @ self.transform.T
-        mapped = np.empty((len(points), self.rank))
+        mapped = np.empty((len(points), self.rank)) if out is None else out
         step = max(256, _CHUNK_VALUES // len(self.center))
         for start in range(0, len(points), step):
-            chunk = slice(start, start + step)
-            mapped[chunk] = precise_map(self.transform, self.center, self.extent, points[chunk])
+            rows = slice(start, start + step)
+            if self.noise <= error:
+                np.matmul(points[rows] - self.center, self.transform.T, out=mapped[rows])
+            else:
+                mapped[rows] = precise_map(self.transform, self.center, self.extent, points[rows])
         return mapped
 
     def off_hull(self, points: Floats) -> Bools:
@@ -108,7 +109,7 @@ class Frame:
             return self
         dimension, free = len(self.center), self.hull.free
         floor = 16 * (dimension + 2) * dimension * UNIT * self.extent[free]
-        root = np.linalg.qr(np.vstack([self.basis[free].T, np.diag(floor)]), mode="r").T
+        root = np.linalg.qr(np.vstack([self.basis[free].T, np.diag(floor)])).R.T
         transform = np.zeros_like(self.transform)
         transform[:, free] = invert_lower(np.asarray(root, dtype=np.float64))
         return Frame(self.center, transform, self.hull)

@@ -100,7 +100,8 @@ def find_hull(
     surely_wide = np.abs(packed.diagonal()) > 2 * (dimension + 1) * np.sqrt(count) * noise.max()
     rank = int(surely_wide.sum())
     upper = np.triu(packed[:rank, :rank])
-    slopes, tolerance = np.empty((0, dimension)), np.empty(0)
+    slopes: Floats = np.empty((0, dimension))
+    tolerance: Floats = np.empty(0)
     while rank < dimension:
         free, dependent = order[:rank], order[rank:]
         upper, slopes, residual = _regress(offsets[:, free], offsets[:, dependent])
@@ -111,7 +112,7 @@ def find_hull(
         order[[rank, rank + worst]] = order[[rank + worst, rank]]
         rank += 1
         if rank == dimension:
-            upper = np.linalg.qr(offsets[:, order], mode="r")
+            upper = qr(offsets[:, order], mode="r", check_finite=False)[0][:rank]
 
     free, dependent = order[:rank], order[rank:]
     hull = Hull.whole(dimension)
@@ -137,7 +138,8 @@ def check_magnitudes(magnitude: Floats) -> None:
 def _regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
     """Return the inputs' R factor, least-squares slopes, and each output's worst residual."""
     slopes = np.zeros((inputs.shape[1], outputs.shape[1]))
-    upper, residual = np.empty((0, 0)), outputs
+    upper: Floats = np.empty((0, 0))
+    residual = outputs
     if inputs.shape[1]:
         basis, upper = qr(inputs, mode="economic", check_finite=False)
         for _ in range(2):  # the second round removes the rounding of the sums over rows
@@ -155,4 +157,4 @@ def _in_units(slopes: Floats, row_unit: Floats, column_unit: Floats) -> Floats:
             "columns that depend on each other differ in scale by more than 1e270, which float64 "
             "cannot express; rescale them"
         )
-    return np.ldexp(slopes, shift)
+    return np.asarray(np.ldexp(slopes, shift))

@@ -14,9 +14,6 @@ from mvee_gpu.arrays import Floats
 UNIT = 2.0**-53
 """The largest relative error of one float64 operation."""
 
-GAIN = 128
-"""`precise_map` errs by less than the float64 bound of the same product divided by this."""
-
 
 def power_of_two(values: Floats) -> Floats:
     """Return the power of two just above each value, so that dividing by it is exact."""
@@ -26,7 +23,7 @@ def power_of_two(values: Floats) -> Floats:
 def lengths(vectors: Floats) -> Floats:
     """Return Euclidean norms along the last axis, with no overflow or underflow of squares."""
     unit = power_of_two(np.abs(vectors).max(axis=-1, initial=0.0))
-    return unit * np.sqrt(squared_norms(vectors / unit[..., None]))
+    return np.asarray(unit * np.sqrt(squared_norms(vectors / unit[..., None])))
 
 
 def squared_norms(vectors: Floats) -> Floats:
@@ -45,6 +42,11 @@ def map_noise(transform: Floats, extent: Floats) -> Floats:
     return UNIT * ((dimension + 2) * np.sqrt(squared_norms(reach)) + rank + 4)
 
 
+def precise_share(dimension: int) -> float:
+    """Return the part of `map_noise` that bounds `precise_map`, and 80-bit arithmetic too."""
+    return 2.0**-11 + 2 * (dimension + 1) * 2.0 ** -_head_bits(dimension)
+
+
 def precise_map(transform: Floats, center: Floats, extent: Floats, points: Floats) -> Floats:
     """Return T(x − c), shape (m, r), for points (m, d) whose offsets have the scale `extent`."""
     center = center[..., None, :]
@@ -57,11 +59,16 @@ def precise_map(transform: Floats, center: Floats, extent: Floats, points: Float
     low /= unit
     scaled = transform * unit
 
-    bits = (52 - points.shape[-1].bit_length()) // 2
+    bits = _head_bits(points.shape[-1])
     high_head, scaled_head = _leading(high, bits), _leading(scaled, bits)
     low += high - high_head
     tail = low @ scaled_head.mT + high @ (scaled - scaled_head).mT
     return high_head @ scaled_head.mT + tail
+
+
+def _head_bits(dimension: int) -> int:
+    """Return how many bits two factors may have if d products are to add up exactly."""
+    return (52 - dimension.bit_length()) // 2
 
 
 def _leading(rows: Floats, bits: int) -> Floats:

@@ -3,9 +3,8 @@
 import numpy as np
 
 from mvee_gpu.arrays import Floats, Ints
-from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import Solver, whiten
+from mvee_gpu.solvers.dual import Solver, leverages, whitener
 from mvee_gpu.solvers.newton import newton
 from mvee_gpu.solvers.spectral import spectral
 
@@ -16,29 +15,28 @@ _PATIENCE = 3
 def on_active_sets(solver: Solver, z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
     """Solve for all rows of Z by calling `solver` on the support and the farthest others."""
     size = z.shape[1]
-    count = batch_size(size)
+    count = max(60, min(2 * size * size, 240), min(size * size // 2, 10 * size))
     active = np.empty(0, dtype=np.int64)
     failures, asked = 0, np.inf
     while True:
-        z = whiten(z, u)
-        g = squared_norms(z)
+        root = whitener(z, u)
+        g = leverages(z, root)
         excess = float(g.max()) - 1
         failures += bool((g[active] > 1 + 2 * asked).any())
         if excess <= eta or failures == _PATIENCE or budget.exhausted:
             return u
-        active = np.union1d(np.flatnonzero(u), _farthest(np.where(u > 0, 0.0, g), count))
+        violators = np.count_nonzero(g[u == 0] > 1 + eta)
+        # On a crowded surface, as of a filled ball, points that were let go would keep coming back.
+        retained = active[farthest(g[active], count)]
+        added = farthest(np.where(u > 0, 0.0, g), count)
+        active = np.unique(np.concatenate([np.flatnonzero(u), retained, added]))
         # While points left out are likely to matter, an exact solve would be thrown away.
-        crowded = np.count_nonzero(g > 1 + eta) > len(active)
-        asked = max(eta / 2, min(0.02 * excess, 0.02) if crowded else 0.0)
-        weights = solver(z[active], u[active], asked, budget)
+        unsettled = violators > count or (size > 16 and excess > 0.02 and len(active) < len(z))
+        asked = max(eta / 2, min(0.02 * excess, 0.02) if unsettled else 0.0)
+        weights = solver(z[active] @ root, u[active], asked, budget)
         budget.rounds += 1
         u = np.zeros(len(z))
         u[active] = weights
-
-
-def batch_size(size: int) -> int:
-    """Return how many points to add to an active set in N = `size` dimensions."""
-    return max(120, min(size * size // 2, 12 * size))
 
 
 def fastest(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
@@ -46,10 +44,10 @@ def fastest(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
     count, size = z.shape
     system = min(count, size * (size + 1) // 2)
     # Microseconds on one core; only their ratio matters.
-    gradient_cost = 60 + count * size * (size + 20) / 8e3
-    newton_cost = 10 * (150 + count * system * (system / 3 + size + 60) / 2e4)
+    gradient_cost = 120 + count * size * (size + 30) / 8e3
+    newton_cost = 10 * (250 + count * system * (system / 3 + size + 60) / 2e4)
     steps = int(newton_cost / gradient_cost)
-    if steps > -8 * np.log10(eta):
+    if steps > -8 * np.log10(eta) or eta > 1e-3:
         u, solved = spectral(z, u, eta, budget, steps)
         if solved or budget.exhausted:
             return u
@@ -61,5 +59,6 @@ def exact(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
     return newton(z, u, eta / 100, budget)
 
 
-def _farthest(g: Floats, count: int) -> Ints:
+def farthest(g: Floats, count: int) -> Ints:
+    """Return the positions of the `count` largest values, in no order."""
     return np.argpartition(g, -count)[-count:] if count < len(g) else np.arange(len(g))

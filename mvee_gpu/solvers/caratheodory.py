@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from mvee_gpu.arrays import Floats
-from mvee_gpu.solvers.dual import whiten
+from mvee_gpu.solvers.dual import whitener
 from mvee_gpu.solvers.newton import products
 
 _PANEL = 48
@@ -16,7 +16,7 @@ def reduce_support(z: Floats, u: Floats) -> Floats:
     limit = size * (size + 1) // 2
     if np.count_nonzero(u) <= limit:
         return u
-    y, u = whiten(z, u), u.copy()
+    y, u = z @ whitener(z, u), u.copy()
     while len(support := np.flatnonzero(u)) > limit:
         rows = support[: 2 * limit + _PANEL]
         null = qr(products(y[rows]), check_finite=False)[0][:, limit:]

@@ -18,11 +18,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mvee_gpu.arrays import Floats
+from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.solvers.budget import Budget
 
 Solver: TypeAlias = Callable[[Floats, Floats, float, Budget], Floats]
 """(Z, u, η, budget) → better weights, with κ ≤ 1 + η unless the budget or precision ran out."""
+
+_CHUNK_VALUES = 1 << 14
 
 
 def eta_for(eps: float, lifted_dimension: int) -> float:
@@ -30,14 +33,11 @@ def eta_for(eps: float, lifted_dimension: int) -> float:
     return math.expm1(2 * math.log1p(eps) / max(lifted_dimension, 1))
 
 
-def lift(coordinates: Floats, *, centered: bool) -> Floats:
-    """Return Z for coordinates (..., m, r) that fill about a unit ball."""
-    if centered:
-        return coordinates
-    rank = coordinates.shape[-1]
-    lifted = np.empty((*coordinates.shape[:-1], rank + 1))
-    lifted[..., :rank] = coordinates
-    lifted[..., rank] = lift_height(rank)
+def lift(frame: Frame, points: Floats, error: float = 0.0, *, centered: bool) -> Floats:
+    """Return Z for points (m, d), within a relative `error`. They should fill about `frame`."""
+    lifted = np.empty((len(points), frame.rank + (not centered)))
+    frame.coordinates(points, error, out=lifted[:, : frame.rank])
+    lifted[:, frame.rank :] = lift_height(frame.rank)
     return lifted
 
 
@@ -58,16 +58,25 @@ def inverse_root(z: Floats, w: Floats) -> Floats:
     return np.asarray(lapack.dtrtri(upper, overwrite_c=True)[0])
 
 
-def whiten(z: Floats, u: Floats) -> Floats:
-    """Return Z in the coordinates where M is the identity, so that g is a squared norm."""
-    support = u > 0
-    return z @ inverse_root(z[support], z.shape[1] * u[support])
+def whitener(z: Floats, u: Floats) -> Floats:
+    """Return R such that M is the identity for Z R, and g the squared norms of its rows."""
+    support = np.flatnonzero(u)
+    return inverse_root(z[support], z.shape[1] * u[support])
+
+
+def leverages(z: Floats, root: Floats) -> Floats:
+    """Return the squared norms of the rows of Z R, in chunks that stay in cache."""
+    step = max(512, _CHUNK_VALUES // z.shape[1])
+    if len(z) <= step:
+        return squared_norms(z @ root)
+    chunks = (z[start : start + step] for start in range(0, len(z), step))
+    return np.concatenate([squared_norms(chunk @ root) for chunk in chunks])
 
 
 def kappa(z: Floats, u: Floats) -> float:
     """Return κ, or infinity for weights whose points do not span the space."""
     try:
-        return float(squared_norms(whiten(z, u)).max())
+        return float(leverages(z, whitener(z, u)).max())
     except np.linalg.LinAlgError:
         return math.inf
 

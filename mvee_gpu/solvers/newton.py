@@ -92,14 +92,19 @@ def step(z: Floats, w: Floats, s: Floats) -> tuple[Floats, Floats]:
 
 def products(y: Floats) -> Floats:
     """Return Φ (..., m, N(N+1)/2), with Φ Φᵀ = (Y Yᵀ)∘(Y Yᵀ)."""
-    rows, columns, factors = _pairs(y.shape[-1])
-    return y[..., rows] * y[..., columns] * factors
+    # Whole rows of the transpose are copied much faster than scattered columns.
+    left, right = _pairs(y.shape[-1])
+    columns = np.concatenate([y.mT, np.sqrt(2.0) * y.mT], axis=-2)
+    columns = np.ascontiguousarray(columns)
+    phi = columns.take(left, axis=-2)
+    phi *= columns.take(right, axis=-2)
+    return phi.mT
 
 
 @cache
-def _pairs(size: int) -> tuple[Ints, Ints, Floats]:
-    rows, columns = np.triu_indices(size)
-    return rows, columns, np.where(rows == columns, 1.0, np.sqrt(2.0))
+def _pairs(size: int) -> tuple[Ints, Ints]:
+    left, right = np.triu_indices(size)
+    return left, np.where(left == right, right, right + size)
 
 
 def _room(w: Floats, dw: Floats, s: Floats, ds: Floats) -> Floats:

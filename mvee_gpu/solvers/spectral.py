@@ -9,25 +9,35 @@ from collections import deque
 import numpy as np
 
 from mvee_gpu.arrays import Floats
-from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import inverse_root
+from mvee_gpu.solvers.dual import inverse_root, leverages
 
 _MEMORY = 10
 """A step must improve on the worst of this many objective values, not on the last."""
 
+_WINDOW = 24
+
 
 def spectral(z: Floats, u: Floats, eta: float, budget: Budget, steps: int) -> tuple[Floats, bool]:
-    """Take at most `steps` steps. Return the best weights, and whether they have κ ≤ 1 + η."""
+    """Return the best weights found, and whether they have κ ≤ 1 + η.
+
+    It gives up once the recent rate of progress says that more than `steps` further steps are due.
+    """
     size = z.shape[1]
     w = size * u
     value, g = _evaluate(z, w)
     recent = deque([value], maxlen=_MEMORY)
     best, best_value = w, value
     length = 0.5 / g.max() ** 2
-    for count in range(steps):
-        if g.max() <= 1 + eta:
+    excesses: list[float] = []
+    for count in range(3 * steps):
+        excesses.append(min([g.max() - 1, *excesses[-1:]]))
+        if excesses[-1] <= eta:
             return w / w.sum(), True
+        if count >= _WINDOW:
+            rate = np.log(excesses[-1 - _WINDOW] / excesses[-1]) / _WINDOW
+            if np.log(excesses[-1] / eta) > rate * steps:
+                break
         if not budget.step():
             break
         move = _project(w + length * (g - 1), size) - w
@@ -57,7 +67,7 @@ def _evaluate(z: Floats, w: Floats) -> tuple[float, Floats]:
         root = inverse_root(z[support], w[support])
     except np.linalg.LinAlgError:
         return -np.inf, w
-    return -2 * float(np.log(root.diagonal()).sum()), squared_norms(z @ root)
+    return -2 * float(np.log(root.diagonal()).sum()), leverages(z, root)
 
 
 def _project(values: Floats, total: float) -> Floats:

@@ -54,7 +54,7 @@ class Ledger:
             self._claims.append(_Claim(frame, blocks[occupied], bounds[occupied]))
 
     def doubtful(self, frame: Frame, allowed: float, *, filtering: bool = True) -> Ints:
-        """Return the blocks that may hold a point beyond `allowed`, unless just scanned in `frame`."""
+        """Return the blocks that may hold a point beyond `allowed` and have not met `frame`."""
         found = [np.empty(0, dtype=np.int64)]
         for claim in self._claims:
             if claim.frame is frame:

@@ -9,7 +9,7 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, squared_norms
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import reduce_support
-from mvee_gpu.solvers.dual import Solver, eta_for, kappa, lift, spanning_start
+from mvee_gpu.solvers.dual import Solver, eta_for, kappa, leverages, lift, spanning_start, whitener
 
 _MAX_STRETCH = 100.0
 """Points further out than this make a frame too ill-conditioned to solve in."""
@@ -18,10 +18,11 @@ _MAX_STRETCH = 100.0
 class Pool:
     """Distinct points, their weights u, and the trial ellipsoid `frame` of those weights."""
 
-    def __init__(self, dimension: int, solver: Solver, budget: Budget, *, centered: bool) -> None:
+    def __init__(self, dimension: int, budget: Budget, *, centered: bool) -> None:
         self.points = Points.none(dimension)
         self.weights: Floats = np.empty(0)
-        self._solver, self._budget, self._centered = solver, budget, centered
+        self._budget, self._centered = budget, centered
+        self._hashes = _hashes(self.points.coordinates)
         self._settled = 0  # how many of the points `frame` has taken into account
         self._eta = np.inf  # what was last asked for
         self._attained = np.inf
@@ -37,31 +38,38 @@ class Pool:
 
     def add(self, points: Points) -> None:
         joined = Points.join([self.points, points])
-        fresh = _first_copies(joined.coordinates)
+        self._hashes = np.concatenate([self._hashes, _hashes(points.coordinates)])
+        fresh = _first_copies(joined.coordinates, self._hashes)
         fresh[: len(self.points)] = True
         self.points = joined if fresh.all() else joined[fresh]
-        self.weights = np.concatenate([self.weights, np.zeros(len(self.points) - len(self.weights))])
+        self._hashes = self._hashes[fresh]
+        self.weights = np.concatenate(
+            [self.weights, np.zeros(len(self.points) - len(self.weights))]
+        )
 
-    def solve(self, eps: float) -> None:
+    def solve(self, eps: float, solver: Solver) -> None:
         """Bring the weights within `eps` of optimal. `frame` stays the same object if they are."""
         if not len(self.points):
             return
         rebuilt = self._reframe()
-        frame, self._settled = self.frame, len(self.points)
+        frame, checked, self._settled = self.frame, self._settled, len(self.points)
         if frame.rank == 0:
             self.weights = (np.arange(len(self.points)) == 0).astype(np.float64)
             return
         eta = self.eta(eps)
-        z = lift(frame.coordinates(self.points.coordinates, eta / 50), centered=self._centered)
+        z = lift(frame, self.points.coordinates, eta / 50, centered=self._centered)
         if rebuilt:
             mixed = self.weights + spanning_start(z)
             self.weights = mixed / mixed.sum()
         else:
             # If the solver fell short of this η before, asking again would only loop.
             enough = max(eta, 2 * self._attained) if eta >= self._eta else eta
-            if self._budget.exhausted or kappa(z, self.weights) <= 1 + enough:
+            unchecked = z[checked:] if eta >= self._eta else z
+            if self._budget.exhausted or not len(unchecked):
                 return
-        self.weights = self._solver(z, self.weights, eta, self._budget)
+            if leverages(unchecked, whitener(z, self.weights)).max() <= 1 + enough:
+                return
+        self.weights = solver(z, self.weights, eta, self._budget)
         excess = kappa(z, self.weights) - 1
         self._eta, self._attained = eta, excess if excess > eta else 0.0
         support = self.weights > 0
@@ -80,6 +88,7 @@ class Pool:
         stays[np.argpartition(scores, -keep)[-keep:]] = True
         evicted = self.points.ids[~stays], scores[~stays]
         self.points, self.weights = self.points[stays], self.weights[stays]
+        self._hashes = self._hashes[stays]
         self._settled = len(self.points)
         return evicted
 
@@ -90,11 +99,11 @@ class Pool:
         points, weights = self.points[rows], self.weights[rows]
         size = self.frame.rank + (not self._centered)
         if reduce and size and len(rows) > size * (size + 1) // 2:
-            z = lift(self.frame.coordinates(points.coordinates), centered=self._centered)
+            z = lift(self.frame, points.coordinates, centered=self._centered)
             weights = reduce_support(z, weights)
         return points[weights > 0], weights[weights > 0]
 
-    def about_rounded_center(self, eps: float) -> Frame:
+    def about_rounded_center(self, eps: float, solver: Solver) -> Frame:
         """Return the best ellipsoid about the centre as float64 holds it.
 
         Far from the origin, rounding the centre shifts the ellipsoid by more than `eps` allows.
@@ -102,7 +111,7 @@ class Pool:
         """
         frame = self.frame
         y = frame.coordinates(self.points.coordinates)
-        weights = self._solver(y, self.weights, self.eta(eps), self._budget)
+        weights = solver(y, self.weights, self.eta(eps), self._budget)
         return trial_frame(frame, y[weights > 0], weights[weights > 0], centered=True)
 
     def _reframe(self) -> bool:
@@ -131,11 +140,16 @@ def trial_frame(frame: Frame, y: Floats, weights: Floats, *, centered: bool) -> 
     return frame.reshaped(mean, frame.rank * moment).measurable()
 
 
-def _first_copies(coordinates: Floats) -> Bools:
+def _hashes(coordinates: Floats) -> Ints:
+    bits = np.ascontiguousarray(coordinates).view(np.int64)
+    odd = (np.arange(1, bits.shape[1] + 1) * 0x1E3779B97F4A7C15) ** 3 | 1
+    mixed = bits >> 32  # whole numbers differ only in their high bits
+    mixed ^= bits
+    return np.asarray(mixed @ odd)
+
+
+def _first_copies(coordinates: Floats, hashes: Ints) -> Bools:
     """Mark the first copy of each point. Duplicates would crowd out every selection."""
-    bits = np.ascontiguousarray(coordinates).view(np.uint64)
-    odd = (np.arange(1, bits.shape[1] + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)) ** 3
-    hashes = (bits ^ (bits >> np.uint64(32))) @ (odd | np.uint64(1))
     ordered = np.sort(hashes)
     first = np.ones(len(hashes), dtype=bool)
     if (ordered[1:] == ordered[:-1]).any():

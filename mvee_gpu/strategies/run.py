@@ -13,7 +13,7 @@ _REPORT_SECONDS = 0.05
 
 
 class Run:
-    """Reads a cloud on behalf of a strategy: counts rows, applies `nan_policy`, reports progress."""
+    """Reads a cloud for a strategy: counts rows, applies `nan_policy`, reports progress."""
 
     def __init__(self, cloud: Cloud, options: Options) -> None:
         self.cloud, self.options = cloud, options
@@ -49,7 +49,7 @@ class Run:
         """Return about `count` finite points. The scan deals with the other rows."""
         points = self.cloud.sample(count, np.empty(0, dtype=np.int64), self.tick)
         finite = np.isfinite(points.coordinates)
-        return points if finite.all() else points[finite.all(axis=1)]
+        return points if finite.all() else points[np.asarray(finite.all(axis=1))]
 
     def scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
         scan = self.cloud.scan(frame, blocks, keep, self.tick)

@@ -13,12 +13,16 @@ from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.protocol import NOTHING, Points
 from mvee_gpu.certificate import Certificate, Evidence, certify
 from mvee_gpu.solvers.dual import Solver
+from mvee_gpu.solvers.soft import soften
 from mvee_gpu.strategies.ledger import Ledger
 from mvee_gpu.strategies.pool import Pool
 from mvee_gpu.strategies.run import Run
 
 _LOOSE_ETA = 0.02
 """A trial ellipsoid is good enough for a scan when its squared distances are this close."""
+
+_SOFT_FROM = 14
+"""From this dimension on, trial ellipsoids come from `soften`."""
 
 
 def sample_size(dimension: int) -> int:
@@ -27,17 +31,17 @@ def sample_size(dimension: int) -> int:
 
 def keep_size(dimension: int) -> int:
     """Return how many candidates a scan may return."""
-    return max(min(2000 + 400 * dimension, 12_000), 4 * dimension)
+    return max(2000, min(100 * dimension, 12_000), 4 * dimension)
 
 
 class Staged:
     """The pool and the ledger of one fit. Between them they cover every scanned point."""
 
     def __init__(self, run: Run, solver: Solver) -> None:
-        self._run = run
+        self._run, self._solver = run, solver
         self._keep = keep_size(run.cloud.dimension)
         self._ledger = Ledger()
-        self.pool = Pool(run.cloud.dimension, solver, run.budget, centered=run.options.centered)
+        self.pool = Pool(run.cloud.dimension, run.budget, centered=run.options.centered)
 
     def read_all(self) -> None:
         """Steps 1 and 2."""
@@ -49,7 +53,7 @@ class Staged:
             return
         loose = max(float(np.expm1(_LOOSE_ETA * (cloud.dimension + 1) / 2)), run.options.eps)
         for blocks in cloud.stages():
-            self._solve(loose)
+            self._solve(loose, soften if cloud.dimension >= _SOFT_FROM else self._solver)
             self.scan(blocks)
         if not len(self.pool.points):
             reason = "every row holds NaN or infinity" if run.skipped else "the input is empty"
@@ -59,7 +63,7 @@ class Staged:
         """Step 3. Once the budget is spent, it scans only blocks with no usable bound at all."""
         run, pool = self._run, self.pool
         while True:
-            self._solve(run.options.eps / 4)
+            self._solve(run.options.eps / 4, self._solver)
             allowed = np.inf if run.budget.exhausted else np.sqrt(1 + pool.eta(run.options.eps / 2))
             blocks = self._ledger.doubtful(pool.frame, allowed)
             if not len(blocks):
@@ -87,15 +91,15 @@ class Staged:
         )
         proof = certify(pool.frame, evidence, eps)
         if proof.gap > eps and not centered and not run.budget.exhausted:
-            other = certify(pool.about_rounded_center(eps / 8), evidence, eps)
+            other = certify(pool.about_rounded_center(eps / 8, self._solver), evidence, eps)
             proof = min(proof, other, key=lambda certificate: certificate.gap)
         return proof, support, weights
 
-    def _solve(self, eps: float) -> None:
+    def _solve(self, eps: float, solver: Solver) -> None:
         """Solve the pool, and keep it bounded by moving its innermost points to the ledger."""
-        self.pool.solve(eps)
-        if len(self.pool.points) > 3 * self._keep:
-            ids, scores = self.pool.evict(self._keep)
+        self.pool.solve(eps, solver)
+        if len(self.pool.points) > 5 * self._keep:
+            ids, scores = self.pool.evict(2 * self._keep)
             blocks, position = np.unique(self._run.cloud.blocks_of(ids), return_inverse=True)
             bounds = np.full(len(blocks), NOTHING)
             np.maximum.at(bounds, position, scores)

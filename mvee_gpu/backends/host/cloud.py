@@ -7,26 +7,31 @@ import numpy as np
 
 from mvee_gpu.arrays import Floats, Ints, Reals
 from mvee_gpu.backends.blocks import MAX_BLOCKS, growing_stages, spread_rows
-from mvee_gpu.backends.host.tiles import Mapper, tile_rows
+from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for, exact_below
 from mvee_gpu.backends.threads import share_out
 from mvee_gpu.geometry.frame import Frame
 
-_FIRST_STAGE_VALUES = 1 << 20
-"""Reading fewer values than this takes less time than the solve that would follow."""
+_MAX_RESERVED = 1 << 19
 
 
 class HostCloud:
-    """Implements `Cloud` for an (n, d) array of any real dtype and strides."""
+    """Implements `Cloud` for an (n, d) array of any real dtype and strides.
+
+    Unless `reserving` is false, a scan sets its runners-up aside as new blocks. Those cost a row
+    number each, not d coordinates, so they can be many.
+    """
 
     backend = "numpy"
 
-    def __init__(self, points: Reals) -> None:
+    def __init__(self, points: Reals, *, reserving: bool = True) -> None:
         self.points = points
+        self._reserving = reserving
+        self._reserves: list[Ints] = []
         self.size, self.dimension = points.shape
         self.exact_below = exact_below(points.dtype)
-        tile = tile_rows(self.dimension)
-        self._block_rows = tile * max(1, -(-self.size // (tile * MAX_BLOCKS)))
+        span = span_rows(self.dimension)
+        self._block_rows = span * max(1, -(-self.size // (span * MAX_BLOCKS)))
         self.block_count = -(-self.size // self._block_rows)
 
     def gather(self, rows: Ints) -> Points:
@@ -40,8 +45,9 @@ class HostCloud:
         return self.gather(rows)
 
     def stages(self) -> Iterator[Ints]:
-        first = _FIRST_STAGE_VALUES // (self._block_rows * self.dimension)
-        return growing_stages(self.block_count, first)
+        # A stage that takes less time than the solve after it would be wasted.
+        rows = max((1 << 20) // self.dimension, 1000 * self.dimension)
+        return growing_stages(self.block_count, rows // self._block_rows, 2 + (self.dimension > 6))
 
     def blocks_of(self, ids: Ints) -> Ints:
         return ids // self._block_rows
@@ -50,7 +56,8 @@ class HostCloud:
         return ids
 
     def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
-        leaders = _Leaders(keep)
+        slack = slack_of(frame)
+        leaders = _Leaders(keep + self._reserve_size(blocks))
         peaks = np.full(len(blocks), NOTHING)
         peak_rows = np.zeros(len(blocks), dtype=np.int64)
         missing = np.zeros(len(blocks), dtype=np.int64)
@@ -58,31 +65,74 @@ class HostCloud:
         finished: list[int] = []
 
         def work(tasks: Iterator[int]) -> None:
-            mapper = Mapper(frame, self.points)
+            mapper = Mapper(frame, self.points, slack)
             for task in tasks:
-                begin = int(blocks[task]) * self._block_rows
-                end = min(begin + self._block_rows, self.size)
-                for start in range(begin, end, mapper.rows):
-                    scores, top, clean = mapper.scores(self.points[start : start + mapper.rows])
+                for rows, span in self._spans(int(blocks[task]), mapper.rows):
+                    scores, top, clean = mapper.scores(span)
                     peak = scores[top]
                     if peak > peaks[task]:
-                        peaks[task], peak_rows[task] = peak, start + top
+                        peaks[task], peak_rows[task] = peak, rows[top]
                     if peak > leaders.cut:
-                        leaders.offer(start, scores)
+                        leaders.offer(rows, scores)
                     if not clean and len(bad := np.flatnonzero(scores == NOTHING)):
                         if not missing[task]:
-                            first_missing.append(start + int(bad[0]))
+                            first_missing.append(int(rows[bad[0]]))
                         missing[task] += len(bad)
-                finished.append(end - begin)
+                    finished.append(len(span))
 
         def report() -> None:
             tick(sum(finished.pop() for _ in range(len(finished))))
 
-        share_out(len(blocks), work, between=report)
+        share_out(len(blocks), work, grain=1, between=report)
         report()
-        rows = np.union1d(leaders.settle(), peak_rows[peaks > NOTHING])
-        bounds = np.minimum(peaks, leaders.cut)
-        return Scan(self.gather(rows), blocks, bounds, missing, min(first_missing, default=None))
+
+        rows, scores = leaders.settle()
+        wins = scores > cut_for(scores, keep)
+        candidates = self.gather(np.union1d(rows[wins], peak_rows[peaks > NOTHING]))
+        reserves, reserve_bounds = self._set_aside(rows[~wins], scores[~wins])
+        bounds = np.concatenate([np.minimum(peaks, leaders.cut), reserve_bounds])
+        return Scan(
+            candidates,
+            np.concatenate([blocks, reserves]),
+            np.where(bounds > NOTHING, (np.sqrt(np.abs(bounds)) + slack) ** 2, NOTHING),
+            np.concatenate([missing, np.zeros_like(reserves)]),
+            min(first_missing, default=None),
+        )
+
+    def _spans(self, block: int, step: int) -> Iterator[tuple[range | Ints, Reals]]:
+        """Yield the row numbers and the points of each span of a block."""
+        if block < self.block_count:
+            rows = range(self.size)[block * self._block_rows : (block + 1) * self._block_rows]
+            for start in rows[::step]:
+                yield range(start, start + step), self.points[start : start + step]
+        else:
+            reserve = self._reserves[block - self.block_count]
+            for start in range(0, len(reserve), step):
+                yield reserve[start : start + step], self.points[reserve[start : start + step]]
+
+    def _reserve_size(self, blocks: Ints) -> int:
+        """Return how many runners-up to set aside.
+
+        The higher the dimension, the more of the cloud lies in the shell that the last changes of
+        the ellipsoid put in doubt. Past 50 dimensions nearly all of it does.
+        """
+        if not self._reserving or self.dimension > 50:
+            return 0
+        rows = np.count_nonzero(blocks < self.block_count) * self._block_rows
+        share = min(0.1, (self.dimension / 25) ** 2 * 40 / (rows + 1) ** 0.5)
+        room = _MAX_RESERVED - sum(map(len, self._reserves))
+        return int(min(share * rows, _MAX_RESERVED // 4, room))
+
+    def _set_aside(self, rows: Ints, scores: Floats) -> tuple[Ints, Floats]:
+        """Make new blocks of the rows, by score, so that the safer ones need no second look."""
+        if not len(rows):
+            return rows, scores
+        edges = np.sort(scores)[(len(scores) * np.array([0.3, 0.55, 0.75, 0.9])).astype(int)]
+        layer = np.searchsorted(edges, scores)
+        layers = [chosen for index in range(len(edges) + 1) if (chosen := layer == index).any()]
+        first = self.block_count + len(self._reserves)
+        self._reserves += [np.sort(rows[chosen]) for chosen in layers]
+        return first + np.arange(len(layers)), np.array([scores[each].max() for each in layers])
 
 
 class _Leaders:
@@ -95,9 +145,16 @@ class _Leaders:
         self._scores: list[Floats] = [np.empty(0)]
         self._lock = threading.Lock()
 
-    def offer(self, start: int, scores: Floats) -> None:
-        above = (scores > self.cut).nonzero()[0]
-        rows, scores = above + start, scores[above]
+    def offer(self, rows: range | Ints, scores: Floats) -> None:
+        high = scores > self.cut
+        if np.count_nonzero(high) > 2 * self._keep:
+            cut = cut_for(scores, self._keep)
+            with self._lock:
+                self.cut = max(self.cut, cut)
+            high = scores > cut
+        above = high.nonzero()[0]
+        rows = above + rows.start if isinstance(rows, range) else rows[above]
+        scores = scores[above]
         with self._lock:
             self._rows.append(rows)
             self._scores.append(scores)
@@ -105,11 +162,11 @@ class _Leaders:
             if self._held > 2 * self._keep:
                 self.settle()
 
-    def settle(self) -> Ints:
-        """Raise the cut as far as the offers allow, and return the rows above it."""
+    def settle(self) -> tuple[Ints, Floats]:
+        """Raise the cut as far as the offers allow, and return the rows and scores above it."""
         rows, scores = np.concatenate(self._rows), np.concatenate(self._scores)
         self.cut = max(self.cut, cut_for(scores, self._keep))
         above = scores > self.cut
         self._rows, self._scores = [rows[above]], [scores[above]]
         self._held = len(self._rows[0])
-        return self._rows[0]
+        return self._rows[0], self._scores[0]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.arrays import Reals
-from mvee_gpu.backends.host.tiles import Mapper, tile_rows
+from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
 from mvee_gpu.backends.threads import share_out, steady_arithmetic
 from mvee_gpu.geometry.frame import Frame
 
@@ -16,25 +16,29 @@ def measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals:
     Distances that float64 cannot tell from 1 are taken again in extended precision.
     """
     result = np.empty(len(points), dtype=bool if as_mask else np.float64)
-    step = tile_rows(points.shape[1])
-    low, high = max(0.0, 1 - frame.noise) ** 2, (1 + frame.noise) ** 2
+    step = span_rows(points.shape[1])
+    with np.errstate(all="ignore"):
+        slack = slack_of(frame)
+    doubt = frame.noise + slack
+    low, high = max(0.0, 1 - doubt) ** 2, (1 + doubt) ** 2
 
     def work(tasks: Iterator[int]) -> None:
-        mapper = Mapper(frame, points)
+        mapper = Mapper(frame, points, slack)
         for task in tasks:
             rows = slice(task * step, (task + 1) * step)
-            tile = points[rows]
-            squares, residuals = mapper.squares(tile)
+            span = points[rows]
+            squares, excess = mapper.squares(span)
             peak = squares.max()
             if not peak < low:
                 doubtful = ((squares >= low) & (squares <= high)).nonzero()[0]
                 if len(doubtful):
-                    squares[doubtful] = frame.distances(tile[doubtful].astype(np.float64)) ** 2
-            if not (peak < np.inf and residuals.max(initial=0.0) <= 1):
+                    squares[doubtful] = frame.distances(span[doubtful].astype(np.float64)) ** 2
+            if excess is not None:
                 # Rounding across the hull grows with the distance along it.
-                off = ~(residuals.max(axis=0, initial=0.0) <= np.maximum(squares, 1))
-                squares[off] = np.inf
-                squares[np.isnan(tile).any(axis=1)] = np.nan
+                squares[~(excess <= np.maximum(squares, 1))] = np.inf
+            if not as_mask and (excess is not None or not peak < np.inf):
+                odd = np.flatnonzero(~(squares < np.inf))
+                squares[odd] = np.where(np.isnan(span[odd]).any(axis=1), np.nan, np.inf)
             if as_mask:
                 np.less_equal(squares, 1, out=result[rows])
             else:

@@ -5,74 +5,107 @@ import numpy as np
 from mvee_gpu.arrays import Floats, Reals
 from mvee_gpu.backends.protocol import FAR, NOTHING
 from mvee_gpu.geometry.frame import Frame
-
-_TILE_VALUES = 3 << 14
-"""Two float64 tiles fit a 1 MB cache, and each NumPy call is long enough to share the GIL."""
+from mvee_gpu.geometry.precise import UNIT
 
 
 def tile_rows(dimension: int) -> int:
-    return max(_TILE_VALUES // dimension // 16 * 16, 128)
+    """Return a tile size that fits a 1 MB cache, yet makes calls long enough to share the GIL.
+
+    Up to a million multiplications, OpenBLAS also skips the packing of its operands.
+    """
+    values = min(60_000, max(1_000_000 // dimension, 40_000))
+    return max(values // dimension // 16 * 16, 128)
 
 
-class Offsets:
-    """One thread's buffer for x − c in float64, laid out like the input."""
+def span_rows(dimension: int) -> int:
+    """Return how many rows to score before looking at the scores."""
+    return tile_rows(dimension) * min(dimension + 1, 8, max(2, 400 // dimension))
 
-    def __init__(self, center: Floats, points: Reals) -> None:
-        self.rows = min(tile_rows(len(center)), max(len(points), 1))
-        if abs(points.strides[0]) < abs(points.strides[1]):
-            self._buffer = np.empty((len(center), self.rows)).T
-            self._center = np.broadcast_to(center, self._buffer.shape)
-        else:
-            # Broadcasting along short rows is several times slower than one flat subtraction.
-            self._buffer = np.empty((self.rows, len(center)))
-            self._center = np.tile(center, (self.rows, 1))
 
-    def of(self, tile: Reals) -> Floats:
-        """Return x − c, (m, d). The next call overwrites it."""
-        out = self._buffer[: len(tile)]
-        if tile.dtype != np.float64:
-            out[...] = tile
-            tile = out
-        return np.subtract(tile, self._center[: len(tile)], out=out)
+class Projector:
+    """One thread's buffers for computing A(x − c), in float64, over tiles of `points`.
+
+    Far from the origin the offset must be taken first, or the product loses digits. Near it,
+    A x − A c is quicker by a fifth, and adds an absolute error of at most `slack`.
+    """
+
+    def __init__(self, matrix: Floats, center: Floats, points: Reals, slack: float) -> None:
+        dimension = len(center)
+        self.rows = min(tile_rows(dimension), max(len(points), 1))
+        self._matrix = np.asfortranarray(matrix)
+        self._out = np.empty(len(matrix) * self.rows)
+        self._shift = (matrix @ center)[:, None] if slack else None
+        by_column = abs(points.strides[0]) < abs(points.strides[1])
+        self._in_place = points.dtype == np.float64 and points.flags.aligned and 8 in points.strides
+        self._buffer = np.empty((self.rows, dimension), order="F" if by_column else "C")
+        # Broadcasting along short rows is several times slower than one flat subtraction.
+        flat = self._shift is None and not by_column
+        self._center = np.tile(center, (self.rows, 1)) if flat else center[None]
+
+    def __call__(self, tile: Reals) -> Floats:
+        """Return the product until next called, as k × m so that sums run along long rows."""
+        count = len(tile)
+        if not self._in_place:
+            self._buffer[:count] = tile
+            tile = self._buffer[:count]
+        out = self._out[: len(self._matrix) * count].reshape(-1, count)
+        if self._shift is None:
+            tile = np.subtract(tile, self._center[:count], out=self._buffer[:count])
+            return np.matmul(self._matrix, tile.T, out=out)
+        return np.subtract(np.matmul(self._matrix, tile.T, out=out), self._shift, out=out)
+
+
+def slack_of(frame: Frame) -> float:
+    """Return the error that subtracting last adds to a distance, or 0 if that is too much."""
+    if frame.hull.is_flat:
+        return 0.0
+    magnitude = np.abs(frame.transform) @ np.abs(frame.center)
+    slack = 2 * (frame.rank + 2) * UNIT * float(np.linalg.norm(magnitude)) + UNIT**2
+    return slack if frame.rank * slack <= 1e-11 else 0.0
 
 
 class Mapper:
-    """One thread's buffers for scoring tiles of `points` in a frame."""
+    """One thread's buffers for scoring `points` in a frame, a span of several tiles at a time."""
 
-    def __init__(self, frame: Frame, points: Reals) -> None:
-        self._offsets = Offsets(frame.center, points)
-        self.rows = self._offsets.rows
-        self._rank, self._map = frame.rank, frame.stacked
-        self._mapped = np.empty(len(self._map) * self.rows)
-        self._sums = np.empty(self.rows)
+    def __init__(self, frame: Frame, points: Reals, slack: float) -> None:
+        self._project = Projector(frame.stacked, frame.center, points, slack)
+        self.rows = min(span_rows(len(frame.center)), max(len(points), 1))
+        self._sums, self._excess = np.empty((2, self.rows))
         self._ones = np.ones(frame.rank)
 
-    def squares(self, tile: Reals) -> tuple[Floats, Floats]:
-        """Return squared distances (m,) and squared hull residuals (d − r, m), until next called.
+    def squares(self, span: Reals) -> tuple[Floats, Floats | None]:
+        """Return squared distances (m,), until next called.
 
-        The offset is taken before the product, so that far-off data loses no digits. The product is
-        laid out d × m, so that the sum runs along long rows.
+        If some point is off the hull, also return each one's largest squared residual, which is at
+        most 1 on the hull.
         """
-        count = len(tile)
-        mapped = self._mapped[: len(self._map) * count].reshape(-1, count)
-        np.matmul(self._map, self._offsets.of(tile).T, out=mapped)
-        np.square(mapped, out=mapped)
-        sums = np.dot(self._ones, mapped[: self._rank], out=self._sums[:count])
-        return sums, mapped[self._rank :]
+        rank, step = len(self._ones), self._project.rows
+        sums, excess = self._sums[: len(span)], None
+        for start in range(0, len(span), step):
+            rows = slice(start, start + step)
+            mapped = self._project(span[rows])
+            np.square(mapped, out=mapped)
+            np.dot(self._ones, mapped[:rank], out=sums[rows])
+            if rank < len(mapped) and not mapped[rank:].max() <= 1:
+                if excess is None:
+                    excess = self._excess[: len(span)]
+                    excess.fill(0.0)
+                mapped[rank:].max(axis=0, out=excess[rows])
+        return sums, excess
 
-    def scores(self, tile: Reals) -> tuple[Floats, int, bool]:
+    def scores(self, span: Reals) -> tuple[Floats, int, bool]:
         """Return the scores, the position of the highest, and whether all is surely finite.
 
         Rows with NaN or infinity score `NOTHING`.
         """
-        scores, residuals = self.squares(tile)
+        scores, excess = self.squares(span)
         top = int(scores.argmax())  # NaN counts as the largest
-        if scores[top] <= FAR and (residuals.size == 0 or residuals.max() <= 1):
+        if scores[top] <= FAR and excess is None:
             return scores, top, True
         np.fmin(scores, FAR, out=scores)
-        if residuals.size:
-            excess = np.fmin(residuals.max(axis=0), 1e100)
+        if excess is not None:
+            np.fmin(excess, 1e100, out=excess)
             np.copyto(scores, FAR * (1 + excess), where=excess > 1)
         suspects = np.flatnonzero(scores >= FAR)
-        scores[suspects[~np.isfinite(tile[suspects]).all(axis=1)]] = NOTHING
+        scores[suspects[~np.isfinite(span[suspects]).all(axis=1)]] = NOTHING
         return scores, int(scores.argmax()), False

@@ -1,0 +1,1 @@
+"""Files to points, one format a module, and results to files."""

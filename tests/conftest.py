@@ -1,0 +1,24 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+SAMPLES = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def samples():
+    """The folder of public point-cloud files, and what each should give."""
+    if not SAMPLES.is_dir():
+        pytest.skip("the public sample files are not in ../shared/data")
+    return SAMPLES, json.loads((SAMPLES / "expected.json").read_text())
