@@ -16,35 +16,55 @@ _MAX_THREADS = 16
 
 _lock = threading.Lock()
 _holders = 0
-_limiter: Any = None
+_found: list[int] = []
 
 
 @cache
-def _controller() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> tuple[list[Any], list[Any]]:
+    """Return the BLAS libraries with a limit for the process, and those with one for each thread."""
+    every = ThreadpoolController().select(user_api="blas").lib_controllers
+    local = [
+        library
+        for library in every
+        if library.internal_api == "mkl"
+        or (library.internal_api == "openblas" and library.threading_layer == "openmp")
+    ]
+    return [library for library in every if library not in local], local
+
+
+def _swap_limits(libraries: list[Any], limits: list[int]) -> list[int]:
+    found = [library.get_num_threads() for library in libraries]
+    for library, limit in zip(libraries, limits, strict=True):
+        # threadpoolctl's public setter ignores every thread but the first to call it, and the fit
+        # that ends last is often on another.
+        getattr(library, "_real_set_num_threads", library.set_num_threads)(limit)
+    return found
 
 
 @contextmanager
 def steady_arithmetic() -> Iterator[None]:
     """Hold BLAS to one thread and silence floating-point warnings.
 
-    The BLAS setting belongs to the process, so it is restored when the last holder leaves. One
-    thread also makes every product round alike, whatever other fits are running. Overflow and NaN
-    are expected in scans, and are tested for where they matter.
+    A process-wide limit is restored when the last holder leaves. One thread also makes every
+    product round alike, whatever other fits are running. Overflow and NaN are expected in scans,
+    and are tested for where they matter.
     """
-    global _holders, _limiter
+    global _holders, _found
     with _lock:
+        shared, local = _libraries()
         if _holders == 0:
-            _limiter = _controller().limit(limits=1)
+            _found = _swap_limits(shared, [1] * len(shared))
         _holders += 1
+    mine = _swap_limits(local, [1] * len(local))
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
+        _swap_limits(local, mine)
         with _lock:
             _holders -= 1
             if _holders == 0:
-                _limiter.restore_original_limits()
+                _swap_limits(shared, _found)
 
 
 def thread_count() -> int:
@@ -70,6 +90,7 @@ def share_out(
     There is one thread for every `grain` tasks at most. The calling thread works too, and calls
     `between` after each of its tasks. An exception on any thread, Ctrl-C included, stops them all.
     """
+    wanted = min(thread_count(), count // grain) if count >= 2 * grain else 1
     queue, queue_lock = iter(range(count)), threading.Lock()
     failures: list[BaseException] = []
 
@@ -84,12 +105,11 @@ def share_out(
 
     def run(after: Callable[[], None] = lambda: None) -> None:
         try:
-            with np.errstate(all="ignore"):
+            with steady_arithmetic():
                 work(tasks(after))
         except BaseException as failure:
             failures.append(failure)
 
-    wanted = min(thread_count(), count // grain) if count >= 2 * grain else 1
     helpers = [threading.Thread(target=run, daemon=True) for _ in range(wanted - 1)]
     for helper in helpers:
         helper.start()

@@ -39,7 +39,7 @@ def map_noise(transform: Floats, extent: Floats) -> Floats:
     """
     rank, dimension = transform.shape[-2:]
     reach = (np.abs(transform) @ extent[..., None])[..., 0]
-    return UNIT * ((dimension + 2) * np.sqrt(squared_norms(reach)) + rank + 4)
+    return np.asarray(UNIT * ((dimension + 2) * np.sqrt(squared_norms(reach)) + rank + 4))
 
 
 def precise_share(dimension: int) -> float:

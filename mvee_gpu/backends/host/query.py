@@ -6,7 +6,7 @@ import numpy as np
 
 from mvee_gpu.arrays import Reals
 from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
-from mvee_gpu.backends.threads import share_out, steady_arithmetic
+from mvee_gpu.backends.threads import share_out
 from mvee_gpu.geometry.frame import Frame
 
 
@@ -44,6 +44,5 @@ def measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals:
             else:
                 np.sqrt(squares, out=result[rows])
 
-    with steady_arithmetic():
-        share_out(-(-len(points) // step), work)
+    share_out(-(-len(points) // step), work, grain=1)
     return result
