@@ -6,6 +6,10 @@
 (their second moment, if the centre is fixed). By weak duality, no ellipsoid that holds these points
 is smaller than det(rΣ)^½ times this one. The gap is the inverse of that, less one, plus a bound on
 the rounding of its own computation. It depends only on the returned numbers.
+
+*Rounding.* Along any direction the mapped support has variance at least λ, the least eigenvalue of
+Σ, and reaches at most 1 backwards. So it reaches at least λ forwards (√λ, if the points are
+mirrored), and the ball of that radius lies in its convex hull.
 """
 
 from collections.abc import Callable
@@ -16,7 +20,7 @@ import numpy as np
 from mvee_gpu.arrays import Floats
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull, check_magnitudes
-from mvee_gpu.geometry.precise import UNIT, lengths, precise_share
+from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
 
 WIDE_MARGIN = 2
 """This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""
@@ -42,6 +46,7 @@ class Evidence:
 class Certificate:
     frame: Frame
     gap: float
+    rounding: float
 
 
 def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
@@ -50,7 +55,7 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     check_magnitudes(magnitude)
     frame = _publishable(trial, eps)
     if frame.rank == 0:
-        return Certificate(frame, 0.0)
+        return Certificate(frame, 0.0, 1.0)
 
     # Wide integers and long doubles were rounded on their way to float64.
     magnitude = np.maximum(magnitude, np.abs(frame.center) + frame.extent)
@@ -66,10 +71,11 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     def prove(scale: float) -> Certificate:
         scaled = frame.scaled(scale)
         error = precise_noise + 4 * UNIT + blur / scale
-        bound = log_gap(
-            scaled.coordinates(evidence.support), evidence.weights, error, evidence.centered
-        )
-        return Certificate(scaled, float(np.expm1(bound)))
+        y, weights = scaled.coordinates(evidence.support), evidence.weights
+        gap = np.expm1(log_gap(y, weights, error, evidence.centered))
+        # The inner ellipsoid is a scaled copy, whose T is rounded once more.
+        factor = rounding_factor(y, weights, error, evidence.centered) * (1 + noise)
+        return Certificate(scaled, float(gap), float(factor))
 
     # With this margin, a point is inside however float64 evaluates it.
     wide = prove((max(farthest, others) + blur) * (1 + WIDE_MARGIN * noise))
@@ -114,6 +120,17 @@ def log_gap(y: Floats, weights: Floats, error: Floats | float, centered: bool) -
     allowance = np.where(doubt < 1, -0.5 * np.log1p(-np.minimum(doubt, 1.0)), np.inf)
     allowance += (rank + 4) * UNIT * np.abs(log_root).sum(axis=-1)
     return np.asarray(np.maximum(allowance - log_root.sum(axis=-1), 0.0))
+
+
+def rounding_factor(y: Floats, weights: Floats, error: Floats | float, centered: bool) -> Floats:
+    """Return by how much the unit ball must shrink to fit in the hull of y. See `log_gap`."""
+    count, rank = y.shape[-2:]
+    mean, moment = moments(y, weights, centered)
+    variance = np.maximum(np.linalg.eigvalsh(moment)[..., 0] - 2 * (count + rank) * UNIT, 0.0)
+    shift = np.sqrt(squared_norms(mean)) + count * UNIT
+    backwards = np.sqrt(squared_norms(y).max(axis=-1)) + shift
+    radius = (np.sqrt(variance) if centered else variance / backwards - shift) - error
+    return np.where(radius > 0, 1 / radius, np.inf)
 
 
 def moments(y: Floats, weights: Floats, centered: bool) -> tuple[Floats, Floats]:

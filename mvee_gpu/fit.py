@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from mvee_gpu.backends.choose import open_cloud
@@ -11,10 +10,9 @@ from mvee_gpu.backends.threads import steady_arithmetic
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.options import Options
 from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
-from mvee_gpu.solvers.active import fastest, on_active_sets
 from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.strategies.plan import solve
 from mvee_gpu.strategies.run import Run
-from mvee_gpu.strategies.staged import Staged
 
 
 def mvee(
@@ -24,6 +22,11 @@ def mvee(
     centered: bool = False,
     backend: str = "auto",
     nan_policy: str = "raise",
+    strategy: str = "auto",
+    solver: str = "auto",
+    count: int | None = None,
+    filtering: bool | None = None,
+    history: bool = False,
     max_iterations: int | None = None,
     max_seconds: float | None = None,
     progress: Callable[[Progress], object] | None = None,
@@ -43,8 +46,21 @@ def mvee(
         Where the work over all points runs.
     nan_policy : {"raise", "omit"}
         Refuse rows with NaN or infinity, or skip them.
+    strategy : str
+        Which points to look at. "auto" reads the cloud about once. The paper's are "baseline",
+        "elimination", "aggressive", "farthest", "sun-freund", "orthant", "orthant-local" and "dot".
+    solver : str
+        How weights are improved: "auto", "newton", "todd-yildirim", "wynn", "khachiyan",
+        "kumar-yildirim" or "vertex-exchange".
+    count : int, optional
+        The points that "farthest" adds in a round; d² by default.
+    filtering : bool, optional
+        Skip points that bounds prove to be inside. By default it is on wherever it applies.
+    history : bool
+        Keep the gap after each round, in `Result.history`.
     max_iterations : int, optional
-        Stop after this many steps of the inner solver.
+        Stop after this many steps of the inner solver. The default is 2,000,000, or 200,000 for
+        "wynn", "khachiyan" and "kumar-yildirim".
     max_seconds : float, optional
         Stop improving after this long. Every point is still read, so the call can take longer.
     progress : callable, optional
@@ -71,6 +87,11 @@ def mvee(
         centered=centered,
         backend=backend,
         nan_policy=nan_policy,
+        strategy=strategy,
+        solver=solver,
+        count=count,
+        filtering=filtering,
+        history=history,
         max_iterations=max_iterations,
         max_seconds=max_seconds,
         progress=progress,
@@ -84,10 +105,7 @@ def fit_cloud(cloud: Cloud, options: Options) -> Result:
     """Fit a cloud that has been opened. It issues no warning."""
     run = Run(cloud, options)
     with steady_arithmetic():
-        staged = Staged(run, partial(on_active_sets, fastest))
-        staged.read_all()
-        staged.settle()
-        proof, support, weights = staged.conclude()
+        proof, support, weights = solve(run)
     run.report()
     rows = cloud.size
     assert rows is not None, "every block has been read"
@@ -100,12 +118,15 @@ def fit_cloud(cloud: Cloud, options: Options) -> Result:
         stats=Stats(
             backend=cloud.backend,
             passes=run.rows_read / rows,
-            rounds=run.budget.rounds,
+            rounds=len(run.gaps),
+            evaluations=run.evaluations,
             iterations=run.budget.iterations,
             seconds=run.budget.seconds,
         ),
         n_points=rows - run.skipped,
         n_skipped=run.skipped,
+        rounding=proof.rounding,
+        history=(*run.gaps[:-1], proof.gap)[: len(run.gaps)] if options.history else None,
         eps=options.eps,
         centered=bool(options.centered),
     )

@@ -4,7 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mvee_gpu import checks
-from mvee_gpu.choices import BACKENDS, NAN_POLICIES
+from mvee_gpu.choices import (
+    BACKENDS,
+    NAN_POLICIES,
+    ON_ALL_POINTS,
+    SLOW_SOLVERS,
+    SOLVERS,
+    STRATEGIES,
+)
 from mvee_gpu.result import Progress
 
 
@@ -14,6 +21,11 @@ class Options:
     centered: bool = False
     backend: str = "auto"
     nan_policy: str = "raise"
+    strategy: str = "auto"
+    solver: str = "auto"
+    count: int | None = None
+    filtering: bool | None = None
+    history: bool = False
     max_iterations: int | None = None
     max_seconds: float | None = None
     progress: Callable[[Progress], object] | None = None
@@ -23,6 +35,14 @@ class Options:
         checks.check_flag(self.centered, "centered")
         checks.check_choice(self.backend, "backend", BACKENDS)
         checks.check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
+        checks.check_choice(self.strategy, "strategy", STRATEGIES)
+        checks.check_choice(self.solver, "solver", SOLVERS)
+        checks.check_flag(self.history, "history")
+        if self.count is not None:
+            checks.check_count(self.count, "count", 1)
+        if self.filtering is not None:
+            checks.check_flag(self.filtering, "filtering")
+            object.__setattr__(self, "filtering", bool(self.filtering))
         if self.max_iterations is not None:
             checks.check_count(self.max_iterations, "max_iterations", 0)
         seconds = self.max_seconds
@@ -30,3 +50,38 @@ class Options:
             raise ValueError(f"max_seconds must be zero or more, not {seconds}")
         if self.progress is not None and not callable(self.progress):
             raise TypeError(f"progress must be a function of one argument, not {self.progress!r}")
+        if reason := self._conflict():
+            raise ValueError(reason)
+
+    @property
+    def rule(self) -> str:
+        """The solver, with "auto" resolved for the strategies that need a first-order one."""
+        first_order = self.solver == "auto" and self.strategy in ON_ALL_POINTS
+        return "todd-yildirim" if first_order else self.solver
+
+    @property
+    def iteration_limit(self) -> int:
+        if self.max_iterations is not None:
+            return self.max_iterations
+        return 200_000 if self.solver in SLOW_SOLVERS else 2_000_000
+
+    def _conflict(self) -> str | None:
+        strategy = f"strategy={self.strategy!r}"
+        if self.count is not None and self.strategy != "farthest":
+            return f"count is the C of strategy='farthest', and means nothing to {strategy}"
+        if self.filtering and self.strategy in ("baseline", "elimination"):
+            return (
+                f"filtering saves on rebuilding g, but {strategy} updates g at every step; "
+                "use it with 'aggressive' or an active-set strategy such as 'farthest'"
+            )
+        if self.solver == "newton" and self.strategy in ON_ALL_POINTS:
+            return (
+                f"solver='newton' needs a small active set, and {strategy} takes first-order "
+                "steps over all points; use 'todd-yildirim', or a strategy such as 'farthest'"
+            )
+        if self.solver == "khachiyan" and self.strategy in ("elimination", "aggressive"):
+            return (
+                f"solver='khachiyan' keeps weight on every point, so {strategy} could drop none; "
+                "use 'kumar-yildirim', which takes the same steps from a sparse start"
+            )
+        return None

@@ -1,5 +1,6 @@
 """What a fit returns, and what it reports on the way."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
@@ -52,6 +53,8 @@ class Stats:
     """Calls of the inner solver."""
     iterations: int
     """Steps of the inner solver, over all rounds."""
+    evaluations: int
+    """Exact evaluations of a quadratic form in passes over the cloud, which filtering saves."""
     seconds: float
 
 
@@ -85,6 +88,10 @@ class Result:
     """The rows that were fitted."""
     n_skipped: int
     """The rows that `nan_policy="omit"` left out."""
+    rounding: float
+    """The ellipsoid, shrunk by this factor, lies in the convex hull. See `inner`."""
+    history: tuple[float, ...] | None
+    """If asked for, the gap after each round. Only the last is proved."""
     eps: float
     centered: bool
 
@@ -97,6 +104,17 @@ class Result:
         """Whether `gap` is at most `eps`."""
         return self.status is Status.CONVERGED
 
+    @property
+    def inner(self) -> Ellipsoid:
+        """The ellipsoid shrunk by `rounding`, which lies inside the convex hull of the points.
+
+        The factor is about the rank. In a centred fit it is about the square root of the rank, and
+        the hull is that of the points and their mirror images.
+        """
+        if self.rounding == math.inf:
+            raise ValueError("this fit is too far from converged to prove an inner ellipsoid")
+        return self.ellipsoid.scaled(1 / self.rounding)
+
     def to_dict(self) -> dict[str, Any]:
         """Return the fields of `to_json` as plain Python values."""
         return {
@@ -107,6 +125,8 @@ class Result:
             "gap": stored.strict(self.gap),
             "converged": self.converged,
             "status": self.status.value,
+            "rounding": stored.strict(self.rounding),
+            "history": None if self.history is None else stored.strict(np.array(self.history)),
             "eps": self.eps,
             "centered": self.centered,
             "support": self.support.tolist(),
@@ -124,6 +144,7 @@ class Result:
         ellipsoid = Ellipsoid.from_dict(record)
         with stored.reading(record, "result"):
             support = np.array(record["support"], dtype=np.int64).reshape(-1)
+            history = record["history"]
             return cls(
                 ellipsoid=ellipsoid,
                 support=support,
@@ -133,6 +154,8 @@ class Result:
                 stats=Stats(**{field.name: record["stats"][field.name] for field in fields(Stats)}),
                 n_points=int(record["n_points"]),
                 n_skipped=int(record["n_skipped"]),
+                rounding=stored.or_infinity(record["rounding"]),
+                history=None if history is None else tuple(map(stored.or_infinity, history)),
                 eps=float(record["eps"]),
                 centered=bool(record["centered"]),
             )

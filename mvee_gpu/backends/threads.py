@@ -21,7 +21,7 @@ _found: list[int] = []
 
 @cache
 def _libraries() -> tuple[list[Any], list[Any]]:
-    """Return the BLAS libraries with a limit for the process, and those with one for each thread."""
+    """Return the BLAS libraries with one limit for the process, and those with one a thread."""
     every = ThreadpoolController().select(user_api="blas").lib_controllers
     local = [
         library

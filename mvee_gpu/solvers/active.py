@@ -1,4 +1,6 @@
-"""The paper's Algorithm 2 on the host, around second-order steps. Notation is in `dual`."""
+"""The paper's Algorithm 2 on the host, and the choice of steps inside it. Notation is in `dual`."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,8 +14,18 @@ _PATIENCE = 3
 """Rounds that may leave the same active set unsolved before precision counts as exhausted."""
 
 
-def on_active_sets(solver: Solver, z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
-    """Solve for all rows of Z by calling `solver` on the support and the farthest others."""
+def on_active_sets(
+    solver: Solver,
+    z: Floats,
+    u: Floats,
+    eta: float,
+    budget: Budget,
+    on_round: Callable[[float, int], None] | None = None,
+) -> Floats:
+    """Solve for all rows of Z by calling `solver` on the support and the farthest others.
+
+    `on_round` is told κ and N after each call.
+    """
     size = z.shape[1]
     count = max(60, min(2 * size * size, 240), min(size * size // 2, 10 * size))
     active = np.empty(0, dtype=np.int64)
@@ -22,6 +34,8 @@ def on_active_sets(solver: Solver, z: Floats, u: Floats, eta: float, budget: Bud
         root = whitener(z, u)
         g = leverages(z, root)
         excess = float(g.max()) - 1
+        if on_round and len(active):
+            on_round(1 + excess, size)
         failures += bool((g[active] > 1 + 2 * asked).any())
         if excess <= eta or failures == _PATIENCE or budget.exhausted:
             return u
@@ -32,9 +46,8 @@ def on_active_sets(solver: Solver, z: Floats, u: Floats, eta: float, budget: Bud
         active = np.unique(np.concatenate([np.flatnonzero(u), retained, added]))
         # While points left out are likely to matter, an exact solve would be thrown away.
         unsettled = violators > count or (size > 16 and excess > 0.02 and len(active) < len(z))
-        asked = max(eta / 2, min(0.02 * excess, 0.02) if unsettled else 0.0)
+        asked = max(0.99 * eta, min(0.02 * excess, 0.02) if unsettled else 0.0)
         weights = solver(z[active] @ root, u[active], asked, budget)
-        budget.rounds += 1
         u = np.zeros(len(z))
         u[active] = weights
 

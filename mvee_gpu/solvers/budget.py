@@ -2,17 +2,22 @@
 
 import math
 import time
+from collections.abc import Callable
 
 
 class Budget:
-    """Counts steps and rounds against limits on iterations and wall time."""
+    """Counts steps against limits on iterations and wall time, and calls `pulse` now and then."""
 
-    def __init__(self, max_iterations: int | None = None, max_seconds: float | None = None) -> None:
+    def __init__(
+        self,
+        max_iterations: float = math.inf,
+        max_seconds: float | None = None,
+        pulse: Callable[[], None] = lambda: None,
+    ) -> None:
         self.iterations = 0
-        self.rounds = 0
-        self._started = time.perf_counter()
-        self._max_iterations = math.inf if max_iterations is None else max_iterations
-        self._max_seconds = math.inf if max_seconds is None else max_seconds
+        self._started = self._pulsed = time.perf_counter()
+        self._max_iterations, self._pulse = max_iterations, pulse
+        self._deadline = math.inf if max_seconds is None else self._started + max_seconds
 
     @property
     def seconds(self) -> float:
@@ -24,11 +29,15 @@ class Budget:
 
     @property
     def exhausted(self) -> bool:
-        return self.iterations >= self._max_iterations or self.seconds >= self._max_seconds
+        return self.out_of_iterations or time.perf_counter() >= self._deadline
 
     def step(self) -> bool:
         """Count one iteration, or return False if none is left."""
-        if self.exhausted:
+        now = time.perf_counter()
+        if self.iterations >= self._max_iterations or now >= self._deadline:
             return False
         self.iterations += 1
+        if now - self._pulsed > 0.05:
+            self._pulsed = now
+            self._pulse()
         return True

@@ -27,6 +27,7 @@ class Pool:
         self._eta = np.inf  # what was last asked for
         self._attained = np.inf
         self._refits = 0
+        self._unweighted = False  # whether `frame` is new, so that the weights may not span it
         self._frame: Frame | None = None
 
     @property
@@ -47,12 +48,21 @@ class Pool:
             [self.weights, np.zeros(len(self.points) - len(self.weights))]
         )
 
+    def adopt(self, points: Points, weights: Floats, frame: Frame) -> None:
+        """Take over weights that were found elsewhere, and their ellipsoid."""
+        earlier = self.points
+        self.points, self.weights, self._hashes = points, weights, _hashes(points.coordinates)
+        self._frame, self._unweighted, self._eta = frame, False, np.inf
+        self.add(earlier)
+        self._settled = len(self.points)
+
     def solve(self, eps: float, solver: Solver) -> None:
         """Bring the weights within `eps` of optimal. `frame` stays the same object if they are."""
         if not len(self.points):
             return
-        rebuilt = self._reframe()
-        frame, checked, self._settled = self.frame, self._settled, len(self.points)
+        checked = self._settled
+        self.reframe()
+        frame, rebuilt, self._unweighted = self.frame, self._unweighted, False
         if frame.rank == 0:
             self.weights = (np.arange(len(self.points)) == 0).astype(np.float64)
             return
@@ -114,12 +124,13 @@ class Pool:
         weights = solver(y, self.weights, self.eta(eps), self._budget)
         return trial_frame(frame, y[weights > 0], weights[weights > 0], centered=True)
 
-    def _reframe(self) -> bool:
+    def reframe(self) -> bool:
         """Start a new frame, and hull, if the present one cannot describe the new points."""
         old, new = self._frame, self.points.coordinates[self._settled :]
+        self._settled = len(self.points)
+        if not len(new):
+            return False
         if old is not None:
-            if not len(new):
-                return False
             # A noisy frame is so thin that a little growth may make it flat.
             stretch = _MAX_STRETCH if old.noise < 1e-4 else 2.0
             if old.distances(new, np.inf).max() <= stretch and not old.off_hull(new).any():
@@ -131,6 +142,7 @@ class Pool:
         )
         flat = old is not None and self._frame.hull.is_flat and self._frame.rank <= old.rank
         self._refits += flat
+        self._unweighted = True
         return True
 
 

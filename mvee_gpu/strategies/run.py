@@ -17,8 +17,10 @@ class Run:
 
     def __init__(self, cloud: Cloud, options: Options) -> None:
         self.cloud, self.options = cloud, options
-        self.budget = Budget(options.max_iterations, options.max_seconds)
+        self.budget = Budget(options.iteration_limit, options.max_seconds, self.tick)
         self.rows_read = 0
+        self.evaluations = 0
+        self.gaps: list[float] = []  # after each round
         self._missing: dict[int, int] = {}  # by block, for every block scanned
         self._reported = -np.inf
 
@@ -31,6 +33,13 @@ class Run:
         if self.options.progress and self.budget.seconds - self._reported >= _REPORT_SECONDS:
             self.report()
 
+    def end_round(self, kappa: float, size: int) -> None:
+        """Count a call of the inner solver, which left the given κ in N = `size` dimensions."""
+        rank = size - (not self.options.centered)
+        square = 1 + max(kappa - 1, 0.0) * size / rank
+        self.gaps.append(float(np.expm1(rank / 2 * np.log(square))))
+        self.tick()
+
     def report(self) -> None:
         if self.options.progress:
             budget = self.budget
@@ -39,7 +48,7 @@ class Run:
                 Progress(
                     rows_read=self.rows_read,
                     n_rows=self.cloud.size,
-                    rounds=budget.rounds,
+                    rounds=len(self.gaps),
                     iterations=budget.iterations,
                     seconds=self._reported,
                 )
@@ -52,14 +61,24 @@ class Run:
         return points if finite.all() else points[np.asarray(finite.all(axis=1))]
 
     def scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
+        before = self.rows_read
         scan = self.cloud.scan(frame, blocks, keep, self.tick)
+        self.evaluations += self.rows_read - before
         self._missing.update(zip(scan.blocks.tolist(), scan.missing.tolist(), strict=True))
         if scan.first_missing is not None and self.options.nan_policy == "raise":
-            raise ValueError(
-                f"row {self._first_missing_row(frame, scan.first_missing)} holds NaN or infinity; "
-                "remove such rows, or pass nan_policy='omit' to skip them"
-            )
+            self.check_missing(self._first_missing_row(frame, scan.first_missing))
         return scan
+
+    def check_missing(self, row: int | None) -> None:
+        if row is not None and self.options.nan_policy == "raise":
+            raise ValueError(
+                f"row {row} holds NaN or infinity; remove such rows, or pass nan_policy='omit' to "
+                "skip them"
+            )
+
+    def no_points(self) -> ValueError:
+        reason = "every row holds NaN or infinity" if self.cloud.size else "the input is empty"
+        return ValueError(f"there are no points: {reason}")
 
     def _first_missing_row(self, frame: Frame, found: int) -> int:
         """Blocks are read out of order, so an earlier one may hold a bad row too."""

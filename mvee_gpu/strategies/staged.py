@@ -7,11 +7,15 @@
    repeat until there are none.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 
 from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.protocol import NOTHING, Points
 from mvee_gpu.certificate import Certificate, Evidence, certify
+from mvee_gpu.solvers.active import fastest, on_active_sets
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.soft import soften
 from mvee_gpu.strategies.ledger import Ledger
@@ -34,6 +38,12 @@ def keep_size(dimension: int) -> int:
     return max(2000, min(100 * dimension, 12_000), 4 * dimension)
 
 
+class Conclusion(NamedTuple):
+    proof: Certificate
+    support: Points
+    weights: Floats
+
+
 class Staged:
     """The pool and the ledger of one fit. Between them they cover every scanned point."""
 
@@ -43,29 +53,35 @@ class Staged:
         self._ledger = Ledger()
         self.pool = Pool(run.cloud.dimension, run.budget, centered=run.options.centered)
 
-    def read_all(self) -> None:
-        """Steps 1 and 2."""
+    def read_all(self, *, soft: bool) -> None:
+        """Steps 1 and 2. Unless `soft`, trial ellipsoids come from the solver in any dimension."""
         run, cloud = self._run, self._run.cloud
         few = cloud.size is not None and cloud.size <= self._keep
         sample = run.sample(self._keep if few else sample_size(cloud.dimension))
         self.pool.add(sample)
         if len(sample) == cloud.size:
-            return
-        loose = max(float(np.expm1(_LOOSE_ETA * (cloud.dimension + 1) / 2)), run.options.eps)
-        for blocks in cloud.stages():
-            self._solve(loose, soften if cloud.dimension >= _SOFT_FROM else self._solver)
-            self.scan(blocks)
+            run.evaluations += len(sample)
+        else:
+            loose = max(float(np.expm1(_LOOSE_ETA * (cloud.dimension + 1) / 2)), run.options.eps)
+            for blocks in cloud.stages():
+                self._solve(
+                    loose, soften if soft and cloud.dimension >= _SOFT_FROM else self._solver
+                )
+                self.scan(blocks)
         if not len(self.pool.points):
-            reason = "every row holds NaN or infinity" if run.skipped else "the input is empty"
-            raise ValueError(f"there are no points: {reason}")
+            raise run.no_points()
 
-    def settle(self) -> None:
+    def settle(self, eps: float) -> None:
         """Step 3. Once the budget is spent, it scans only blocks with no usable bound at all."""
         run, pool = self._run, self.pool
         while True:
-            self._solve(run.options.eps / 4, self._solver)
-            allowed = np.inf if run.budget.exhausted else np.sqrt(1 + pool.eta(run.options.eps / 2))
-            blocks = self._ledger.doubtful(pool.frame, allowed)
+            self._solve(eps, self._solver)
+            if run.budget.exhausted:
+                blocks = self._ledger.doubtful(pool.frame, np.inf)
+            else:
+                allowed = np.sqrt(1 + pool.eta(eps))
+                trusted = run.options.filtering is not False
+                blocks = self._ledger.doubtful(pool.frame, allowed, filtering=trusted)
             if not len(blocks):
                 return
             self.scan(blocks)
@@ -76,24 +92,28 @@ class Staged:
         self._ledger.record(frame, scan)
         self.pool.add(scan.candidates)
 
-    def conclude(self) -> tuple[Certificate, Points, Floats]:
-        """Return the proof, and the support and weights on which it rests."""
-        run, pool = self._run, self.pool
-        eps, centered = run.options.eps, run.options.centered
-        support, weights = pool.core_set(reduce=True)
+    def scan_all(self) -> None:
+        """Scan every block of a cloud whose size is known, forgetting earlier scans."""
+        self._ledger = Ledger()
+        self.scan(np.sort(np.concatenate(list(self._run.cloud.stages()))))
+
+    def conclude(self, *, reduce: bool, recentre: bool = False) -> Conclusion:
+        """Prove the pool's ellipsoid. With `reduce`, the support is cut to Carathéodory's size."""
+        run, pool, eps = self._run, self.pool, self._run.options.eps
+        support, weights = pool.core_set(reduce=reduce)
         evidence = Evidence(
             support.coordinates,
             weights,
             pool.points.coordinates,
             self._ledger.farthest,
-            centered,
+            run.options.centered,
             run.cloud.exact_below,
         )
         proof = certify(pool.frame, evidence, eps)
-        if proof.gap > eps and not centered and not run.budget.exhausted:
-            other = certify(pool.about_rounded_center(eps / 8, self._solver), evidence, eps)
-            proof = min(proof, other, key=lambda certificate: certificate.gap)
-        return proof, support, weights
+        if proof.gap > eps and recentre and not run.budget.exhausted:
+            other = pool.about_rounded_center(eps / 8, partial(on_active_sets, fastest))
+            proof = min(proof, certify(other, evidence, eps), key=lambda each: each.gap)
+        return Conclusion(proof, support, weights)
 
     def _solve(self, eps: float, solver: Solver) -> None:
         """Solve the pool, and keep it bounded by moving its innermost points to the ledger."""

@@ -8,6 +8,7 @@ import numpy as np
 from mvee_gpu.arrays import Floats, Ints, Reals
 from mvee_gpu.backends.blocks import MAX_BLOCKS, growing_stages, spread_rows
 from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
+from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for, exact_below
 from mvee_gpu.backends.threads import share_out
 from mvee_gpu.geometry.frame import Frame
@@ -36,6 +37,9 @@ class HostCloud:
 
     def gather(self, rows: Ints) -> Points:
         return Points(rows, np.asarray(self.points[rows], dtype=np.float64))
+
+    def track(self) -> HostTracker:
+        return HostTracker(self.points)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
         rows = spread_rows(self.size, count)

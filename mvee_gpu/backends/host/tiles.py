@@ -4,6 +4,7 @@ import numpy as np
 
 from mvee_gpu.arrays import Floats, Reals
 from mvee_gpu.backends.protocol import FAR, NOTHING
+from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
 
@@ -23,36 +24,53 @@ def span_rows(dimension: int) -> int:
 
 
 class Projector:
-    """One thread's buffers for computing A(x − c), in float64, over tiles of `points`.
+    """One thread's buffers for applying an affine map, in float64, to `rows` points at a time.
 
-    Far from the origin the offset must be taken first, or the product loses digits. Near it,
-    A x − A c is quicker by a fifth, and adds an absolute error of at most `slack`.
+    Far from the origin the centre must be subtracted first, or the product loses digits. Near it,
+    `subtract_last` is quicker by a fifth. A map with one row takes a whole `span` at a time.
     """
 
-    def __init__(self, matrix: Floats, center: Floats, points: Reals, slack: float) -> None:
-        dimension = len(center)
-        self.rows = min(tile_rows(dimension), max(len(points), 1))
+    def __init__(
+        self, affine: Affine, points: Reals, *, subtract_last: bool, span: int = 0
+    ) -> None:
+        matrix, center = affine.matrix, affine.center
+        dimension, self._outputs = len(center), len(matrix)
+        self._tile = min(tile_rows(dimension), max(len(points), 1))
+        self.rows = max(self._tile, span) if self._outputs == 1 else self._tile
+        shift = (matrix @ center if subtract_last else 0.0) - affine.offset
+        self._shift = shift[:, None] if shift.any() else None
+        by_column = abs(points.strides[0]) < abs(points.strides[1])
+        if self._outputs == 1 and dimension <= 32 and not by_column:
+            matrix = np.vstack([matrix, matrix])  # BLAS's gemv is slower than gemm on short rows
         self._matrix = np.asfortranarray(matrix)
         self._out = np.empty(len(matrix) * self.rows)
-        self._shift = (matrix @ center)[:, None] if slack else None
-        by_column = abs(points.strides[0]) < abs(points.strides[1])
-        self._in_place = points.dtype == np.float64 and points.flags.aligned and 8 in points.strides
-        self._buffer = np.empty((self.rows, dimension), order="F" if by_column else "C")
-        # Broadcasting along short rows is several times slower than one flat subtraction.
-        flat = self._shift is None and not by_column
-        self._center = np.tile(center, (self.rows, 1)) if flat else center[None]
+        self._as_is = points.dtype == np.float64 and points.flags.aligned and 8 in points.strides
+        self._buffer = np.empty((self._tile, dimension), order="F" if by_column else "C")
+        self._center: Floats | None = None
+        if not subtract_last:
+            # Broadcasting along short rows is several times slower than one flat subtraction.
+            self._center = center[None] if by_column else np.tile(center, (self._tile, 1))
 
-    def __call__(self, tile: Reals) -> Floats:
-        """Return the product until next called, as k × m so that sums run along long rows."""
-        count = len(tile)
-        if not self._in_place:
-            self._buffer[:count] = tile
-            tile = self._buffer[:count]
-        out = self._out[: len(self._matrix) * count].reshape(-1, count)
-        if self._shift is None:
-            tile = np.subtract(tile, self._center[:count], out=self._buffer[:count])
-            return np.matmul(self._matrix, tile.T, out=out)
-        return np.subtract(np.matmul(self._matrix, tile.T, out=out), self._shift, out=out)
+    def __call__(self, points: Reals) -> Floats:
+        """Return the values until next called, as k × m so that sums run along long rows."""
+        out = self._out[: len(self._matrix) * len(points)].reshape(len(self._matrix), -1)
+        if self._as_is and self._center is None:
+            np.matmul(self._matrix, points.T, out=out)
+        else:
+            for start in range(0, len(points), self._tile):
+                rows = slice(start, start + self._tile)
+                np.matmul(self._matrix, self._prepared(points[rows]).T, out=out[:, rows])
+        out = out[: self._outputs]
+        return out if self._shift is None else np.subtract(out, self._shift, out=out)
+
+    def _prepared(self, tile: Reals) -> Floats:
+        buffer = self._buffer[: len(tile)]
+        if not self._as_is:
+            buffer[...] = tile
+            tile = buffer
+        if self._center is None:
+            return tile
+        return np.subtract(tile, self._center[: len(tile)], out=buffer)
 
 
 def slack_of(frame: Frame) -> float:
@@ -68,7 +86,8 @@ class Mapper:
     """One thread's buffers for scoring `points` in a frame, a span of several tiles at a time."""
 
     def __init__(self, frame: Frame, points: Reals, slack: float) -> None:
-        self._project = Projector(frame.stacked, frame.center, points, slack)
+        affine = Affine(frame.center, frame.stacked, np.zeros(len(frame.center)))
+        self._project = Projector(affine, points, subtract_last=slack > 0)
         self.rows = min(span_rows(len(frame.center)), max(len(points), 1))
         self._sums, self._excess = np.empty((2, self.rows))
         self._ones = np.ones(frame.rank)
