@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint test-wheel clean
+.PHONY: demo test test-kernels test-gpu lint test-wheel clean
 
 demo: $(VENV)/.core
 	$(BIN)/python -c "import mvee_gpu, numpy; numpy.save('$(VENV)/demo.npy', mvee_gpu.datasets.clusters(1_000_000, 3))"
@@ -10,6 +10,16 @@ demo: $(VENV)/.core
 
 test: lint test-wheel
 	$(BIN)/pytest -n 2
+
+test-kernels: $(VENV)/.dev
+	$(BIN)/pytest -n 2 tests/cuda
+
+# On a machine with a GPU. CUDA is 12 or 13, whichever the driver supports.
+CUDA ?= 13
+test-gpu:
+	$(PYTHON) -m venv $(VENV)/gpu
+	$(VENV)/gpu/bin/pip install --quiet --editable '.[dev,cuda$(CUDA)]'
+	$(VENV)/gpu/bin/pytest tests/cuda --gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -27,7 +37,7 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[dev,nvrtc]'
 	touch $@ $(VENV)/.core
 
 clean:

@@ -1,6 +1,6 @@
 """The values of named options. The command line lists them without importing NumPy."""
 
-BACKENDS = ("auto", "numpy")
+BACKENDS = ("auto", "numpy", "cuda")
 NAN_POLICIES = ("raise", "omit")
 
 ON_ALL_POINTS = ("baseline", "elimination", "aggressive")

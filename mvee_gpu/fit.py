@@ -21,6 +21,7 @@ def mvee(
     eps: float = 1e-6,
     centered: bool = False,
     backend: str = "auto",
+    device: int | None = None,
     nan_policy: str = "raise",
     strategy: str = "auto",
     solver: str = "auto",
@@ -37,13 +38,17 @@ def mvee(
     ----------
     points : (n, d) array_like
         One point a row, of any real dtype, with d at most 2,000. It is never changed, and an array
-        is never copied. Flat input gives a flat ellipsoid.
+        is never copied. CuPy, PyTorch and JAX arrays are used where they lie.
+        Flat input gives a flat ellipsoid.
     eps : float
         The volume will be at most 1 + eps times the least possible.
     centered : bool
         Fix the centre at the origin.
-    backend : {"auto", "numpy"}
-        Where the work over all points runs.
+    backend : {"auto", "numpy", "cuda"}
+        Where the work over all points runs. "auto" takes a GPU for arrays that are on one, and for
+        very large host arrays. "cuda" never falls back: it raises a RuntimeError.
+    device : int, optional
+        The GPU for host data; by default CuPy's current one.
     nan_policy : {"raise", "omit"}
         Refuse rows with NaN or infinity, or skip them.
     strategy : str
@@ -86,6 +91,7 @@ def mvee(
         eps=eps,
         centered=centered,
         backend=backend,
+        device=device,
         nan_policy=nan_policy,
         strategy=strategy,
         solver=solver,
@@ -96,7 +102,7 @@ def mvee(
         max_seconds=max_seconds,
         progress=progress,
     )
-    result = fit_cloud(open_cloud(points, options.backend), options)
+    result = fit_cloud(open_cloud(points, backend, device, passes=options.passes), options)
     warn_unless_converged(result)
     return result
 

@@ -20,6 +20,7 @@ class Options:
     eps: float = 1e-6
     centered: bool = False
     backend: str = "auto"
+    device: int | None = None
     nan_policy: str = "raise"
     strategy: str = "auto"
     solver: str = "auto"
@@ -34,6 +35,8 @@ class Options:
         object.__setattr__(self, "eps", checks.positive_number(self.eps, "eps"))
         checks.check_flag(self.centered, "centered")
         checks.check_choice(self.backend, "backend", BACKENDS)
+        if self.device is not None:
+            checks.check_count(self.device, "device", 0)
         checks.check_choice(self.nan_policy, "nan_policy", NAN_POLICIES)
         checks.check_choice(self.strategy, "strategy", STRATEGIES)
         checks.check_choice(self.solver, "solver", SOLVERS)
@@ -65,8 +68,15 @@ class Options:
             return self.max_iterations
         return 200_000 if self.solver in SLOW_SOLVERS else 2_000_000
 
+    @property
+    def passes(self) -> int:
+        """About how often the points will be read, for deciding whether a GPU is worth starting."""
+        return {"auto": 1, "baseline": 500}.get(self.strategy, 5)
+
     def _conflict(self) -> str | None:
         strategy = f"strategy={self.strategy!r}"
+        if self.device is not None and self.backend == "numpy":
+            return "device picks a GPU, and means nothing to backend='numpy'"
         if self.count is not None and self.strategy != "farthest":
             return f"count is the C of strategy='farthest', and means nothing to {strategy}"
         if self.filtering and self.strategy in ("baseline", "elimination"):

@@ -22,3 +22,9 @@ def samples():
     if not SAMPLES.is_dir():
         pytest.skip("the public sample files are not in ../shared/data")
     return SAMPLES, json.loads((SAMPLES / "expected.json").read_text())
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--gpu", action="store_true", help="run tests/cuda on real CuPy and a real GPU"
+    )

@@ -11,12 +11,13 @@ MAX_BLOCKS = 512
 _GROWTH = 4
 
 
-def spread_rows(size: int, count: int) -> Ints:
-    """Pick one row at random from each of `count` equal runs, the same way every time."""
+def sample_rows(size: int, count: int, also: Ints) -> Ints:
+    """Pick a row at random from each of `count` equal runs, the same way every time, and `also`."""
     if size <= count:
         return np.arange(size)
     edges = np.arange(count + 1) * size // count
-    return np.random.default_rng(size).integers(edges[:-1], edges[1:])
+    rows = np.random.default_rng(size).integers(edges[:-1], edges[1:])
+    return np.union1d(rows, also[also < size]) if len(also) else rows
 
 
 def spread_order(count: int) -> Ints:

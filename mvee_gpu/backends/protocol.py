@@ -59,6 +59,9 @@ class Scan:
     candidates: Points
     """The highest-scoring points overall, and the highest of each block."""
 
+    scores: Floats
+    """A bound on the score of each candidate."""
+
     blocks: Ints
     """Those that were read. A back end with cheap random access may add new blocks, made of the
     runners-up, so that a second look at those is cheap. They leave the bounds of the others."""

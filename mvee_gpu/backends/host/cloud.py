@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.arrays import Floats, Ints, Reals
-from mvee_gpu.backends.blocks import MAX_BLOCKS, growing_stages, spread_rows
+from mvee_gpu.backends.blocks import MAX_BLOCKS, growing_stages, sample_rows
 from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
 from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for, exact_below
@@ -42,9 +42,7 @@ class HostCloud:
         return HostTracker(self.points)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
-        rows = spread_rows(self.size, count)
-        if len(also):
-            rows = np.union1d(rows, also[also < self.size])
+        rows = sample_rows(self.size, count, also)
         tick(len(rows))
         return self.gather(rows)
 
@@ -59,9 +57,12 @@ class HostCloud:
     def rows_of(self, ids: Ints) -> Ints:
         return ids
 
-    def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
+    def scan(
+        self, frame: Frame, blocks: Ints, keep: int, tick: Tick, floor: float = NOTHING
+    ) -> Scan:
+        """See `Cloud.scan`. Of the points that score at most `floor`, only block bests return."""
         slack = slack_of(frame)
-        leaders = _Leaders(keep + self._reserve_size(blocks))
+        leaders = _Leaders(keep + self._reserve_size(blocks), floor)
         peaks = np.full(len(blocks), NOTHING)
         peak_rows = np.zeros(len(blocks), dtype=np.int64)
         missing = np.zeros(len(blocks), dtype=np.int64)
@@ -92,11 +93,14 @@ class HostCloud:
 
         rows, scores = leaders.settle()
         wins = scores > cut_for(scores, keep)
-        candidates = self.gather(np.union1d(rows[wins], peak_rows[peaks > NOTHING]))
+        chosen, first = np.unique(
+            np.concatenate([rows[wins], peak_rows[peaks > NOTHING]]), return_index=True
+        )
         reserves, reserve_bounds = self._set_aside(rows[~wins], scores[~wins])
         bounds = np.concatenate([np.minimum(peaks, leaders.cut), reserve_bounds])
         return Scan(
-            candidates,
+            self.gather(chosen),
+            (np.sqrt(np.concatenate([scores[wins], peaks[peaks > NOTHING]])[first]) + slack) ** 2,
             np.concatenate([blocks, reserves]),
             np.where(bounds > NOTHING, (np.sqrt(np.abs(bounds)) + slack) ** 2, NOTHING),
             np.concatenate([missing, np.zeros_like(reserves)]),
@@ -142,8 +146,8 @@ class HostCloud:
 class _Leaders:
     """The `keep` highest scores that threads have offered. The order of offers does not matter."""
 
-    def __init__(self, keep: int) -> None:
-        self.cut = NOTHING
+    def __init__(self, keep: int, floor: float) -> None:
+        self.cut = floor
         self._keep, self._held = keep, 0
         self._rows: list[Ints] = [np.empty(0, dtype=np.int64)]
         self._scores: list[Floats] = [np.empty(0)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from mvee_gpu.arrays import Floats, Ints, Reals
 from mvee_gpu.backends.host.tiles import Projector, span_rows
+from mvee_gpu.backends.rows import RowMap, descending
 from mvee_gpu.backends.threads import share_out
 from mvee_gpu.backends.tracker import Affine, Peaks
 from mvee_gpu.geometry.precise import UNIT
@@ -18,7 +19,7 @@ _GATHER_SHARE = 0.4
 class HostTracker:
     def __init__(self, points: Reals) -> None:
         self._points = points
-        self._rows: Ints | None = None  # the input rows of `_points`, once compacted
+        self._map = RowMap()
         self._support: Ints = np.empty(0, dtype=np.int64)  # ascending positions in `_points`
         self._span = span_rows(points.shape[1])
         self.g: Floats = np.zeros(len(points))
@@ -49,10 +50,10 @@ class HostTracker:
             highs.append((-values[high], rows.start + int(high)))
 
         self._each_span(line, work)
-        return self._row(min(lows)[1]), self._row(min(highs)[1])
+        return self._map.row(min(lows)[1]), self._map.row(min(highs)[1])
 
     def rebuild(self, form: Affine, support: Ints, growth: float | None) -> tuple[Peaks, int]:
-        self._support = self._positions(support)
+        self._support = self._map.positions(support)
         if growth is not None:
             self.g[self._support] = np.inf
         counts: list[int] = []
@@ -80,7 +81,7 @@ class HostTracker:
         return self._peaks(int(self.g.argmax())), sum(counts)
 
     def update(self, line: Affine, gain: float, row: int, supported: bool) -> Peaks:
-        position = int(self._positions(np.asarray(row)))
+        position = int(self._map.positions(np.asarray(row)))
         slot = int(self._support.searchsorted(position))
         present = slot < len(self._support) and self._support[slot] == position
         if supported and not present:
@@ -108,7 +109,7 @@ class HostTracker:
         if count is not None and count < len(g):
             enough = g >= np.partition(g, -count)[-count]
             positions, g = positions[enough], g[enough]
-        return self._input_rows(positions[descending(g)[:count]])
+        return self._map.rows(positions[descending(g)[:count]])
 
     def orthants(self, axes: Affine, above: float) -> Ints:
         positions = np.flatnonzero(self.g > above)
@@ -122,7 +123,7 @@ class HostTracker:
             keys[chunk, : signs.shape[1]] = signs
         words = keys.view(np.uint64 if width == 8 else np.dtype((np.void, width)))
         first = np.unique(words[:, 0], return_index=True)[1]
-        return self._input_rows(np.sort(positions[first]))
+        return self._map.rows(np.sort(positions[first]))
 
     def eliminate(self, below: float) -> None:
         stays = self.g >= below if below > -np.inf else self.g > below
@@ -130,7 +131,7 @@ class HostTracker:
         live = int(np.count_nonzero(stays))
         if 2 * live <= self.stored:
             positions = np.flatnonzero(stays)
-            self._rows = self._input_rows(positions)
+            self._map = self._map.keeping(positions)
             self._support = positions.searchsorted(self._support)
             self._points, self.g = self._points[positions], self.g[positions]
         elif live < self.live:
@@ -163,22 +164,6 @@ class HostTracker:
         low_row, low = -1, np.inf
         if len(self._support):
             position = int(self._support[self.g[self._support].argmin()])
-            low_row, low = self._row(position), float(self.g[position])
+            low_row, low = self._map.row(position), float(self.g[position])
         point = self._points[high].astype(np.float64)
-        return Peaks(self._row(high), float(self.g[high]), low_row, low, point)
-
-    def _row(self, position: int) -> int:
-        return position if self._rows is None else int(self._rows[position])
-
-    def _input_rows(self, positions: Ints) -> Ints:
-        return positions if self._rows is None else self._rows[positions]
-
-    def _positions(self, rows: Ints) -> Ints:
-        return rows if self._rows is None else np.asarray(self._rows.searchsorted(rows))
-
-
-def descending(values: Floats) -> Ints:
-    """Return the order from largest to smallest, with ties in their given order."""
-    order = np.argsort(-values)
-    ranked = values[order]
-    return np.argsort(-values, kind="stable") if (ranked[1:] == ranked[:-1]).any() else order
+        return Peaks(self._map.row(high), float(self.g[high]), low_row, low, point)

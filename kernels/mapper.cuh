@@ -1,0 +1,186 @@
+// Applying y = A (x - c) + b, in float64, to row-major points of type T.
+//
+// A block copies a tile of rows to shared memory with coalesced loads, and then each thread takes
+// whole rows from it. The centre is subtracted first, so far-off data loses no digits.
+//
+// A kernel declares `__shared__ Mapper<T, D>::Storage`, and for each tile every thread calls
+//   load(tile, count, wanted)      rows with wanted[r] false are not read, and give garbage
+//   fold(r, sink) or line(r)       for r = threadIdx.x, + THREADS, ... below ROWS, even past count
+// `fold` calls sink(i, y[i]) for each output. `line` returns y[0] of a map with one output.
+
+// A map as the launcher packs it: c (d), the order of the columns (d), b (k), A (k x d).
+// Both c and the columns of A are already in that order.
+struct Map {
+    const double *center, *order, *offset, *matrix;
+    int d, k;
+
+    __device__ Map(const double* packed, int d, int k)
+        : center(packed), order(packed + d), offset(packed + 2 * d), matrix(packed + 2 * d + k),
+          d(d), k(k) {}
+};
+
+// For d = D up to 32, a row stays in registers. A must be lower triangular with k <= D + 1, unless
+// k = 1. That halves the float64 work, which consumer cards do at 1/64 of their float32 rate.
+template <class T, int D>
+struct Mapper {
+    static constexpr int ROWS = THREADS * (D <= 4 ? 4 : D <= 10 ? 2 : 1);
+    static constexpr int PITCH = D | 1;  // odd, so that the rows of a warp fall in different banks
+
+    struct Storage {
+        double matrix[D + 1][D], offset[D + 1], center[D];
+        T tile[ROWS][PITCH];
+        int order[D];
+    };
+
+    Storage& shared;
+    const int k;
+
+    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), k(map.k) {
+        for (int i = threadIdx.x; i < k * D; i += THREADS) shared.matrix[i / D][i % D] = map.matrix[i];
+        if (threadIdx.x < k) shared.offset[threadIdx.x] = map.offset[threadIdx.x];
+        if (threadIdx.x < D) {
+            shared.center[threadIdx.x] = map.center[threadIdx.x];
+            shared.order[threadIdx.x] = (int)map.order[threadIdx.x];
+        }
+    }
+
+    __device__ void load(const T* __restrict__ tile, int count, const bool* wanted = nullptr) {
+        constexpr int EACH = ROWS * D / THREADS;
+        T staged[EACH];  // all loads are in flight before the first is needed
+#pragma unroll
+        for (int step = 0; step < EACH; ++step) {
+            const int i = step * THREADS + threadIdx.x;
+            staged[step] = i < count * D && (!wanted || wanted[i / D]) ? tile[i] : T(0);
+        }
+        __syncthreads();  // the last tile has been used
+#pragma unroll
+        for (int step = 0; step < EACH; ++step) {
+            const int i = step * THREADS + threadIdx.x;
+            shared.tile[i / D][i % D] = staged[step];
+        }
+        __syncthreads();
+    }
+
+    __device__ double offset_of(int r, int j) const {
+        return (double)shared.tile[r][shared.order[j]] - shared.center[j];
+    }
+
+    template <class Sink>
+    __device__ void fold(int r, Sink& sink) const {
+        double x[D];
+#pragma unroll
+        for (int i = 0; i <= D; ++i) {
+            if (i >= k) break;
+            if (i < D) x[i] = offset_of(r, i);
+            double y = shared.offset[i];
+#pragma unroll
+            for (int j = 0; j < D; ++j)
+                if (j <= i) y = fma(shared.matrix[i][j], x[j], y);
+            sink(i, y);
+        }
+    }
+
+    __device__ double line(int r) const {
+        double y = shared.offset[0];
+#pragma unroll
+        for (int j = 0; j < D; ++j) y = fma(shared.matrix[0][j], offset_of(r, j), y);
+        return y;
+    }
+};
+
+// D = 0 takes any d and any A, with the columns in their own order. It is a tiled matrix product:
+// a slab of columns against a slab of outputs. Only a tile's first sweep comes from device memory;
+// the later ones find it in the cache.
+template <class T>
+struct Mapper<T, 0> {
+    static constexpr int ROWS = THREADS;
+    static constexpr int SLAB = 32;
+
+    struct Storage {
+        double matrix[SLAB][SLAB], tile[ROWS][SLAB + 1];
+    };
+
+    Storage& shared;
+    const Map map;
+    const T* tile;
+    const bool* wanted;
+    int count;
+
+    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), map(map) {}
+
+    __device__ void load(const T* new_tile, int new_count, const bool* new_wanted = nullptr) {
+        tile = new_tile;
+        count = new_count;
+        wanted = new_wanted;
+    }
+
+    // Stages the columns from `column`, and their coefficients in `outputs` rows from `output`.
+    __device__ void stage(int column, int output, int outputs) {
+        const int lane = threadIdx.x % SLAB, j = column + lane;
+        const double center = j < map.d ? map.center[j] : 0.0;
+        __syncthreads();  // the last slab has been used
+#pragma unroll 8
+        for (int r = threadIdx.x / SLAB; r < ROWS; r += THREADS / SLAB) {
+            const bool real = j < map.d && r < count && (!wanted || wanted[r]);
+            shared.tile[r][lane] = real ? (double)tile[r * map.d + j] - center : 0.0;
+        }
+        for (int i = threadIdx.x / SLAB; i < outputs; i += THREADS / SLAB) {
+            const bool real = j < map.d && output + i < map.k;
+            shared.matrix[i][lane] = real ? map.matrix[(output + i) * map.d + j] : 0.0;
+        }
+        __syncthreads();
+    }
+
+    template <int OUTPUTS>
+    __device__ void multiply(int r, int output, double (&y)[OUTPUTS]) {
+#pragma unroll
+        for (int i = 0; i < OUTPUTS; ++i) y[i] = output + i < map.k ? map.offset[output + i] : 0.0;
+        for (int column = 0; column < map.d; column += SLAB) {
+            stage(column, output, OUTPUTS);
+#pragma unroll 2
+            for (int j = 0; j < SLAB; ++j) {
+                const double x = shared.tile[r][j];
+#pragma unroll
+                for (int i = 0; i < OUTPUTS; ++i) y[i] = fma(shared.matrix[i][j], x, y[i]);
+            }
+        }
+    }
+
+    template <class Sink>
+    __device__ void fold(int r, Sink& sink) {
+        for (int output = 0; output < map.k; output += SLAB) {
+            double y[SLAB];
+            multiply(r, output, y);
+#pragma unroll
+            for (int i = 0; i < SLAB; ++i)
+                if (output + i < map.k) sink(output + i, y[i]);
+        }
+    }
+
+    __device__ double line(int r) {
+        double y[1];
+        multiply(r, 0, y);
+        return y[0];
+    }
+};
+
+// A sink for the sum of the first `rank` squares, and the largest of the others, which are the
+// residuals across a flat hull. NaN in any output shows in one of the two.
+struct Squares {
+    int rank;
+    double sum, excess;
+
+    __device__ explicit Squares(int rank) : rank(rank), sum(0.0), excess(0.0) {}
+
+    __device__ void operator()(int i, double y) {
+        if (i < rank) sum = fma(y, y, sum);
+        else excess = y == y ? fmax(excess, y * y) : infinity();
+    }
+};
+
+// Calls visit(first row, rows) for this block's share of every `skip`-th tile of `count` rows.
+template <int ROWS, class Visit>
+__device__ void for_each_tile(i64 count, i64 skip, Visit visit) {
+    for (i64 base = blockIdx.x * skip * ROWS; base < count; base += gridDim.x * skip * ROWS)
+        visit(base, (int)smaller(count - base, ROWS));
+}

@@ -1,0 +1,69 @@
+// The farthest point of each orthant, in any dimension. An orthant's key is one bit an axis, in as
+// many words as that takes, and the keys go into a hash table sized by the points, not by 2^d.
+
+struct SignBits {
+    u64* key;  // null for a row that is not wanted
+    int k;
+    u64 word;
+
+    __device__ void operator()(int i, double y) {
+        word |= (u64)(y < 0.0) << i % 64;
+        if (i % 64 == 63 || i == k - 1) {
+            if (key) key[i / 64] = word;
+            word = 0;
+        }
+    }
+};
+
+// Writes the keys of the rows with g > above, and reads no other points.
+template <class T, int D>
+__global__ void __launch_bounds__(THREADS)
+orthant_keys(const T* __restrict__ points, i64 first, i64 count, const double* map, int d, int k,
+             const double* g, double above, u64* keys) {
+    typedef Mapper<T, D> M;
+    __shared__ typename M::Storage storage;
+    __shared__ bool outside[M::ROWS];
+    M mapper(storage, Map(map, d, k));
+
+    for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
+        bool any = false;
+        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
+            outside[r] = r < rows && g[first + base + r] > above;
+            any = any || outside[r];
+        }
+        if (!__syncthreads_or(any)) return;
+        mapper.load(points + base * d, rows, outside);
+        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
+            SignBits signs = {outside[r] ? keys + (first + base + r) * ((k + 63) / 64) : nullptr, k, 0};
+            mapper.fold(r, signs);
+        }
+    });
+}
+
+// Leaves 1 + the best row of each key somewhere in `table`, which starts as zeros and has room to
+// spare. A slot only ever passes to a better row with the same key, so the set of winners does not
+// depend on scheduling.
+__global__ void __launch_bounds__(THREADS)
+claim_orthants(const u64* keys, int words, const double* g, i64 count, double above, u64* table,
+               i64 slots) {
+    for (i64 row = grid_index(); row < count; row += grid_step()) {
+        if (!(g[row] > above)) continue;
+        const u64* key = keys + row * words;
+        u64 hash = 0;
+        for (int w = 0; w < words; ++w) {
+            hash = (hash ^ key[w]) * 0x9e3779b97f4a7c15ULL;
+            hash ^= hash >> 32;
+        }
+        u64 slot = hash % slots, expected = 0;
+        while (true) {
+            const u64 held = atomicCAS(&table[slot], expected, (u64)row + 1);
+            if (held == expected) break;
+            const i64 rival = (i64)held - 1;
+            bool same = true;
+            for (int w = 0; w < words; ++w) same = same && keys[rival * words + w] == key[w];
+            if (!same) slot = (slot + 1) % slots;
+            else if (g[rival] > g[row] || (g[rival] == g[row] && rival < row)) break;
+            expected = same ? held : 0;
+        }
+    }
+}

@@ -1,0 +1,21 @@
+// The second half of every reduction.
+
+// Block b merges `per_group` partial summaries into report b, which is a summary followed by the d
+// coordinates of its high peak. `points` holds the `count` rows from `first`. With `resume`, the
+// report already covers earlier rows, so a cloud can pass through in chunks with no wait between.
+template <class T>
+__global__ void __launch_bounds__(THREADS)
+summarise(const T* points, i64 first, i64 count, int d, const double* partials, int per_group,
+          int resume, double* reports) {
+    double* report = reports + (i64)blockIdx.x * (SUMMARY + d);
+    Summary summary = Summary::empty();
+    if (resume && threadIdx.x == 0) summary.merge(report);
+    for (int i = threadIdx.x; i < per_group; i += THREADS)
+        summary.merge(partials + ((i64)blockIdx.x * per_group + i) * SUMMARY);
+    summary.reduce_block();
+
+    if (threadIdx.x == 0) summary.store(report);
+    const i64 row = summary.high.row - first;
+    if (row >= 0 && row < count)
+        for (int j = threadIdx.x; j < d; j += THREADS) report[SUMMARY + j] = points[row * d + j];
+}

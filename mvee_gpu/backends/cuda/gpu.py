@@ -1,0 +1,142 @@
+"""Finding a GPU that works, and launching kernels on it."""
+
+import threading
+import warnings
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module
+
+_INSTALL = "in the mvee-gpu checkout, run: pip install '.[cuda13]', or '.[cuda12]' for CUDA 12"
+
+_lock = threading.Lock()
+_found: dict[int, "Gpu"] = {}
+_broken: dict[int, str] = {}
+_warned: set[int] = set()
+
+
+class NoGpuError(RuntimeError):
+    """There is no CuPy, driver or device."""
+
+
+class Gpu:
+    """One device, and the kernels compiled for it so far. Work goes to the current stream."""
+
+    def __init__(self, cupy: Any, number: int) -> None:
+        self.cupy, self.number = cupy, number
+        processors = cupy.cuda.runtime.getDeviceProperties(number)["multiProcessorCount"]
+        self.max_blocks = 8 * int(processors)
+        self._modules: dict[Module, Any] = {}
+        self._functions: dict[tuple[Module, str], Any] = {}
+
+    def active(self) -> Any:
+        """Return a context in which this is the current device."""
+        return self.cupy.cuda.Device(self.number)
+
+    def view(self, array: Any) -> Any:
+        """View a device array in CuPy. DLPack makes the current stream wait for its producer."""
+        if isinstance(array, self.cupy.ndarray):
+            return array
+        with self.active():
+            return self.cupy.from_dlpack(array)
+
+    def free_bytes(self) -> int:
+        pooled = self.cupy.get_default_memory_pool().free_bytes()
+        return int(self.cupy.cuda.runtime.memGetInfo()[0] + pooled)
+
+    def blocks_for(self, count: int, each: int = THREADS) -> int:
+        return max(1, min(-(-count // each), self.max_blocks))
+
+    def launch(
+        self,
+        kernel: str,
+        grid: int | tuple[int, int],
+        *arguments: Any,
+        dtype: Any = np.float64,
+        width: int = 0,
+    ) -> None:
+        """Run a kernel. CuPy checks no argument, so scalars must be NumPy's, of the exact type."""
+        module = Module.of(kernel, dtype, width)
+        if (module, kernel) not in self._functions:
+            self._functions[module, kernel] = self._compile(module, kernel)
+        grid_shape = grid if isinstance(grid, tuple) else (grid,)
+        self._functions[module, kernel](grid_shape, (THREADS,), arguments)
+
+    def _compile(self, module: Module, kernel: str) -> Any:
+        try:
+            if module not in self._modules:
+                self._modules[module] = self.cupy.RawModule(
+                    code=module.source(), options=OPTIONS, name_expressions=module.expressions()
+                )
+            return self._modules[module].get_function(module.expression(kernel))
+        except MemoryError:
+            raise
+        except Exception as error:  # CuPy's CompileException derives from nothing narrower
+            raise RuntimeError(f"kernels/{module.file} did not compile: {error}") from error
+
+    def check(self) -> None:
+        """Compile and run a kernel. Anything less succeeds on machines that cannot."""
+        with self.active():
+            marks, rows = self.cupy.zeros(2, np.uint8), self.cupy.asarray(np.array([1], np.int64))
+            self.launch("set_marks", 1, marks, rows, np.int64(1))
+            if marks.get().tolist() != [0, 1]:  # waits
+                raise RuntimeError("a test kernel gave a wrong result")
+
+
+def import_cupy() -> tuple[Any, int]:
+    """Return CuPy and the number of devices, which is at least one."""
+    try:
+        cupy = import_module("cupy")
+    except ImportError as error:
+        raise NoGpuError(f"CuPy cannot be imported ({error}); {_INSTALL}") from error
+    try:
+        count, reason = int(cupy.cuda.runtime.getDeviceCount()), "none is visible"
+    except RuntimeError as error:
+        count, reason = 0, str(error)
+    if count == 0:
+        raise NoGpuError(
+            f"no CUDA device was found ({reason}); check the driver with nvidia-smi, and "
+            "CUDA_VISIBLE_DEVICES, or use backend='numpy'"
+        )
+    return cupy, count
+
+
+def require_gpu(number: int | None) -> Gpu:
+    """Return a working GPU (by default the current one), or raise a RuntimeError with the fix."""
+    cupy, count = import_cupy()
+    number = int(cupy.cuda.runtime.getDevice()) if number is None else number
+    if number >= count:
+        raise ValueError(f"device must be below {count}, the number of GPUs, not {number}")
+    with _lock:
+        if number not in _found and number not in _broken:
+            try:
+                gpu = Gpu(cupy, number)
+                gpu.check()
+                _found[number] = gpu
+            except MemoryError as error:  # passing, so not remembered
+                raise RuntimeError(
+                    f"GPU {number} has no free memory ({error}); free some"
+                ) from error
+            except Exception as error:
+                _broken[number] = f"{type(error).__name__}: {error}"
+    if number in _broken:
+        raise RuntimeError(
+            f"GPU {number} cannot run kernels ({_broken[number]}); to get a CuPy with NVRTC that "
+            f"matches the driver, {_INSTALL}"
+        )
+    return _found[number]
+
+
+def find_gpu(number: int | None, *, required: bool) -> Gpu | None:
+    """Like `require_gpu`. Unless `required`, give None instead, and warn once of a broken GPU."""
+    try:
+        return require_gpu(number)
+    except RuntimeError as error:
+        if required:
+            raise
+        if not isinstance(error, NoGpuError) and (number or 0) not in _warned:
+            _warned.add(number or 0)
+            warnings.warn(f"using NumPy, because {error}", RuntimeWarning, stacklevel=2)
+        return None

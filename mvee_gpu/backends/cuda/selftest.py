@@ -1,0 +1,137 @@
+"""Comparing every kernel with the NumPy back end, and timing the scan."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.arrays import Floats, Reals
+from mvee_gpu.backends.cuda import query as cuda_query
+from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.tracker import CudaTracker
+from mvee_gpu.backends.host import query
+from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.host.tracker import HostTracker
+from mvee_gpu.backends.protocol import cut_for
+from mvee_gpu.backends.tracker import Affine
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import Hull
+
+
+def exact_case(n: int, d: int, dtype: Any, *, missing: bool = False) -> tuple[Reals, Frame]:
+    """Return points and a frame on which all arithmetic is exact, so that results must be equal.
+
+    The small integers also make ties, zeros and duplicates common.
+    """
+    random = np.random.default_rng([n, d])
+    points = random.integers(-9, 10, (n, d)).astype(dtype)
+    points[n // 2 :, :64] = points[: n - n // 2, :64]  # some orthants differ only past bit 64
+    if missing and n > 1:
+        rows = random.integers(1, n, 3)
+        points[rows, random.integers(0, d, 3)] = [np.nan, np.inf, -np.inf]
+    lower = np.tril(random.integers(-1, 2, (d, d)), -1) + np.eye(d)
+    transform = lower[:, random.permutation(d)] / 2.0 ** np.ceil(np.log2(3 * d))
+    return points, Frame(random.integers(-1, 2, d).astype(np.float64), transform, Hull.whole(d))
+
+
+def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> list[str]:
+    """Name the operations whose results differ. CUDA reads `placed`, by default an upload."""
+    with gpu.active(), np.errstate(all="ignore"):
+        placed = gpu.cupy.asarray(points) if placed is None else placed
+        host = _tracked(HostCloud(points).track(), frame, np.array)
+        cuda = _tracked(CudaCloud(gpu, placed).track(), frame, lambda g: g.get())
+        wrong = [name for name in host if not np.array_equal(host[name], cuda[name])]
+
+        scores = (((points - frame.center) @ frame.transform.T) ** 2).sum(axis=1)
+        if not all(
+            _scan_is_right(CudaCloud(gpu, placed), points, frame, scores, k) for k in (0, 20)
+        ):
+            wrong.append("scan")
+        loose = frame.scaled(2.0)
+        loose.__dict__["noise"] = 1e-3  # send some rows down the precise path
+        for name, as_mask in (("distance", False), ("contains", True)):
+            got = cuda_query.measure(gpu, loose, placed, as_mask=as_mask).get()
+            expected = query.measure(loose, points, as_mask=as_mask)
+            if not np.allclose(got, expected, rtol=1e-14, atol=0, equal_nan=True):
+                wrong.append(name)
+    return wrong
+
+
+def _tracked(
+    tracker: HostTracker | CudaTracker, frame: Frame, fetch: Callable[[Any], Floats]
+) -> dict[str, Any]:
+    """Run every operation of a tracker once or twice, and return all that they give."""
+    dimension = len(frame.center)
+    form = Affine(frame.center, frame.transform, np.zeros(dimension))
+    line = Affine(frame.center, np.resize([-0.5, 0.5, 1.5], (1, dimension)), np.array([0.25]))
+
+    def state(peaks: Any, *more: int) -> Floats:
+        return np.hstack([*peaks, *more, fetch(tracker.g)])
+
+    seen: dict[str, Any] = {"finite": [tracker.live, tracker.first_missing or -1]}
+    seen["extremes"] = tracker.extremes(line)
+    support = np.unique(tracker.farthest(None, -np.inf)[::97])
+    seen["rebuild"] = state(tracker.rebuild(form, support, None)[0])
+    seen["top C"] = np.hstack([tracker.farthest(count, 0.25) for count in (1, 37, None)])
+    seen["orthants"] = tracker.orthants(Affine(frame.center, np.eye(dimension), form.offset), 0.25)
+    seen["local orthants"] = tracker.orthants(form, 0.25)
+    peaks = tracker.rebuild(form, support, 1.25)[0]
+    seen["filter"] = np.hstack([peaks[2:4], tracker.farthest(None, 1.0)])
+    peaks = tracker.rebuild(form, support, None)[0]
+    seen["update"] = state(tracker.update(line, -(2.0**-12), peaks.high_row, True))
+    for share in (0.2, 0.7):  # the second leaves few enough to be compacted
+        g = fetch(tracker.g)
+        tracker.eliminate(float(np.quantile(g[np.isfinite(g)], share)))
+        peaks = tracker.update(line, 2.0**-12, int(support[0]), share < 0.5)
+        seen[f"elimination of {share:.0%}"] = state(peaks, tracker.live, tracker.stored)
+    return seen
+
+
+def _scan_is_right(
+    cloud: CudaCloud, points: Reals, frame: Frame, scores: Floats, keep: int
+) -> bool:
+    scan = cloud.scan(frame, np.arange(cloud.block_count), keep, lambda rows: None)
+    bad = np.flatnonzero(~np.isfinite(scores))
+    scores = np.where(np.isfinite(scores), scores, -1.0)
+    rows, others = scan.candidates.ids, np.delete(np.arange(len(points)), scan.candidates.ids)
+    cut = cut_for(scores, keep)
+    return bool(
+        np.array_equal(scan.candidates.coordinates, points[rows])
+        and np.array_equal(scan.scores, scores[rows])
+        and scores.argmax() in rows
+        and len(rows) <= keep + cloud.block_count
+        and (scores[others] <= scan.bounds[cloud.blocks_of(others)]).all()
+        and scan.bounds.max() <= cut
+        and (scan.missing.sum(), scan.first_missing) == (len(bad), bad[0] if len(bad) else None)
+    )
+
+
+def bandwidth(
+    gpu: Gpu, dimension: int, dtype: Any = np.float64, size: int = 1 << 30
+) -> tuple[float, float]:
+    """Return bytes a second: read by a whole scan, and read or written by a device copy."""
+    cupy = gpu.cupy
+    with gpu.active():
+        rows = min(size, gpu.free_bytes() // 4) // (dimension * np.dtype(dtype).itemsize)
+        points, copy = (cupy.empty((rows, dimension), dtype) for _ in range(2))
+        random, step = np.random.default_rng(0), 1 << 20
+        for start in range(0, rows, step):
+            shape = min(step, rows - start), dimension
+            points[start : start + step] = cupy.asarray(random.random(shape, dtype))
+        frame = Frame(np.zeros(dimension), np.tri(dimension), Hull.whole(dimension))
+        cloud = CudaCloud(gpu, points)
+
+        def rate(work: Callable[[], object]) -> float:
+            times = []
+            for _ in range(6):  # the first compiles
+                began = time.perf_counter()
+                work()
+                cupy.cuda.get_current_stream().synchronize()  # waits
+                times.append(time.perf_counter() - began)
+            return float(points.size * points.dtype.itemsize / np.median(times[1:]))
+
+        blocks = np.arange(cloud.block_count)
+        scan = rate(lambda: cloud.scan(frame, blocks, 2000, lambda rows: None))
+        return scan, 2 * rate(lambda: copy.__setitem__(slice(None), points))

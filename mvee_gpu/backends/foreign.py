@@ -1,0 +1,61 @@
+"""Arrays of other libraries: where they are, and how to answer in their type."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+_DLPACK_CUDA = (2, 13)  # device memory and managed memory
+
+
+def library_of(array: Any) -> Any:
+    """Return the namespace of a CuPy, PyTorch or array-API array; None for all else and NumPy."""
+    if isinstance(array, (np.ndarray, np.generic)):
+        return None
+    for name, kind in (("cupy", "ndarray"), ("torch", "Tensor")):
+        if isinstance(array, getattr(sys.modules.get(name), kind, ())):
+            return sys.modules[name]
+    return array.__array_namespace__() if hasattr(array, "__array_namespace__") else None
+
+
+def cuda_device(array: Any) -> int | None:
+    """Return the number of the GPU that holds `array`, or None if it is not on one."""
+    if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
+        return None
+    kind, number = array.__dlpack_device__()
+    return int(number) if kind in _DLPACK_CUDA else None
+
+
+def detached(array: Any) -> Any:
+    """PyTorch will not share a tensor that needs gradients."""
+    return array.detach() if getattr(array, "requires_grad", False) else array
+
+
+def to_host(array: Any) -> Any:
+    """View an array of another library in NumPy, copying it only if it is on a device."""
+    library = library_of(array)
+    if library is None:
+        return array
+    if library.__name__ == "cupy":
+        return array.get()
+    array = detached(array)
+    if library.__name__ == "torch":
+        array = array.cpu()
+        array = array.float() if array.dtype == library.bfloat16 else array  # NumPy lacks it
+    try:
+        return np.from_dlpack(array)
+    except (AttributeError, BufferError, RuntimeError, TypeError):
+        return array
+
+
+def like(original: Any, values: Any) -> Any:
+    """Return NumPy or CuPy `values` in the library of `original`, on its device."""
+    library = library_of(original)
+    if library is None:
+        return values.item() if values.ndim == 0 else values
+    if library.__name__ == "cupy":
+        with original.device:
+            return library.asarray(values)
+    if isinstance(values, np.ndarray):
+        return library.asarray(values, device=original.device)
+    return library.from_dlpack(values)

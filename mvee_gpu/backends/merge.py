@@ -1,0 +1,37 @@
+"""Joining the scans of several parts of a cloud into one that is no larger."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mvee_gpu.arrays import Ints
+from mvee_gpu.backends.blocks import MAX_BLOCKS
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, cut_for
+
+
+def merge(scans: Sequence[Scan], keep: int, blocks_of: Callable[[Ints], Ints]) -> Scan:
+    """Keep the `keep` best candidates, and the best of each block; fold the rest into the bounds.
+
+    The scans must share a frame. They may cover different parts of the same block.
+    """
+    blocks, slot = np.unique(np.concatenate([scan.blocks for scan in scans]), return_inverse=True)
+    bounds, missing = np.full(len(blocks), NOTHING), np.zeros_like(blocks)
+    np.maximum.at(bounds, slot, np.concatenate([scan.bounds for scan in scans]))
+    np.add.at(missing, slot, np.concatenate([scan.missing for scan in scans]))
+
+    points = Points.join([scan.candidates for scan in scans])
+    ids, order = np.unique(points.ids, return_index=True)
+    scores = np.concatenate([scan.scores for scan in scans])[order]
+    owners = blocks.searchsorted(blocks_of(ids))
+    peaks = np.full(len(blocks), NOTHING)
+    np.maximum.at(peaks, owners, scores)
+    best = np.flatnonzero(scores == peaks[owners])
+    best = best[np.unique(owners[best], return_index=True)[1]]
+
+    stays = scores > cut_for(scores, keep)
+    stays[best[np.argsort(-scores[best], kind="stable")[:MAX_BLOCKS]]] = True
+    np.maximum.at(bounds, owners[~stays], scores[~stays])
+    firsts = (scan.first_missing for scan in scans if scan.first_missing is not None)
+    return Scan(
+        points[order[stays]], scores[stays], blocks, bounds, missing, min(firsts, default=None)
+    )
