@@ -1,7 +1,8 @@
 // Types and reductions shared by every kernel.
 //
 // NVRTC has no standard headers, so nothing here includes one. The launcher joins the headers and
-// one .cu file into a single source. Every kernel runs in blocks of THREADS threads.
+// one .cu file into a single source. Every kernel runs in blocks of THREADS threads. Those that
+// hold a row in registers ask for one block a multiprocessor, or ptxas spills to fit more.
 
 typedef long long i64;
 typedef unsigned long long u64;
@@ -89,6 +90,7 @@ struct Summary {
 template <class T>
 __device__ bool row_is_finite(const T* row, int d) {
     bool finite = true;
+#pragma unroll 1
     for (int j = 0; j < d; ++j) finite = finite && is_finite((double)row[j]);
     return finite;
 }

@@ -10,7 +10,7 @@ __device__ inline void watch(Summary& summary, double g, bool supported, i64 row
 
 // g += gain * y^2 for a map with one output, after setting the mark of row `changed`.
 template <class T, int D>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
 update(const T* __restrict__ points, i64 first, i64 count, const double* map, int d, double* g,
        unsigned char* marks, double gain, i64 changed, int supported, double* partials) {
     typedef Mapper<T, D> M;
@@ -20,6 +20,7 @@ update(const T* __restrict__ points, i64 first, i64 count, const double* map, in
 
     for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
         mapper.load(points + base * d, rows);
+#pragma unroll 1
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             const double y = mapper.line(r);
             const i64 row = first + base + r;
@@ -36,7 +37,7 @@ update(const T* __restrict__ points, i64 first, i64 count, const double* map, in
 // g = |y|^2. With growth > 0 this is the distance filter: a point off the support whose old value
 // times `growth` stays below 1 keeps that bound, and is not even read. tally counts the others.
 template <class T, int D>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
 rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, int d, int k,
         double* g, const unsigned char* marks, double growth, double* partials) {
     typedef Mapper<T, D> M;
@@ -60,6 +61,7 @@ rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, i
         }
         if (!__syncthreads_or(any)) return;
         mapper.load(points + base * d, rows, due);
+#pragma unroll 1
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             Squares squares(k);
             mapper.fold(r, squares);
@@ -75,7 +77,7 @@ rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, i
 
 // For the Kumar-Yildirim start. Summary: the greatest and least y of a map with one output.
 template <class T, int D>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
 extremes(const T* __restrict__ points, i64 first, i64 count, const double* map, int d,
          const double* g, double* partials) {
     typedef Mapper<T, D> M;
@@ -85,6 +87,7 @@ extremes(const T* __restrict__ points, i64 first, i64 count, const double* map, 
 
     for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
         mapper.load(points + base * d, rows);
+#pragma unroll 1
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             const double y = mapper.line(r);
             const i64 row = first + base + r;

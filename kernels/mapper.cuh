@@ -65,6 +65,13 @@ struct Mapper {
         return (double)shared.tile[r][shared.order[j]] - shared.center[j];
     }
 
+    // A small matrix stays in registers from row to row. A larger one would spill them, so it is
+    // read as volatile, which keeps the compiler from trying.
+    __device__ double entry(int i, int j) const {
+        const double& value = shared.matrix[i][j];
+        return D <= 6 ? value : *(const volatile double*)&value;
+    }
+
     template <class Sink>
     __device__ void fold(int r, Sink& sink) const {
         double x[D];
@@ -75,7 +82,7 @@ struct Mapper {
             double y = shared.offset[i];
 #pragma unroll
             for (int j = 0; j < D; ++j)
-                if (j <= i) y = fma(shared.matrix[i][j], x[j], y);
+                if (j <= i) y = fma(entry(i, j), x[j], y);
             sink(i, y);
         }
     }

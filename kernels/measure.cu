@@ -11,8 +11,10 @@ __device__ inline double sum_error(double a, double b, double sum) {
 template <class T>
 __device__ double precise_square(const T* row, const Map& map, int rank) {
     double total = 0.0;
+#pragma unroll 1
     for (int i = 0; i < rank; ++i) {
         double y = 0.0, error = 0.0;
+#pragma unroll 1
         for (int j = 0; j < map.d; ++j) {
             const double x = row[(int)map.order[j]], a = map.matrix[i * map.d + j];
             const double offset = __dadd_rn(x, -map.center[j]);
@@ -26,14 +28,12 @@ __device__ double precise_square(const T* row, const Map& map, int rank) {
     return total;
 }
 
-__device__ inline void answer(double* out, double distance) { *out = distance; }
-__device__ inline void answer(bool* out, double distance) { *out = distance <= 1.0; }
-
-// Distances within `doubt` of 1 are taken again precisely. Out is double or bool.
-template <class T, int D, class Out>
-__global__ void __launch_bounds__(THREADS)
+// Distances within `doubt` of 1 are taken again precisely. Fills `inside` if `as_mask`, and
+// otherwise `distances`.
+template <class T, int D>
+__global__ void __launch_bounds__(THREADS, 1)
 measure(const T* __restrict__ points, i64 first, i64 count, const double* packed, int d, int rank,
-        double doubt, Out* out) {
+        double doubt, int as_mask, bool* inside, double* distances) {
     typedef Mapper<T, D> M;
     __shared__ typename M::Storage storage;
     const Map map(packed, d, d);
@@ -41,6 +41,7 @@ measure(const T* __restrict__ points, i64 first, i64 count, const double* packed
 
     for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
         mapper.load(points + base * d, rows);
+#pragma unroll 1
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             Squares squares(rank);
             mapper.fold(r, squares);
@@ -51,10 +52,12 @@ measure(const T* __restrict__ points, i64 first, i64 count, const double* packed
             // Rounding across a flat hull grows with the distance along it.
             if (!is_finite(distance) || !(squares.excess <= fmax(squares.sum, 1.0))) {
                 distance = infinity();
+#pragma unroll 1
                 for (int j = 0; j < d; ++j)
                     if (row[j] != row[j]) distance = row[j];
             }
-            answer(out + first + base + r, distance);
+            if (as_mask) inside[first + base + r] = distance <= 1.0;
+            else distances[first + base + r] = distance;
         }
     });
 }

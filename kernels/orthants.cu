@@ -17,7 +17,7 @@ struct SignBits {
 
 // Writes the keys of the rows with g > above, and reads no other points.
 template <class T, int D>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
 orthant_keys(const T* __restrict__ points, i64 first, i64 count, const double* map, int d, int k,
              const double* g, double above, u64* keys) {
     typedef Mapper<T, D> M;
@@ -33,6 +33,7 @@ orthant_keys(const T* __restrict__ points, i64 first, i64 count, const double* m
         }
         if (!__syncthreads_or(any)) return;
         mapper.load(points + base * d, rows, outside);
+#pragma unroll 1
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             SignBits signs = {outside[r] ? keys + (first + base + r) * ((k + 63) / 64) : nullptr, k, 0};
             mapper.fold(r, signs);

@@ -18,7 +18,7 @@ __device__ double score_of(const Squares& squares, const T* row, int d) {
 //
 // Summary: high is the best score; low is the first row with NaN or infinity; tally counts those.
 template <class T, int D>
-__global__ void __launch_bounds__(THREADS)
+__global__ void __launch_bounds__(THREADS, 1)
 scan(const T* __restrict__ points, const double* map, int d, int rank, const i64* pieces, i64 skip,
      const double* floor, double* scores, i64* rows, i64 capacity, u64* found, double* partials) {
     typedef Mapper<T, D> M;
@@ -30,6 +30,7 @@ scan(const T* __restrict__ points, const double* map, int d, int rank, const i64
 
     for_each_tile<M::ROWS>(pieces[2 * blockIdx.y + 1], skip, [&](i64 base, int count) {
         mapper.load(points + (first + base) * d, count);
+#pragma unroll 1
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             Squares squares(rank);
             mapper.fold(r, squares);

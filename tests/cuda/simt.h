@@ -16,7 +16,7 @@ void simt_before_atomic(void* address, unsigned bytes);
 
 #define __global__
 #define __device__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 // Nothing else is thread-local, so the module's TLS block is exactly its shared memory.
 #define __shared__ static thread_local
 #define SIMT_UNWATCHED __attribute__((no_sanitize_thread, noinline))

@@ -1,16 +1,16 @@
 """Whole fits on the CUDA back end, their budgets, and how it is chosen."""
 
 import sys
-import warnings
 
 import numpy as np
 import pytest
 
-from mvee_gpu import mvee
+from mvee_gpu import ConvergenceWarning, mvee
 from mvee_gpu.backends import choose
 from mvee_gpu.backends.cuda import cloud, store
 from mvee_gpu.choices import STRATEGIES
 from mvee_gpu.datasets import clusters
+from mvee_gpu.solvers.budget import Budget
 from tests import clouds
 from tests.checker import prove
 from tests.cuda.conftest import real_cupy
@@ -86,14 +86,12 @@ def test_budget_of_a_default_fit(machine, monkeypatch):
         assert counts["bytes_down"] < 400_000  # a sample and three scans, whatever n is
 
 
-def test_budget_of_a_baseline_iteration(machine):
-    points = sys.modules["cupy"].asarray(clusters(1000, 10))
-
-    def fit(steps):
-        with warnings.catch_warnings(action="ignore"):
-            return spent(machine, lambda: mvee(points, strategy="baseline", max_iterations=steps))
-
-    extra = fit(60) - fit(20)
+def test_budget_of_a_baseline_iteration(machine, monkeypatch):
+    points, totals, step = sys.modules["cupy"].asarray(clusters(1000, 10)), [], Budget.step
+    monkeypatch.setattr(Budget, "step", lambda b: totals.append(machine.counts.copy()) or step(b))
+    with pytest.warns(ConvergenceWarning):
+        mvee(points, strategy="baseline", max_iterations=40)
+    extra = totals[40] - totals[0]
     assert (extra["waits"], extra["launches"]) == (40, 80)
     assert extra["bytes_down"] <= 40 * 8 * (2 * 10 + 5)
 

@@ -1,5 +1,6 @@
 """The real compiler accepts every instantiation, with the launcher's own source and options."""
 
+import os
 import re
 
 import numpy as np
@@ -8,8 +9,11 @@ import pytest
 from mvee_gpu.backends.cuda.sources import KERNELS, MAX_STATIC, OPTIONS, Module
 from tests.cuda.conftest import missing, real_cupy
 
-# Each change of tile height, both parities of the padding, and the kernel for any d.
-WIDTHS = {np.float64: (0, 1, 4, 10, 25, MAX_STATIC), np.float32: (0, 3, 11, MAX_STATIC)}
+# Each tile height, both parities of the padding, and the kernel for any d. EVERY_WIDTH=1 takes all,
+# which is worth its quarter of an hour after a change to the kernels.
+WIDTHS = {np.float64: (0, 3, 10, MAX_STATIC), np.float32: (0, 1, 11)}
+if os.environ.get("EVERY_WIDTH"):
+    WIDTHS = dict.fromkeys(WIDTHS, range(MAX_STATIC + 1))
 
 
 def modules():

@@ -12,7 +12,6 @@ from mvee_gpu.backends.cuda import sources
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case
 from tests.cuda import stand_in
 from tests.cuda.conftest import real_cupy
-from tests.cuda.emulator import KernelError
 
 
 def pairs(fake, real, path="cupy"):
@@ -39,7 +38,7 @@ def parameter_names(real):
     if "args" in names[:2]:
         listed = re.search(r"\w\((.*?)\)( ->.*)?$", real.__doc__.strip().splitlines()[0])[1]
         names = [part.split("=")[0].split(":")[0].split()[-1] for part in listed.split(",") if part]
-    return [name for name in names if name != "self"]
+    return [name.lstrip("*") for name in names if name != "self"]
 
 
 def test_every_mimicked_name_and_signature_is_cupys():
@@ -48,7 +47,7 @@ def test_every_mimicked_name_and_signature_is_cupys():
         if path == "cupy.RawKernel":
             continue  # it is only ever handed out by RawModule
         if path == "cupy.RawKernel.__call__":
-            assert "(self, grid, block, args, *, shared_mem=0)" in real.__doc__
+            assert "RawKernel.__call__(self, grid, block, args," in real.__doc__
             continue
         actual = parameter_names(real)
         wanted = [p for p in inspect.signature(fake).parameters.values() if p.name != "self"]
@@ -86,6 +85,8 @@ def barriers():
             yield file, "__syncthreads();", ";", index, 33 if tiled else d
 
 
+BIN = "histogram[bits >> shift & 255]"
+RACY_SWAP = "table[slot]; if (held == expected) table[slot] = row + 1;"
 MUTATIONS = [
     *barriers(),
     ("gradient.cu", "__syncthreads_or(any)", "any", 0, 3),
@@ -93,11 +94,11 @@ MUTATIONS = [
     ("common.cuh", "ALL_LANES, tally, lane_mask)", "ALL_LANES, tally, lane_mask / 2)", 0, 3),
     ("common.cuh", "other_row < row", "other_row > row", 0, 3),
     ("scan.cu", "atomicAdd(found, 1ULL)", "(*found)++", 0, 3),
-    ("select.cu", "atomicAdd(&histogram[bits >> shift & 255], 1ULL)", "++histogram[bits >> shift & 255]", 0, 3),
+    ("select.cu", f"atomicAdd(&{BIN}, 1ULL)", f"++{BIN}", 0, 3),
     ("select.cu", "atomicAdd(&taken, 1ULL)", "taken++", 0, 3),
-    ("orthants.cu", "atomicCAS(&table[slot], expected, (u64)row + 1);", "table[slot]; if (held == expected) table[slot] = row + 1;", 0, 3),
+    ("orthants.cu", "atomicCAS(&table[slot], expected, (u64)row + 1);", RACY_SWAP, 0, 3),
     ("mapper.cuh", "i < count * D && ", "", 0, 3),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("file", "old", "new", "index", "d"), MUTATIONS)
@@ -112,7 +113,7 @@ def test_a_broken_kernel_is_noticed(machine, monkeypatch, file, old, new, index,
             gpu = gpu_module.require_gpu(None)
             gpu.max_blocks = 2  # so that every block has several tiles
             return bool(disagreements(gpu, *exact_case(n, d, np.float64, missing=True)))
-        except (KernelError, IndexError, ValueError, OverflowError):
+        except (AssertionError, IndexError, ValueError, OverflowError):
             return True
 
     assert any(noticed(n // d) for n in (9000, 9300, 9600, 9900))

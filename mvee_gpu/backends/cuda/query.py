@@ -17,11 +17,12 @@ def measure(gpu: Gpu, frame: Frame, points: Any, *, as_mask: bool) -> Any:
     packed, width = pack(Affine(frame.center, frame.stacked, np.zeros(dimension)))
 
     def work() -> Any:
-        out = gpu.cupy.empty(store.size, np.bool_ if as_mask else np.float64)
+        inside = gpu.cupy.empty(store.size if as_mask else 1, np.bool_)
+        distances = gpu.cupy.empty(1 if as_mask else store.size, np.float64)
         shape = np.int32(dimension), np.int32(frame.rank), np.float64(frame.noise)
         if store.size:
-            kernel = "inside" if as_mask else "distances"
-            store.sweep(kernel, width, gpu.cupy.asarray(packed), *shape, out)
-        return out
+            outputs = np.int32(as_mask), inside, distances
+            store.sweep("measure", width, gpu.cupy.asarray(packed), *shape, *outputs)
+        return inside if as_mask else distances
 
     return store.with_room(work)

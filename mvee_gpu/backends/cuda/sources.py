@@ -32,10 +32,9 @@ KERNELS = {
     "copy_between": ("compact.cu", ""),
     "orthant_keys": ("orthants.cu", "<{T}, {D}>"),
     "claim_orthants": ("orthants.cu", ""),
-    "distances": ("measure.cu", "<{T}, {D}, double>"),
-    "inside": ("measure.cu", "<{T}, {D}, bool>"),
+    "measure": ("measure.cu", "<{T}, {D}>"),
 }
-"""Each kernel's file and template arguments. The last two are instantiations of `measure`."""
+"""Each kernel's file and template arguments."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +51,7 @@ class Module:
         return Module(KERNELS[kernel][0], element, width)
 
     def expression(self, kernel: str) -> str:
-        name = "measure" if self.file == "measure.cu" else kernel
-        return name + KERNELS[kernel][1].format(T=self.element, D=self.width)
+        return kernel + KERNELS[kernel][1].format(T=self.element, D=self.width)
 
     def expressions(self) -> list[str]:
         return [self.expression(name) for name, (file, _) in KERNELS.items() if file == self.file]
