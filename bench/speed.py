@@ -1,11 +1,10 @@
 """Time, passes and memory of the default solver, in reads: multiples of `points.max()`."""
 
-import argparse
 import statistics
 
 import numpy as np
 
-from bench.timing import against, header, peak_megabytes, row, side_by_side
+from bench.timing import against, header, peak_megabytes, row, run_tables, side_by_side
 from mvee_gpu import mvee
 from mvee_gpu.arrays import Floats
 from mvee_gpu.datasets import clusters
@@ -87,9 +86,4 @@ def _fit_and_query(points: Floats) -> tuple[str, str, str]:
 
 
 if __name__ == "__main__":
-    tables = {"targets": targets, "sizes": sizes, "layouts": layouts}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=tables)
-    only = parser.parse_args().only
-    for table in [only] if only else tables:
-        tables[table]()
+    run_tables(__doc__, targets, sizes, layouts)

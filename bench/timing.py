@@ -1,5 +1,6 @@
 """Shared by the benchmarks: timing side by side, and printing Markdown tables."""
 
+import argparse
 import platform
 import statistics
 import time
@@ -50,3 +51,13 @@ def row(*cells: object) -> None:
 def against(value: float, target: float, digits: int = 1) -> str:
     """Format a figure that should be at most `target`."""
     return f"{value:.{digits}f}" + ("" if value <= target else " (missed)")
+
+
+def run_tables(description: str | None, *tables: Callable[[], None]) -> None:
+    """Be the command line of a benchmark that prints several tables."""
+    by_name = {table.__name__: table for table in tables}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", choices=by_name)
+    only = parser.parse_args().only
+    for table in [by_name[only]] if only else tables:
+        table()

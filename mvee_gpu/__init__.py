@@ -8,35 +8,55 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from mvee_gpu import datasets as datasets
+    from mvee_gpu.applications.design import Design, d_optimal_design
+    from mvee_gpu.applications.groups import mvee_groups
+    from mvee_gpu.applications.trimmed import TrimmedResult, mvee_trimmed
     from mvee_gpu.ellipsoid import Ellipsoid
     from mvee_gpu.fit import mvee
+    from mvee_gpu.io.read import read_points
+    from mvee_gpu.plotting import plot
     from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Design",
     "Ellipsoid",
     "Progress",
     "Result",
     "Stats",
     "Status",
+    "TrimmedResult",
+    "d_optimal_design",
     "mvee",
+    "mvee_groups",
+    "mvee_trimmed",
+    "plot",
+    "read_points",
 ]
 
 _HOMES = {
     "ConvergenceWarning": "result",
+    "Design": "applications.design",
     "Ellipsoid": "ellipsoid",
     "Progress": "result",
     "Result": "result",
     "Stats": "result",
     "Status": "result",
+    "TrimmedResult": "applications.trimmed",
+    "d_optimal_design": "applications.design",
     "mvee": "fit",
+    "mvee_groups": "applications.groups",
+    "mvee_trimmed": "applications.trimmed",
+    "plot": "plotting",
+    "read_points": "io.read",
 }
 
 
 def __getattr__(name: str) -> object:
-    if name == "datasets":
+    if name in ("datasets", "sklearn"):
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -20,7 +20,14 @@ import numpy as np
 from mvee_gpu.arrays import Floats
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull, check_magnitudes
-from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
+from mvee_gpu.geometry.precise import (
+    UNIT,
+    lengths,
+    map_noise,
+    power_of_two,
+    precise_share,
+    squared_norms,
+)
 
 WIDE_MARGIN = 2
 """This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""
@@ -95,6 +102,25 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
         scale *= excess * (1 + margin)
         margin *= 1.5
     return wide
+
+
+def certify_stack(
+    center: Floats, trial: Floats, points: Floats, support: Floats, weights: Floats, centered: bool
+) -> tuple[Floats, Floats, Floats]:
+    """`certify` with the wide margin, for many well-conditioned fits along a leading axis.
+
+    Returns each one's scaled T, gap and rounding factor.
+    """
+    unit = power_of_two(np.abs(trial).max(axis=-2))
+    extent = lengths(np.asarray(np.linalg.inv(trial / unit[:, None]), np.float64)) / unit
+    noise = map_noise(trial, extent)
+    squares = ((trial @ (points.mT - center[..., None])) ** 2).sum(axis=-2)
+    # One more share of noise than in `certify`, since these distances are plain float64.
+    scale = np.sqrt(squares.max(axis=-1)) * (1 + (WIDE_MARGIN + 1) * noise)
+    transform = trial / scale[:, None, None]
+    y, error = (support - center[:, None]) @ transform.mT, 2 * noise
+    gaps = np.expm1(log_gap(y, weights, error, centered))
+    return transform, gaps, rounding_factor(y, weights, error, centered) * (1 + noise)
 
 
 def log_gap(y: Floats, weights: Floats, error: Floats | float, centered: bool) -> Floats:

@@ -106,6 +106,19 @@ def as_number(value: object, name: str) -> float:
     return float(value)
 
 
+def share(value: object, name: str) -> float:
+    number = as_number(value, name)
+    if not 0 < number <= 1:
+        raise ValueError(f"{name} must be a share above 0 and at most 1, such as 0.95, not {value}")
+    return number
+
+
+def missing_value(row: int) -> ValueError:
+    return ValueError(
+        f"row {row} holds NaN or infinity; remove such rows, or pass nan_policy='omit' to skip them"
+    )
+
+
 def positive_number(value: object, name: str) -> float:
     number = as_number(value, name)
     if not 0 < number < math.inf:

@@ -10,3 +10,5 @@ STRATEGIES = ("auto", *ON_ALL_POINTS, *ACTIVE_SETS)
 SLOW_SOLVERS = ("wynn", "khachiyan", "kumar-yildirim")
 """Rules with no away steps. Their iterations grow like 1/eps, not like log(1/eps)."""
 SOLVERS = ("auto", "newton", "todd-yildirim", *SLOW_SOLVERS, "vertex-exchange")
+
+FORMATS = ("las", "ply", "pcd", "obj", "stl", "xyz", "csv", "parquet", "npy", "npz", "hdf5", "zarr")

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from mvee_gpu.arrays import Floats
 from mvee_gpu.backends.choose import open_cloud
-from mvee_gpu.backends.protocol import Cloud
 from mvee_gpu.backends.threads import steady_arithmetic
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.options import Options
@@ -27,6 +27,7 @@ def mvee(
     solver: str = "auto",
     count: int | None = None,
     filtering: bool | None = None,
+    start: Result | None = None,
     history: bool = False,
     max_iterations: int | None = None,
     max_seconds: float | None = None,
@@ -38,8 +39,9 @@ def mvee(
     ----------
     points : (n, d) array_like
         One point a row, of any real dtype, with d at most 2,000. It is never changed, and an array
-        is never copied. CuPy, PyTorch and JAX arrays are used where they lie.
-        Flat input gives a flat ellipsoid.
+        is never copied. CuPy, PyTorch, JAX and Dask arrays are used where they lie. An h5py
+        dataset, a Zarr array, a sequence of (m, d) blocks or a function that yields such blocks is
+        read a block at a time. Flat input gives a flat ellipsoid.
     eps : float
         The volume will be at most 1 + eps times the least possible.
     centered : bool
@@ -61,6 +63,9 @@ def mvee(
         The points that "farthest" adds in a round; d² by default.
     filtering : bool, optional
         Skip points that bounds prove to be inside. By default it is on wherever it applies.
+    start : Result, optional
+        Resume from a fit of the same leading rows. Every point is still read, so a stale start is
+        harmless. Streams and Dask arrays ignore it.
     history : bool
         Keep the gap after each round, in `Result.history`.
     max_iterations : int, optional
@@ -97,25 +102,32 @@ def mvee(
         solver=solver,
         count=count,
         filtering=filtering,
+        start=start,
         history=history,
         max_iterations=max_iterations,
         max_seconds=max_seconds,
         progress=progress,
     )
-    result = fit_cloud(open_cloud(points, backend, device, passes=options.passes), options)
+    result = fit_points(points, options)
     warn_unless_converged(result)
     return result
 
 
-def fit_cloud(cloud: Cloud, options: Options) -> Result:
-    """Fit a cloud that has been opened. It issues no warning."""
+def fit_points(points: Any, options: Options) -> Result:
+    """Fit with options that have been checked. It issues no warning."""
+    return fit_with_support(points, options)[0]
+
+
+def fit_with_support(points: Any, options: Options) -> tuple[Result, Floats]:
+    """Also return the coordinates of the support, which a stream could not cheaply give again."""
+    cloud = open_cloud(points, options.backend, options.device, passes=options.passes)
     run = Run(cloud, options)
     with steady_arithmetic():
         proof, support, weights = solve(run)
     run.report()
     rows = cloud.size
     assert rows is not None, "every block has been read"
-    return Result(
+    result = Result(
         ellipsoid=Ellipsoid._of(proof.frame),
         support=cloud.rows_of(support.ids),
         weights=weights,
@@ -136,6 +148,7 @@ def fit_cloud(cloud: Cloud, options: Options) -> Result:
         eps=options.eps,
         centered=bool(options.centered),
     )
+    return result, support.coordinates
 
 
 def warn_unless_converged(result: Result) -> None:

@@ -1,7 +1,8 @@
 """The options of a fit, checked once. `mvee` documents them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
 
 from mvee_gpu import checks
 from mvee_gpu.choices import (
@@ -12,7 +13,7 @@ from mvee_gpu.choices import (
     SOLVERS,
     STRATEGIES,
 )
-from mvee_gpu.result import Progress
+from mvee_gpu.result import Progress, Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +27,19 @@ class Options:
     solver: str = "auto"
     count: int | None = None
     filtering: bool | None = None
+    start: Result | None = None
     history: bool = False
     max_iterations: int | None = None
     max_seconds: float | None = None
     progress: Callable[[Progress], object] | None = None
+
+    @staticmethod
+    def checked(function: str, options: Mapping[str, Any], **fixed: Any) -> "Options":
+        """Check the `**options` of a function that sets the `fixed` ones, and has no warm start."""
+        known = [field.name for field in fields(Options) if field.name not in ("start", *fixed)]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(f"{function} has no option {unknown[0]!r}; it has {', '.join(known)}")
+        return Options(**options, **fixed)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", checks.positive_number(self.eps, "eps"))
@@ -53,6 +63,9 @@ class Options:
             raise ValueError(f"max_seconds must be zero or more, not {seconds}")
         if self.progress is not None and not callable(self.progress):
             raise TypeError(f"progress must be a function of one argument, not {self.progress!r}")
+        if self.start is not None and not isinstance(self.start, Result):
+            kind = type(self.start).__name__
+            raise TypeError(f"start must be the Result of an earlier fit, not {kind}")
         if reason := self._conflict():
             raise ValueError(reason)
 

@@ -166,10 +166,10 @@ class Result:
         return cls.from_dict(stored.loads(text))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result.from_dict, (self.to_dict(),)
+        return type(self).from_dict, (self.to_dict(),)
 
     def __repr__(self) -> str:
         return (
-            f"Result({self.status}, gap={self.gap:.2g}, {len(self.support)} support points "
-            f"of {self.n_points:,}, {self.ellipsoid!r})"
+            f"{type(self).__name__}({self.status}, gap={self.gap:.2g}, {len(self.support)} support "
+            f"points of {self.n_points:,}, {self.ellipsoid!r})"
         )

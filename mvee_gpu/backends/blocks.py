@@ -17,7 +17,7 @@ def sample_rows(size: int, count: int, also: Ints) -> Ints:
         return np.arange(size)
     edges = np.arange(count + 1) * size // count
     rows = np.random.default_rng(size).integers(edges[:-1], edges[1:])
-    return np.union1d(rows, also[also < size]) if len(also) else rows
+    return np.union1d(rows, also[(also >= 0) & (also < size)]) if len(also) else rows
 
 
 def spread_order(count: int) -> Ints:

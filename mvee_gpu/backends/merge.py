@@ -35,3 +35,25 @@ def merge(scans: Sequence[Scan], keep: int, blocks_of: Callable[[Ints], Ints]) -
     return Scan(
         points[order[stays]], scores[stays], blocks, bounds, missing, min(firsts, default=None)
     )
+
+
+class Merger:
+    """Merges scans as they come."""
+
+    def __init__(
+        self, keep: int, blocks_of: Callable[[Ints], Ints], floor: float = NOTHING
+    ) -> None:
+        self.floor = floor
+        """A point that scores no more than this has `keep` others ahead of it already."""
+        self._keep, self._blocks_of = keep, blocks_of
+        self._merged: list[Scan] = []
+
+    def add(self, scan: Scan) -> None:
+        self._merged = [merge([*self._merged, scan], self._keep, self._blocks_of)]
+        self.floor = float(self._merged[0].bounds.max(initial=self.floor))
+
+    def result(self, dimension: int) -> Scan:
+        if self._merged:
+            return self._merged[0]
+        none = Points.none(dimension)
+        return Scan(none, np.empty(0), none.ids, np.empty(0), none.ids, None)

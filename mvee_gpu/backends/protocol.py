@@ -63,8 +63,9 @@ class Scan:
     """A bound on the score of each candidate."""
 
     blocks: Ints
-    """Those that were read. A back end with cheap random access may add new blocks, made of the
-    runners-up, so that a second look at those is cheap. They leave the bounds of the others."""
+    """Those that were read. A stream may have had to read more than were asked for. A back end with
+    cheap random access may add new blocks, made of the runners-up, so that a second look at those
+    is cheap. They leave the bounds of the others."""
 
     bounds: Floats
     """For each block, a bound on the scores of its finite points that are not candidates."""
@@ -89,6 +90,10 @@ class Cloud(Protocol):
     @property
     def size(self) -> int | None:
         """The number of rows. A stream knows it once every stage has been scanned."""
+
+    @property
+    def expected_size(self) -> int | None:
+        """The number of rows, or until that is known what the source promises."""
 
     @property
     def exact_below(self) -> float:

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -15,6 +16,7 @@ _MAX_THREADS = 16
 """More threads only queue for the interpreter lock, and each needs its own buffers."""
 
 _lock = threading.Lock()
+_alone = ContextVar("alone", default=False)
 _holders = 0
 _found: list[int] = []
 
@@ -42,12 +44,14 @@ def _swap_limits(libraries: list[Any], limits: list[int]) -> list[int]:
 
 
 @contextmanager
-def steady_arithmetic() -> Iterator[None]:
+def steady_arithmetic(*, alone: bool = False) -> Iterator[None]:
     """Hold BLAS to one thread and silence floating-point warnings.
 
     A process-wide limit is restored when the last holder leaves. One thread also makes every
     product round alike, whatever other fits are running. Overflow and NaN are expected in scans,
     and are tested for where they matter.
+
+    With `alone`, this thread is one of several workers, and `share_out` starts no more.
     """
     global _holders, _found
     with _lock:
@@ -56,10 +60,12 @@ def steady_arithmetic() -> Iterator[None]:
             _found = _swap_limits(shared, [1] * len(shared))
         _holders += 1
     mine = _swap_limits(local, [1] * len(local))
+    token = _alone.set(alone or _alone.get())
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
+        _alone.reset(token)
         _swap_limits(local, mine)
         with _lock:
             _holders -= 1
@@ -84,15 +90,17 @@ def share_out(
     *,
     grain: int = 2,
     between: Callable[[], None] = lambda: None,
+    failures: list[BaseException] | None = None,
 ) -> None:
     """Run `work` on several threads, which draw the numbers below `count` from a shared queue.
 
     There is one thread for every `grain` tasks at most. The calling thread works too, and calls
     `between` after each of its tasks. An exception on any thread, Ctrl-C included, stops them all.
+    It goes into `failures` at once, for long tasks to watch.
     """
-    wanted = min(thread_count(), count // grain) if count >= 2 * grain else 1
+    wanted = min(thread_count(), count // grain) if count >= 2 * grain and not _alone.get() else 1
     queue, queue_lock = iter(range(count)), threading.Lock()
-    failures: list[BaseException] = []
+    failures = [] if failures is None else failures
 
     def tasks(after: Callable[[], None]) -> Iterator[int]:
         while not failures:
@@ -105,7 +113,7 @@ def share_out(
 
     def run(after: Callable[[], None] = lambda: None) -> None:
         try:
-            with steady_arithmetic():
+            with steady_arithmetic(alone=wanted > 1):
                 work(tasks(after))
         except BaseException as failure:
             failures.append(failure)
@@ -114,7 +122,11 @@ def share_out(
     for helper in helpers:
         helper.start()
     run(between)
-    for helper in helpers:
-        helper.join()
+    try:
+        for helper in helpers:
+            helper.join()
+    except KeyboardInterrupt as failure:
+        failures.append(failure)
+        raise
     if failures:
         raise failures[0]

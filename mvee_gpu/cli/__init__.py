@@ -1,30 +1,45 @@
-"""The `mvee-gpu` command."""
+"""The `mvee-gpu` command. A subcommand's module, and NumPy with it, loads only when it runs."""
 
-import argparse
+import io
+import os
 import sys
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
+from importlib import import_module
 
-from mvee_gpu import __version__
+from mvee_gpu.cli.arguments import Exit, parse
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
-    parser = argparse.ArgumentParser(prog="mvee-gpu")
-    parser.add_argument("--version", action="version", version=f"mvee-gpu {__version__}")
-    fit = parser.add_subparsers(required=True).add_parser("fit", help="fit an ellipsoid to a file")
-    fit.add_argument("file", type=Path)
-    fit.add_argument("--eps", type=float, default=1e-6)
-    fit.add_argument("--json", action="store_true")
-    arguments = parser.parse_args(argv)
-
-    from mvee_gpu.fit import mvee
-    from mvee_gpu.io.read import read_points
-
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = parse(argv)
     try:
-        result = mvee(read_points(arguments.file), eps=arguments.eps)
-    except (OSError, ValueError, TypeError, ImportError, EOFError) as error:
-        print(f"mvee-gpu: {error}", file=sys.stderr)
-        return 2
-    print(result.to_json() if arguments.json else result)
-    return 0 if result.converged else 3
+        with warnings.catch_warnings(action="default"):
+            warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
+            code = import_module(f"{__name__}.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+        return int(code)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting would complain
+        return Exit.BROKEN_PIPE
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return Exit.INTERRUPTED
+    except OSError as error:
+        _say(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        return Exit.BAD_INPUT
+    except (ValueError, TypeError) as error:
+        _say(str(error))
+        return Exit.BAD_INPUT
+    except Exception as error:
+        if os.environ.get("MVEE_GPU_DEBUG"):
+            raise
+        known = isinstance(error, (ImportError, RuntimeError))
+        _say(str(error) if known else f"{type(error).__name__}: {error}")
+        return Exit.FAILURE
+
+
+def _say(message: str) -> None:
+    print(f"mvee-gpu: {message}", file=sys.stderr)

@@ -23,7 +23,7 @@ def reach(old: Frame, radii: Floats, new: Frame) -> Floats:
         return np.zeros_like(radii)
     shift = old.center - new.center
     linear, offset = new.transform @ old.basis, new.transform @ shift
-    size = max(np.abs(linear).max(), np.abs(offset).max())
+    size = max(np.abs(linear).max(initial=0.0), np.abs(offset).max())
     if not 1e-100 < size < 1e100:
         return np.full_like(radii, np.inf)
     values, vectors = np.linalg.eigh(linear @ linear.T)

@@ -1,1 +1,1 @@
-"""Files to points, one format a module, and results to files."""
+"""Files to points, and results to files."""

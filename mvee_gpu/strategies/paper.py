@@ -42,6 +42,7 @@ def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> 
     run.check_missing(tracker.first_missing)
     if not tracker.live:
         raise run.no_points()
+    staged.seed(run.sample(sample_size(cloud.dimension)))
     rows = _start(run, staged, cloud, tracker)
     if pool.frame.rank:
         name, strategy = options.strategy, _strategy(run, solver)
@@ -49,6 +50,9 @@ def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> 
             rows = tracker.farthest(None, -np.inf)
         rows, repeats = np.unique(rows, return_counts=True)
         u = repeats / float(repeats.sum())
+        if options.start is not None and pool.resume(options.start.support, options.start.weights):
+            support, u = pool.core_set(reduce=False)
+            rows = support.ids
 
         def frame_of(rows: Ints, u: Floats) -> None:
             points = cloud.gather(rows)
@@ -72,7 +76,6 @@ def _strategy(run: Run, solver: Solver) -> Strategy:
 def _start(run: Run, staged: Staged, cloud: Trackable, tracker: Tracker) -> Ints:
     """Give the pool a frame that suits the whole cloud, and return the Kumar–Yıldırım rows."""
     pool = staged.pool
-    pool.add(run.sample(sample_size(run.cloud.dimension)))
     pool.reframe()
     while True:
         while pool.frame.hull.is_flat:

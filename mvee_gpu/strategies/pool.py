@@ -56,6 +56,24 @@ class Pool:
         self.add(earlier)
         self._settled = len(self.points)
 
+    def resume(self, rows: Ints, weights: Floats) -> bool:
+        """Take the weights of an earlier fit, if their points are here and still suit the rest."""
+        self.reframe()
+        order = np.argsort(self.points.ids)
+        found = order[self.points.ids.searchsorted(rows, sorter=order).clip(max=len(order) - 1)]
+        usable = (self.points.ids[found] == rows) & (weights > 0) & (weights <= 1)
+        if not self.frame.rank or not usable.any():
+            return False
+        u = np.bincount(found[usable], weights[usable], len(order)) / weights[usable].sum()
+        z = lift(self.frame, self.points.coordinates, centered=self._centered)
+        if not kappa(z, u) <= _MAX_STRETCH:
+            return False
+        frame = trial_frame(
+            self.frame, z[u > 0, : self.frame.rank], u[u > 0], centered=self._centered
+        )
+        self.weights, self._frame, self._unweighted, self._eta = u, frame, False, np.inf
+        return True
+
     def solve(self, eps: float, solver: Solver) -> None:
         """Bring the weights within `eps` of optimal. `frame` stays the same object if they are."""
         if not len(self.points):

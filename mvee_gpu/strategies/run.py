@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvee_gpu import checks
 from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.protocol import Cloud, Points, Scan
 from mvee_gpu.geometry.frame import Frame
@@ -47,7 +48,7 @@ class Run:
             self.options.progress(
                 Progress(
                     rows_read=self.rows_read,
-                    n_rows=self.cloud.size,
+                    n_rows=self.cloud.expected_size,
                     rounds=len(self.gaps),
                     iterations=budget.iterations,
                     seconds=self._reported,
@@ -55,8 +56,10 @@ class Run:
             )
 
     def sample(self, count: int) -> Points:
-        """Return about `count` finite points. The scan deals with the other rows."""
-        points = self.cloud.sample(count, np.empty(0, dtype=np.int64), self.tick)
+        """Return about `count` finite points, with a warm start's. The scan deals with the rest."""
+        start = self.options.start
+        also = np.empty(0, dtype=np.int64) if start is None else start.support
+        points = self.cloud.sample(count, also, self.tick)
         finite = np.isfinite(points.coordinates)
         return points if finite.all() else points[np.asarray(finite.all(axis=1))]
 
@@ -71,10 +74,7 @@ class Run:
 
     def check_missing(self, row: int | None) -> None:
         if row is not None and self.options.nan_policy == "raise":
-            raise ValueError(
-                f"row {row} holds NaN or infinity; remove such rows, or pass nan_policy='omit' to "
-                "skip them"
-            )
+            raise checks.missing_value(row)
 
     def no_points(self) -> ValueError:
         reason = "every row holds NaN or infinity" if self.cloud.size else "the input is empty"

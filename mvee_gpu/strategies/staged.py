@@ -58,7 +58,7 @@ class Staged:
         run, cloud = self._run, self._run.cloud
         few = cloud.size is not None and cloud.size <= self._keep
         sample = run.sample(self._keep if few else sample_size(cloud.dimension))
-        self.pool.add(sample)
+        soft &= not self.seed(sample)
         if len(sample) == cloud.size:
             run.evaluations += len(sample)
         else:
@@ -70,6 +70,16 @@ class Staged:
                 self.scan(blocks)
         if not len(self.pool.points):
             raise run.no_points()
+
+    def seed(self, sample: Points) -> bool:
+        """Put the sample in the pool, and tell whether the weights of a warm start were taken."""
+        start = self._run.options.start
+        if start is None or not len(sample):
+            self.pool.add(sample)
+            return False
+        # Of equal points the pool keeps the first, and that must be the one with the weight.
+        self.pool.add(sample[np.argsort(~np.isin(sample.ids, start.support), kind="stable")])
+        return self.pool.resume(start.support, start.weights)
 
     def settle(self, eps: float) -> None:
         """Step 3. Once the budget is spent, it scans only blocks with no usable bound at all."""

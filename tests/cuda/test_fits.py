@@ -2,13 +2,16 @@
 
 import sys
 
+import dask.array
 import numpy as np
 import pytest
 
 from mvee_gpu import ConvergenceWarning, mvee
-from mvee_gpu.backends import choose
+from mvee_gpu.backends import place
 from mvee_gpu.backends.cuda import cloud, store
+from mvee_gpu.backends.stream import chunks, sequential
 from mvee_gpu.choices import STRATEGIES
+from mvee_gpu.cli import doctor
 from mvee_gpu.datasets import clusters
 from mvee_gpu.solvers.budget import Budget
 from tests import clouds
@@ -165,7 +168,7 @@ def test_auto_takes_the_gpu_only_when_it_pays(machine, monkeypatch):
     points = clusters(5000, 3)
     assert mvee(points).stats.backend == "numpy"
     assert mvee(sys.modules["cupy"].asarray(points), backend="numpy").stats.backend == "numpy"
-    monkeypatch.setattr(choose, "WORTH_A_GPU", 1000)
+    monkeypatch.setattr(place, "WORTH_A_GPU", 1000)
     assert mvee(points, device=1).stats.backend == "cuda"
     with pytest.raises(ValueError, match="below 2"):
         mvee(points, device=2)
@@ -174,7 +177,7 @@ def test_auto_takes_the_gpu_only_when_it_pays(machine, monkeypatch):
 
 
 def test_an_unusable_gpu_warns_once_or_raises(machine, monkeypatch):
-    monkeypatch.setattr(choose, "WORTH_A_GPU", 1)
+    monkeypatch.setattr(place, "WORTH_A_GPU", 1)
     machine.compile_error = Exception("libnvrtc.so not found")
     with pytest.warns(RuntimeWarning, match="libnvrtc"):
         assert mvee([[0.0], [1.0]]).stats.backend == "numpy"
@@ -185,7 +188,7 @@ def test_an_unusable_gpu_warns_once_or_raises(machine, monkeypatch):
 
 def test_without_cupy(monkeypatch, forget_gpus):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr(choose, "WORTH_A_GPU", 1)
+    monkeypatch.setattr(place, "WORTH_A_GPU", 1)
     assert mvee([[0.0], [1.0]]).stats.backend == "numpy"
     with pytest.raises(RuntimeError, match=r"pip install '.\[cuda13\]'"):
         mvee([[0.0], [1.0]], backend="cuda")
@@ -208,3 +211,44 @@ def test_cpu_arrays_of_other_libraries(name):
     inside = result.ellipsoid.contains(theirs)
     assert type(inside) is type(theirs)
     assert library.all(inside)
+
+
+@pytest.mark.parametrize("kind", ["function", "blocks", "device blocks"])
+def test_streams_feed_the_gpu(gpu, monkeypatch, kind):
+    monkeypatch.setattr(chunks, "_SMALL_VALUES", 1)
+    monkeypatch.setattr(sequential, "KEPT_BYTES", 0)
+    points = clusters(20_000, 3)
+    blocks = np.split(points, 5)
+    source = {
+        "function": lambda: blocks,
+        "blocks": blocks,
+        "device blocks": [gpu.cupy.asarray(block) for block in blocks],
+    }[kind]
+    result = mvee(source, backend="auto" if kind == "device blocks" else "cuda")
+    assert result.stats.backend == "cuda"
+    prove(points, result)
+
+
+def test_dask_chunks_are_scanned_by_the_back_end_of_their_type(machine):
+    points, cupy = clusters(20_000, 3), sys.modules["cupy"]
+    array = dask.array.from_array(points, chunks=(5000, 3))
+    with dask.config.set(scheduler="sync"):
+        assert not spent(machine, lambda: mvee(array))["launches"]
+        prove(points, mvee(array.map_blocks(cupy.asarray, meta=np.empty((0, 0)))))
+    assert machine.counts["launches"]
+
+
+def test_doctor(machine, command, monkeypatch):
+    monkeypatch.setattr(doctor, "CASES", doctor.CASES[:1])
+    monkeypatch.setattr(doctor, "BANDWIDTH_BYTES", 20_000)
+    code, out, _ = command("doctor", "--device", 1)
+    assert code == 0
+    assert all(
+        words in out for words in ("GPU 1", "all agree with NumPy", "GB/s", "auto       cuda")
+    )
+    monkeypatch.setattr(doctor.selftest, "disagreements", lambda *case: ["scan"])
+    code, out, _ = command("doctor")
+    assert (code, "WRONG: scan" in out) == (1, True)
+    machine.devices = 0
+    code, out, _ = command("doctor")
+    assert (code, "auto       numpy" in out) == (0, True)

@@ -10,8 +10,8 @@ from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.scan import scan_batch
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
-from mvee_gpu.backends.merge import merge
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for, exact_below
+from mvee_gpu.backends.merge import Merger
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, exact_below
 from mvee_gpu.geometry.frame import Frame
 
 _BLOCKS = 128
@@ -29,6 +29,7 @@ class CudaCloud:
     def __init__(self, gpu: Gpu, points: Any) -> None:
         self._store = Store(gpu, points)
         self.size, self.dimension = self._store.size, self._store.dimension
+        self.expected_size = self.size
         self.exact_below = exact_below(points.dtype)
         self._block_rows = _LEAST_BLOCK_ROWS * -(-self.size // (_LEAST_BLOCK_ROWS * _BLOCKS))
         self.block_count = -(-self.size // self._block_rows)
@@ -62,12 +63,10 @@ class CudaCloud:
         ranges = [(start, min(self._block_rows, self.size - start)) for start in starts]
 
         def work() -> Scan:
-            merged: list[Scan] = []
-            level = floor
+            gpu, blocks_of = self._store.gpu, self.blocks_of
+            merger = Merger(keep, blocks_of, floor)
             for batch in self._store.batches(ranges):
-                scan = scan_batch(self._store.gpu, batch, frame, keep, level, self.blocks_of, tick)
-                merged = [merge([*merged, scan], keep, self.blocks_of)]
-                level = max(level, cut_for(merged[0].scores, keep))
-            return merged[0]
+                merger.add(scan_batch(gpu, batch, frame, keep, merger.floor, blocks_of, tick))
+            return merger.result(self.dimension)
 
         return self._store.with_room(work)

@@ -20,6 +20,10 @@ _warned: set[int] = set()
 class NoGpuError(RuntimeError):
     """There is no CuPy, driver or device."""
 
+    def __init__(self, message: str, cupy_version: str | None = None) -> None:
+        super().__init__(message)
+        self.cupy_version = cupy_version
+
 
 class Gpu:
     """One device, and the kernels compiled for it so far. Work goes to the current stream."""
@@ -98,7 +102,8 @@ def import_cupy() -> tuple[Any, int]:
     if count == 0:
         raise NoGpuError(
             f"no CUDA device was found ({reason}); check the driver with nvidia-smi, and "
-            "CUDA_VISIBLE_DEVICES, or use backend='numpy'"
+            "CUDA_VISIBLE_DEVICES, or use backend='numpy'",
+            cupy.__version__,
         )
     return cupy, count
 

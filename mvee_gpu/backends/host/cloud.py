@@ -30,6 +30,7 @@ class HostCloud:
         self._reserving = reserving
         self._reserves: list[Ints] = []
         self.size, self.dimension = points.shape
+        self.expected_size = self.size
         self.exact_below = exact_below(points.dtype)
         span = span_rows(self.dimension)
         self._block_rows = span * max(1, -(-self.size // (span * MAX_BLOCKS)))
@@ -62,6 +63,8 @@ class HostCloud:
     ) -> Scan:
         """See `Cloud.scan`. Of the points that score at most `floor`, only block bests return."""
         slack = slack_of(frame)
+        if floor > slack**2:  # it is an earlier scan's bound, and has the slack in it already
+            floor = (floor**0.5 - slack) ** 2
         leaders = _Leaders(keep + self._reserve_size(blocks), floor)
         peaks = np.full(len(blocks), NOTHING)
         peak_rows = np.zeros(len(blocks), dtype=np.int64)

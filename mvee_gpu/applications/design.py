@@ -1,0 +1,134 @@
+"""D-optimal design, the dual of the centred ellipsoid.
+
+The weights that prove a centred fit are a design. If its volume is within 1 + gap of their bound,
+then no design has a determinant more than (1 + gap)² times theirs.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu import checks
+from mvee_gpu.applications.rows import host_points
+from mvee_gpu.arrays import Floats, Ints, read_only
+from mvee_gpu.backends.protocol import exact_below
+from mvee_gpu.backends.threads import steady_arithmetic
+from mvee_gpu.certificate import log_gap
+from mvee_gpu.fit import fit_points, warn_unless_converged
+from mvee_gpu.geometry.precise import UNIT, precise_share
+from mvee_gpu.options import Options
+from mvee_gpu.result import Result
+
+_NEIGHBOURS = 0.99
+"""Candidates whose whitened rows have a cosine above this carry nearly the same information."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Design:
+    """The share of an experiment's runs to spend on each of a few candidates."""
+
+    support: Ints
+    """The rows of the candidates that get runs, ascending."""
+    weights: Floats
+    """Their shares, which sum to one."""
+    information: Floats
+    """The information matrix Σ w f fᵀ, (p, p)."""
+    efficiency: float
+    """A proved lower bound on (det information / the greatest possible det)^(1/p)."""
+
+    def round(self, runs: int) -> Ints:
+        """Return whole runs for each support row, by Pukelsheim and Rieder's efficient rounding.
+
+        The result's D-efficiency is at least `efficiency` times the least of counts / (runs ×
+        weights), and no other rounding makes that factor larger.
+        """
+        checks.check_count(runs, "runs", 1)
+        size, weights = len(self.weights), self.weights
+        if runs < size:
+            raise ValueError(
+                f"efficient rounding gives each of the {size} support points a run, so runs must "
+                f"be at least {size}, not {runs}"
+            )
+        counts = np.ceil((runs - size / 2) * weights).astype(np.int64)
+        while (total := counts.sum()) != runs:
+            if total < runs:
+                counts[np.argmin(counts / weights)] += 1
+            else:
+                counts[np.argmax((counts - 1) / weights)] -= 1
+        return counts
+
+    def __repr__(self) -> str:
+        return (
+            f"Design({len(self.support)} support points for {len(self.information)} parameters, "
+            f"efficiency ≥ 1 − {1 - self.efficiency:.2g})"
+        )
+
+
+def d_optimal_design(candidates: Any, **options: Any) -> Design:
+    """Find the weights on candidate runs that maximise the determinant of the information matrix.
+
+    Parameters
+    ----------
+    candidates : (n, p) array_like
+        The model matrix: one row for each possible run, one column for each parameter. Include a
+        column of ones if the model has an intercept.
+    **options
+        Those of `mvee`, but for `centered` and `start`.
+
+    Raises
+    ------
+    ValueError
+        If the model is rank-deficient, so that no design can estimate every parameter.
+
+    Examples
+    --------
+    >>> d_optimal_design([[1, x, x * x] for x in (-1, -0.5, 0, 0.5, 1)]).support
+    array([0, 2, 4])
+    """
+    settings = Options.checked("d_optimal_design", options, centered=True)
+    model = host_points(candidates, "d_optimal_design", "candidates")
+    result = fit_points(model, settings)
+    rank, parameters = result.ellipsoid.rank, model.shape[1]
+    if rank < parameters:
+        dependent = sorted(result.ellipsoid._frame.hull.dependent.tolist())
+        raise ValueError(
+            f"the model is rank-deficient: its {parameters} columns have rank {rank} on these "
+            f"candidates. Drop the columns {dependent}, which follow from the others, or add "
+            "candidates"
+        )
+    warn_unless_converged(result)
+    with steady_arithmetic():
+        rows = np.asarray(model[result.support], np.float64)
+        exact = np.abs(rows).max() <= exact_below(model.dtype)
+        weights, gap = _merged(result, rows) if exact else (result.weights, result.gap)
+        rooted = rows * np.sqrt(weights)[:, None]
+        information = rooted.T @ rooted
+    return Design(
+        support=read_only(result.support[weights > 0]),
+        weights=read_only(weights[weights > 0]),
+        information=read_only(information),
+        efficiency=float(np.exp(-2 / parameters * np.log1p(gap)) * (1 - 8 * UNIT)),
+    )
+
+
+def _merged(result: Result, rows: Floats) -> tuple[Floats, float]:
+    """Move weight onto heavier neighbours wherever the gap stays within eps. Return both.
+
+    On a fine grid the solver spreads each node's weight over adjacent candidates, and rounding
+    would then give every one of them a run.
+    """
+    frame, weights, gap = result.ellipsoid._frame, result.weights, result.gap
+    y = frame.coordinates(rows)
+    error = frame.noise * precise_share(frame.rank) + 4 * UNIT
+    for light in np.argsort(weights):
+        likeness = np.where(weights >= weights[light], np.abs(y @ y[light]), 0.0)
+        likeness[light] = 0.0
+        if likeness.max() > _NEIGHBOURS:
+            trial = weights.copy()
+            trial[likeness.argmax()] += trial[light]
+            trial[light] = 0.0
+            trial_gap = float(np.expm1(log_gap(y, trial, error, True)))
+            if trial_gap <= result.eps:
+                weights, gap = trial, trial_gap
+    return weights, gap

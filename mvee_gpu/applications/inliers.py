@@ -1,0 +1,171 @@
+"""Choosing the h of n points that a small ellipsoid can hold. It is a heuristic.
+
+1. On a sample, concentration steps from several starts give robust ellipsoids, as in FAST-MCD.
+2. The volume that holds h points is a jagged function of shape and centre. Averaging the log
+   distance over the W ranks up to h smooths it, so L-BFGS can descend it while W shrinks.
+3. The same descent runs on the points of the whole cloud that are near the surface.
+
+Every step is kept only if the volume that holds h points falls.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mvee_gpu.arrays import Bools, Floats, Reals
+from mvee_gpu.backends.blocks import sample_rows
+from mvee_gpu.backends.host.query import measure
+from mvee_gpu.geometry.frame import Frame
+
+_SMALL_SAMPLE, _LARGE_SAMPLE, _BAND = 1500, 20_000, 12_000
+_RANDOM_STARTS, _FINALISTS = 12, 3
+_OFF_HULL = 1e100
+
+
+class _Trial(NamedTuple):
+    size: tuple[int, float]
+    """Rank, then log volume: a flat ellipsoid beats any that is not."""
+    frame: Frame
+    distances: Floats
+    radius: float
+
+
+def choose_inliers(points: Reals, count: int, *, centered: bool) -> Bools:
+    """Mark `count` of the finite points (n, d), and any that tie with the last of them."""
+    small = _Search.on_sample(points, count, max(_SMALL_SAMPLE, 10 * points.shape[1]), centered)
+    starts = sorted(small.starts(), key=lambda trial: trial.size)
+    distinct = list({trial.size: trial for trial in starts}.values())[:_FINALISTS]
+    best = _least(*(small.descend(trial) for trial in distinct))
+    if len(small.points) < len(points):
+        large = _Search.on_sample(points, count, max(_LARGE_SAMPLE, len(small.points)), centered)
+        robust = large.concentrate(large.trial(starts[0].frame), large.count, 3)
+        best = large.descend(_least(large.trial(best.frame), robust))
+        if len(large.points) < len(points):
+            whole = _Search(points, count, centered)
+            best = _least(whole.trial(best.frame), whole.trial(robust.frame))
+            best = whole.polish(whole.polish(best, 4), 1)
+    return best.distances <= best.radius
+
+
+def _least(*trials: _Trial) -> _Trial:
+    return min(trials, key=lambda trial: trial.size)
+
+
+class _Search:
+    def __init__(self, points: Reals, count: int, centered: bool) -> None:
+        self.points, self.count, self._centered = points, count, centered
+
+    @staticmethod
+    def on_sample(points: Reals, count: int, size: int, centered: bool) -> "_Search":
+        """A sample may hold more than its share of the outliers, so less of it is covered."""
+        rows = sample_rows(len(points), size, np.empty(0, dtype=np.int64))
+        share = count / len(points)
+        spread = math.sqrt(share * (1 - share) * len(rows) * (1 - len(rows) / len(points)))
+        covered = max(1, round(share * len(rows) - 4 * spread))
+        return _Search(np.asarray(points[rows], dtype=np.float64), covered, centered)
+
+    def trial(self, frame: Frame) -> _Trial:
+        distances = measure(frame, self.points, as_mask=False)
+        if len(off := np.flatnonzero(~(distances < _OFF_HULL))):
+            along = frame.distances(np.asarray(self.points[off], dtype=np.float64), np.inf)
+            distances[off] = _OFF_HULL * (1 + np.fmin(along, _OFF_HULL))
+        radius = float(np.partition(distances, self.count - 1)[self.count - 1])
+        stretch = np.linalg.slogdet(frame.transform[:, frame.hull.free]).logabsdet
+        volume = float(frame.rank * np.log(max(radius, 1e-300)) - stretch)
+        rank = frame.rank if radius < _OFF_HULL else 2 * len(frame.center) - frame.rank
+        return _Trial((rank, volume), frame, distances, radius)
+
+    def starts(self) -> Iterator[_Trial]:
+        points, (size, dimension) = self.points, self.points.shape
+        half = min(self.count, (size + dimension + 1) // 2)
+        offsets = np.abs(points - (0 if self._centered else np.median(points, axis=0)))
+        usual = np.median(offsets, axis=0)
+        scaled = offsets / np.where(usual > 0, usual, offsets.mean(axis=0) + 1e-300)
+        random = np.random.default_rng(0)
+        subsets = [np.arange(size), np.argsort(scaled.max(axis=1))[:half]]
+        tries = _RANDOM_STARTS if dimension <= 30 else 0  # beyond, few are free of outliers
+        subsets += [random.permutation(size)[: dimension + 2] for _ in range(tries)]
+        yield self.concentrate(self._around(points), self.count, 4)
+        for rows in subsets:
+            core = self.concentrate(self._around(points[rows]), half, 2)
+            yield _least(core, self.concentrate(core, self.count, 3))
+
+    def concentrate(self, trial: _Trial, count: int, steps: int) -> _Trial:
+        """Move to the mean and covariance of the `count` nearest points, again and again."""
+        for _ in range(steps):
+            trial = self._around(self.points[np.argpartition(trial.distances, count - 1)[:count]])
+        return trial
+
+    def descend(self, trial: _Trial) -> _Trial:
+        """Step 2. The smooth stages lead the way even when they do not improve on the start."""
+        best = trial
+        for share in (0.2, 0.04, 0.008):
+            near = trial.distances < 1e4 * trial.radius
+            width = max(2, round(share * self.count))
+            trial = self._moved(trial, near, self.count, width, 0.5)
+            best = _least(best, trial)
+        return best
+
+    def polish(self, trial: _Trial, breadth: int) -> _Trial:
+        """Step 3. Moves are kept so short that points outside the band stay on their side."""
+        size, reach = len(self.points), min(breadth * _BAND // 2, self.count // 2)
+        ranks = self.count - 1 - reach, min(self.count + reach, size) - 1
+        low, high = np.partition(trial.distances, ranks)[list(ranks)]
+        band = (trial.distances >= low) & (trial.distances <= min(high, 2 * trial.radius))
+        inside = self.count - int(np.count_nonzero(trial.distances < low))
+        limit = 0.5 * (1 - low / trial.radius) if trial.radius else 0.0
+        return _least(trial, self._moved(trial, band, inside, max(2, reach // 16), limit))
+
+    def _around(self, subset: Floats) -> _Trial:
+        return self.trial(Frame.spanning(subset, centered=self._centered).measurable())
+
+    def _moved(self, trial: _Trial, rows: Bools, count: int, width: int, limit: float) -> _Trial:
+        frame = trial.frame
+        if not (frame.rank and 0 < trial.radius < _OFF_HULL and width <= count):
+            return trial
+        y = frame.coordinates(np.asarray(self.points[rows], np.float64), np.inf) / trial.radius
+        stretch, shift = _descend(np.array(y.T, order="C"), count, width, limit, self._centered)
+        center = frame.center + frame.basis @ shift * trial.radius
+        return self.trial(Frame(center, stretch @ frame.transform, frame.hull))
+
+
+def _descend(
+    y: Floats, count: int, width: int, limit: float, centered: bool
+) -> tuple[Floats, Floats]:
+    """Find a triangular A and a b for which ‖A(y − b)‖ holds `count` columns in less volume."""
+    from scipy.optimize import minimize  # slow to import, and the command line loads this module
+
+    rank = len(y)
+    lower = np.tril_indices(rank)
+    weights = np.sin(np.pi * (np.arange(width) + 0.5) / (width + 0.5) * 0.75) ** 2
+    weights /= weights.sum()
+
+    def unpack(parameters: Floats) -> tuple[Floats, Floats]:
+        stretch = np.eye(rank)
+        stretch[lower] += parameters[rank:]
+        return stretch, parameters[:rank] * (not centered)
+
+    def volume(parameters: Floats) -> tuple[float, Floats]:
+        stretch, shift = unpack(parameters)
+        mapped = stretch @ (y - shift[:, None])
+        squares = np.einsum("ij,ij->j", mapped, mapped) + 1e-12
+        outer = np.argpartition(squares, count - width)[count - width :]
+        shell = outer[np.argsort(squares[outer])[:width]]
+        pull = mapped[:, shell] * (rank * weights / squares[shell])
+        by_stretch = pull @ (y[:, shell] - shift[:, None]).T - np.diag(1 / stretch.diagonal())
+        by_shift = -stretch.T @ pull.sum(axis=1) * (not centered)
+        value = rank / 2 * weights @ np.log(squares[shell]) - np.log(stretch.diagonal()).sum()
+        return float(value), np.concatenate([by_shift, by_stretch[lower]])
+
+    start = np.zeros(rank + len(lower[0]))
+    found = minimize(
+        volume,
+        start,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(-limit, limit)] * len(start),
+        options={"maxfun": 20, "maxls": 6},
+    )
+    return unpack(found.x)

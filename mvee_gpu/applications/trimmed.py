@@ -1,0 +1,86 @@
+"""An ellipsoid around all but the outliers."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu import checks, stored
+from mvee_gpu.applications.inliers import choose_inliers
+from mvee_gpu.applications.rows import finite_rows, host_points
+from mvee_gpu.arrays import Ints, read_only
+from mvee_gpu.backends.threads import steady_arithmetic
+from mvee_gpu.fit import fit_points, warn_unless_converged
+from mvee_gpu.options import Options
+from mvee_gpu.result import Result
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class TrimmedResult(Result):
+    """A `Result` for the points that were kept. `n_points` counts those, and `gap` is theirs."""
+
+    outliers: Ints
+    """The rows that were left out, ascending. They are exactly the finite rows outside."""
+    coverage: float
+    """The share that was asked for."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "outliers", read_only(self.outliers))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), "coverage": self.coverage, "outliers": self.outliers.tolist()}
+
+    @classmethod
+    def from_dict(cls, record: Mapping[str, Any]) -> "TrimmedResult":
+        result = Result.from_dict(record)
+        with stored.reading(record, "trimmed result"):
+            outliers = np.array(record["outliers"], dtype=np.int64).reshape(-1)
+            return cls(**vars(result), outliers=outliers, coverage=float(record["coverage"]))
+
+
+def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> TrimmedResult:
+    """Fit a small ellipsoid that holds at least a share of the points.
+
+    The exact problem is intractable, so the choice of points is a heuristic. The certificate covers
+    the points kept: all are inside, and no ellipsoid that holds them is smaller by more than `gap`.
+
+    Parameters
+    ----------
+    points : (n, d) array_like
+        The points that are kept are copied.
+    coverage : float
+        The share of the finite rows to hold, above 0 and at most 1.
+    **options
+        Those of `mvee`, but for `start`. They apply to the fit of the points kept.
+
+    Examples
+    --------
+    >>> mvee_trimmed([[0], [1], [2], [3], [90]], coverage=0.8).outliers
+    array([4])
+    """
+    settings = Options.checked("mvee_trimmed", options)
+    coverage = checks.share(coverage, "coverage")
+    array = host_points(points, "mvee_trimmed")
+    finite = finite_rows(array, settings)
+    usable = array if finite is None else array[finite]
+    rows = np.arange(len(array)) if finite is None else np.flatnonzero(finite)
+
+    count = math.ceil(Fraction(repr(coverage)) * len(rows))  # 0.07 × 100 is 7, not just above
+    kept = np.arange(len(rows))
+    if count < len(rows):
+        with steady_arithmetic():
+            kept = np.flatnonzero(choose_inliers(usable, count, centered=settings.centered))
+    result = fit_points(usable.take(kept, axis=0) if count < len(rows) else usable, settings)
+    warn_unless_converged(result)
+    outliers = rows[~result.ellipsoid.contains(usable)]
+    result = replace(
+        result,
+        support=rows[kept[result.support]],
+        n_points=len(rows) - len(outliers),
+        n_skipped=len(array) - len(rows),
+    )
+    return TrimmedResult(**vars(result), outliers=outliers, coverage=coverage)

@@ -1,0 +1,82 @@
+"""Running jobs on Dask. One job is one graph, and so one round trip to the scheduler."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import isnan
+from typing import Any
+
+from mvee_gpu import checks
+from mvee_gpu.backends.protocol import Tick
+from mvee_gpu.backends.stream.jobs import Job, Report
+from mvee_gpu.backends.stream.source import Part, Source
+from mvee_gpu.backends.threads import steady_arithmetic
+from mvee_gpu.extras import require
+
+_FAN_IN = 8
+
+
+def is_dask(points: Any) -> bool:
+    return type(points).__module__.startswith("dask") and hasattr(points, "__dask_graph__")
+
+
+def whole_rows(points: Any) -> Any:
+    """Return a Dask array or data frame as an array whose last axis is one chunk."""
+    array = points.to_dask_array() if hasattr(points, "to_dask_array") else points
+    checks.check_dtype(array.dtype, "points")
+    if array.ndim > 1 and isnan(array.shape[-1]):
+        raise ValueError("the number of columns is unknown; call compute_chunk_sizes() first")
+    return array.rechunk({array.ndim - 1: -1}) if array.numblocks[-1:] > (1,) else array
+
+
+def open_array(points: Any) -> tuple[Source, "DaskWorkers"]:
+    array = whole_rows(points)
+    checks.check_shape(array.shape)
+    delayed = array.to_delayed().ravel().tolist()
+    parts = [
+        Part(tuple, f"chunk {number} of the Dask array", None if isnan(rows) else rows)
+        for number, rows in enumerate(array.chunks[0])
+    ]
+    return Source(parts, array.shape[1]), DaskWorkers(delayed, None)
+
+
+def map_rows(function: Callable[[Any], Any], array: Any, dtype: type) -> Any:
+    """Lazily apply a function from (..., d) to (...), to an array from `whole_rows`."""
+    meta = array._meta.astype(dtype).reshape((0,) * (array.ndim - 1) or (-1,))
+    if array.ndim == 1:
+        return array[None].map_blocks(function, drop_axis=1, dtype=dtype, meta=meta)[0]
+    return array.map_blocks(function, drop_axis=array.ndim - 1, dtype=dtype, meta=meta)
+
+
+class DaskWorkers:
+    """Implements `Workers` for delayed chunks, or for parts that the workers read themselves."""
+
+    name = "dask"
+
+    def __init__(self, inputs: Sequence[Any], scheduler: Any) -> None:
+        self._dask = require("dask", "dask", "fitting on Dask")
+        self._inputs, self._scheduler = inputs, scheduler
+
+    def run(self, job: Job, numbers: list[int], tick: Tick) -> Report:
+        delayed = self._dask.delayed
+        whole = partial(delayed, traverse=False)  # or Dask would take the dataclasses apart
+        shared, tasks = whole(job), []
+        for number in numbers:
+            item = self._inputs[number]
+            item = whole(item) if isinstance(item, Part) else item
+            tasks.append(delayed(_scan_part)(shared, number, item))
+        while len(tasks) > 1:
+            groups = (tasks[start : start + _FAN_IN] for start in range(0, len(tasks), _FAN_IN))
+            tasks = [delayed(_join_reports)(shared, *group) for group in groups]
+        report: Report = tasks[0].compute(scheduler=self._scheduler)
+        tick(report.rows_read)
+        return report
+
+
+def _scan_part(job: Job, number: int, item: Any) -> Report:
+    part = item if isinstance(item, Part) else Part(lambda: [item], f"chunk {number}")
+    with steady_arithmetic(alone=True):
+        return job.run(number, part, lambda rows: None)
+
+
+def _join_reports(job: Job, *reports: Report) -> Report:
+    return job.join(reports)

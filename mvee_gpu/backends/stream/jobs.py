@@ -1,0 +1,89 @@
+"""The work on one part, as pure functions with small results that can run on any machine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mvee_gpu.arrays import Ints
+from mvee_gpu.backends.merge import Merger, merge
+from mvee_gpu.backends.protocol import Points, Scan, Tick
+from mvee_gpu.backends.stream import chunks
+from mvee_gpu.backends.stream.source import Part
+from mvee_gpu.geometry.frame import Frame
+
+ROW_BITS = 40
+"""An id holds the part's number above this many bits, and the row within the part below."""
+
+
+def parts_of(ids: Ints) -> Ints:
+    return ids >> ROW_BITS
+
+
+@dataclass(frozen=True)
+class Report:
+    """What was found in some parts."""
+
+    sample: Points
+    scan: Scan
+    seen: dict[int, tuple[int, int]]
+    """The rows and the fingerprint of each part that was read whole."""
+    rows_read: int
+    exact_below: float
+    backends: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Job:
+    """Scan in `frame` for `count` candidates, or with no frame take `count` points a part."""
+
+    frame: Frame | None
+    count: int
+    dimension: int
+    placement: chunks.Placement
+
+    def run(self, number: int, part: Part, tick: Tick) -> Report:
+        read = part.glance if self.frame is None and part.glance else part.read
+        merger, samples = Merger(self.count, parts_of), [Points.none(self.dimension)]
+        rows, fingerprint, exact_below, backends = 0, 0, np.inf, set()
+        for chunk in chunks.tidy(read(), self.dimension, part.name):
+            cloud, first = self.placement.open(chunk), (number << ROW_BITS) + rows
+            if self.frame is not None:
+                floor = merger.floor
+                merger.add(chunks.scan_chunk(cloud, self.frame, self.count, floor, number, first))
+            elif not rows:
+                samples.append(chunks.sample_chunk(cloud, self.count, first))
+            rows += cloud.size
+            fingerprint = chunks.fingerprint(cloud, fingerprint)
+            exact_below = min(exact_below, cloud.exact_below)
+            backends.add(cloud.backend)
+            tick(cloud.size)
+        return Report(
+            Points.join(samples),
+            merger.result(self.dimension),
+            {number: (rows, fingerprint)} if read is part.read else {},
+            rows,
+            exact_below,
+            frozenset(backends),
+        )
+
+    def join(self, reports: Sequence[Report]) -> Report:
+        return Report(
+            Points.join([report.sample for report in reports]),
+            merge([report.scan for report in reports], self.count, parts_of),
+            {number: seen for report in reports for number, seen in report.seen.items()},
+            sum(report.rows_read for report in reports),
+            min(report.exact_below for report in reports),
+            frozenset().union(*(report.backends for report in reports)),
+        )
+
+
+class Workers(Protocol):
+    """Whatever runs a job on some of a source's parts, and joins the reports."""
+
+    @property
+    def name(self) -> str | None:
+        """What `stats.backend` reports, if not the back end of the chunks."""
+
+    def run(self, job: Job, numbers: list[int], tick: Tick) -> Report: ...

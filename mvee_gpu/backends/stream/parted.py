@@ -1,0 +1,117 @@
+"""A cloud whose parts can be read in any order, by this machine's threads or by other workers.
+
+Each part is a block. No row is ever fetched on its own: candidates carry their coordinates.
+"""
+
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mvee_gpu.arrays import Ints
+from mvee_gpu.backends.blocks import growing_stages, spread_order
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
+from mvee_gpu.backends.stream import chunks
+from mvee_gpu.backends.stream.jobs import ROW_BITS, Job, Report, Workers, parts_of
+from mvee_gpu.backends.stream.source import Part, Source
+from mvee_gpu.backends.threads import share_out
+from mvee_gpu.geometry.frame import Frame
+
+_GLANCES = 32
+_WAVE = 32
+"""Reports are joined this many at a time, which bounds their memory."""
+
+
+class PartedCloud:
+    """Implements `Cloud` for a source whose dimension is known."""
+
+    def __init__(self, source: Source, workers: Workers, placement: chunks.Placement) -> None:
+        assert source.dimension is not None
+        self._parts, self._workers, self._placement = source.parts, workers, placement
+        self.dimension, self.expected_size = source.dimension, source.rows
+        self.size: int | None = None
+        self.exact_below = np.inf
+        self._seen: dict[int, tuple[int, int]] = {}
+        self._backends: set[str] = set()
+
+    @property
+    def backend(self) -> str:
+        return self._workers.name or ("cuda" if "cuda" in self._backends else "numpy")
+
+    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
+        total = len(self._parts)
+        cheap = all(part.glance for part in self._parts)
+        wanted = _GLANCES if cheap else min(max(total // 32, 1 + (total >= 8)), _GLANCES)
+        numbers = np.sort(spread_order(total)[:wanted])
+        return self._run(None, -(-count // len(numbers)), numbers, tick).sample
+
+    def stages(self) -> Iterator[Ints]:
+        return growing_stages(len(self._parts), 2)
+
+    def blocks_of(self, ids: Ints) -> Ints:
+        return parts_of(ids)
+
+    def rows_of(self, ids: Ints) -> Ints:
+        lengths = [self._seen.get(number, (0, 0))[0] for number in range(len(self._parts))]
+        return np.asarray(np.cumsum([0, *lengths])[parts_of(ids)] + ids % (1 << ROW_BITS))
+
+    def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
+        scan = self._run(frame, keep, blocks, tick).scan
+        # An empty part has no entry of its own.
+        bounds, missing = np.full(len(blocks), NOTHING), np.zeros_like(blocks)
+        slots = blocks.searchsorted(scan.blocks)
+        bounds[slots], missing[slots] = scan.bounds, scan.missing
+        return replace(scan, blocks=blocks, bounds=bounds, missing=missing)
+
+    def _run(self, frame: Frame | None, count: int, numbers: Ints, tick: Tick) -> Report:
+        job = Job(frame, count, self.dimension, self._placement)
+        report = self._workers.run(job, numbers.tolist(), tick)
+        for number, seen in report.seen.items():
+            before = self._seen.setdefault(number, seen)
+            if before != seen:
+                length = f"its length went from {before[0]:,} to {seen[0]:,} rows"
+                how = "its values differ" if before[0] == seen[0] else length
+                raise chunks.changed(self._parts[number].name, how)
+        if len(self._seen) == len(self._parts):
+            self.size = self.expected_size = sum(rows for rows, _ in self._seen.values())
+        self.exact_below = min(self.exact_below, report.exact_below)
+        self._backends |= report.backends
+        return report
+
+
+class LocalWorkers:
+    """Implements `Workers` with threads, or on the calling thread unless `concurrent`."""
+
+    name = None
+
+    def __init__(self, parts: Sequence[Part], *, concurrent: bool) -> None:
+        self._parts, self._concurrent = parts, concurrent
+
+    def run(self, job: Job, numbers: list[int], tick: Tick) -> Report:
+        joined: list[Report] = []
+        for start in range(0, len(numbers), _WAVE):
+            joined = [job.join(joined + self._wave(job, numbers[start : start + _WAVE], tick))]
+        return joined[0]
+
+    def _wave(self, job: Job, numbers: list[int], tick: Tick) -> list[Report]:
+        if not self._concurrent:
+            return [job.run(number, self._parts[number], tick) for number in numbers]
+        reports: dict[int, Report] = {}
+        caller, unreported = threading.get_ident(), []
+        failures: list[BaseException] = []
+
+        def note(rows: int) -> None:
+            if failures:  # a long part should not outlast Ctrl-C
+                raise failures[0]
+            unreported.append(rows)
+            if threading.get_ident() == caller:
+                tick(sum(unreported.pop() for _ in range(len(unreported))))
+
+        def work(tasks: Iterator[int]) -> None:
+            for task in tasks:
+                reports[task] = job.run(numbers[task], self._parts[numbers[task]], note)
+
+        share_out(len(numbers), work, grain=1, failures=failures)
+        note(0)
+        return [reports[task] for task in range(len(numbers))]

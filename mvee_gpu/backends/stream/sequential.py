@@ -1,0 +1,118 @@
+"""A cloud that can only be read from its start, such as a generator or a gzipped file.
+
+Each chunk is a block. The first few stay in memory: they meet the worst trial ellipsoids, and so
+are the likeliest to need a second look. If any other block does, the whole source is read again.
+"""
+
+from collections.abc import Iterator
+from itertools import count as counter
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.arrays import Ints
+from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.merge import Merger
+from mvee_gpu.backends.protocol import Points, Scan, Tick
+from mvee_gpu.backends.stream import chunks
+from mvee_gpu.backends.stream.source import Part
+from mvee_gpu.geometry.frame import Frame
+
+KEPT_BYTES = 48 << 20
+
+
+class SequentialCloud:
+    """Implements `Cloud` for one part. Ids are row numbers."""
+
+    def __init__(self, part: Part, placement: chunks.Placement) -> None:
+        self._part, self._placement = part, placement
+        self.size: int | None = None
+        self.expected_size = part.rows
+        self.exact_below = np.inf
+        self._starts = [0]  # the first row of each block met so far, and the end of the last
+        self._prints: list[int] = []
+        self._kept: list[HostCloud | CudaCloud] = []
+        self._room = KEPT_BYTES
+        self._first_pass = chunks.tidy(part.read(), None, part.name)
+        self._current = self._advance()
+        if self._current is None:
+            raise ValueError(f"there are no points: {part.name} is empty")
+        self.dimension, self.backend = self._current.dimension, self._current.backend
+
+    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
+        while self._current is not None and len(self._kept) == len(self._prints):
+            self._current = self._advance()
+        clouds = [*self._kept, self._current] if self._current else self._kept
+        points = Points.join(
+            [
+                chunks.sample_chunk(cloud, -(-count * cloud.size // self._starts[-1]), start)
+                for cloud, start in zip(clouds, self._starts, strict=False)
+            ]
+        )
+        tick(len(points))
+        return points
+
+    def stages(self) -> Iterator[Ints]:
+        start, stop = 0, len(self._prints)
+        while start < len(self._prints):
+            yield np.arange(start, stop)
+            start, stop = stop, 2 * stop
+
+    def blocks_of(self, ids: Ints) -> Ints:
+        return np.searchsorted(self._starts, ids, side="right") - 1
+
+    def rows_of(self, ids: Ints) -> Ints:
+        return ids
+
+    def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
+        merger = Merger(keep, self.blocks_of)
+        for block, cloud in self._read(blocks.tolist()):
+            start = self._starts[block]
+            merger.add(chunks.scan_chunk(cloud, frame, keep, merger.floor, block, start))
+            tick(cloud.size)
+        return merger.result(self.dimension)
+
+    def _read(self, blocks: list[int]) -> Iterator[tuple[int, HostCloud | CudaCloud]]:
+        if self._current is None and blocks[-1] >= len(self._kept):
+            yield from self._again()
+            return
+        for block in blocks:
+            if block < len(self._kept):
+                yield block, self._kept[block]
+            elif self._current is not None:
+                yield block, self._current
+                self._current = self._advance()
+
+    def _advance(self) -> HostCloud | CudaCloud | None:
+        """Take the next chunk of the first pass."""
+        chunk = next(self._first_pass, None)
+        if chunk is None:
+            self.size = self.expected_size = self._starts[-1]
+            return None
+        self._room -= chunk.nbytes if isinstance(chunk, np.ndarray) else KEPT_BYTES + 1
+        cloud = self._placement.open(chunk.copy(order="K") if self._room >= 0 else chunk)
+        if self._room >= 0:
+            self._kept.append(cloud)
+        self._starts.append(self._starts[-1] + cloud.size)
+        self._prints.append(chunks.fingerprint(cloud))
+        self.exact_below = min(self.exact_below, cloud.exact_below)
+        return cloud
+
+    def _again(self) -> Iterator[tuple[int, HostCloud | CudaCloud]]:
+        """Read to the very end, since only that shows a change of length."""
+        name = self._part.name
+        stream: Iterator[Any] = chunks.tidy(self._part.read(), self.dimension, name)
+        for block in counter():
+            chunk = next(stream, None)
+            rows = self._starts[block] + (0 if chunk is None else chunk.shape[0])
+            if chunk is None and rows == self.size:
+                return
+            if chunk is None or self._starts[block + 1 : block + 2] != [rows]:
+                raise chunks.changed(
+                    name, f"its length of {self.size:,} rows, or its blocks' sizes"
+                )
+            cloud = self._placement.open(chunk)
+            if chunks.fingerprint(cloud) != self._prints[block]:
+                raise chunks.changed(name, f"the values after row {self._starts[block]:,} differ")
+            yield block, cloud

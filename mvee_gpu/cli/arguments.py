@@ -1,0 +1,150 @@
+"""The flags and exit codes."""
+
+import argparse
+from collections.abc import Sequence
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+from mvee_gpu import __version__, choices
+
+
+class Exit(IntEnum):
+    SUCCESS = 0
+    FAILURE = 1
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 130
+    BROKEN_PIPE = 141
+
+
+_CODES = """
+exit codes:
+  0  success
+  1  something is lacking: an extra, a GPU, memory
+  2  bad input or flags
+  3  the gap is above eps; the ellipsoid is still written, and still holds every point
+"""
+_FIT = """examples:
+  mvee-gpu fit scan.laz
+  mvee-gpu fit scan.laz --output fit.json --mesh fit.ply --plot fit.png
+  mvee-gpu fit table.csv --columns width,height,mass --coverage 0.95
+  mvee-gpu fit scan.laz --group-by classification --output groups.csv
+  mvee-gpu fit tiles/*.laz --scheduler tcp://127.0.0.1:8786
+"""
+_CONTAINS = """examples:
+  mvee-gpu contains fit.json new.csv
+  mvee-gpu contains fit.json scan.laz --output distances.csv
+"""
+_ALL = """examples:
+  mvee-gpu fit scan.laz --output fit.json --plot fit.png
+  mvee-gpu contains fit.json new.csv
+  mvee-gpu fit --help
+"""
+_FILES = (
+    "LAS/LAZ, PLY, PCD, OBJ, STL, XYZ/PTS/ASC, CSV/TSV/TXT, Parquet, .npy, .npz, HDF5 or Zarr. "
+    "Several files are one cloud, and - is standard input"
+)
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    # An abbreviation that works today could become ambiguous with the next flag.
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    parser = argparse.ArgumentParser(
+        prog="mvee-gpu",
+        description="The smallest ellipsoid around a point cloud, with a proof.",
+        epilog=_ALL + _CODES,
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"mvee-gpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, summary: str, usage: str, epilog: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            prog=f"mvee-gpu {name}",
+            help=summary,
+            description=summary[0].upper() + summary[1:] + ".",
+            usage=f"%(prog)s {usage}",
+            epilog=epilog,
+            **style,
+        )
+
+    _fit(command("fit", "fit an ellipsoid to files", "FILE... [options]", _FIT + _CODES))
+    summary = "tell which points lie inside a stored fit"
+    _contains(command("contains", summary, "FIT FILE... [options]", _CONTAINS))
+    doctor = command("doctor", "check CuPy, the GPUs and the kernels", "[--device N]", "")
+    doctor.add_argument("--device", type=int, metavar="N", help="test this GPU alone")
+    return parser.parse_args(argv)
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    add = parser.add_argument_group("what to fit").add_argument
+    add("--eps", type=float, default=1e-6, metavar="E", help="excess volume allowed (default 1e-6)")
+    add("--centered", action="store_true", help="fix the centre at the origin")
+    add("--coverage", type=float, metavar="SHARE", help="hold this share, and leave out the rest")
+    add("--group-by", metavar="COLUMN", help="fit each value of a column or LAS attribute")
+
+    add = parser.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print JSON in place of the summary")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="store the fit as JSON; groups also as .csv",
+    )
+    add("--support", type=Path, metavar="FILE", help="write the core-set as CSV")
+    add("--mesh", type=Path, metavar="FILE", help="write the surface as .ply or .obj")
+    add("--plot", type=Path, metavar="FILE", help="draw it as .png, .svg or .pdf")
+    _reading(parser)
+
+    add = parser.add_argument_group("how to fit").add_argument
+    for flag, values in (
+        ("--backend", choices.BACKENDS),
+        ("--strategy", choices.STRATEGIES),
+        ("--solver", choices.SOLVERS),
+    ):
+        add(flag, choices=values, default="auto", metavar="NAME", help=", ".join(values))
+    add("--device", type=int, metavar="N", help="the GPU to use")
+    add("--scheduler", metavar="ADDRESS", help="have the workers of a Dask cluster read the files")
+    add("--count", type=int, metavar="C", help="points that --strategy farthest adds in a round")
+    add("--filtering", action=argparse.BooleanOptionalAction, help="the distance filter")
+    add("--history", action="store_true", help="keep the gap of each round in the JSON")
+    add("--max-iterations", type=int, metavar="N", help="stop after this many solver steps")
+    add("--max-seconds", type=float, metavar="S", help="stop improving after this long")
+
+
+def _contains(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", type=Path, metavar="FIT", help="the JSON from mvee-gpu fit")
+    add("files", nargs="+", metavar="FILE", help=_FILES)
+    add("--json", action="store_true", help="give JSON in place of CSV")
+    add("-o", "--output", type=Path, metavar="FILE", help="write here, and print only the counts")
+    _reading(parser)
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (what is not given is detected)").add_argument
+    add("--columns", metavar="A,B,C", help="the coordinates, by name or by number from 0")
+    add("--format", choices=choices.FORMATS, metavar="NAME", help=", ".join(choices.FORMATS))
+    add("--dataset", metavar="NAME", help="the array in a .npz, HDF5 or Zarr file")
+    add("--delimiter", metavar="MARK", help="the mark between cells, or tab, or space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the code page, such as cp1251")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row of names is there")
+    add("--skip-lines", type=int, default=0, metavar="N", help="lines to pass over first")
+
+
+def values_of(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names.split()}
+
+
+READING = "columns format dataset delimiter decimal encoding header skip_lines"
+FITTING = (
+    "eps centered backend device strategy solver count filtering history max_iterations max_seconds"
+)

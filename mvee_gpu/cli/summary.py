@@ -1,0 +1,73 @@
+"""A fit in a few lines, for a person."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from mvee_gpu.applications.trimmed import TrimmedResult
+from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.result import Result
+
+_SHOWN = 8
+_HULLS = {0: "a single point", 1: "a segment", 2: "an ellipse in a plane"}
+
+
+def summary(result: Result, columns: Sequence[str], ignored: Sequence[str], seconds: float) -> str:
+    shape = result.ellipsoid
+    points = f"{result.n_points:,} in {shape.dimension}-D"
+    if isinstance(result, TrimmedResult):
+        points += f"; {len(result.outliers):,} more left out as outliers"
+    axes = [_row(f"{value + 0.0:+.6f}" for value in axis.round(6)) for axis in shape.axes.T]
+    verdict = "proved" if result.converged else f"proved, but above eps = {result.eps:g}"
+    lines = {
+        "points": points + skipped(result.n_skipped),
+        "columns": used(columns, ignored),
+        "centre": _row(_coordinate(value, shape) for value in shape.center),
+        "radii": _row(f"{radius:.7g}" for radius in shape.radii),
+        "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
+        "volume": _volume(shape),
+        "gap": f"{_upwards(result.gap)} ({verdict}), from {len(result.support):,} support points",
+        "back end": f"{result.stats.backend}, {seconds:.2f} s",
+    }
+    return "\n".join(f"{name:<10}{text}" for name, text in lines.items())
+
+
+def used(columns: Sequence[str], ignored: Sequence[str]) -> str:
+    return _names(columns, 40) + (f" (not used: {_names(ignored, 5)})" if ignored else "")
+
+
+def skipped(count: int) -> str:
+    return f"; skipped {count:,} row{'s' * (count > 1)} with missing values" if count else ""
+
+
+def _names(names: Sequence[str], most: int) -> str:
+    shown = ", ".join(name if name.isprintable() else repr(name) for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _row(words: Iterable[str]) -> str:
+    every = list(words)
+    return "  ".join(every if len(every) <= _SHOWN else [*every[: _SHOWN - 2], "...", every[-1]])
+
+
+def _coordinate(value: float, shape: Ellipsoid) -> str:
+    """Show a millionth of the least radius, and at least millimetres, however far off it lies."""
+    if not shape.rank or not value:
+        return f"{value:.15g}"
+    least = shape.radii[shape.rank - 1]
+    places = max(3, 6 - math.floor(math.log10(least))) if least > 0 else 17
+    digits = math.floor(math.log10(abs(value))) + 1 + places
+    return f"{value:.{min(digits, 16)}g}" if digits > 0 else "0"
+
+
+def _volume(shape: Ellipsoid) -> str:
+    if shape.rank < shape.dimension:
+        return f"0: the points are flat, with rank {shape.rank}" + (
+            f" ({_HULLS[shape.rank]})" if shape.rank in _HULLS else ""
+        )
+    return f"{shape.volume:.7g}" if 0 < shape.volume < math.inf else f"exp({shape.log_volume:.7g})"
+
+
+def _upwards(bound: float) -> str:
+    """A printed bound must still be one."""
+    text = f"{bound:.1e}" if bound else "0"
+    return text if float(text) >= bound else f"{float(text) + float('0.1' + text[3:]):.1e}"

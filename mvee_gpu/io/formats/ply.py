@@ -1,0 +1,128 @@
+"""The vertices of a PLY file. The libraries for it are GPL, or open the textures that it names.
+
+Faces are never parsed, so faults in them do no harm.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from mvee_gpu.io.formats.records import Records
+from mvee_gpu.io.formats.table import HEAD_BYTES, Table
+from mvee_gpu.io.reader import Reader, ReadOptions, truncated
+from mvee_gpu.io.text.parse import Dialect
+from mvee_gpu.io.text.sniff import Layout
+from mvee_gpu.io.text.stream import Text, decode
+
+_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_ALIASES = {
+    "char": "int8",
+    "uchar": "uint8",
+    "short": "int16",
+    "ushort": "uint16",
+    "int": "int32",
+    "uint": "uint32",
+    "float": "float32",
+    "double": "float64",
+}
+
+
+@dataclass
+class _Element:
+    name: str
+    count: int
+    properties: list[list[str]] = field(default_factory=list)
+    """Each is [type, name], or ["list", type of the count, type of the items, name]."""
+
+    @property
+    def has_lists(self) -> bool:
+        return any(len(words) > 2 for words in self.properties)
+
+    def dtype(self, order: str) -> np.dtype[np.void]:
+        return np.dtype([(name, _type(kind, order)) for kind, name in self.properties])
+
+
+def open_ply(path: Path, options: ReadOptions) -> Reader:
+    text = Text.of(path, options.encoding)
+    encoding, elements, start = _header(text)
+    names = [element.name for element in elements]
+    if "vertex" not in names:
+        raise ValueError("there are no points: it has no vertex element")
+    *before, vertex = elements[: names.index("vertex") + 1]
+    if encoding == "ascii":
+        start = _after_lines(text, start, sum(element.count for element in before), vertex.count)
+        stop = _after_lines(text, start, vertex.count, vertex.count)
+        plain = next((i for i, words in enumerate(vertex.properties) if len(words) > 2), None)
+        fields = [words[-1] for words in vertex.properties[:plain]]
+        dialect = Dialect(fields, ragged=vertex.has_lists)
+        return Table(text, Layout(dialect, [True] * len(fields), start, vertex.count, False), stop)
+    if vertex.has_lists:
+        raise ValueError("its binary vertices have list properties; export it as ASCII PLY")
+    order = _ORDERS[encoding]
+    for element in before:
+        start = _after_element(path, start, element, order)
+    return Records(path, start, vertex.count, vertex.dtype(order))
+
+
+def _header(text: Text) -> tuple[str, list[_Element], int]:
+    """Return the encoding, the elements and the offset of the body."""
+    with text.path.open("rb") as file:
+        head = file.read(HEAD_BYTES) if text.seekable else next(text.chunks(size=HEAD_BYTES))[1]
+    lines = head.splitlines(keepends=True)
+    if decode(lines[0]).strip("\ufeff \t\r\n").lower() != "ply":
+        raise ValueError("it does not start with 'ply', so it is not a PLY file; see --format")
+    encoding, offset = "", 0
+    elements: list[_Element] = []
+    for number, line in enumerate(lines, 1):
+        offset += len(line)
+        match decode(line).split():
+            case ["end_header"] if encoding:
+                # After a header with bare CRs, a body may happen to start with the byte of LF.
+                return encoding, elements, offset - (line[-2:] == b"\r\n" and lines[0][-1] == 13)
+            case ["format", name, *_] if name in _ORDERS:
+                encoding = name
+            case ["element", name, count] if count.isdecimal():
+                elements.append(_Element(name, int(count)))
+            case ["property", *words] if elements and len(words) == (4 if "list" in words else 2):
+                elements[-1].properties.append(words)
+            case ["format" | "element" | "property" | "end_header", *_]:
+                raise ValueError(f"line {number} is not valid in a PLY header: {line[:60]!r}")
+    raise ValueError("its header has no end_header, so it is truncated or damaged")
+
+
+def _type(name: str, order: str) -> np.dtype[np.generic]:
+    name = _ALIASES.get(name, name)
+    if name not in (*_ALIASES.values(), "int64", "uint64"):
+        raise ValueError(f"its header has the unknown property type {name!r}")
+    return np.dtype(name).newbyteorder("<" if order == "<" else ">")
+
+
+def _after_lines(text: Text, start: int, count: int, promised: int) -> int:
+    """Return the offset after `count` lines that are not blank."""
+    for offset, data in text.chunks(start) if count else ():
+        for line in data.splitlines(keepends=True):
+            offset += len(line)
+            count -= not line.isspace()
+            if not count:
+                return offset
+    if count:
+        raise truncated(promised)
+    return start
+
+
+def _after_element(path: Path, start: int, element: _Element, order: str) -> int:
+    if not element.has_lists:
+        return start + element.count * element.dtype(order).itemsize
+    sizes = [[_type(kind, order).itemsize for kind in p[-3:-1]] for p in element.properties]
+    with path.open("rb") as file:
+        file.seek(start)
+        for _ in range(element.count):
+            for size, *item in sizes:
+                if len(value := file.read(size)) < size:
+                    raise ValueError(f"it ends inside its {element.name} element: it is truncated")
+                if item:
+                    file.seek(
+                        item[0] * int.from_bytes(value, "little" if order == "<" else "big"), 1
+                    )
+        return file.tell()

@@ -1,0 +1,68 @@
+"""Rows of fixed size at an offset in a file: the body of .npy and of binary PLY and PCD."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.arrays import Reals
+from mvee_gpu.io import reader
+from mvee_gpu.io.reader import Chunk, Pick, Reader, Span
+
+_SPAN_BYTES = 16 << 20
+
+
+class Records(Reader):
+    """Records with named fields, or with a `width` the rows of a matrix."""
+
+    def __init__(
+        self,
+        path: Path,
+        offset: int,
+        count: int,
+        dtype: np.dtype[Any],
+        width: int = 1,
+        *,
+        by_column: bool = False,
+    ) -> None:
+        self._path, self._offset, self._count = path, offset, count
+        self._dtype, self._width, self._by_column = dtype, width, by_column
+        row_bytes = max(1, dtype.itemsize * width)
+        held = (path.stat().st_size - offset) // row_bytes
+        if not 0 <= count <= held:
+            raise reader.truncated(count, held)
+        self._step = max(1, _SPAN_BYTES // row_bytes)
+        self.fields, self.numeric = describe(dtype, width)
+
+    def spans(self) -> list[Span]:
+        return reader.row_spans(self._count, self._step)
+
+    def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
+        step = min(self._step, reader.GLANCE_ROWS) if brief else self._step
+        for start in range(span.start, span.stop, step):
+            yield self._chunk(self._rows(start, min(step, span.stop - start)), pick)
+
+    def _chunk(self, rows: Reals, pick: Pick) -> Chunk:
+        return reader.from_array(rows, pick)
+
+    def _rows(self, start: int, count: int) -> Reals:
+        if self._by_column:
+            firsts = (column * self._count + start for column in range(self._width))
+            return np.array([self._values(first, count) for first in firsts]).T
+        values = self._values(start * self._width, count * self._width)
+        return values if self._dtype.names else values.reshape(count, self._width)
+
+    def _values(self, first: int, count: int) -> Reals:
+        offset = self._offset + first * self._dtype.itemsize
+        values = np.fromfile(self._path, self._dtype, count, offset=offset)
+        if len(values) < count:
+            raise reader.truncated(self._count)
+        return values
+
+
+def describe(dtype: np.dtype[Any], width: int) -> tuple[list[str], list[bool]]:
+    """Return the names of the fields, and which hold one number each."""
+    if dtype.names:
+        return list(dtype.names), [dtype[name].kind in "iuf" for name in dtype.names]
+    return reader.numbered(width), [True] * width

@@ -1,0 +1,59 @@
+"""CSV, TSV, TXT, XYZ, PTS and ASC, and the text bodies of other formats."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span, truncated
+from mvee_gpu.io.text.parse import parse
+from mvee_gpu.io.text.sniff import Layout, sniff
+from mvee_gpu.io.text.stream import END, Text
+
+HEAD_BYTES = 1 << 20
+_GLANCE_BYTES = 1 << 16
+
+
+class Table(Reader):
+    def __init__(self, text: Text, layout: Layout, stop: int = END) -> None:
+        self._text, self._layout, self._stop = text, layout, stop
+        self.fields, self.numeric = layout.dialect.fields, layout.numeric
+
+    def spans(self) -> list[Span]:
+        layout = self._layout
+        # A cut could fall inside a quoted cell, and a promise can only be checked on the whole.
+        whole = layout.quoted or layout.promised is not None
+        cuts = [layout.start, self._stop] if whole else self._text.cuts(layout.start)
+        return [Span(start, stop, None) for start, stop in pairwise(cuts)]
+
+    def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
+        layout, size, rows = self._layout, _GLANCE_BYTES if brief else None, 0
+        for offset, data in self._text.chunks(span.start, span.stop, size, quoted=layout.quoted):
+            chunk = parse(self._text, offset, data, layout.dialect, pick)
+            rows += len(chunk.points)
+            yield chunk
+        if rows < (layout.promised or 0):
+            error = truncated(layout.promised or 0, rows)
+            hint = ". If that number is not a count, pass over it with --skip-lines"
+            raise ValueError(f"{error}{hint if layout.dialect.counts else ''}")
+
+
+def open_table(path: Path, options: ReadOptions) -> Table:
+    text = Text.of(path, options.encoding)
+    chunks, head, lines = text.chunks(size=HEAD_BYTES), b"", 0
+    for _, data in chunks:
+        head, lines = head + data, lines + data.count(b"\n") + data.count(b"\r")
+        if lines > 2 * options.skip_lines + 60 or len(head) > 16 * HEAD_BYTES:
+            break
+    last = next(chunks, None)
+    if last and len(head) + len(last[1]) <= HEAD_BYTES:  # a last line with no end
+        head, last = head + last[1], None
+    table = Table(text, sniff(head, last is None, options))
+    table.layout = "table"
+    return table
+
+
+def open_xyz(path: Path, options: ReadOptions) -> Table:
+    """Colours, normals or intensity may follow the three coordinates."""
+    table = open_table(path, options)
+    table.layout = "leading"
+    return table

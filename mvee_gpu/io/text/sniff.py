@@ -1,0 +1,321 @@
+"""Working out from the top of a table how it is written, and where its data begins.
+
+A wrong guess about a row or a mark ends in an error when the rows are parsed. Guesses that could
+pass unnoticed are refused here instead, with the flag that settles them.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from mvee_gpu.io.columns import named_axes
+from mvee_gpu.io.reader import ReadOptions, numbered
+from mvee_gpu.io.text import cells
+from mvee_gpu.io.text.cells import BLANKS, Notation
+from mvee_gpu.io.text.parse import Dialect
+from mvee_gpu.io.text.stream import decode
+
+_ROWS, _CHARACTERS = 400, 100_000
+_NUMERIC_SHARE = 0.2
+"""With this share of numbers a column is numeric, and its other cells are damaged."""
+
+_UNIT = re.compile(r"|[(\[].*[)\]]|[mckµun]?m|ft|in|deg|rad|°|[mn]?s|px|-")
+_ADVICE = ", pick other columns with --columns, or see --header and --skip-lines"
+
+
+class Line(NamedTuple):
+    number: int
+    offset: int
+    end: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Row:
+    line: Line
+    cells: list[str]
+
+    @cached_property
+    def kinds(self) -> list[str]:
+        return [cells.kind_of(cell) for cell in self.cells]
+
+    @cached_property
+    def filled(self) -> int:
+        """The width without trailing separators."""
+        return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
+
+    @property
+    def is_count(self) -> bool:
+        return self.filled == 1 and self.cells[0].isdecimal()
+
+
+class Layout(NamedTuple):
+    dialect: Dialect
+    numeric: list[bool | None]
+    start: int
+    """The offset of the first line of data."""
+    promised: int | None
+    quoted: bool
+
+
+def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
+    """Read the layout from whole lines at the top of a file, which are all of it if `complete`."""
+    if b"\0" in head:
+        raise ValueError("it is not text, nor any binary format that is known; see --format")
+    lines = _lines(head)[options.skip_lines :]
+    comments = [line for line in lines if cells.is_comment(line.text)]
+    lines = [line for line in lines if line.text.strip() and not cells.is_comment(line.text)]
+    sizes = accumulate(len(line.text) for line in lines[:_ROWS])
+    top = lines[: max(30, sum(size < _CHARACTERS for size in sizes))]
+    delimiter = options.delimiter or _delimiter(top, options)
+    rows = _rows(top, delimiter)
+    header, first = _header(rows, delimiter, options)
+    above, body = rows[:first], rows[first:]
+    width = _width(body)
+    counts = [row for row in above if row.is_count and row is not header and width > 1]
+    if header is None and options.header is not False:
+        header = _commented_header(comments, body, delimiter, options)
+
+    fields = _fields(header, body, width)
+    numeric = _numeric(body, len(fields))
+    for position in (i for i, known in enumerate(numeric) if known is None):
+        later = (cells.split(line.text, delimiter)[position:][:1] for line in lines[len(top) :])
+        kinds = {cells.kind_of(cell) for found in later for cell in found} - {"missing"}
+        unnamed = fields[position] == str(position)
+        numeric[position] = "number" in kinds if kinds or complete or unnamed else None
+    notation = _notation(body, numeric, delimiter, options)
+    dialect = Dialect(fields, delimiter, notation, bool(counts), advice=_ADVICE)
+    start = body[0].line.offset
+    promised = int(counts[-1].cells[0]) if counts else None
+    return Layout(dialect, numeric, start, promised, b'"' in head[start:])
+
+
+def _lines(head: bytes) -> list[Line]:
+    raw = head.splitlines(keepends=True)
+    edges = pairwise(accumulate(map(len, raw), initial=0))
+    return [
+        Line(number, *edge, cells.tidy(decode(text)))
+        for number, (edge, text) in enumerate(zip(edges, raw, strict=True), 1)
+    ]
+
+
+def _rows(lines: Sequence[Line], delimiter: str) -> list[Row]:
+    rows = (Row(line, cells.split(line.text, delimiter)) for line in lines)
+    return [row for row in rows if row.filled]
+
+
+def _usual(rows: Sequence[Row]) -> list[Row]:
+    """Return the rows with numbers that have the commonest number of cells."""
+    rows = [row for row in rows if "number" in row.kinds]
+    widths = Counter(len(row.cells) for row in rows)
+    commonest = max(widths, key=lambda width: (widths[width], width), default=0)
+    return [row for row in rows if len(row.cells) == commonest]
+
+
+def _width(rows: Sequence[Row]) -> int:
+    return max((row.filled for row in _usual(rows)), default=0)
+
+
+def _delimiter(lines: Sequence[Line], options: ReadOptions) -> str:
+    """Take the mark that gives the most numbers, and then the least text."""
+    text = "\n".join(line.text for line in lines)
+    marks = [mark for mark in "\t;|," if mark in text]
+    if options.decimal == "," and '"' not in text:
+        marks = [mark for mark in marks if mark != ","]
+    scores = {}
+    for mark in [*marks, BLANKS]:
+        every = _rows(lines, mark)
+        rows = _usual(every)
+        kinds = Counter(kind for row in rows for kind in row.kinds)
+        if rows and (mark == BLANKS or len(rows[0].cells) > 1):
+            alike = sum(len(row.cells) == len(rows[0].cells) for row in every)
+            scores[mark] = kinds["number"], -kinds["text"], alike
+    blanks = scores.pop(BLANKS, None)
+    if not scores:
+        return BLANKS if blanks or not marks else marks[0]
+    best = max(scores, key=lambda mark: scores[mark][:2])
+    # Blanks also split the words of a text cell, so more numbers alone do not speak for them.
+    ahead = blanks and blanks[0] >= scores[best][0] and blanks[1:] > scores[best][1:]
+    return BLANKS if ahead else best
+
+
+def _numeric(rows: Sequence[Row], width: int) -> list[bool | None]:
+    verdicts: list[bool | None] = []
+    for position in range(width):
+        kinds = Counter(kind for row in rows for kind in row.kinds[position : position + 1])
+        filled = kinds["number"] + kinds["text"]
+        verdicts.append(kinds["number"] >= _NUMERIC_SHARE * filled if filled else None)
+    return verdicts
+
+
+def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row | None, int]:
+    """Return the row of names, if any, and the position of the first row of data."""
+    width, usual = _width(rows), _usual(rows)
+    if not width:
+        raise ValueError(
+            "there are no points: no row at its top holds a number; see --delimiter and --format"
+        )
+    columns = [i for i, numeric in enumerate(_numeric(usual, width)) if numeric]
+
+    def tally(row: Row) -> Counter[str]:
+        return Counter(row.kinds[i] for i in columns if i < len(row.cells))
+
+    def is_data(row: Row) -> bool:
+        if row.is_count and width > 1 and len(row.cells) < width:
+            return False
+        kinds = tally(row)
+        words = re.split(r"[\s,;|]+", row.line.text.strip())
+        if len(words) > 1 and all(cells.kind_of(word) != "text" for word in words):
+            return True  # with another delimiter, which the parser will complain of
+        if row.kinds[0] == "number" and not row.cells[0].isdecimal():
+            return True
+        if "text" not in row.kinds or (len(row.cells) >= width and not kinds["text"]):
+            return True
+        return len(row.cells) >= width >= row.filled and kinds["number"] >= kinds["text"]
+
+    def could_name(row: Row) -> bool:
+        named = [bool(row.cells[i:][:1] != [""]) for i in columns if i or row.cells[0]]
+        fits = len(row.cells) >= width and row.filled <= max(len(usual[0].cells), width)
+        return (fits and 2 * sum(named) > len(named)) or _lacks_index(row, usual, width)
+
+    if options.header:
+        at = next((i for i, row in enumerate(rows) if could_name(row)), 0)
+    else:
+        clean = (i for i, row in enumerate(rows) if row in usual and not tally(row)["text"])
+        top = range(next(clean, len(rows)) if options.header is None else 0)
+        axes = [i for i in top if named_axes(rows[i].cells) and could_name(rows[i])]
+        words = [i for i in top if could_name(rows[i]) and not is_data(rows[i])]
+        named = [i for i in words if not _is_units(rows[i])] or words
+        at = (axes or named or [-1])[-1]
+    if at >= 0:
+        first = at + 1
+        while first < len(rows) and (
+            _is_units(rows[first]) or (width > 1 and rows[first].is_count)
+        ):
+            if is_data(rows[first]):
+                break
+            first += 1
+        if not _width(rows[first:]):
+            raise ValueError("there are no points: no numbers follow the header")
+        return rows[at], first
+
+    first = next((i for i, row in enumerate(rows) if is_data(row)), rows.index(usual[0]))
+    if options.header is None:
+        if _is_numbered_header(rows[first], rows[first + 1 :], columns):
+            return rows[first], first + 1
+        if first:
+            _refuse_a_misfit(rows[first - 1], usual, delimiter, options)
+    return None, first
+
+
+def _is_units(row: Row) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in row.cells)
+
+
+def _lacks_index(header: Row, body: Sequence[Row], width: int) -> bool:
+    """R and pandas write one name too few when the rows start with an index."""
+    if len(header.cells) != width - 1 or header.filled != width - 1:
+        return False
+    index = [row.cells[0] for row in body]
+    quoted = all(row.line.text.startswith('"') for row in (header, *body))
+    counted = width > 2 or "," not in body[0].line.text  # or else 1,5 and 2,5 would pass
+    return (
+        quoted
+        or (counted
+        and index in ([str(i + base) for i in range(len(index))] for base in (0, 1)))
+    )
+
+
+def _is_numbered_header(row: Row, below: Sequence[Row], columns: list[int]) -> bool:
+    """pandas heads unnamed columns 0, 1, 2, and years or wavelengths look like data too."""
+    if row.filled > 1 and row.cells[: row.filled] == ["", *numbered(row.filled - 1)]:
+        return True
+    names = [cell for i in columns for cell in row.cells[i : i + 1]]
+    if len(names) < 2 or len(below) < 3 or not all(name.isdecimal() for name in names):
+        return False
+    steps = {int(b) - int(a) for a, b in pairwise(names)}
+    regular = len(steps) == 1 and min(steps) > 0 and (names[:2] == ["0", "1"] or len(names[0]) > 2)
+    values = [cell for each in below for i in columns for cell in each.cells[i : i + 1]]
+    if regular and not any(cell.lstrip("-").isdecimal() for cell in values):
+        raise ValueError(
+            f"line {row.line.number} ({row.line.text[:40]!r}) may be a point or the names of the "
+            "columns; say which with --no-header or --header"
+        )
+    return False
+
+
+def _refuse_a_misfit(
+    above: Row, usual: Sequence[Row], delimiter: str, options: ReadOptions
+) -> None:
+    """A title may stand over headerless data, but names that do not fit mean a wrong split."""
+    width = len(usual[0].cells)
+    whole = delimiter == "," and all("." not in row.line.text for row in usual)
+    halves = whole and not options.delimiter and width == 2 * above.filled
+    if (halves and " " not in above.line.text) or (delimiter != BLANKS and named_axes(above.cells)):
+        raise ValueError(
+            f"line {above.line.number} has {above.filled} name{'s' * (above.filled > 1)}, but line "
+            f"{usual[0].line.number} has {width} cells. If its commas are decimal marks, give "
+            "--decimal , and if the line is a title, --no-header"
+        )
+
+
+def _commented_header(
+    comments: Sequence[Line], body: Sequence[Row], delimiter: str, options: ReadOptions
+) -> Row | None:
+    """Find names as CloudCompare and numpy.savetxt write them, behind // or #."""
+    width = _width(body)
+    for line in reversed([line for line in comments if line.number < body[0].line.number]):
+        for mark in dict.fromkeys((delimiter, BLANKS, ",")):
+            row = Row(line, cells.split(line.text.lstrip("#/ \t"), mark))
+            deliberate = mark != BLANKS or options.columns or options.label or options.header
+            names = named_axes(row.cells) or (deliberate and mark == delimiter and width > 1)
+            if names and row.filled == width and "number" not in row.kinds:
+                return row
+    return None
+
+
+def _fields(header: Row | None, body: Sequence[Row], width: int) -> list[str]:
+    """Only an index is left with an empty name."""
+    if header is None:
+        return numbered(width)
+    names = header.cells[: max(header.filled, width)]
+    if _lacks_index(header, _usual(body), width):
+        names = ["", *names]
+    names += [""] * (width - len(names))
+    return [name or (str(position) if position else "") for position, name in enumerate(names)]
+
+
+def _notation(
+    rows: Sequence[Row], numeric: Sequence[bool | None], delimiter: str, options: ReadOptions
+) -> Notation:
+    if options.decimal:
+        return Notation(options.decimal, grouped=True)
+    votes: Counter[str] = Counter()
+    grouped, whole = False, False
+    unsure: dict[str, tuple[int, str]] = {}
+    for row in rows:
+        for cell, kind, wanted in zip(row.cells, row.kinds, numeric, strict=False):
+            marks = re.findall("[.,]", cell) if wanted and kind == "number" else None
+            if marks and len(marks) > 1:
+                grouped = True
+                votes["." if cells.NOTATIONS[0].read(cell) is not None else ","] += 1
+            elif marks and cells.may_be_thousands(cell):
+                unsure.setdefault(marks[0], (row.line.number, cell))
+            elif marks:
+                votes[marks[0]] += 1
+            whole = whole or marks == []
+    if votes:
+        return Notation(votes.most_common(1)[0][0], grouped)
+    if delimiter == ";" and set(unsure) == {","}:
+        return Notation(",")
+    if "," in unsure or (unsure and delimiter == ";" and whole):
+        number, cell = unsure.get(",") or unsure["."]
+        raise ValueError(
+            f"line {number}: the mark in {cell!r} may be a decimal mark or separate thousands; "
+            "name the decimal mark with --decimal . or --decimal ,"
+        )
+    return Notation()

@@ -1,0 +1,125 @@
+"""A text file as runs of whole lines, in bytes that agree with ASCII, however it is stored."""
+
+import codecs
+import gzip
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+GZIP = b"\x1f\x8b"
+END = 1 << 62
+
+CHUNK_BYTES = 8 << 20
+_LONGEST_LINE = 32 << 20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+@dataclass(frozen=True)
+class Text:
+    """Offsets count the bytes that `chunks` yields."""
+
+    path: Path
+    packed: bool
+    encoding: str | None
+    """Converted to UTF-8 on the way, if set."""
+
+    @staticmethod
+    def of(path: Path, encoding: str | None) -> "Text":
+        with path.open("rb") as file:
+            packed = file.read(2) == GZIP
+        with Text(path, packed, None)._open() as file:
+            head = file.read(512)
+        marked = (name for mark, name in _MARKS.items() if head.startswith(mark))
+        encoding = encoding or next(marked, None)
+        if encoding is None and 0 in head:
+            even, odd = head[::2].count(0), head[1::2].count(0)
+            if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
+                encoding = "utf-16-be" if even > odd else "utf-16-le"
+        return Text(path, packed, encoding)
+
+    @property
+    def seekable(self) -> bool:
+        return not self.packed and self.encoding is None
+
+    def chunks(
+        self, start: int = 0, stop: int = END, size: int | None = None, *, quoted: bool = False
+    ) -> Iterator[tuple[int, bytes]]:
+        """Yield each run of lines with its offset. If `quoted`, a cell may span lines."""
+        rest = b""
+        for block in self._blocks(start, stop, size or CHUNK_BYTES):
+            data = rest + block
+            cut = len(data) if start + len(data) == stop else _last_line_end(data, quoted)
+            if cut:
+                yield start, data[:cut]
+            start, rest = start + cut, data[cut:]
+            if len(rest) > _LONGEST_LINE:
+                raise ValueError("it has no line ends, so it is not a table; see --format")
+        if rest:
+            yield start, rest
+
+    def cuts(self, start: int) -> list[int]:
+        """Return offsets of line starts, about a chunk apart, and that of the end."""
+        if not self.seekable:
+            return [start, END]
+        size, cuts = self.path.stat().st_size, [start]
+        with self.path.open("rb") as file:
+            while cuts[-1] + CHUNK_BYTES < size:
+                file.seek(cuts[-1] + CHUNK_BYTES * 63 // 64)
+                if not file.readline(1 << 20).endswith(b"\n") or file.tell() == size:
+                    break
+                cuts.append(file.tell())
+        return [*cuts, size]
+
+    def line_at(self, offset: int) -> int:
+        """Return the number, from 1, of the line that starts at an offset."""
+        return 1 + sum(len(data.splitlines()) for _, data in self.chunks(0, offset))
+
+    def _open(self) -> Any:
+        return gzip.open(self.path) if self.packed else self.path.open("rb")
+
+    def _blocks(self, start: int, stop: int, size: int) -> Iterator[bytes]:
+        with self._open() as file:
+            if self.encoding is None:
+                file.seek(start)
+                while block := file.read(min(size, stop - file.tell())):
+                    yield block
+                return
+            text, position = io.TextIOWrapper(file, self.encoding, newline=""), 0
+            try:
+                while position < stop and (block := text.read(size).encode()):
+                    yield block[max(start - position, 0) : stop - position]
+                    position += len(block)
+            except UnicodeError as error:
+                raise ValueError(
+                    f"it is truncated, or not {self.encoding} text ({error}); see --encoding"
+                ) from None
+
+
+def decode(data: bytes) -> str:
+    """Digits are the same in every code page, so a wrong guess can only misspell a name."""
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            pass
+    return data.decode("latin-1")
+
+
+def _last_line_end(data: bytes, quoted: bool) -> int:
+    mark = b"\n" if b"\n" in data else b"\r"
+    cut = last = data.rfind(mark) + 1
+    quotes = data.count(b'"', 0, cut) if quoted else 0
+    for _ in range(1000):  # beyond that, the odd quote is a stray one
+        if quotes % 2 == 0 or cut == 0:
+            break
+        earlier = data.rfind(mark, 0, cut - 1) + 1
+        quotes, cut = quotes - data.count(b'"', earlier, cut), earlier
+    return cut if cut and quotes % 2 == 0 else last
