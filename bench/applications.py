@@ -1,4 +1,4 @@
-"""Groups beside a loop over `mvee`, trimming beside a plain fit and `MinCovDet`, and warm starts."""
+"""Groups beside a loop over `mvee`, trimming beside a plain fit and MinCovDet, and warm starts."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Reading and streaming, beside each library's own time. It writes up to 3 GB to the temp folder."""
+"""Reading and streaming, beside each library's own time. It needs 3 GB of temporary files."""
 
 import json
 import resource
@@ -28,7 +28,7 @@ def blocks():
 print(mvee_gpu.mvee(blocks).to_json())
 """
 _PEAK = """
-print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1], file=sys.stderr)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0], file=sys.stderr)
 """
 
 

@@ -1,5 +1,6 @@
 """Sources that are read a block at a time."""
 
+import io
 import tracemalloc
 
 import h5py
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import zarr
 
+from bench import terrain
 from mvee_gpu import mvee
 from mvee_gpu.backends.stream import chunks, sequential, source
 from mvee_gpu.datasets import clusters
@@ -160,3 +162,19 @@ def test_the_same_bits_whatever_the_threads_do(small, monkeypatch):
         monkeypatch.setenv("MVEE_GPU_THREADS", threads)
         fits.add(mvee(stored).ellipsoid)
     assert len(fits) == 1
+
+
+def test_a_survey_sorted_in_tiles_is_read_little_more_than_once(monkeypatch):
+    monkeypatch.setattr(terrain, "_PIECE", 20_000)
+    monkeypatch.setattr(source, "PART_VALUES", 60_000)
+    monkeypatch.setattr(source, "GLANCE_ROWS", 200)
+    points = np.concatenate(list(terrain.pieces(2_000_000)))
+    with h5py.File(io.BytesIO(), "w") as file:
+        result = mvee(file.create_dataset("tiles", data=points))
+    prove(points, result)
+    assert result.stats.passes < 1.4
+
+
+def test_a_sample_of_one_point(small):
+    points = np.vstack([np.ones((5000, 3)), POINTS])
+    prove(points, mvee(np.split(points, [5000, 9000])))

@@ -14,14 +14,15 @@ def merge(scans: Sequence[Scan], keep: int, blocks_of: Callable[[Ints], Ints]) -
 
     The scans must share a frame. They may cover different parts of the same block.
     """
-    blocks, slot = np.unique(np.concatenate([scan.blocks for scan in scans]), return_inverse=True)
+    whole = concatenate(scans)
+    blocks, slot = np.unique(whole.blocks, return_inverse=True)
     bounds, missing = np.full(len(blocks), NOTHING), np.zeros_like(blocks)
-    np.maximum.at(bounds, slot, np.concatenate([scan.bounds for scan in scans]))
-    np.add.at(missing, slot, np.concatenate([scan.missing for scan in scans]))
+    np.maximum.at(bounds, slot, whole.bounds)
+    np.add.at(missing, slot, whole.missing)
 
-    points = Points.join([scan.candidates for scan in scans])
+    points = whole.candidates
     ids, order = np.unique(points.ids, return_index=True)
-    scores = np.concatenate([scan.scores for scan in scans])[order]
+    scores = whole.scores[order]
     owners = blocks.searchsorted(blocks_of(ids))
     peaks = np.full(len(blocks), NOTHING)
     np.maximum.at(peaks, owners, scores)
@@ -31,9 +32,19 @@ def merge(scans: Sequence[Scan], keep: int, blocks_of: Callable[[Ints], Ints]) -
     stays = scores > cut_for(scores, keep)
     stays[best[np.argsort(-scores[best], kind="stable")[:MAX_BLOCKS]]] = True
     np.maximum.at(bounds, owners[~stays], scores[~stays])
+    return Scan(points[order[stays]], scores[stays], blocks, bounds, missing, whole.first_missing)
+
+
+def concatenate(scans: Sequence[Scan]) -> Scan:
+    """Join scans and keep all their candidates."""
     firsts = (scan.first_missing for scan in scans if scan.first_missing is not None)
     return Scan(
-        points[order[stays]], scores[stays], blocks, bounds, missing, min(firsts, default=None)
+        Points.join([scan.candidates for scan in scans]),
+        np.concatenate([scan.scores for scan in scans]),
+        np.concatenate([scan.blocks for scan in scans]),
+        np.concatenate([scan.bounds for scan in scans]),
+        np.concatenate([scan.missing for scan in scans]),
+        min(firsts, default=None),
     )
 
 
@@ -53,7 +64,4 @@ class Merger:
         self.floor = float(self._merged[0].bounds.max(initial=self.floor))
 
     def result(self, dimension: int) -> Scan:
-        if self._merged:
-            return self._merged[0]
-        none = Points.none(dimension)
-        return Scan(none, np.empty(0), none.ids, np.empty(0), none.ids, None)
+        return self._merged[0] if self._merged else Scan.none(dimension)

@@ -63,9 +63,9 @@ class Scan:
     """A bound on the score of each candidate."""
 
     blocks: Ints
-    """Those that were read. A stream may have had to read more than were asked for. A back end with
-    cheap random access may add new blocks, made of the runners-up, so that a second look at those
-    is cheap. They leave the bounds of the others."""
+    """Those that were read. A stream may read more than were asked for, or its cheap ones alone. A back end may
+    add new blocks, made of the runners-up, so that a second look at those is cheap.
+    They leave the bounds of the others."""
 
     bounds: Floats
     """For each block, a bound on the scores of its finite points that are not candidates."""
@@ -75,6 +75,11 @@ class Scan:
 
     first_missing: int | None
     """The lowest id among those rows."""
+
+    @staticmethod
+    def none(dimension: int) -> "Scan":
+        points = Points.none(dimension)
+        return Scan(points, np.empty(0), points.ids, np.empty(0), points.ids, None)
 
 
 class Cloud(Protocol):

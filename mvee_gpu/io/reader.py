@@ -13,8 +13,6 @@ from mvee_gpu.arrays import Reals
 from mvee_gpu.backends.stream.source import row_ranges
 from mvee_gpu.choices import FORMATS
 
-GLANCE_ROWS = 2048
-
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 

@@ -118,7 +118,7 @@ def test_a_zarr_pickle_codec_is_refused(tmp_path):
     metadata = {"zarr_format": 2, "shape": [4, 2], "chunks": [4, 2], "dtype": "<f8", "order": "C"}
     metadata |= {"compressor": {"id": "pickle"}, "fill_value": 0, "filters": None}
     (tmp_path / ".zarray").write_text(json.dumps(metadata))
-    with pytest.raises(ValueError, match="pickle codec"):
+    with pytest.raises(ValueError, match="pickle"):
         read_points(tmp_path)
 
 

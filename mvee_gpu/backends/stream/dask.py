@@ -50,7 +50,7 @@ def map_rows(function: Callable[[Any], Any], array: Any, dtype: type) -> Any:
 class DaskWorkers:
     """Implements `Workers` for delayed chunks, or for parts that the workers read themselves."""
 
-    name = "dask"
+    remote = True
 
     def __init__(self, inputs: Sequence[Any], scheduler: Any) -> None:
         self._dask = require("dask", "dask", "fitting on Dask")

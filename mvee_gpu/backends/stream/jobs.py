@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 
 from mvee_gpu.arrays import Ints
-from mvee_gpu.backends.merge import Merger, merge
-from mvee_gpu.backends.protocol import Points, Scan, Tick
-from mvee_gpu.backends.stream import chunks
+from mvee_gpu.backends.merge import Merger, concatenate, merge
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
+from mvee_gpu.backends.stream import chunks, reserve
 from mvee_gpu.backends.stream.source import Part
 from mvee_gpu.geometry.frame import Frame
 
@@ -42,10 +42,13 @@ class Job:
     count: int
     dimension: int
     placement: chunks.Placement
+    reserving: bool = False
+    """`count` is for each part, and all go to a `Reserve`."""
 
     def run(self, number: int, part: Part, tick: Tick) -> Report:
         read = part.glance if self.frame is None and part.glance else part.read
-        merger, samples = Merger(self.count, parts_of), [Points.none(self.dimension)]
+        merger = Merger(self.count, parts_of, reserve.FLOOR if self.reserving else NOTHING)
+        samples = [Points.none(self.dimension)]
         rows, fingerprint, exact_below, backends = 0, 0, np.inf, set()
         for chunk in chunks.tidy(read(), self.dimension, part.name):
             cloud, first = self.placement.open(chunk), (number << ROW_BITS) + rows
@@ -69,9 +72,10 @@ class Job:
         )
 
     def join(self, reports: Sequence[Report]) -> Report:
+        scans = [report.scan for report in reports]
         return Report(
             Points.join([report.sample for report in reports]),
-            merge([report.scan for report in reports], self.count, parts_of),
+            concatenate(scans) if self.reserving else merge(scans, self.count, parts_of),
             {number: seen for report in reports for number, seen in report.seen.items()},
             sum(report.rows_read for report in reports),
             min(report.exact_below for report in reports),
@@ -83,7 +87,7 @@ class Workers(Protocol):
     """Whatever runs a job on some of a source's parts, and joins the reports."""
 
     @property
-    def name(self) -> str | None:
-        """What `stats.backend` reports, if not the back end of the chunks."""
+    def remote(self) -> bool:
+        """Each job is a round trip to Dask, so jobs must be few and their reports small."""
 
     def run(self, job: Job, numbers: list[int], tick: Tick) -> Report: ...

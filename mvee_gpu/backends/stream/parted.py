@@ -1,6 +1,9 @@
 """A cloud whose parts can be read in any order, by this machine's threads or by other workers.
 
 Each part is a block. No row is ever fetched on its own: candidates carry their coordinates.
+
+Where a glance at each part is cheap, the outermost parts are read first. In tiles sorted in space
+those hold the support, so that the rest meet a final ellipsoid and are decoded only once.
 """
 
 import threading
@@ -10,15 +13,17 @@ from dataclasses import replace
 import numpy as np
 
 from mvee_gpu.arrays import Ints
-from mvee_gpu.backends.blocks import growing_stages, spread_order
+from mvee_gpu.backends.blocks import growing_stages, sample_rows, spread_order
+from mvee_gpu.backends.host.query import measure
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
-from mvee_gpu.backends.stream import chunks
+from mvee_gpu.backends.stream import chunks, reserve
 from mvee_gpu.backends.stream.jobs import ROW_BITS, Job, Report, Workers, parts_of
 from mvee_gpu.backends.stream.source import Part, Source
 from mvee_gpu.backends.threads import share_out
 from mvee_gpu.geometry.frame import Frame
 
-_GLANCES = 32
+_MAX_GLANCES, _MAX_WHOLE_SAMPLES = 256, 32
+_LEAST_STAGE = 4
 _WAVE = 32
 """Reports are joined this many at a time, which bounds their memory."""
 
@@ -34,20 +39,43 @@ class PartedCloud:
         self.exact_below = np.inf
         self._seen: dict[int, tuple[int, int]] = {}
         self._backends: set[str] = set()
+        self._reserve = reserve.Reserve(self.dimension, parts_of)
+        self._glimpses = Points.none(self.dimension)  # a few points of most parts
+        self._frame: Frame | None = None  # of the last scan
 
     @property
     def backend(self) -> str:
-        return self._workers.name or ("cuda" if "cuda" in self._backends else "numpy")
+        return "dask" if self._workers.remote else min(self._backends)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
-        total = len(self._parts)
-        cheap = all(part.glance for part in self._parts)
-        wanted = _GLANCES if cheap else min(max(total // 32, 1 + (total >= 8)), _GLANCES)
-        numbers = np.sort(spread_order(total)[:wanted])
-        return self._run(None, -(-count // len(numbers)), numbers, tick).sample
+        total, remote = len(self._parts), self._workers.remote
+        if not all(part.glance for part in self._parts):
+            wanted = min(max(total // 32, 1 + (total >= 8)), _MAX_WHOLE_SAMPLES)
+            numbers = np.sort(spread_order(total)[:wanted])
+            return self._run(None, -(-count // wanted), numbers, tick).sample
+        numbers = np.sort(spread_order(total)[:_MAX_GLANCES])
+        wanted = count if remote else max(count, min(10 * count, self._reserve.capacity // 4))
+        found = self._run(None, -(-wanted // len(numbers)), numbers, tick).sample
+        self._glimpses = found[np.asarray(np.isfinite(found.coordinates).all(axis=1))]
+        self._reserve.points = self._glimpses
+        return found[sample_rows(len(found), count, also[:0])]
 
     def stages(self) -> Iterator[Ints]:
-        return growing_stages(len(self._parts), 2)
+        if not len(self._glimpses):
+            yield from growing_stages(len(self._parts), 2)
+            return
+        yield np.array([reserve.BLOCK])
+        total, growth = len(self._parts), 4 if self._workers.remote else 2
+        unread, end = spread_order(total), max(_LEAST_STAGE, total // 16)
+        while len(unread):
+            assert self._frame is not None
+            outmost = np.full(total, -1.0)
+            distances = measure(self._frame, self._glimpses.coordinates, as_mask=False)
+            np.maximum.at(outmost, parts_of(self._glimpses.ids), distances)
+            unread = unread[np.argsort(-outmost[unread], kind="stable")]
+            stage, unread = np.split(unread, [end - (total - len(unread))])
+            yield np.sort(stage)
+            end = growth * (end + 1)
 
     def blocks_of(self, ids: Ints) -> Ints:
         return parts_of(ids)
@@ -57,15 +85,18 @@ class PartedCloud:
         return np.asarray(np.cumsum([0, *lengths])[parts_of(ids)] + ids % (1 << ROW_BITS))
 
     def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
-        scan = self._run(frame, keep, blocks, tick).scan
-        # An empty part has no entry of its own.
-        bounds, missing = np.full(len(blocks), NOTHING), np.zeros_like(blocks)
-        slots = blocks.searchsorted(scan.blocks)
-        bounds[slots], missing[slots] = scan.bounds, scan.missing
-        return replace(scan, blocks=blocks, bounds=bounds, missing=missing)
+        self._frame, numbers = frame, blocks
+        if reserve.BLOCK in blocks:
+            return self._reserve.absorb(Scan.none(self.dimension), frame, keep, tick)
+        if self._workers.remote:
+            return _covering(numbers, self._run(frame, keep, numbers, tick).scan)
+        share = max(self._reserve.capacity // len(self._parts), -(-keep // len(numbers)))
+        longest = max(self._parts[number].rows or share * 50 for number in numbers)
+        scan = self._run(frame, min(share, max(keep, longest // 50)), numbers, tick).scan
+        return self._reserve.absorb(_covering(numbers, scan), frame, keep, tick)
 
     def _run(self, frame: Frame | None, count: int, numbers: Ints, tick: Tick) -> Report:
-        job = Job(frame, count, self.dimension, self._placement)
+        job = Job(frame, count, self.dimension, self._placement, not self._workers.remote)
         report = self._workers.run(job, numbers.tolist(), tick)
         for number, seen in report.seen.items():
             before = self._seen.setdefault(number, seen)
@@ -80,10 +111,18 @@ class PartedCloud:
         return report
 
 
+def _covering(blocks: Ints, scan: Scan) -> Scan:
+    """Give empty parts an entry too."""
+    bounds, missing = np.full(len(blocks), NOTHING), np.zeros_like(blocks)
+    slots = blocks.searchsorted(scan.blocks)
+    bounds[slots], missing[slots] = scan.bounds, scan.missing
+    return replace(scan, blocks=blocks, bounds=bounds, missing=missing)
+
+
 class LocalWorkers:
     """Implements `Workers` with threads, or on the calling thread unless `concurrent`."""
 
-    name = None
+    remote = False
 
     def __init__(self, parts: Sequence[Part], *, concurrent: bool) -> None:
         self._parts, self._concurrent = parts, concurrent

@@ -13,9 +13,9 @@ import numpy as np
 from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.host.cloud import HostCloud
-from mvee_gpu.backends.merge import Merger
+from mvee_gpu.backends.merge import concatenate, merge
 from mvee_gpu.backends.protocol import Points, Scan, Tick
-from mvee_gpu.backends.stream import chunks
+from mvee_gpu.backends.stream import chunks, reserve
 from mvee_gpu.backends.stream.source import Part
 from mvee_gpu.geometry.frame import Frame
 
@@ -39,6 +39,7 @@ class SequentialCloud:
         if self._current is None:
             raise ValueError(f"there are no points: {part.name} is empty")
         self.dimension, self.backend = self._current.dimension, self._current.backend
+        self._reserve = reserve.Reserve(self.dimension, self.blocks_of)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
         while self._current is not None and len(self._kept) == len(self._prints):
@@ -54,7 +55,7 @@ class SequentialCloud:
         return points
 
     def stages(self) -> Iterator[Ints]:
-        start, stop = 0, len(self._prints)
+        start, stop = 0, max(1, len(self._kept))
         while start < len(self._prints):
             yield np.arange(start, stop)
             start, stop = stop, 2 * stop
@@ -66,12 +67,18 @@ class SequentialCloud:
         return ids
 
     def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
-        merger = Merger(keep, self.blocks_of)
+        scans = [Scan.none(self.dimension)]
+        if reserve.BLOCK in blocks:
+            return self._reserve.absorb(scans[0], frame, keep, tick)
+        # The first pass cannot know how many stages are to come, so each gets a slice of the room.
+        share = self._reserve.capacity // (len(self._prints) if self.size else 6 * len(blocks))
+        share = max(share, -(-keep // len(blocks)))
         for block, cloud in self._read(blocks.tolist()):
-            start = self._starts[block]
-            merger.add(chunks.scan_chunk(cloud, frame, keep, merger.floor, block, start))
+            count, start = min(share, max(keep, cloud.size // 50)), self._starts[block]
+            scan = chunks.scan_chunk(cloud, frame, count, reserve.FLOOR, block, start)
+            scans.append(merge([scan], count, self.blocks_of))
             tick(cloud.size)
-        return merger.result(self.dimension)
+        return self._reserve.absorb(concatenate(scans), frame, keep, tick)
 
     def _read(self, blocks: list[int]) -> Iterator[tuple[int, HostCloud | CudaCloud]]:
         if self._current is None and blocks[-1] >= len(self._kept):

@@ -10,6 +10,7 @@ from mvee_gpu import checks
 PART_VALUES = 1 << 21
 """A part of this size takes far longer to read than to schedule."""
 
+GLANCE_ROWS = 2048
 MAX_PARTS = 4096
 _MAX_SLICE_VALUES = 1 << 24
 
@@ -48,11 +49,8 @@ def as_source(points: Any) -> Source | None:
     if _is_stored_array(points):
         checks.check_shape(points.shape)
         checks.check_dtype(points.dtype, "points")
-        parts = [
-            Part(partial(slices, points, start, stop), f"rows {start} to {stop}", stop - start)
-            for start, stop in row_ranges(points.shape[0], slice_rows(points))
-        ]
-        return Source(parts, points.shape[1], concurrent=True)
+        ranges = row_ranges(points.shape[0], slice_rows(points))
+        return Source([_rows(points, *each) for each in ranges], points.shape[1], concurrent=True)
     array_like = any(
         hasattr(points, name) for name in ("shape", "__array__", "__array_interface__")
     )
@@ -81,10 +79,24 @@ def slice_rows(array: Any) -> int:
     return chunk * max(1, PART_VALUES // (chunk * width))
 
 
-def slices(array: Any, start: int, stop: int) -> Iterator[Any]:
+def _rows(array: Any, start: int, stop: int) -> Part:
+    chunk = array.chunks[0] if array.chunks else 1
+    head = min(start + chunk * -(-GLANCE_ROWS // chunk), stop)
+    glance = (
+        partial(_slices, array, start, head) if 8 * (head - start) <= slice_rows(array) else None
+    )
+    return Part(
+        partial(_slices, array, start, stop), f"rows {start} to {stop}", stop - start, glance
+    )
+
+
+def _slices(array: Any, start: int, stop: int) -> Iterator[Any]:
     step = slice_rows(array)
     for first in range(start, stop, step):
-        yield array[first : min(first + step, stop)]
+        block = array[first : min(first + step, stop)]
+        if len(block) < min(step, stop - first):
+            raise ValueError("the array changed while it was being read; let its writer finish")
+        yield block
 
 
 def _is_stored_array(points: Any) -> bool:

@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from mvee_gpu import checks
-from mvee_gpu.backends.stream.source import slice_rows
+from mvee_gpu.backends.stream.source import GLANCE_ROWS, slice_rows
 from mvee_gpu.extras import require
 from mvee_gpu.io import reader
 from mvee_gpu.io.columns import named_axes
@@ -93,7 +93,7 @@ class _Container(Reader):
         return reader.row_spans(self._lead.shape[0], slice_rows(self._lead))
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
-        step = reader.GLANCE_ROWS if brief else slice_rows(self._lead)
+        step = GLANCE_ROWS if brief else slice_rows(self._lead)
         with self._open() as arrays:
             for start in range(span.start, span.stop, step):
                 rows = slice(start, min(start + step, span.stop))

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from mvee_gpu.backends.stream.source import GLANCE_ROWS
 from mvee_gpu.extras import require
 from mvee_gpu.io import reader
 from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
@@ -43,7 +44,7 @@ class Las(Reader):
         if self._packed and max(pick.columns) < 3 and pick.label is None:
             layers = laspy.DecompressionSelection
             settings["decompression_selection"] = layers.base() | layers.Z
-        step = reader.GLANCE_ROWS if brief else _SPAN_ROWS
+        step = GLANCE_ROWS if brief else _SPAN_ROWS
         with self._open(**settings) as opened:
             if span.start:
                 opened.seek(span.start)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.backends.stream.source import PART_VALUES
+from mvee_gpu.backends.stream.source import GLANCE_ROWS, PART_VALUES
 from mvee_gpu.extras import require
 from mvee_gpu.io import reader
 from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
@@ -43,7 +43,7 @@ class Parquet(Reader):
         names = [self.fields[position] for position in pick.columns]
         label = None if pick.label is None else self.fields[pick.label]
         wanted = list(dict.fromkeys(names if label is None else [*names, label]))
-        step, rows = reader.GLANCE_ROWS if brief else max(1, PART_VALUES // len(names)), 0
+        step, rows = GLANCE_ROWS if brief else max(1, PART_VALUES // len(names)), 0
         with self._open() as file:
             groups = range(span.start, span.stop)
             for batch in file.iter_batches(step, groups, wanted, use_threads=False):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.arrays import Reals
+from mvee_gpu.backends.stream.source import GLANCE_ROWS
 from mvee_gpu.io import reader
 from mvee_gpu.io.reader import Chunk, Pick, Reader, Span
 
@@ -39,7 +40,7 @@ class Records(Reader):
         return reader.row_spans(self._count, self._step)
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
-        step = min(self._step, reader.GLANCE_ROWS) if brief else self._step
+        step = min(self._step, GLANCE_ROWS) if brief else self._step
         for start in range(span.start, span.stop, step):
             yield self._chunk(self._rows(start, min(step, span.stop - start)), pick)
 

@@ -223,10 +223,8 @@ def _lacks_index(header: Row, body: Sequence[Row], width: int) -> bool:
     index = [row.cells[0] for row in body]
     quoted = all(row.line.text.startswith('"') for row in (header, *body))
     counted = width > 2 or "," not in body[0].line.text  # or else 1,5 and 2,5 would pass
-    return (
-        quoted
-        or (counted
-        and index in ([str(i + base) for i in range(len(index))] for base in (0, 1)))
+    return quoted or (
+        counted and index in ([str(i + base) for i in range(len(index))] for base in (0, 1))
     )
 
 
