@@ -30,9 +30,13 @@ class Scene(NamedTuple):
         dimension = results[0].ellipsoid.dimension
         if cloud.shape[1] != dimension or len(support) < len(rows):
             raise ValueError(f"points must be the {dimension}-D points that were fitted")
-        usual = "xyz" if dimension <= 3 else [f"column {i}" for i in range(dimension)]
+        usual = "xyz" if dimension <= 3 else range(dimension)
+        names = [
+            f"column {n}" if str(n).isdecimal() else str(n)
+            for n in (usual if names is None else names)
+        ]
         # Matplotlib would read text between dollar signs as a formula.
-        names = [str(name).replace("$", r"\$") for name in (usual if names is None else names)]
+        names = [name.replace("$", r"\$") for name in names]
         finite = cloud[np.isfinite(cloud).all(axis=1)]
         return Scene([result.ellipsoid for result in results], finite, support, names)
 
@@ -139,9 +143,10 @@ def _solid(scene: Scene, ax: Any) -> None:
     middle, extent = (low + high) / 2, high - low
     extent = np.maximum(extent, max(extent.max() / 4, 1e-9 * np.abs(middle).max()) or 1.0)
     for axis, name, mid, half in zip("xyz", scene.names, middle, 0.52 * extent, strict=False):
-        ax.set(**{f"{axis}lim": (mid - half, mid + half), f"{axis}label": name})
+        getattr(ax, f"set_{axis}lim")(mid - half, mid + half)
+        getattr(ax, f"set_{axis}label")(name, labelpad=4 if axis == "z" else 12)
         ax.locator_params(axis=axis, nbins=max(2, round(10 * half / extent.max())))
-    ax.set_box_aspect(extent / extent.max(), zoom=0.95)
+    ax.set_box_aspect(extent / extent.max(), zoom=0.9)
 
 
 def _pairs(scene: Scene, ax: Any, count: int) -> None:

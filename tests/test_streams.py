@@ -64,7 +64,7 @@ def test_reads_follow_the_chunks(small):
 
     result = mvee(Chunked())
     assert all(rows.start % 700 == 0 and rows.stop - rows.start <= 3000 for rows in reads)
-    assert sum(rows.stop - rows.start for rows in reads) == round(result.stats.passes * len(POINTS))
+    assert 1 <= sum(rows.stop - rows.start for rows in reads) / len(POINTS) <= result.stats.passes
 
 
 def test_ragged_empty_and_reused_blocks(small):

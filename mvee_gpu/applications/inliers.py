@@ -19,8 +19,8 @@ from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.backends.host.query import measure
 from mvee_gpu.geometry.frame import Frame
 
-_SMALL_SAMPLE, _LARGE_SAMPLE, _BAND = 1500, 20_000, 12_000
-_RANDOM_STARTS, _FINALISTS = 12, 3
+_SMALL_SAMPLE, _LARGE_SAMPLE, _BAND = 1500, 20_000, 24_000
+_RANDOM_STARTS, _FINALISTS = 8, 3
 _OFF_HULL = 1e100
 
 
@@ -37,15 +37,21 @@ def choose_inliers(points: Reals, count: int, *, centered: bool) -> Bools:
     small = _Search.on_sample(points, count, max(_SMALL_SAMPLE, 10 * points.shape[1]), centered)
     starts = sorted(small.starts(), key=lambda trial: trial.size)
     distinct = list({trial.size: trial for trial in starts}.values())[:_FINALISTS]
-    best = _least(*(small.descend(trial) for trial in distinct))
+    best = _least(
+        *(
+            small.descend(trial, stages=4 if len(small.points) == len(points) else 1)
+            for trial in distinct
+        )
+    )
     if len(small.points) < len(points):
         large = _Search.on_sample(points, count, max(_LARGE_SAMPLE, len(small.points)), centered)
         robust = large.concentrate(large.trial(starts[0].frame), large.count, 3)
-        best = large.descend(_least(large.trial(best.frame), robust))
-        if len(large.points) < len(points):
+        last = len(large.points) == len(points)
+        best = large.descend(_least(large.trial(best.frame), robust), stages=5 if last else 2)
+        if not last:
             whole = _Search(points, count, centered)
             best = _least(whole.trial(best.frame), whole.trial(robust.frame))
-            best = whole.polish(whole.polish(best, 4), 1)
+            best = whole.polish(whole.polish(best, _BAND, 2), _BAND // 4, 4)
     return best.distances <= best.radius
 
 
@@ -98,34 +104,39 @@ class _Search:
             trial = self._around(self.points[np.argpartition(trial.distances, count - 1)[:count]])
         return trial
 
-    def descend(self, trial: _Trial) -> _Trial:
-        """Step 2. The smooth stages lead the way even when they do not improve on the start."""
+    def descend(
+        self, trial: _Trial, width: float = 0.2, stages: int = 3, limit: float = 0.5
+    ) -> _Trial:
+        """Step 2, from a W that is a share of h. A stage that gains nothing still leads on."""
         best = trial
-        for share in (0.2, 0.04, 0.008):
-            near = trial.distances < 1e4 * trial.radius
-            width = max(2, round(share * self.count))
-            trial = self._moved(trial, near, self.count, width, 0.5)
+        for stage in range(stages):
+            trial = self._moved(trial, max(2, round(width * self.count / 4**stage)), limit)
             best = _least(best, trial)
         return best
 
-    def polish(self, trial: _Trial, breadth: int) -> _Trial:
-        """Step 3. Moves are kept so short that points outside the band stay on their side."""
-        size, reach = len(self.points), min(breadth * _BAND // 2, self.count // 2)
-        ranks = self.count - 1 - reach, min(self.count + reach, size) - 1
-        low, high = np.partition(trial.distances, ranks)[list(ranks)]
-        band = (trial.distances >= low) & (trial.distances <= min(high, 2 * trial.radius))
-        inside = self.count - int(np.count_nonzero(trial.distances < low))
-        limit = 0.5 * (1 - low / trial.radius) if trial.radius else 0.0
-        return _least(trial, self._moved(trial, band, inside, max(2, reach // 16), limit))
+    def polish(self, trial: _Trial, reach: int, stages: int) -> _Trial:
+        """Step 3, on the `reach` ranks to either side. Short moves keep the rest on their side."""
+        if not 0 < trial.radius < _OFF_HULL:
+            return trial
+        reach = min(reach, self.count // 2)
+        ranks = [self.count - 1 - reach, min(self.count + reach, len(self.points)) - 1]
+        low, high = np.partition(trial.distances, ranks)[ranks]
+        rows = np.flatnonzero((trial.distances >= low) & (trial.distances <= high))
+        rows = rows[:: 1 + len(rows) // _LARGE_SAMPLE]
+        inside = max(1, int(np.count_nonzero(trial.distances[rows] <= trial.radius)))
+        band = _Search(np.asarray(self.points[rows], np.float64), inside, self._centered)
+        best = band.descend(band.trial(trial.frame), 0.15, stages, 0.25 * (1 - low / trial.radius))
+        return _least(trial, self.trial(best.frame))
 
     def _around(self, subset: Floats) -> _Trial:
         return self.trial(Frame.spanning(subset, centered=self._centered).measurable())
 
-    def _moved(self, trial: _Trial, rows: Bools, count: int, width: int, limit: float) -> _Trial:
-        frame = trial.frame
-        if not (frame.rank and 0 < trial.radius < _OFF_HULL and width <= count):
+    def _moved(self, trial: _Trial, width: int, limit: float) -> _Trial:
+        frame, count = trial.frame, self.count
+        if not (frame.rank and 0 < trial.radius < _OFF_HULL and width <= count and limit > 0):
             return trial
-        y = frame.coordinates(np.asarray(self.points[rows], np.float64), np.inf) / trial.radius
+        near = self.points[trial.distances < 1e4 * trial.radius]
+        y = frame.coordinates(near, np.inf) / trial.radius
         stretch, shift = _descend(np.array(y.T, order="C"), count, width, limit, self._centered)
         center = frame.center + frame.basis @ shift * trial.radius
         return self.trial(Frame(center, stretch @ frame.transform, frame.hull))

@@ -63,8 +63,8 @@ class Scan:
     """A bound on the score of each candidate."""
 
     blocks: Ints
-    """Those that were read. A stream may read more than were asked for, or its cheap ones alone. A back end may
-    add new blocks, made of the runners-up, so that a second look at those is cheap.
+    """Those that were read. A stream may read more than were asked for, or its cheap ones alone.
+    A back end may add new blocks, made of the runners-up, so that a second look at those is cheap.
     They leave the bounds of the others."""
 
     bounds: Floats

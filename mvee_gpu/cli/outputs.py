@@ -88,7 +88,7 @@ def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
     scene = plotting.Scene.of(list(outcome.fits.values()), outcome.points, outcome.columns)
     figure = require("matplotlib.figure", "plot", "--plot").Figure()
     plotting.draw(scene, plotting.new_axes(figure, scene))
-    figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches="tight", pad_inches=0.3)
+    figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches="tight", pad_inches=0.4)
 
 
 _WRITERS: dict[str, Callable[[Outcome, BinaryIO, str], None]] = {

@@ -5,6 +5,7 @@ are the likeliest to need a second look. If any other block does, the whole sour
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count as counter
 from typing import Any
 
@@ -14,12 +15,15 @@ from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.merge import concatenate, merge
-from mvee_gpu.backends.protocol import Points, Scan, Tick
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.backends.stream import chunks, reserve
 from mvee_gpu.backends.stream.source import Part
 from mvee_gpu.geometry.frame import Frame
 
 KEPT_BYTES = 48 << 20
+
+_ELSEWHERE = 1.05
+"""A block with a bound above this has more points outside the ellipsoid than can be kept."""
 
 
 class SequentialCloud:
@@ -77,8 +81,23 @@ class SequentialCloud:
             count, start = min(share, max(keep, cloud.size // 50)), self._starts[block]
             scan = chunks.scan_chunk(cloud, frame, count, reserve.FLOOR, block, start)
             scans.append(merge([scan], count, self.blocks_of))
+            if self.size is None and scan.bounds.max() > _ELSEWHERE:
+                scans.append(self._own_extremes(cloud, count, start))
             tick(cloud.size)
         return self._reserve.absorb(concatenate(scans), frame, keep, tick)
+
+    def _own_extremes(self, cloud: HostCloud | CudaCloud, count: int, start: int) -> Scan:
+        """Find the outer points of a block by its own shape, and claim nothing about the rest.
+
+        In sorted data each new block lies off to one side, and its farthest points are all there.
+        """
+        sample = chunks.sample_chunk(cloud, 1000, 0).coordinates
+        sample, none = sample[np.isfinite(sample).all(axis=1)], Scan.none(self.dimension)
+        if not len(sample):
+            return none
+        frame = Frame.spanning(sample, centered=False)
+        scan = chunks.scan_chunk(cloud, frame, count, NOTHING, 0, start)
+        return replace(none, candidates=scan.candidates, scores=scan.scores)
 
     def _read(self, blocks: list[int]) -> Iterator[tuple[int, HostCloud | CudaCloud]]:
         if self._current is None and blocks[-1] >= len(self._kept):

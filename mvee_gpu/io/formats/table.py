@@ -1,5 +1,6 @@
 """CSV, TSV, TXT, XYZ, PTS and ASC, and the text bodies of other formats."""
 
+import re
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -11,6 +12,7 @@ from mvee_gpu.io.text.stream import END, Text
 
 HEAD_BYTES = 1 << 20
 _GLANCE_BYTES = 1 << 16
+_TOTAL = re.compile(rb'(?i)\n"?(grand total|total|sum)s?:?"?[,;\t|][^\n]*[\s,;]*\Z')
 
 
 class Table(Reader):
@@ -31,10 +33,18 @@ class Table(Reader):
             chunk = parse(self._text, offset, data, layout.dialect, pick)
             rows += len(chunk.points)
             yield chunk
+            if offset + len(data) == self._text.path.stat().st_size:
+                self._refuse_a_total(offset, data)
         if rows < (layout.promised or 0):
             error = truncated(layout.promised or 0, rows)
             hint = ". If that number is not a count, pass over it with --skip-lines"
             raise ValueError(f"{error}{hint if layout.dialect.counts else ''}")
+
+    def _refuse_a_total(self, offset: int, data: bytes) -> None:
+        """With its word in a text column, a spreadsheet's last row would pass for a far point."""
+        if found := _TOTAL.search(data, max(0, len(data) - _GLANCE_BYTES)):
+            line = self._text.line_at(offset + found.start() + 1)
+            raise ValueError(f"line {line} looks like a total, not a point; remove or rename it")
 
 
 def open_table(path: Path, options: ReadOptions) -> Table:

@@ -85,6 +85,11 @@ def kind_of(cell: str) -> str:
     return "text" if value is None else "missing" if math.isnan(value) else "number"
 
 
+def is_dressed_number(cell: str) -> bool:
+    """Tell whether a text cell is like (5), 5-, <5, $5 or 5%: a number that cannot be read."""
+    return kind_of(cell.strip("()<>~≈$€£¥%°*?- ")) == "number"
+
+
 def may_be_thousands(cell: str) -> bool:
     """Tell whether a cell reads like 1,234 or 1.234."""
     return bool(_GROUPS.fullmatch(cell))

@@ -23,7 +23,7 @@ _ROWS, _CHARACTERS = 400, 100_000
 _NUMERIC_SHARE = 0.2
 """With this share of numbers a column is numeric, and its other cells are damaged."""
 
-_UNIT = re.compile(r"|[(\[].*[)\]]|[mckµun]?m|ft|in|deg|rad|°|[mn]?s|px|-")
+_UNIT = re.compile(r"|[(\[]\D.*[)\]]|[mckµun]?m|ft|in|deg|rad|°|[mn]?s|px|-")
 _ADVICE = ", pick other columns with --columns, or see --header and --skip-lines"
 
 
@@ -41,7 +41,12 @@ class Row:
 
     @cached_property
     def kinds(self) -> list[str]:
-        return [cells.kind_of(cell) for cell in self.cells]
+        """As `cells.kind_of`, but a dressed number is a number, so that it is never dropped."""
+        kinds = map(cells.kind_of, self.cells)
+        return [
+            "number" if kind == "text" and cells.is_dressed_number(cell) else kind
+            for cell, kind in zip(self.cells, kinds, strict=True)
+        ]
 
     @cached_property
     def filled(self) -> int:
@@ -64,7 +69,7 @@ class Layout(NamedTuple):
 
 def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
     """Read the layout from whole lines at the top of a file, which are all of it if `complete`."""
-    if b"\0" in head:
+    if len(re.findall(rb"[\0-\x08\x0e-\x19]", head[:4096])) > max(1, len(head[:4096]) // 50):
         raise ValueError("it is not text, nor any binary format that is known; see --format")
     lines = _lines(head)[options.skip_lines :]
     comments = [line for line in lines if cells.is_comment(line.text)]
@@ -175,7 +180,9 @@ def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row 
             return True
         if "text" not in row.kinds or (len(row.cells) >= width and not kinds["text"]):
             return True
-        return len(row.cells) >= width >= row.filled and kinds["number"] >= kinds["text"]
+        # A title of a few words has as many cells as a row that is split at blanks.
+        enough = kinds["text"] if delimiter == BLANKS else 1
+        return len(row.cells) >= width >= row.filled and kinds["number"] >= enough
 
     def could_name(row: Row) -> bool:
         named = [bool(row.cells[i:][:1] != [""]) for i in columns if i or row.cells[0]]
@@ -189,7 +196,7 @@ def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row 
         top = range(next(clean, len(rows)) if options.header is None else 0)
         axes = [i for i in top if named_axes(rows[i].cells) and could_name(rows[i])]
         words = [i for i in top if could_name(rows[i]) and not is_data(rows[i])]
-        named = [i for i in words if not _is_units(rows[i])] or words
+        named = [i for i in words if not _is_units(rows[i]) and not _repeats(rows[i])] or words
         at = (axes or named or [-1])[-1]
     if at >= 0:
         first = at + 1
@@ -214,6 +221,13 @@ def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row 
 
 def _is_units(row: Row) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row.cells)
+
+
+def _repeats(row: Row) -> bool:
+    """Names differ, unlike a row of some unknown mark for missing values."""
+    return (
+        len(set(row.cells[1 : row.filled])) == 1 < row.filled - 1 or row.cells[:1] == row.cells[1:2]
+    )
 
 
 def _lacks_index(header: Row, body: Sequence[Row], width: int) -> bool:

@@ -1,0 +1,70 @@
+"""The examples in the README, the docs and the docstrings run, and the links lead somewhere."""
+
+import doctest
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+import mvee_gpu
+from mvee_gpu.datasets import clusters
+from tests.io import writers
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name
+)
+def test_examples(page, command):
+    matplotlib.use("agg")
+    points, names = clusters(3000, 3), {}
+    writers.las("scan.laz", points, classification=np.arange(3000) % 3)
+    Path("table.csv").write_text("width,height,mass\n" + writers.lines(points, ","))
+    for language, code in EXAMPLE.findall(page.read_text()):
+        if language == "python":
+            exec(code, names)
+        for line in re.findall(r"^\$ mvee-gpu (.*)", code, re.MULTILINE):
+            assert command(*shlex.split(line, comments=True))[0] == 0, line
+
+
+@pytest.mark.parametrize("name", ["mvee", "mvee_groups", "mvee_trimmed", "d_optimal_design"])
+def test_docstrings(name):
+    function = getattr(mvee_gpu, name)
+    (example,) = doctest.DocTestFinder().find(function, globs={name: function})
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert (failed, tried > 0) == (0, True)
+
+
+def test_links():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
+            assert anchor in [title.lower().replace(" ", "-") for title in titles], (page, anchor)
+
+
+def test_the_quick_table_1_carries_on_from_what_it_has(tmp_path):
+    run = [
+        sys.executable,
+        "-m",
+        "bench.table1",
+        "--quick",
+        "--dimensions",
+        "3",
+        "--results",
+        tmp_path,
+    ]
+    first, again = (
+        subprocess.run(run, cwd=ROOT, capture_output=True, check=True) for _ in range(2)
+    )
+    assert b"orthant-local" in first.stdout
+    assert first.stdout == again.stdout  # with the same timings, so nothing ran twice
