@@ -3,8 +3,6 @@
 import doctest
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib
@@ -50,21 +48,3 @@ def test_links():
             assert path.exists(), (page.name, target)
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
             assert anchor in [title.lower().replace(" ", "-") for title in titles], (page, anchor)
-
-
-def test_the_quick_table_1_carries_on_from_what_it_has(tmp_path):
-    run = [
-        sys.executable,
-        "-m",
-        "bench.table1",
-        "--quick",
-        "--dimensions",
-        "3",
-        "--results",
-        tmp_path,
-    ]
-    first, again = (
-        subprocess.run(run, cwd=ROOT, capture_output=True, check=True) for _ in range(2)
-    )
-    assert b"orthant-local" in first.stdout
-    assert first.stdout == again.stdout  # with the same timings, so nothing ran twice

@@ -102,6 +102,14 @@ def test_a_header_that_promises_too_much(tmp_path, name, old, new):
         read_points(path)
 
 
+def test_a_vast_laz_chunk_size_is_not_allocated(tmp_path):
+    path = written(tmp_path, "a.laz")
+    usual, vast = (size.to_bytes(4, "little") for size in (50_000, 2**31 - 1))
+    assert usual in path.read_bytes()[:400]
+    path.write_bytes(path.read_bytes().replace(usual, vast, 1))
+    np.testing.assert_array_equal(read_points(path), POINTS)
+
+
 class Trap:
     def __reduce__(self):
         return pytest.fail, ("unpickled",)

@@ -25,8 +25,9 @@ class Las(Reader):
                 header = opened.header
             self._count = header.point_count
             self._packed = header.are_points_compressed
-            if self._packed and self._count:
-                _check_chunks(file, header, size)
+            chunk = _longest_chunk(file, header, size) if self._packed and self._count else 0
+        # The parallel decoder allocates whole chunks, and aborts the process if it cannot.
+        self._serial = chunk > _SPAN_ROWS
         held = (size - header.offset_to_point_data) // header.point_format.size
         if not self._packed and self._count > held:
             raise reader.truncated(self._count, held)
@@ -35,11 +36,11 @@ class Las(Reader):
         self.concurrent = not self._packed  # lazrs has threads of its own
 
     def spans(self) -> list[Span]:
-        return reader.row_spans(self._count, _SPAN_ROWS)
+        return reader.row_spans(self._count, self._count if self._serial else _SPAN_ROWS)
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         laspy, settings = _laspy(), {}
-        if self._packed and brief:  # the parallel decoder takes whole chunks
+        if self._packed and (brief or self._serial):
             settings["laz_backend"] = laspy.LazBackend.Lazrs
         if self._packed and max(pick.columns) < 3 and pick.label is None:
             layers = laspy.DecompressionSelection
@@ -74,10 +75,12 @@ def _check_preamble(preamble: bytes, size: int) -> None:
         raise ValueError("it ends inside its header, so it is truncated or damaged")
 
 
-def _check_chunks(file: BinaryIO, header: Any, size: int) -> None:
-    """A LAZ file ends with a table of its chunks, which lazrs would trust."""
+def _longest_chunk(file: BinaryIO, header: Any, size: int) -> int:
+    """Check the table of chunks that ends a LAZ file, which lazrs would trust."""
     lazrs = require("lazrs", "las", "reading LAZ")
     vlr = lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data)
+    if vlr.item_size() != header.point_format.size:
+        raise ValueError("its header gives two sizes for a point, so it is damaged")
     file.seek(header.offset_to_point_data)
     table = int.from_bytes(file.read(8), "little", signed=True)
     if table == -1:  # the writer could not seek, and put the offset last
@@ -92,3 +95,4 @@ def _check_chunks(file: BinaryIO, header: Any, size: int) -> None:
     chunks = lazrs.read_chunk_table(file, vlr)
     if sum(length for _, length in chunks) > size or header.point_count > sum(n for n, _ in chunks):
         raise reader.truncated(header.point_count)
+    return int(max(count for count, _ in chunks))

@@ -55,7 +55,9 @@ def _header(text: Text) -> tuple[dict[str, list[str]], int]:
     entries["FIELDS"] = [f"_{i}" if n == "_" else n for i, n in enumerate(entries["FIELDS"])]
     entries.setdefault("COUNT", ["COUNT", *"1" * (len(entries["FIELDS"]) - 1)])
     height = int(entries.get("HEIGHT", ["", "1"])[1])
-    entries.setdefault("POINTS", ["POINTS", str(int(entries["WIDTH"][1]) * height)])
+    count = int(entries["WIDTH"][1]) * height
+    if int(entries.setdefault("POINTS", ["POINTS", str(count)])[1]) < count:
+        raise ValueError("its header has fewer POINTS than WIDTH × HEIGHT, so it is damaged")
     entries.pop("VERSION", None)
     lengths = {len(entries[key]) for key in ("FIELDS", "SIZE", "TYPE", "COUNT")}
     if len(lengths) > 1 or sum(map(int, entries["COUNT"][1:])) > _MAX_VALUES:
