@@ -1,14 +1,12 @@
 """Cutting rows into blocks, and the order in which to read them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mvee_gpu.arrays import Ints
 
 MAX_BLOCKS = 512
-
-_GROWTH = 4
 
 
 def sample_rows(size: int, count: int, also: Ints) -> Ints:
@@ -30,10 +28,11 @@ def spread_order(count: int) -> Ints:
     return np.argsort(golden, kind="stable")
 
 
-def growing_stages(count: int, first: int, most: int = 3) -> Iterator[Ints]:
-    """Split `count` blocks into at most `most` stages, of which the first has at least `first`."""
-    order = spread_order(count)
-    ends = [count // _GROWTH**power for power in range(most - 1, 0, -1)]
-    for stage in np.split(order, [end for end in ends if end >= max(first, 1)]):
+def growing_stages(
+    count: int, first: int, shares: Sequence[float] = (1 / 16, 1 / 4)
+) -> Iterator[Ints]:
+    """Split `count` blocks into stages that end at `shares`. The first has at least `first`."""
+    ends = [int(count * share) for share in shares]
+    for stage in np.split(spread_order(count), [end for end in ends if end >= max(first, 1)]):
         if len(stage):
             yield np.sort(stage)

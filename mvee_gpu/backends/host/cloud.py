@@ -50,7 +50,9 @@ class HostCloud:
     def stages(self) -> Iterator[Ints]:
         # A stage that takes less time than the solve after it would be wasted.
         rows = max((1 << 20) // self.dimension, 1000 * self.dimension)
-        return growing_stages(self.block_count, rows // self._block_rows, 2 + (self.dimension > 6))
+        # In more dimensions the ellipsoid takes more of the cloud to settle.
+        shares = (0.25,) if self.dimension <= 6 else (0.1, 0.45)
+        return growing_stages(self.block_count, rows // self._block_rows, shares)
 
     def blocks_of(self, ids: Ints) -> Ints:
         return ids // self._block_rows
