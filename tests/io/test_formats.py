@@ -2,6 +2,7 @@
 
 import io
 import json
+import pickle
 import sys
 from types import SimpleNamespace
 
@@ -16,6 +17,7 @@ from mvee_gpu.io.formats import las, parquet, records
 from mvee_gpu.io.reader import ReadOptions
 from mvee_gpu.io.text import stream
 from tests.checker import prove
+from tests.io import writers
 from tests.io.writers import WRITERS
 
 # Every format holds these exactly.
@@ -100,6 +102,19 @@ def test_a_header_that_promises_too_much(tmp_path, name, old, new):
     path.write_bytes(path.read_bytes().replace(old, new, 1))
     with pytest.raises(ValueError, match="promises"):
         read_points(path)
+
+
+@pytest.mark.parametrize("version", ["1.2", "1.4"])
+@pytest.mark.parametrize("longest", [10, 10**6])
+def test_laz_of_several_chunks(tmp_path, monkeypatch, version, longest):
+    monkeypatch.setattr(las, "_SPAN_ROWS", 30_000)
+    monkeypatch.setattr(las, "_LONGEST_CHUNK", longest)
+    points = np.random.default_rng(0).integers(-4000, 4000, (210_000, 3)) / 8
+    writers.las(tmp_path / "a.laz", points, version, intensity=np.arange(len(points)) % 999)
+    np.testing.assert_array_equal(read_points(tmp_path / "a.laz"), points)
+    assert read_points(tmp_path / "a.laz", columns="intensity")[-1] == (len(points) - 1) % 999
+    with open_files([str(tmp_path / "a.laz")], ReadOptions()) as files:
+        prove(points, mvee(pickle.loads(pickle.dumps(files.source()))))
 
 
 def test_a_vast_laz_chunk_size_is_not_allocated(tmp_path):

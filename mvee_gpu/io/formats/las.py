@@ -1,4 +1,4 @@
-"""LAS and LAZ, through laspy."""
+"""LAS and LAZ. laspy reads the header and the records, and lazrs decodes LAZ's chunks."""
 
 import struct
 from collections.abc import Iterator
@@ -7,13 +7,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mvee_gpu.backends.stream.source import GLANCE_ROWS
+from mvee_gpu.arrays import Ints
+from mvee_gpu.backends.stream.source import GLANCE_ROWS, row_ranges
+from mvee_gpu.backends.threads import thread_count
 from mvee_gpu.extras import require
 from mvee_gpu.io import reader
 from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
 
-_SPAN_ROWS = 1_000_000
-"""A multiple of LAZ's usual chunk of 50,000 points, so that no span starts inside one."""
+_SPAN_ROWS = 200_000
+"""Short spans follow a survey's geography, so that few are decoded twice."""
+
+_LONGEST_CHUNK = 2_000_000
+"""Chunks usually have 50,000 points. Much longer ones are decoded in pieces, on one thread."""
 
 
 class Las(Reader):
@@ -21,45 +26,82 @@ class Las(Reader):
         self._path, size = path, path.stat().st_size
         with path.open("rb") as file:
             _check_preamble(file.read(104), size)
-            with self._open() as opened:
-                header = opened.header
+            with _laspy().open(path, read_evlrs=False) as opened:
+                self._header = header = opened.header
             self._count = header.point_count
-            self._packed = header.are_points_compressed
-            chunk = _longest_chunk(file, header, size) if self._packed and self._count else 0
-        # The parallel decoder allocates whole chunks, and aborts the process if it cannot.
-        self._serial = chunk > _SPAN_ROWS
+            self.concurrent = not header.are_points_compressed  # lazrs has threads of its own
+            packed = header.are_points_compressed and self._count
+            self._chunks = _chunk_table(file, header, size) if packed else None
         held = (size - header.offset_to_point_data) // header.point_format.size
-        if not self._packed and self._count > held:
+        if not packed and self._count > held:
             raise reader.truncated(self._count, held)
         self.fields = ["x", "y", "z", *list(header.point_format.dimension_names)[3:]]
         self.numeric = [True] * len(self.fields)
-        self.concurrent = not self._packed  # lazrs has threads of its own
 
     def spans(self) -> list[Span]:
-        return reader.row_spans(self._count, self._count if self._serial else _SPAN_ROWS)
+        if self._chunks is None:
+            return reader.row_spans(self._count, _SPAN_ROWS)
+        edges = self._chunks[:, 0].tolist()
+        each = thread_count() * max(1, _SPAN_ROWS // (thread_count() * max(edges[1], 1)))
+        ranges = row_ranges(len(edges) - 1, each)
+        return [
+            Span(edges[a], edges[b], edges[b] - edges[a]) for a, b in ranges if edges[b] > edges[a]
+        ]
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
-        laspy, settings = _laspy(), {}
-        if self._packed and (brief or self._serial):
-            settings["laz_backend"] = laspy.LazBackend.Lazrs
-        if self._packed and max(pick.columns) < 3 and pick.label is None:
-            layers = laspy.DecompressionSelection
-            settings["decompression_selection"] = layers.base() | layers.Z
-        step = GLANCE_ROWS if brief else _SPAN_ROWS
-        with self._open(**settings) as opened:
-            if span.start:
-                opened.seek(span.start)
-            for start in range(span.start, span.stop, step):
-                count = min(step, span.stop - start)
-                records = opened.read_points(count)
+        layers = _laspy().DecompressionSelection
+        only_xyz = max(pick.columns) < 3 and pick.label is None
+        selection = layers.base() | layers.Z if only_xyz else layers.all()
+        stop = min(span.stop, span.start + GLANCE_ROWS) if brief else span.stop
+        whole = self._chunks is not None and np.diff(self._chunks[:, 0]).max() <= _LONGEST_CHUNK
+        for records in (self._decoded if whole else self._in_pieces)(span.start, stop, selection):
+            points = np.empty((len(records), len(pick.columns)), order="F")
+            for column, field in zip(points.T, pick.columns, strict=True):
+                if field < 3:  # as laspy scales them, without its temporaries
+                    column[:] = records.array["XYZ"[field]]
+                    column *= self._header.scales[field]
+                    column += self._header.offsets[field]
+                else:
+                    column[:] = records[self.fields[field]]
+            labels = None if pick.label is None else np.array(records[self.fields[pick.label]])
+            yield Chunk(points, labels)
+
+    def _decoded(self, start: int, stop: int, selection: Any) -> Iterator[Any]:
+        """Hand lazrs just these chunks, which is quicker than reopening and seeking."""
+        assert self._chunks is not None
+        header, rows = self._header, self._chunks[:, 0]
+        edges = self._chunks[rows.searchsorted(start, "right") - 1 : rows.searchsorted(stop) + 1]
+        sizes = np.diff(np.minimum(edges, [stop, edges[-1, 1]]), axis=0)
+        with self._path.open("rb") as file:
+            file.seek(edges[0, 1])
+            packed = file.read(edges[-1, 1] - edges[0, 1])
+        records = np.empty(stop - start, header.point_format.dtype())
+        _lazrs().decompress_points_with_chunk_table(
+            packed,
+            header.vlrs.get("LasZipVlr")[0].record_data,
+            records.view(np.uint8),
+            [tuple(size) for size in sizes.tolist()],
+            selection.to_lazrs(),
+        )
+        yield _laspy().ScaleAwarePointRecord(
+            records, header.point_format, header.scales, header.offsets
+        )
+
+    def _in_pieces(self, start: int, stop: int, selection: Any) -> Iterator[Any]:
+        laspy = _laspy()
+        settings = {"laz_backend": laspy.LazBackend.Lazrs, "decompression_selection": selection}
+        with laspy.open(self._path, read_evlrs=False, **settings) as opened:
+            if start:
+                opened.seek(start)
+            for first in range(start, stop, _SPAN_ROWS):
+                records = opened.read_points(count := min(_SPAN_ROWS, stop - first))
                 if len(records) < count:
                     raise reader.truncated(self._count)
-                columns = [np.asarray(records[self.fields[i]]) for i in pick.columns]
-                labels = None if pick.label is None else records[self.fields[pick.label]]
-                yield reader.side_by_side(columns, labels)
+                yield records
 
-    def _open(self, **settings: Any) -> Any:
-        return _laspy().open(self._path, read_evlrs=False, **settings)
+
+def _lazrs() -> Any:
+    return require("lazrs", "las", "reading LAZ")
 
 
 def _laspy() -> Any:
@@ -75,9 +117,9 @@ def _check_preamble(preamble: bytes, size: int) -> None:
         raise ValueError("it ends inside its header, so it is truncated or damaged")
 
 
-def _longest_chunk(file: BinaryIO, header: Any, size: int) -> int:
-    """Check the table of chunks that ends a LAZ file, which lazrs would trust."""
-    lazrs = require("lazrs", "las", "reading LAZ")
+def _chunk_table(file: BinaryIO, header: Any, size: int) -> Ints:
+    """Return the first row and byte of each chunk and of the end, after checks that lazrs lacks."""
+    lazrs = _lazrs()
     vlr = lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data)
     if vlr.item_size() != header.point_format.size:
         raise ValueError("its header gives two sizes for a point, so it is damaged")
@@ -95,4 +137,6 @@ def _longest_chunk(file: BinaryIO, header: Any, size: int) -> int:
     chunks = lazrs.read_chunk_table(file, vlr)
     if sum(length for _, length in chunks) > size or header.point_count > sum(n for n, _ in chunks):
         raise reader.truncated(header.point_count)
-    return int(max(count for count, _ in chunks))
+    edges = np.cumsum([(0, header.offset_to_point_data + 8), *chunks], axis=0, dtype=np.int64)
+    edges[:, 0] = np.minimum(edges[:, 0], header.point_count)
+    return edges
