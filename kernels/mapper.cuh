@@ -90,7 +90,7 @@ struct Mapper {
     __device__ double line(int r) const {
         double y = shared.offset[0];
 #pragma unroll
-        for (int j = 0; j < D; ++j) y = fma(shared.matrix[0][j], offset_of(r, j), y);
+        for (int j = 0; j < D; ++j) y = fma(entry(0, j), offset_of(r, j), y);
         return y;
     }
 };

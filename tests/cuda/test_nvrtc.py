@@ -10,8 +10,8 @@ from mvee_gpu.backends.cuda.sources import KERNELS, MAX_STATIC, OPTIONS, Module
 from tests.cuda.conftest import missing, real_cupy
 
 # Each tile height, both parities of the padding, and the kernel for any d. EVERY_WIDTH=1 takes all,
-# which is worth its quarter of an hour after a change to the kernels.
-WIDTHS = {np.float64: (0, 3, 10, MAX_STATIC), np.float32: (0, 1, 11)}
+# which is worth its seven minutes after a change to the kernels.
+WIDTHS = {np.float64: (0, 3, 10, MAX_STATIC), np.float32: (0, 1, 11, 29)}
 if os.environ.get("EVERY_WIDTH"):
     WIDTHS = dict.fromkeys(WIDTHS, range(MAX_STATIC + 1))
 
