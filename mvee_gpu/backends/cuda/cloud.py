@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 from mvee_gpu.arrays import Ints
-from mvee_gpu.backends.blocks import growing_stages, sample_rows
+from mvee_gpu.backends.array_cloud import ArrayCloud
+from mvee_gpu.backends.blocks import growing_stages
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.scan import scan_batch
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.merge import Merger
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, exact_below
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.geometry.frame import Frame
 
 _BLOCKS = 128
@@ -21,18 +22,15 @@ FIRST_STAGE_VALUES = 1 << 24
 """A stage with fewer values would take less time than the solve on the host that follows it."""
 
 
-class CudaCloud:
+class CudaCloud(ArrayCloud):
     """Implements `Cloud` and `Trackable` for a CuPy or NumPy array (n, d)."""
 
     backend = "cuda"
 
     def __init__(self, gpu: Gpu, points: Any) -> None:
         self._store = Store(gpu, points)
-        self.size, self.dimension = self._store.size, self._store.dimension
-        self.expected_size = self.size
-        self.exact_below = exact_below(points.dtype)
-        self._block_rows = _LEAST_BLOCK_ROWS * -(-self.size // (_LEAST_BLOCK_ROWS * _BLOCKS))
-        self.block_count = -(-self.size // self._block_rows)
+        multiple = -(-self._store.size // (_LEAST_BLOCK_ROWS * _BLOCKS))
+        super().__init__(points, _LEAST_BLOCK_ROWS * multiple)
 
     def gather(self, rows: Ints) -> Points:
         return Points(rows, self._store.with_room(partial(self._store.gather, rows)))
@@ -40,20 +38,9 @@ class CudaCloud:
     def track(self) -> CudaTracker:
         return CudaTracker(self._store)
 
-    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
-        rows = sample_rows(self.size, count, also)
-        tick(len(rows))
-        return self.gather(rows)
-
     def stages(self) -> Iterator[Ints]:
         first = FIRST_STAGE_VALUES // (self._block_rows * self.dimension)
         return growing_stages(self.block_count, first)
-
-    def blocks_of(self, ids: Ints) -> Ints:
-        return ids // self._block_rows
-
-    def rows_of(self, ids: Ints) -> Ints:
-        return ids
 
     def scan(
         self, frame: Frame, blocks: Ints, keep: int, tick: Tick, floor: float = NOTHING

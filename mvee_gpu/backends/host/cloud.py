@@ -6,17 +6,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.arrays import Floats, Ints, Reals
-from mvee_gpu.backends.blocks import MAX_BLOCKS, growing_stages, sample_rows
+from mvee_gpu.backends.array_cloud import ArrayCloud
+from mvee_gpu.backends.blocks import MAX_BLOCKS, growing_stages
 from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
 from mvee_gpu.backends.host.tracker import HostTracker
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for, exact_below
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for
 from mvee_gpu.backends.threads import share_out
 from mvee_gpu.geometry.frame import Frame
 
 _MAX_RESERVED = 1 << 19
 
 
-class HostCloud:
+class HostCloud(ArrayCloud):
     """Implements `Cloud` for an (n, d) array of any real dtype and strides.
 
     Unless `reserving` is false, a scan sets its runners-up aside as new blocks. Those cost a row
@@ -29,12 +30,8 @@ class HostCloud:
         self.points = points
         self._reserving = reserving
         self._reserves: list[Ints] = []
-        self.size, self.dimension = points.shape
-        self.expected_size = self.size
-        self.exact_below = exact_below(points.dtype)
-        span = span_rows(self.dimension)
-        self._block_rows = span * max(1, -(-self.size // (span * MAX_BLOCKS)))
-        self.block_count = -(-self.size // self._block_rows)
+        span = span_rows(points.shape[1])
+        super().__init__(points, span * max(1, -(-len(points) // (span * MAX_BLOCKS))))
 
     def gather(self, rows: Ints) -> Points:
         return Points(rows, np.asarray(self.points[rows], dtype=np.float64))
@@ -42,23 +39,12 @@ class HostCloud:
     def track(self) -> HostTracker:
         return HostTracker(self.points)
 
-    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
-        rows = sample_rows(self.size, count, also)
-        tick(len(rows))
-        return self.gather(rows)
-
     def stages(self) -> Iterator[Ints]:
         # A stage that takes less time than the solve after it would be wasted.
         rows = max((1 << 20) // self.dimension, 1000 * self.dimension)
         # In more dimensions the ellipsoid takes more of the cloud to settle.
         shares = (0.25,) if self.dimension <= 6 else (0.1, 0.45)
         return growing_stages(self.block_count, rows // self._block_rows, shares)
-
-    def blocks_of(self, ids: Ints) -> Ints:
-        return ids // self._block_rows
-
-    def rows_of(self, ids: Ints) -> Ints:
-        return ids
 
     def scan(
         self, frame: Frame, blocks: Ints, keep: int, tick: Tick, floor: float = NOTHING

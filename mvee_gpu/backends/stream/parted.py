@@ -85,15 +85,15 @@ class PartedCloud:
         return np.asarray(np.cumsum([0, *lengths])[parts_of(ids)] + ids % (1 << ROW_BITS))
 
     def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
-        self._frame, numbers = frame, blocks
+        self._frame = frame
         if reserve.BLOCK in blocks:
             return self._reserve.absorb(Scan.none(self.dimension), frame, keep, tick)
         if self._workers.remote:
-            return _covering(numbers, self._run(frame, keep, numbers, tick).scan)
-        share = max(self._reserve.capacity // len(self._parts), -(-keep // len(numbers)))
-        longest = max(self._parts[number].rows or share * 50 for number in numbers)
-        scan = self._run(frame, min(share, max(keep, longest // 50)), numbers, tick).scan
-        return self._reserve.absorb(_covering(numbers, scan), frame, keep, tick)
+            return _covering(blocks, self._run(frame, keep, blocks, tick).scan)
+        share = max(self._reserve.capacity // len(self._parts), -(-keep // len(blocks)))
+        longest = max(self._parts[number].rows or share * 50 for number in blocks)
+        scan = self._run(frame, min(share, max(keep, longest // 50)), blocks, tick).scan
+        return self._reserve.absorb(_covering(blocks, scan), frame, keep, tick)
 
     def _run(self, frame: Frame | None, count: int, numbers: Ints, tick: Tick) -> Report:
         job = Job(frame, count, self.dimension, self._placement, not self._workers.remote)
