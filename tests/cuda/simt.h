@@ -1,4 +1,4 @@
-// Enough of CUDA for g++ to compile kernels/ and run it on the CPU. simt.cpp is the other half.
+// Enough of CUDA for g++ to compile kernels/cuda/ and run it on the CPU. simt.cpp is the other half.
 //
 // A block's threads are fibers. Kernels are compiled with -fsanitize=thread but not linked with its
 // library: simt.cpp takes its place, and so sees every load and store. It refuses those outside the

@@ -1,4 +1,4 @@
-"""Picking out values on the device: see kernels/compact.cu and kernels/select.cu."""
+"""Picking out values on the device: see kernels/cuda/compact.cu and kernels/cuda/select.cu."""
 
 from typing import Any
 

@@ -78,7 +78,7 @@ class Gpu:
         except MemoryError:
             raise
         except Exception as error:  # CuPy's CompileException derives from nothing narrower
-            raise RuntimeError(f"kernels/{module.file} did not compile: {error}") from error
+            raise RuntimeError(f"kernels/cuda/{module.file} did not compile: {error}") from error
 
     def check(self) -> None:
         """Compile and run a kernel. Anything less succeeds on machines that cannot."""

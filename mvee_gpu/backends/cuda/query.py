@@ -1,4 +1,4 @@
-"""Distances of the rows of a device array from an ellipsoid: see kernels/measure.cu."""
+"""Distances of the rows of a device array from an ellipsoid: see kernels/cuda/measure.cu."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The launches of one scan: see kernels/scan.cu and kernels/select.cu.
+"""The launches of one scan: see kernels/cuda/scan.cu and kernels/cuda/select.cu.
 
 1. A pilot scores a few evenly spaced tiles, to find a floor that a few times `keep` points exceed.
 2. The scan appends the points above that floor to a buffer.

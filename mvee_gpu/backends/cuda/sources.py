@@ -1,4 +1,4 @@
-"""The CUDA sources in kernels/, and which instantiations of them exist."""
+"""The CUDA sources in kernels/cuda/, and which instantiations of them exist."""
 
 import math
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ def read_source(name: str) -> str:
     package = Path(__file__).resolve().parents[2]
     installed = package / "kernels"
     folder = installed if installed.is_dir() else package.parent / "kernels"
-    return (folder / name).read_text(encoding="utf-8")
+    return (folder / "cuda" / name).read_text(encoding="utf-8")
 
 
 def tile_rows(width: int) -> int:

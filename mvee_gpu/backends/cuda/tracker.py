@@ -1,4 +1,4 @@
-"""`Tracker` on a GPU: see kernels/gradient.cu, finite.cu, compact.cu and orthants.cu."""
+"""`Tracker` on a GPU: see kernels/cuda/gradient.cu, finite.cu, compact.cu and orthants.cu."""
 
 import copy
 from collections.abc import Callable
