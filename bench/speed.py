@@ -1,27 +1,39 @@
-"""Time, passes and memory of the default solver, in reads: multiples of `points.max()`."""
+"""Time, passes and memory of the default solver.
+
+One read is `points.max()`. One PCA is `np.linalg.eigh(np.cov(points.T))`.
+"""
 
 import statistics
+from functools import partial
 
 import numpy as np
 
 from bench.timing import against, header, peak_megabytes, row, run_tables, side_by_side
-from mvee_gpu import mvee
+from mvee_gpu import mvee, mvee_groups
 from mvee_gpu.arrays import Floats
 from mvee_gpu.datasets import clusters
 
 CASES = [
-    ("clusters", 10**7, 3, 8),
-    ("clusters", 10**7, 10, 10),
-    ("clusters", 10**7, 25, 14),
-    ("clusters", 10**6, 25, 18),
-    ("clusters", 2 * 10**5, 100, 200),
-    ("filled ball", 10**6, 10, 60),
+    ("clusters", 10**7, 1, 1.3),
+    ("clusters", 10**7, 2, 1.3),
+    ("clusters", 10**7, 3, 1.2),
+    ("survey", 10**7, 3, 1.2),
+    *(("clusters", 10**7, d, 1.3) for d in range(4, 11)),
+    ("clusters", 10**7, 25, 2),
+    ("clusters", 10**6, 3, 4),
+    ("clusters", 10**6, 25, 5),
+    ("clusters", 2 * 10**5, 100, 40),
+    ("filled ball", 10**6, 10, 12),
 ]
+SMALL_CASES = [(20, 2, 3), (100, 3, 3), (5000, 3, 3), (36_000, 3, 1), (1000, 10, 12)]
+SEEDS = (1, 2, 3, 4)
 
 
 def generate(kind: str, n: int, d: int, seed: int) -> Floats:
     if kind == "clusters":
         return clusters(n, d, seed=seed, n_clusters=seed)
+    if kind == "survey":
+        return clusters(n, d, seed=seed, n_clusters=seed) + np.array([5e5, 5e6, 100])
     random = np.random.default_rng(seed)
     points = random.standard_normal((n, d))
     return points * (random.random(n) ** (1 / d) / np.linalg.norm(points, axis=1))[:, None]
@@ -43,17 +55,76 @@ def measure(points: Floats, repeats: int) -> tuple[float, float, float, float]:
 def targets() -> None:
     header("input", "target", "reads, median", "reads, worst", "seconds", "passes", "MB")
     for kind, n, d, target in CASES:
-        runs = [measure(generate(kind, n, d, seed), 3) for seed in (1, 2, 3, 4)]
+        runs = [measure(generate(kind, n, d, seed), 5) for seed in SEEDS]
         reads, times, passes, megabytes = zip(*runs, strict=True)
         row(
             f"{kind}, {n:,} × {d}",
             target,
-            against(statistics.median(reads), target),
-            against(max(reads), target),
-            f"{statistics.median(times):.2f}",
+            against(statistics.median(reads), target, 2),
+            f"{max(reads):.2f}",
+            f"{statistics.median(times):.3f}",
             f"{max(passes):.2f}",
             f"{max(megabytes):.0f}",
         )
+
+
+def queries() -> None:
+    header("input", "target", "`contains`, reads", "`distance`, reads")
+    ratios = []
+    for seed in SEEDS:
+        points = generate("clusters", 10**7, 3, seed)
+        ellipsoid = mvee(points).ellipsoid
+        works = partial(ellipsoid.contains, points), partial(ellipsoid.distance, points)
+        read, *times = side_by_side(points.max, *works)
+        ratios.append(np.divide(times, read))
+    contains, distance = np.median(ratios, axis=0)
+    row("clusters, 10,000,000 × 3", 2, against(contains, 2, 2), f"{distance:.2f}")
+
+
+def pca(points: Floats) -> object:
+    return np.linalg.eigh(np.cov(points.T))
+
+
+def radii(points: Floats) -> Floats:
+    return mvee(points).ellipsoid.radii
+
+
+def small() -> None:
+    header("input", "target", "PCAs, median", "PCAs, worst", "µs")
+    for n, d, target in SMALL_CASES:
+        clouds = [generate("clusters", n, d, seed) for seed in SEEDS]
+        runs = [side_by_side(partial(pca, x), partial(radii, x), repeats=201) for x in clouds]
+        ratios = [fit / baseline for baseline, fit in runs]
+        row(
+            f"{n:,} × {d}",
+            target,
+            against(statistics.median(ratios), target, 2),
+            f"{max(ratios):.2f}",
+            f"{1e6 * statistics.median(fit for _, fit in runs):.0f}",
+        )
+
+
+def groups() -> None:
+    header("10,000 groups of 100 × 3, shuffled", "target", "loops of PCAs", "µs a group")
+    for name, rank, target in [("solid", 3, 0.5), ("flat", 2, 1)]:
+        runs = [_time_groups(rank, seed) for seed in SEEDS]
+        ratio = statistics.median(fit / loop for loop, fit in runs)
+        seconds = statistics.median(fit for _, fit in runs)
+        row(name, target, against(ratio, target, 2), f"{100 * seconds:.0f}")
+
+
+def _time_groups(rank: int, seed: int) -> list[float]:
+    """The PCAs get their groups ready-made, and the fits must sort theirs out."""
+    random = np.random.default_rng(seed)
+    clouds = random.standard_normal((10_000, 100, rank)) @ random.standard_normal((10_000, rank, 3))
+    clouds += 10 * random.standard_normal((10_000, 1, 3))
+    order = random.permutation(10**6)
+    points, labels = clouds.reshape(-1, 3)[order], order // 100
+    return side_by_side(
+        lambda: [pca(cloud) for cloud in clouds],
+        lambda: [fit.ellipsoid.radii for fit in mvee_groups(points, labels).values()],
+        repeats=3,
+    )
 
 
 def sizes() -> None:
@@ -82,8 +153,8 @@ def _fit_and_query(points: Floats) -> tuple[str, str, str]:
     _, fit, _, megabytes = measure(points, 3)
     ellipsoid = mvee(points).ellipsoid
     (query,) = side_by_side(lambda: ellipsoid.contains(points), repeats=3)
-    return f"{fit:.2f}", f"{megabytes:.0f}", f"{query:.2f}"
+    return f"{fit:.3f}", f"{megabytes:.0f}", f"{query:.3f}"
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, targets, sizes, layouts)
+    run_tables(__doc__, targets, queries, small, groups, sizes, layouts)

@@ -10,7 +10,8 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_info
 
-from mvee_gpu.backends.threads import thread_count
+from mvee_gpu import compiled
+from mvee_gpu.runtime.threads import thread_count
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -38,7 +39,8 @@ def header(*names: str) -> None:
     kernels = {str(library.get("architecture")) for library in threadpool_info()} - {"None"}
     print(
         f"\n{platform.machine()}, {thread_count()} threads, Python {platform.python_version()}, "
-        f"NumPy {np.__version__}, BLAS kernels: {', '.join(sorted(kernels))}\n"
+        f"{compiled.active()} kernels, NumPy {np.__version__}, "
+        f"BLAS kernels: {', '.join(sorted(kernels))}\n"
     )
     row(*names)
     print("|" + "---|" * len(names))

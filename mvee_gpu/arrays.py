@@ -16,6 +16,8 @@ _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 def read_only(array: NDArray[_Scalar]) -> NDArray[_Scalar]:
     """Return a view that cannot be written to."""
+    if not array.flags.writeable:
+        return array
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -12,22 +12,17 @@ the rounding of its own computation. It depends only on the returned numbers.
 mirrored), and the ball of that radius lies in its convex hull.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mvee_gpu.arrays import Floats
-from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import Hull, check_magnitudes
-from mvee_gpu.geometry.precise import (
-    UNIT,
-    lengths,
-    map_noise,
-    power_of_two,
-    precise_share,
-    squared_norms,
-)
+from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
 
 WIDE_MARGIN = 2
 """This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""
@@ -104,68 +99,46 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     return wide
 
 
-def certify_stack(
-    center: Floats, trial: Floats, points: Floats, support: Floats, weights: Floats, centered: bool
-) -> tuple[Floats, Floats, Floats]:
-    """`certify` with the wide margin, for many well-conditioned fits along a leading axis.
-
-    Returns each one's scaled T, gap and rounding factor.
-    """
-    unit = power_of_two(np.abs(trial).max(axis=-2))
-    extent = lengths(np.asarray(np.linalg.inv(trial / unit[:, None]), np.float64)) / unit
-    noise = map_noise(trial, extent)
-    squares = ((trial @ (points.mT - center[..., None])) ** 2).sum(axis=-2)
-    # One more share of noise than in `certify`, since these distances are plain float64.
-    scale = np.sqrt(squares.max(axis=-1)) * (1 + (WIDE_MARGIN + 1) * noise)
-    transform = trial / scale[:, None, None]
-    y, error = (support - center[:, None]) @ transform.mT, 2 * noise
-    gaps = np.expm1(log_gap(y, weights, error, centered))
-    return transform, gaps, rounding_factor(y, weights, error, centered) * (1 + noise)
-
-
-def log_gap(y: Floats, weights: Floats, error: Floats | float, centered: bool) -> Floats:
-    """Bound log(volume / least volume) from the mapped support y (..., m, r).
+def log_gap(y: Floats, weights: Floats, error: float, centered: bool) -> float:
+    """Bound log(volume / least volume) from the mapped support y (m, r).
 
     Each row of `y` is within `error` of its true value. The bound is infinite if Σ is too close to
     singular for anything to be proved.
     """
-    count, rank = y.shape[-2:]
+    count, rank = y.shape
     moment = rank * moments(y, weights, centered)[1]
-    try:
-        root = np.linalg.cholesky(moment)
-    except np.linalg.LinAlgError:
-        return np.full(y.shape[:-2], np.inf)
-    inverse = np.linalg.inv(moment)
-    log_root = np.log(np.linalg.diagonal(root))
-    spread = np.sqrt(np.linalg.diagonal(moment))
+    root, failed = lapack.dpotrf(moment, lower=True)
+    if failed:
+        return math.inf
+    whitener = invert_lower(root)
+    inverse = whitener.T @ whitener
+    log_root, spread = np.log(root.diagonal()), np.sqrt(moment.diagonal())
 
     # Relative perturbations of Σ: from its sums and factorisation, and from the errors in y.
-    sums = (spread[..., None, :] @ np.abs(inverse) @ spread[..., None])[..., 0, 0]
-    doubt = 2 * (count + rank + 8) * UNIT * sums
-    doubt = doubt + 2 * error * np.sqrt(rank * np.linalg.trace(inverse))
-    allowance = np.where(doubt < 1, -0.5 * np.log1p(-np.minimum(doubt, 1.0)), np.inf)
-    allowance += (rank + 4) * UNIT * np.abs(log_root).sum(axis=-1)
-    return np.asarray(np.maximum(allowance - log_root.sum(axis=-1), 0.0))
+    doubt = 2 * (count + rank + 8) * UNIT * (spread @ np.abs(inverse) @ spread)
+    doubt += 2 * error * np.sqrt(rank * inverse.trace())
+    if not doubt < 1:
+        return math.inf
+    allowance = -0.5 * math.log1p(-doubt) + (rank + 4) * UNIT * np.abs(log_root).sum()
+    return max(float(allowance - log_root.sum()), 0.0)
 
 
-def rounding_factor(y: Floats, weights: Floats, error: Floats | float, centered: bool) -> Floats:
+def rounding_factor(y: Floats, weights: Floats, error: float, centered: bool) -> float:
     """Return by how much the unit ball must shrink to fit in the hull of y. See `log_gap`."""
-    count, rank = y.shape[-2:]
+    count, rank = y.shape
     mean, moment = moments(y, weights, centered)
-    variance = np.maximum(np.linalg.eigvalsh(moment)[..., 0] - 2 * (count + rank) * UNIT, 0.0)
-    shift = np.sqrt(squared_norms(mean)) + count * UNIT
-    backwards = np.sqrt(squared_norms(y).max(axis=-1)) + shift
-    radius = (np.sqrt(variance) if centered else variance / backwards - shift) - error
-    return np.where(radius > 0, 1 / radius, np.inf)
+    variance = max(np.linalg.eigvalsh(moment)[0] - 2 * (count + rank) * UNIT, 0.0)
+    shift = math.sqrt(mean @ mean) + count * UNIT
+    backwards = math.sqrt(squared_norms(y).max()) + shift
+    radius = (math.sqrt(variance) if centered else variance / backwards - shift) - error
+    return float(1 / radius) if radius > 0 else math.inf
 
 
 def moments(y: Floats, weights: Floats, centered: bool) -> tuple[Floats, Floats]:
-    """Return the weighted mean (zero if `centered`) of y (..., m, r), and the moment about it."""
-    mean = weights[..., None, :] @ y
-    if centered:
-        mean = np.zeros_like(mean)
-    rooted = (y - mean) * np.sqrt(weights)[..., None]
-    return mean[..., 0, :], rooted.mT @ rooted
+    """Return the weighted mean (zero if `centered`) of y (m, r), and the moment about it."""
+    mean = np.zeros(y.shape[1]) if centered else weights @ y
+    rooted = (y - mean) * np.sqrt(weights)[:, None]
+    return mean, rooted.T @ rooted
 
 
 def _publishable(frame: Frame, eps: float) -> Frame:

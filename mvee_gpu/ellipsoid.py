@@ -86,7 +86,7 @@ class Ellipsoid:
 
     @cached_property
     def _principal(self) -> tuple[Floats, Floats]:
-        return principal_axes(self._frame.basis)
+        return principal_axes(self._frame)
 
     @cached_property
     def log_volume(self) -> float:

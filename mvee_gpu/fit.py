@@ -1,16 +1,20 @@
 """The front end: check the input, run a strategy, and assemble the result."""
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 from mvee_gpu.arrays import Floats
 from mvee_gpu.backends.choose import open_cloud
-from mvee_gpu.backends.threads import steady_arithmetic
+from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.protocol import Cloud
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.options import Options
 from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
+from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.strategies import direct
 from mvee_gpu.strategies.plan import solve
 from mvee_gpu.strategies.run import Run
 
@@ -115,12 +119,44 @@ def mvee(
 
 def fit_points(points: Any, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
-    return fit_with_support(points, options)[0]
+    cloud = open_cloud(points, options.backend, options.device, passes=options.passes)
+    return _fit_small(cloud, options) or _fit_staged(cloud, options)[0]
 
 
 def fit_with_support(points: Any, options: Options) -> tuple[Result, Floats]:
     """Also return the coordinates of the support, which a stream could not cheaply give again."""
     cloud = open_cloud(points, options.backend, options.device, passes=options.passes)
+    if isinstance(cloud, HostCloud) and (result := _fit_small(cloud, options)):
+        return result, cloud.gather(result.support).coordinates
+    return _fit_staged(cloud, options)
+
+
+def _fit_small(cloud: Cloud, options: Options) -> Result | None:
+    if not isinstance(cloud, HostCloud) or cloud.points.size > direct.MAX_VALUES:
+        return None
+    began = time.perf_counter()
+
+    def report(iterations: int, rounds: int = 0, passes: float = 0) -> None:
+        if options.progress:
+            rows, seconds = cloud.size, time.perf_counter() - began
+            options.progress(
+                Progress(
+                    rows_read=round(passes * rows),
+                    n_rows=rows,
+                    rounds=rounds,
+                    iterations=iterations,
+                    seconds=seconds,
+                )
+            )
+
+    (result,) = direct.fit_directly(cloud.points, None, options, report)
+    if result is None or (result.n_skipped and options.nan_policy == "raise"):
+        return None
+    report(result.stats.iterations, result.stats.rounds, result.stats.passes)
+    return result
+
+
+def _fit_staged(cloud: Cloud, options: Options) -> tuple[Result, Floats]:
     run = Run(cloud, options)
     with steady_arithmetic():
         proof, support, weights = solve(run)
@@ -135,6 +171,7 @@ def fit_with_support(points: Any, options: Options) -> tuple[Result, Floats]:
         status=_status(proof.gap, options.eps, run.budget),
         stats=Stats(
             backend=cloud.backend,
+            kernels=cloud.kernels,
             passes=run.rows_read / rows,
             rounds=len(run.gaps),
             evaluations=run.evaluations,

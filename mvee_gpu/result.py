@@ -47,6 +47,8 @@ class Stats:
     """What a fit cost."""
 
     backend: str
+    kernels: str = "numpy"
+    """What read the points: "numpy", "portable", "avx2", "avx512" or "cuda"."""
     passes: float
     """Rows read, divided by the number of rows."""
     rounds: int
@@ -145,13 +147,18 @@ class Result:
         with stored.reading(record, "result"):
             support = np.array(record["support"], dtype=np.int64).reshape(-1)
             history = record["history"]
+            # Results that were stored without the field ran in NumPy or on a GPU.
+            stats: dict[str, Any] = {
+                "kernels": "cuda" if record["stats"]["backend"] == "cuda" else "numpy"
+            }
+            stats.update(record["stats"])
             return cls(
                 ellipsoid=ellipsoid,
                 support=support,
                 weights=np.array(record["weights"], dtype=np.float64).reshape(support.shape),
                 gap=stored.or_infinity(record["gap"]),
                 status=Status(record["status"]),
-                stats=Stats(**{field.name: record["stats"][field.name] for field in fields(Stats)}),
+                stats=Stats(**{field.name: stats[field.name] for field in fields(Stats)}),
                 n_points=int(record["n_points"]),
                 n_skipped=int(record["n_skipped"]),
                 rounding=stored.or_infinity(record["rounding"]),

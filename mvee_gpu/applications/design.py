@@ -13,12 +13,12 @@ from mvee_gpu import checks
 from mvee_gpu.applications.rows import host_points
 from mvee_gpu.arrays import Floats, Ints, read_only
 from mvee_gpu.backends.protocol import exact_below
-from mvee_gpu.backends.threads import steady_arithmetic
 from mvee_gpu.certificate import log_gap
 from mvee_gpu.fit import fit_points, warn_unless_converged
 from mvee_gpu.geometry.precise import UNIT, precise_share
 from mvee_gpu.options import Options
 from mvee_gpu.result import Result
+from mvee_gpu.runtime.threads import steady_arithmetic
 
 _NEIGHBOURS = 0.99
 """Candidates whose whitened rows have a cosine above this carry nearly the same information."""

@@ -2,23 +2,23 @@
 
 import time
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mvee_gpu.applications import stacked
 from mvee_gpu.applications.rows import finite_rows, host_points
 from mvee_gpu.arrays import Ints, Reals
 from mvee_gpu.backends import foreign
-from mvee_gpu.backends.threads import share_out
+from mvee_gpu.backends.host.sweep import Blocks
 from mvee_gpu.fit import fit_points
 from mvee_gpu.options import Options
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
+from mvee_gpu.strategies import direct
 
-_STACK_VALUES = 1 << 18
+_BATCH = 2048
 
 
 def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
@@ -49,39 +49,20 @@ def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
     """
     settings = Options.checked("mvee_groups", options)
     array = host_points(points, "mvee_groups")
-    names, codes = _factorise(labels, len(array))
-    totals = np.bincount(codes, minlength=len(names))
-    order = np.argsort(codes, kind="stable")
+    names, order, sizes = _sort_by_label(labels, len(array))
+    skipped = np.zeros_like(sizes)
     if (finite := finite_rows(array, settings)) is not None:
-        order = order[finite[order]]
-    sizes = np.bincount(codes[order], minlength=len(names))
-    starts = np.cumsum(sizes) - sizes
-    results: dict[int, Result] = {}
-    tally = _Tally(settings, len(order))
-
-    stacks = list(_stacks(sizes, array.shape[1])) if stacked.suits(array, settings) else []
-
-    def work(tasks: Iterator[int]) -> None:
-        for groups in (stacks[task] for task in tasks):
-            places = np.arange(sizes[groups].max())
-            rows = order[starts[groups, None] + np.where(places < sizes[groups, None], places, 0)]
-            found = stacked.fit_stack(array, rows, sizes[groups], settings)
-            for position, result in found.items():
-                results[int(groups[position])] = tally.count(result)
-
-    share_out(len(stacks), work, grain=1, between=tally.report)
-    quiet = replace(settings, progress=None)
-    for group in np.flatnonzero(sizes).tolist():
-        if group not in results:
-            rows = order[starts[group] :][: sizes[group]]
-            result = fit_points(array[rows], quiet)
-            results[group] = tally.count(replace(result, support=rows[result.support]))
-            tally.report()
-    tally.report(last=True)
-
-    for group in np.flatnonzero((totals > sizes) & (sizes > 0)).tolist():
-        results[group] = replace(results[group], n_skipped=int(totals[group] - sizes[group]))
-    fits = {names[group]: results[group] for group in sorted(results)}
+        usable = finite[order]
+        skipped = np.bincount(
+            np.repeat(np.arange(len(sizes)), sizes)[~usable], minlength=len(sizes)
+        )
+        order, sizes = order[usable], sizes - skipped
+    results = fit_groups(array, order, sizes, settings)
+    fits = {
+        name: replace(result, n_skipped=count) if count else result
+        for name, result, count in zip(names, results, skipped.tolist(), strict=True)
+        if result
+    }
     if short := [label for label, result in fits.items() if not result.converged]:
         warnings.warn(
             f"{len(short)} of {len(fits)} groups have a gap above eps={settings.eps:g}; in the "
@@ -90,6 +71,42 @@ def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
             stacklevel=2,
         )
     return fits
+
+
+def fit_groups(points: Reals, order: Ints, sizes: Ints, options: Options) -> list[Result | None]:
+    """Fit runs of the finite rows `order`, of the given sizes. An empty one has no result."""
+    stops = np.cumsum(sizes)
+    starts, tally = stops - sizes, _Tally(options, len(order))
+    results: list[Result | None] = [None] * len(sizes)
+    small = np.flatnonzero(sizes * points.shape[1] <= direct.MAX_VALUES)
+    for first in range(0, len(small), _BATCH):
+        batch = small[first : first + _BATCH]
+        blocks = Blocks(order, len(points) + starts[batch], len(points) + stops[batch])
+        found = direct.fit_directly(points, blocks, options, lambda _: tally.report())
+        for group, result in zip(batch.tolist(), found, strict=True):
+            results[group] = result
+        tally.count(found)
+
+    quiet = replace(options, progress=None)
+    for group, known in enumerate(results):
+        if known is None and sizes[group]:
+            rows = order[starts[group] : stops[group]]
+            result = fit_points(points[rows], quiet)
+            results[group] = replace(result, support=rows[result.support])
+            tally.count([result])
+    tally.report(last=True)
+    return results
+
+
+def _sort_by_label(labels: Any, count: int) -> tuple[list[Hashable], Ints, Ints]:
+    """Return the distinct labels, the rows of each in turn, and how many each has."""
+    names, codes = _factorise(labels, count)
+    sizes = np.bincount(codes, minlength=len(names))
+    # NumPy sorts plain integers many times faster than it finds their order.
+    bits = count.bit_length()
+    if 2 * bits < 64:
+        return names, np.sort(codes << bits | np.arange(count)) & ((1 << bits) - 1), sizes
+    return names, np.argsort(codes, kind="stable"), sizes
 
 
 def _factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
@@ -101,6 +118,10 @@ def _factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
         raise ValueError(
             f"labels must have one entry for each of the {count} points, not shape {array.shape}"
         )
+    if array.dtype.kind in "iu" and array.min() >= 0 and array.max() <= 4 * count:
+        array = array.astype(np.int64, copy=False)
+        present = np.bincount(array) > 0
+        return [*np.flatnonzero(present).tolist()], (np.cumsum(present) - 1)[array]
     if array.dtype != object:
         distinct, codes = np.unique(array, return_inverse=True)
         return list(distinct) if array.dtype.kind in "mM" else distinct.tolist(), codes
@@ -112,34 +133,23 @@ def _factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
     return names, np.array([positions[label] for label in values], dtype=np.int64)
 
 
-def _stacks(sizes: Ints, dimension: int) -> Iterator[Ints]:
-    """Yield sets of small groups whose sizes are close, so that little is spent on padding."""
-    small = np.flatnonzero((sizes > dimension) & (sizes <= stacked.MAX_ROWS))
-    classes = np.ceil(2 * np.log2(sizes[small]))
-    for each in np.unique(classes):
-        groups = small[classes == each]
-        values = len(groups) * max(int(sizes[groups].max()), 100) * dimension
-        yield from np.array_split(groups, min(len(groups), -(-values // _STACK_VALUES)))
-
-
 class _Tally:
     """Sums the finished groups for the `progress` callback."""
 
     def __init__(self, options: Options, rows: int) -> None:
         self._progress, self._rows = options.progress, rows
-        self._done: list[Result] = []
         self._sums = np.zeros(3, dtype=np.int64)
         self._began, self._reported = time.perf_counter(), -np.inf
 
-    def count(self, result: Result) -> Result:
-        self._done.append(result)
-        return result
+    def count(self, results: Iterable[Result | None]) -> None:
+        if self._progress:
+            for result in filter(None, results):
+                self._sums += result.n_points, result.stats.rounds, result.stats.iterations
+            self.report()
 
     def report(self, *, last: bool = False) -> None:
         seconds = time.perf_counter() - self._began
         if self._progress and (last or seconds > self._reported + 0.05):
-            for result in (self._done.pop() for _ in range(len(self._done))):
-                self._sums += result.n_points, result.stats.rounds, result.stats.iterations
             self._reported, (rows, rounds, steps) = seconds, self._sums.tolist()
             self._progress(
                 Progress(

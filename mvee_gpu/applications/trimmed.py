@@ -12,10 +12,10 @@ from mvee_gpu import checks, stored
 from mvee_gpu.applications.inliers import choose_inliers
 from mvee_gpu.applications.rows import finite_rows, host_points
 from mvee_gpu.arrays import Ints, read_only
-from mvee_gpu.backends.threads import steady_arithmetic
 from mvee_gpu.fit import fit_points, warn_unless_converged
 from mvee_gpu.options import Options
 from mvee_gpu.result import Result
+from mvee_gpu.runtime.threads import steady_arithmetic
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

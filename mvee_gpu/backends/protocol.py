@@ -90,6 +90,10 @@ class Cloud(Protocol):
         """The name that `stats.backend` reports."""
 
     @property
+    def kernels(self) -> str:
+        """The name that `stats.kernels` reports."""
+
+    @property
     def dimension(self) -> int: ...
 
     @property

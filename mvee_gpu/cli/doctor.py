@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu import __version__, checks
+from mvee_gpu import __version__, checks, compiled
 from mvee_gpu.backends import place
 from mvee_gpu.backends.cuda import selftest
 from mvee_gpu.backends.cuda.gpu import NoGpuError, import_cupy, require_gpu
-from mvee_gpu.backends.threads import thread_count
 from mvee_gpu.cli.arguments import Exit
+from mvee_gpu.runtime.threads import thread_count
 
 CASES = [
     (5000, 3, np.float64),
@@ -28,6 +28,7 @@ def run(arguments: Namespace) -> int:
         checks.check_count(arguments.device, "--device", 0)
     _show("mvee-gpu", f"{__version__}, Python {platform.python_version()}")
     _show("NumPy", f"{np.__version__}, {thread_count()} threads")
+    _show("kernels", _kernels())
     try:
         cupy, count = import_cupy()
     except NoGpuError as error:
@@ -49,6 +50,12 @@ def run(arguments: Namespace) -> int:
     except RuntimeError:
         _show("auto", "numpy")
     return Exit.SUCCESS if all(sound) else Exit.FAILURE
+
+
+def _kernels() -> str:
+    if compiled.available() == ("numpy",):
+        return f"{compiled.active()}, the slow ones; for compiled ones, {compiled.HOW_TO_BUILD}"
+    return f"{compiled.active()} (MVEE_GPU_KERNELS picks from {', '.join(compiled.available())})"
 
 
 def _examine(runtime: Any, number: int) -> bool:

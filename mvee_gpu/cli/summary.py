@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from mvee_gpu.applications.trimmed import TrimmedResult
 from mvee_gpu.ellipsoid import Ellipsoid
-from mvee_gpu.result import Result
+from mvee_gpu.result import Result, Stats
 
 _SHOWN = 8
 _HULLS = {0: "a single point", 1: "a segment", 2: "an ellipse in a plane"}
@@ -26,7 +26,7 @@ def summary(result: Result, columns: Sequence[str], ignored: Sequence[str], seco
         "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
         "volume": _volume(shape),
         "gap": f"{_upwards(result.gap)} ({verdict}), from {len(result.support):,} support points",
-        "back end": f"{result.stats.backend}, {seconds:.2f} s",
+        "back end": f"{_back_end(result.stats)}, {seconds:.2f} s",
     }
     return "\n".join(f"{name:<10}{text}" for name, text in lines.items())
 
@@ -37,6 +37,13 @@ def used(columns: Sequence[str], ignored: Sequence[str]) -> str:
 
 def skipped(count: int) -> str:
     return f"; skipped {count:,} row{'s' * (count > 1)} with missing values" if count else ""
+
+
+def _back_end(stats: Stats) -> str:
+    if stats.kernels == stats.backend:
+        return stats.backend
+    kind = "" if stats.kernels in ("numpy", "cuda") else "compiled "
+    return f"{stats.backend}, {kind}{stats.kernels} kernels"
 
 
 def _names(names: Sequence[str], most: int) -> str:

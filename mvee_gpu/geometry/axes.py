@@ -4,17 +4,30 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mvee_gpu.arrays import Floats
+from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.geometry.frame import Frame
 
 _TIE = 1e-4
+_LAPACK_WINS_FROM = 17
 
 
-def principal_axes(basis: Floats) -> tuple[Floats, Floats]:
-    """Return descending radii (d,) and a rotation (d, d) for the ellipsoid {basis @ y : ‖y‖ ≤ 1}.
+def _compiled_axes(frame: Frame) -> tuple[Floats, Floats] | None:
+    dimension, hull = len(frame.center), frame.hull
+    if dimension >= _LAPACK_WINS_FROM:
+        return None
+    found = kernels.principal_axes(frame.transform, hull.equations if hull.is_flat else None)
+    return None if found is None else (found[:dimension], found[dimension:].reshape(dimension, -1))
+
+
+@twin(_compiled_axes)
+def principal_axes(frame: Frame) -> tuple[Floats, Floats]:
+    """Return the descending radii (d,) of a frame's unit ball, and its axes as a rotation (d, d).
 
     In each axis the entry of largest magnitude is positive. Entries within 0.01% of the largest
     count as tied and the first decides, so that rounding cannot flip a diagonal axis. The last axis
     then takes the sign that makes the set right-handed.
     """
+    basis = frame.basis
     dimension, rank = basis.shape
     radii = np.zeros(dimension)
     if rank == 0:

@@ -65,11 +65,13 @@ class Frame:
     @cached_property
     def noise(self) -> float:
         """A bound on the relative error of a distance that is computed in float64."""
-        return float(map_noise(self.transform, self.extent))
+        return map_noise(self.transform, self.extent)
 
     @cached_property
     def stacked(self) -> Floats:
         """T above the hull's normals, (d, d): one product gives distance and flatness."""
+        if not self.hull.is_flat:
+            return self.transform
         return np.vstack([self.transform, self.hull.normals])
 
     def coordinates(self, points: Floats, error: float = 0.0, out: Floats | None = None) -> Floats:

@@ -10,12 +10,12 @@ so it depends neither on units nor on the number of rows.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
-from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.arrays import Floats, Ints, read_only
 from mvee_gpu.geometry.precise import UNIT, power_of_two
 
 SMALLEST, LARGEST = 1e-280, 1e290
@@ -38,9 +38,10 @@ class Hull:
     tolerance: Floats  # (d − r,)
 
     @staticmethod
+    @cache
     def whole(dimension: int) -> "Hull":
         """Return the hull that is all of space."""
-        columns = np.arange(dimension)
+        columns = read_only(np.arange(dimension))
         return Hull(columns, columns[:0], np.empty((0, dimension)), np.empty(0))
 
     @property

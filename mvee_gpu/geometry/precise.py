@@ -3,8 +3,6 @@
 `numpy.longdouble` is plain float64 on Windows and Apple silicon, and has no BLAS anywhere. So the
 product is split instead (Ozaki's scheme): the leading bits of both factors multiply with no
 rounding at all, and what is left is so small that its rounding does not matter.
-
-Every function here accepts leading batch axes.
 """
 
 import numpy as np
@@ -32,14 +30,14 @@ def squared_norms(vectors: Floats) -> Floats:
     return sums
 
 
-def map_noise(transform: Floats, extent: Floats) -> Floats:
+def map_noise(transform: Floats, extent: Floats) -> float:
     """Bound the relative error of ‖T(x − c)‖ in float64, for any order of summation.
 
     `extent` (d,) bounds |x − c| over the points with ‖T(x − c)‖ ≤ 1.
     """
-    rank, dimension = transform.shape[-2:]
-    reach = (np.abs(transform) @ extent[..., None])[..., 0]
-    return np.asarray(UNIT * ((dimension + 2) * np.sqrt(squared_norms(reach)) + rank + 4))
+    rank, dimension = transform.shape
+    reach = np.abs(transform) @ extent
+    return float(UNIT * ((dimension + 2) * np.sqrt(reach @ reach) + rank + 4))
 
 
 def precise_share(dimension: int) -> float:
@@ -49,12 +47,11 @@ def precise_share(dimension: int) -> float:
 
 def precise_map(transform: Floats, center: Floats, extent: Floats, points: Floats) -> Floats:
     """Return T(x − c), shape (m, r), for points (m, d) whose offsets have the scale `extent`."""
-    center = center[..., None, :]
     high = points - center
     back = high - points
     low = (points - (high - back)) - (center + back)  # Knuth: high + low is x − c exactly
 
-    unit = power_of_two(extent)[..., None, :]
+    unit = power_of_two(extent)
     high /= unit
     low /= unit
     scaled = transform * unit
@@ -62,8 +59,8 @@ def precise_map(transform: Floats, center: Floats, extent: Floats, points: Float
     bits = _head_bits(points.shape[-1])
     high_head, scaled_head = _leading(high, bits), _leading(scaled, bits)
     low += high - high_head
-    tail = low @ scaled_head.mT + high @ (scaled - scaled_head).mT
-    return high_head @ scaled_head.mT + tail
+    tail = low @ scaled_head.T + high @ (scaled - scaled_head).T
+    return high_head @ scaled_head.T + tail
 
 
 def _head_bits(dimension: int) -> int:

@@ -19,11 +19,11 @@ import numpy as np
 from mvee_gpu import checks
 from mvee_gpu.arrays import Reals
 from mvee_gpu.backends.stream.source import Part, Source
-from mvee_gpu.backends.threads import share_out
 from mvee_gpu.io import columns
 from mvee_gpu.io.detect import OPENERS, format_of
 from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span, numbered
 from mvee_gpu.io.text.stream import GZIP
+from mvee_gpu.runtime.threads import share_out
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,20 @@
 """The paper's Algorithm 2 on the host, and the choice of steps inside it. Notation is in `dual`."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import Solver, leverages, whitener
 from mvee_gpu.solvers.newton import newton
 from mvee_gpu.solvers.spectral import spectral
+
+OnRound: TypeAlias = Callable[[float, int], None]
+"""Told κ and N after each round."""
 
 _PATIENCE = 3
 """Rounds that may leave the same active set unsolved before precision counts as exhausted."""
@@ -20,12 +26,9 @@ def on_active_sets(
     u: Floats,
     eta: float,
     budget: Budget,
-    on_round: Callable[[float, int], None] | None = None,
+    on_round: OnRound | None = None,
 ) -> Floats:
-    """Solve for all rows of Z by calling `solver` on the support and the farthest others.
-
-    `on_round` is told κ and N after each call.
-    """
+    """Solve for all rows of Z by calling `solver` on the support and the farthest others."""
     size = z.shape[1]
     count = max(60, min(2 * size * size, 240), min(size * size // 2, 10 * size))
     active = np.empty(0, dtype=np.int64)
@@ -50,6 +53,29 @@ def on_active_sets(
         weights = solver(z[active] @ root, u[active], asked, budget)
         u = np.zeros(len(z))
         u[active] = weights
+
+
+def _compiled_solve(
+    z: Floats, u: Floats, eta: float, budget: Budget, on_round: OnRound | None = None
+) -> Floats | None:
+    count = budget.counter()
+    found = kernels.solve(z, u, eta, *budget.remaining, free_threads(), count)
+    if found is None:
+        return None
+    u, iterations, kappas = found
+    count(iterations)
+    if on_round:
+        for kappa in kappas.tolist():
+            on_round(kappa, z.shape[1])
+    return u
+
+
+@twin(_compiled_solve)
+def solve_weights(
+    z: Floats, u: Floats, eta: float, budget: Budget, on_round: OnRound | None = None
+) -> Floats:
+    """The default `Solver`: active sets, with the fastest steps inside."""
+    return on_active_sets(fastest, z, u, eta, budget, on_round)
 
 
 def fastest(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:

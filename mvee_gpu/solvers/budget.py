@@ -31,6 +31,21 @@ class Budget:
     def exhausted(self) -> bool:
         return self.out_of_iterations or time.perf_counter() >= self._deadline
 
+    @property
+    def remaining(self) -> tuple[float, float]:
+        """The iterations and the seconds that are left."""
+        return self._max_iterations - self.iterations, self._deadline - time.perf_counter()
+
+    def counter(self) -> Callable[[int], None]:
+        """Return the function to which a compiled solver reports its iterations so far."""
+        before = self.iterations
+
+        def count(iterations: int) -> None:
+            self.iterations = before + iterations
+            self._pulse()
+
+        return count
+
     def step(self) -> bool:
         """Count one iteration, or return False if none is left."""
         now = time.perf_counter()

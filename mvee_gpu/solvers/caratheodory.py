@@ -4,13 +4,21 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from mvee_gpu.arrays import Floats
+from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.runtime.threads import free_threads
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import whitener
 from mvee_gpu.solvers.newton import products
 
 _PANEL = 48
 
 
-def reduce_support(z: Floats, u: Floats) -> Floats:
+def _compiled_reduce(z: Floats, u: Floats, budget: Budget) -> Floats | None:
+    return kernels.reduce_support(z, u, np.inf, free_threads(), budget.counter())
+
+
+@twin(_compiled_reduce)
+def reduce_support(z: Floats, u: Floats, budget: Budget) -> Floats:
     """Return weights with the same moment Σ u z zᵀ on at most N(N+1)/2 rows."""
     size = z.shape[1]
     limit = size * (size + 1) // 2

@@ -33,6 +33,13 @@ def eta_for(eps: float, lifted_dimension: int) -> float:
     return math.expm1(2 * math.log1p(eps) / max(lifted_dimension, 1))
 
 
+def gap_for(kappa: float, size: int, *, centered: bool) -> float:
+    """Return the gap of weights with the given κ, in N = `size` dimensions."""
+    rank = size - (not centered)
+    square = 1 + max(kappa - 1, 0.0) * size / rank
+    return float(np.expm1(rank / 2 * np.log(square)))
+
+
 def lift(frame: Frame, points: Floats, error: float = 0.0, *, centered: bool) -> Floats:
     """Return Z for points (m, d), within a relative `error`. They should fill about `frame`."""
     lifted = np.empty((len(points), frame.rank + (not centered)))
@@ -47,11 +54,9 @@ def lift_height(rank: int) -> float:
 
 
 def inverse_root(z: Floats, w: Floats) -> Floats:
-    """Return the upper-triangular R with R Rᵀ = (Σ w z zᵀ)⁻¹. Batch axes are allowed."""
-    rooted = z * np.sqrt(w)[..., None]
-    moment = rooted.mT @ rooted
-    if moment.ndim > 2:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(moment)).mT, dtype=np.float64)
+    """Return the upper-triangular R with R Rᵀ = (Σ w z zᵀ)⁻¹."""
+    rooted = z * np.sqrt(w)[:, None]
+    moment = rooted.T @ rooted
     upper, info = lapack.dpotrf(moment.T, overwrite_a=True)
     if info:
         raise np.linalg.LinAlgError("the weighted points do not span the space")

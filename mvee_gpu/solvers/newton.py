@@ -6,8 +6,6 @@ With slacks s, the optimum has g + s = 1 and w∘s = 0. A step aims at w∘s = �
 
 where Y is Z whitened. H is also Φ Φᵀ, with the N(N+1)/2 products of each row's entries in Φ, so
 for many points in few dimensions the Woodbury identity gives a smaller system.
-
-`start` and `step` accept leading batch axes, to solve many small problems at once.
 """
 
 from collections.abc import Callable
@@ -52,19 +50,19 @@ def newton(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
 def pruned(w: Floats, s: Floats, eta: float) -> Floats:
     """Return u, without the tiny weights that the barrier leaves on interior points."""
     u = np.where((w > s) | (w > 10 * eta), w, 0.0)
-    return np.asarray(u / u.sum(axis=-1, keepdims=True))
+    return np.asarray(u / u.sum())
 
 
 def start(z: Floats, u: Floats) -> tuple[Floats, Floats]:
     """Return strictly feasible w and s near the weights u."""
-    count, size = z.shape[-2:]
+    count, size = z.shape
     w = size * (0.7 * u + 0.3 / count)
     g = squared_norms(z @ inverse_root(z, w))
     for _ in range(2):  # multiplicative updates: far cheaper than a Newton step, and as good here
         w = w * g
         g = squared_norms(z @ inverse_root(z, w))
     w = w + (0.01 * size / count)
-    excess = 1.1 * g.max(axis=-1, keepdims=True)
+    excess = 1.1 * g.max()
     return w * excess, 1 - g / excess
 
 
@@ -77,28 +75,28 @@ def step(z: Floats, w: Floats, s: Floats) -> tuple[Floats, Floats]:
 
     dw = solve(gradient)
     ds = -s - ratio * dw
-    length = np.minimum(1.0, _room(w, dw, s, ds))
-    gap = np.vecdot(w, s)[..., None]
-    predicted = np.vecdot(w + length * dw, s + length * ds)[..., None]
-    target = ((predicted / gap) ** 3 * gap / w.shape[-1] - dw * ds) / w
+    length = min(1.0, _room(w, dw, s, ds))
+    gap = w @ s
+    predicted = (w + length * dw) @ (s + length * ds)
+    target = ((predicted / gap) ** 3 * gap / len(w) - dw * ds) / w
 
     dw = solve(gradient + target)
     ds = target - s - ratio * dw
     # The closer to the optimum, the closer to the boundary a step may go.
-    caution = np.clip(gap / z.shape[-1], 1e-3, 0.05)
-    length = np.minimum(1.0, (1 - caution) * _room(w, dw, s, ds))
+    caution = np.clip(gap / z.shape[1], 1e-3, 0.05)
+    length = min(1.0, (1 - caution) * _room(w, dw, s, ds))
     return w + length * dw, s + length * ds
 
 
 def products(y: Floats) -> Floats:
-    """Return Φ (..., m, N(N+1)/2), with Φ Φᵀ = (Y Yᵀ)∘(Y Yᵀ)."""
+    """Return Φ (m, N(N+1)/2), with Φ Φᵀ = (Y Yᵀ)∘(Y Yᵀ)."""
     # Whole rows of the transpose are copied much faster than scattered columns.
-    left, right = _pairs(y.shape[-1])
-    columns = np.concatenate([y.mT, np.sqrt(2.0) * y.mT], axis=-2)
+    left, right = _pairs(y.shape[1])
+    columns = np.concatenate([y.T, np.sqrt(2.0) * y.T])
     columns = np.ascontiguousarray(columns)
-    phi = columns.take(left, axis=-2)
-    phi *= columns.take(right, axis=-2)
-    return phi.mT
+    phi = columns.take(left, axis=0)
+    phi *= columns.take(right, axis=0)
+    return phi.T
 
 
 @cache
@@ -107,45 +105,39 @@ def _pairs(size: int) -> tuple[Ints, Ints]:
     return left, np.where(left == right, right, right + size)
 
 
-def _room(w: Floats, dw: Floats, s: Floats, ds: Floats) -> Floats:
+def _room(w: Floats, dw: Floats, s: Floats, ds: Floats) -> float:
     """Return the longest step that keeps w and s positive."""
-    return np.asarray(-1 / np.minimum(dw / w, ds / s).min(axis=-1, keepdims=True, initial=-1e-3))
+    return float(-1 / np.minimum(dw / w, ds / s).min(initial=-1e-3))
 
 
 def _factorise(y: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
     """Return a solver for H + diag(diagonal)."""
-    count, size = y.shape[-2:]
+    count, size = y.shape
     if count <= max(size * (size + 1), 64):
-        system = y @ y.mT
+        system = y @ y.T
         system *= system
         return _definite_solver(system, diagonal + _RIDGE)
 
     # Woodbury divides by the diagonal, so it needs a higher floor and a round of refinement.
     phi = products(y)
     inverse = 1 / (diagonal + 100 * _RIDGE)
-    rooted = phi * np.sqrt(inverse)[..., None]
-    inner = _definite_solver(rooted.mT @ rooted, 1.0)
+    rooted = phi * np.sqrt(inverse)[:, None]
+    inner = _definite_solver(rooted.T @ rooted, 1.0)
 
     def rough(rhs: Floats) -> Floats:
-        return inverse * (rhs - _times(phi, inner(_times(phi.mT, inverse * rhs))))
+        return np.asarray(inverse * (rhs - phi @ inner((inverse * rhs) @ phi)))
 
     def refined(rhs: Floats) -> Floats:
         x = rough(rhs)
-        return x + rough(rhs - x / inverse - _times(phi, _times(phi.mT, x)))
+        return x + rough(rhs - x / inverse - phi @ (x @ phi))
 
     return refined
 
 
 def _definite_solver(system: Floats, diagonal: Floats | float) -> Callable[[Floats], Floats]:
     """Factorise system + diag(diagonal), overwriting `system`."""
-    np.einsum("...ii->...i", system)[...] += diagonal
-    if system.ndim > 2:
-        return lambda rhs: np.asarray(np.linalg.solve(system, rhs[..., None])[..., 0], np.float64)
+    np.einsum("ii->i", system)[...] += diagonal
     factor, info = lapack.dpotrf(system.T, lower=True, overwrite_a=True, clean=False)
     if info:
         raise np.linalg.LinAlgError("the Newton system is not definite")
     return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
-
-
-def _times(matrix: Floats, vector: Floats) -> Floats:
-    return (matrix @ vector[..., None])[..., 0]

@@ -2,29 +2,27 @@
 
 from functools import partial
 
-from mvee_gpu.solvers.active import exact, fastest, on_active_sets
+from mvee_gpu.solvers.active import exact, on_active_sets, solve_weights
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.rules import RULES, solve_dense
 from mvee_gpu.strategies.paper import run_paper_strategy
 from mvee_gpu.strategies.run import Run
 from mvee_gpu.strategies.staged import Conclusion, Staged
 
-_SECOND_ORDER: dict[str, Solver] = {"auto": fastest, "newton": exact}
-
 
 def solve(run: Run) -> Conclusion:
     options, eps = run.options, run.options.eps
-    second_order = options.rule in _SECOND_ORDER
-    inner = _SECOND_ORDER.get(options.rule) or partial(solve_dense, RULES[options.rule])
-    staged = Staged(run, partial(on_active_sets, inner, on_round=run.end_round))
+    second_order = options.rule not in RULES
+    inner: Solver = exact if second_order else partial(solve_dense, RULES[options.rule])
+    outer = solve_weights if options.rule == "auto" else partial(on_active_sets, inner)
+    staged = Staged(run, partial(outer, on_round=run.end_round))
 
     # The rest of eps is left for rounding. First-order steps are too dear to leave much.
     if options.strategy == "auto":
         staged.read_all(soft=options.rule == "auto")
         staged.settle(eps / 4 if second_order else 0.98 * eps)
     else:
-        solver = partial(on_active_sets, inner) if second_order else inner
-        run_paper_strategy(run, staged, solver, 0.98 * eps)
+        run_paper_strategy(run, staged, outer if second_order else inner, 0.98 * eps)
         staged.settle(0.99 * eps)
     conclusion = staged.conclude(reduce=second_order)
     if conclusion.proof.gap > eps and not run.budget.exhausted:

@@ -128,7 +128,7 @@ class Pool:
         size = self.frame.rank + (not self._centered)
         if reduce and size and len(rows) > size * (size + 1) // 2:
             z = lift(self.frame, points.coordinates, centered=self._centered)
-            weights = reduce_support(z, weights)
+            weights = reduce_support(z, weights, self._budget)
         return points[weights > 0], weights[weights > 0]
 
     def about_rounded_center(self, eps: float, solver: Solver) -> Frame:

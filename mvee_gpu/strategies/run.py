@@ -9,6 +9,7 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.options import Options
 from mvee_gpu.result import Progress
 from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.dual import gap_for
 
 _REPORT_SECONDS = 0.05
 
@@ -36,9 +37,7 @@ class Run:
 
     def end_round(self, kappa: float, size: int) -> None:
         """Count a call of the inner solver, which left the given κ in N = `size` dimensions."""
-        rank = size - (not self.options.centered)
-        square = 1 + max(kappa - 1, 0.0) * size / rank
-        self.gaps.append(float(np.expm1(rank / 2 * np.log(square))))
+        self.gaps.append(gap_for(kappa, size, centered=self.options.centered))
         self.tick()
 
     def report(self) -> None:

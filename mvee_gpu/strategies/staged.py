@@ -7,7 +7,6 @@
    repeat until there are none.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.protocol import NOTHING, Points
 from mvee_gpu.certificate import Certificate, Evidence, certify
-from mvee_gpu.solvers.active import fastest, on_active_sets
+from mvee_gpu.solvers.active import solve_weights
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.soft import soften
 from mvee_gpu.strategies.ledger import Ledger
@@ -121,7 +120,7 @@ class Staged:
         )
         proof = certify(pool.frame, evidence, eps)
         if proof.gap > eps and recentre and not run.budget.exhausted:
-            other = pool.about_rounded_center(eps / 8, partial(on_active_sets, fastest))
+            other = pool.about_rounded_center(eps / 8, solve_weights)
             proof = min(proof, certify(other, evidence, eps), key=lambda each: each.gap)
         return Conclusion(proof, support, weights)
 

@@ -25,7 +25,7 @@ FIRST_STAGE_VALUES = 1 << 24
 class CudaCloud(ArrayCloud):
     """Implements `Cloud` and `Trackable` for a CuPy or NumPy array (n, d)."""
 
-    backend = "cuda"
+    backend = kernels = "cuda"
 
     def __init__(self, gpu: Gpu, points: Any) -> None:
         self._store = Store(gpu, points)

@@ -5,11 +5,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.arrays import Reals
-from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
-from mvee_gpu.backends.threads import share_out
+from mvee_gpu.backends.host.tiles import BLAS_WINS_FROM, Mapper, slack_of, span_rows
+from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.threads import free_threads, share_out
 
 
+def _compiled_measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals | None:
+    if points.shape[1] >= BLAS_WINS_FROM:
+        return None
+    result: Reals = np.empty(len(points), dtype=bool if as_mask else np.float64)
+    kernel = kernels.contains if as_mask else kernels.distance
+    with np.errstate(all="ignore"):
+        kernel(points, frame.center, frame.stacked, frame.rank, frame.noise, free_threads(), result)
+    return result
+
+
+@twin(_compiled_measure)
 def measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals:
     """Return the distances (n,) of points (n, d), or whether each is at most 1.
 

@@ -8,9 +8,9 @@ import numpy as np
 from mvee_gpu.arrays import Floats, Ints, Reals
 from mvee_gpu.backends.host.tiles import Projector, span_rows
 from mvee_gpu.backends.rows import RowMap, descending
-from mvee_gpu.backends.threads import share_out
 from mvee_gpu.backends.tracker import Affine, Peaks
 from mvee_gpu.geometry.precise import UNIT
+from mvee_gpu.runtime.threads import share_out
 
 _GATHER_SHARE = 0.4
 """If the filter lets more of a span through than this, evaluating all of it beats gathering."""

@@ -9,8 +9,8 @@ from mvee_gpu import checks
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.backends.stream.jobs import Job, Report
 from mvee_gpu.backends.stream.source import Part, Source
-from mvee_gpu.backends.threads import steady_arithmetic
 from mvee_gpu.extras import require
+from mvee_gpu.runtime.threads import steady_arithmetic
 
 _FAN_IN = 8
 

@@ -31,7 +31,7 @@ class Report:
     """The rows and the fingerprint of each part that was read whole."""
     rows_read: int
     exact_below: float
-    backends: frozenset[str]
+    kernels: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Job:
         read = part.glance if self.frame is None and part.glance else part.read
         merger = Merger(self.count, parts_of, reserve.FLOOR if self.reserving else NOTHING)
         samples = [Points.none(self.dimension)]
-        rows, fingerprint, exact_below, backends = 0, 0, np.inf, set()
+        rows, fingerprint, exact_below, kernels = 0, 0, np.inf, set()
         for chunk in chunks.tidy(read(), self.dimension, part.name):
             cloud, first = self.placement.open(chunk), (number << ROW_BITS) + rows
             if self.frame is not None:
@@ -60,7 +60,7 @@ class Job:
             rows += cloud.size
             fingerprint = chunks.fingerprint(cloud, fingerprint)
             exact_below = min(exact_below, cloud.exact_below)
-            backends.add(cloud.backend)
+            kernels.add(cloud.kernels)
             tick(cloud.size)
         return Report(
             Points.join(samples),
@@ -68,7 +68,7 @@ class Job:
             {number: (rows, fingerprint)} if read is part.read else {},
             rows,
             exact_below,
-            frozenset(backends),
+            frozenset(kernels),
         )
 
     def join(self, reports: Sequence[Report]) -> Report:
@@ -79,7 +79,7 @@ class Job:
             {number: seen for report in reports for number, seen in report.seen.items()},
             sum(report.rows_read for report in reports),
             min(report.exact_below for report in reports),
-            frozenset().union(*(report.backends for report in reports)),
+            frozenset().union(*(report.kernels for report in reports)),
         )
 
 

@@ -19,8 +19,8 @@ from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.backends.stream import chunks, reserve
 from mvee_gpu.backends.stream.jobs import ROW_BITS, Job, Report, Workers, parts_of
 from mvee_gpu.backends.stream.source import Part, Source
-from mvee_gpu.backends.threads import share_out
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.threads import share_out
 
 _MAX_GLANCES, _MAX_WHOLE_SAMPLES = 256, 32
 _LEAST_STAGE = 4
@@ -38,14 +38,18 @@ class PartedCloud:
         self.size: int | None = None
         self.exact_below = np.inf
         self._seen: dict[int, tuple[int, int]] = {}
-        self._backends: set[str] = set()
+        self._kernels: set[str] = set()
         self._reserve = reserve.Reserve(self.dimension, parts_of)
         self._glimpses = Points.none(self.dimension)  # a few points of most parts
         self._frame: Frame | None = None  # of the last scan
 
     @property
     def backend(self) -> str:
-        return "dask" if self._workers.remote else min(self._backends)
+        return "dask" if self._workers.remote else "cuda" if self.kernels == "cuda" else "numpy"
+
+    @property
+    def kernels(self) -> str:
+        return "cuda" if "cuda" in self._kernels else min(self._kernels)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
         total, remote = len(self._parts), self._workers.remote
@@ -107,7 +111,7 @@ class PartedCloud:
         if len(self._seen) == len(self._parts):
             self.size = self.expected_size = sum(rows for rows, _ in self._seen.values())
         self.exact_below = min(self.exact_below, report.exact_below)
-        self._backends |= report.backends
+        self._kernels |= report.kernels
         return report
 
 

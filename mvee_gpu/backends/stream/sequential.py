@@ -43,6 +43,7 @@ class SequentialCloud:
         if self._current is None:
             raise ValueError(f"there are no points: {part.name} is empty")
         self.dimension, self.backend = self._current.dimension, self._current.backend
+        self.kernels = self._current.kernels
         self._reserve = reserve.Reserve(self.dimension, self.blocks_of)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:

@@ -9,10 +9,10 @@ import numpy as np
 
 from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.stream.source import GLANCE_ROWS, row_ranges
-from mvee_gpu.backends.threads import thread_count
 from mvee_gpu.extras import require
 from mvee_gpu.io import reader
 from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.runtime.threads import thread_count
 
 _SPAN_ROWS = 200_000
 """Short spans follow a survey's geography, so that few are decoded twice."""

@@ -84,6 +84,11 @@ def thread_count() -> int:
     return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _MAX_THREADS)
 
 
+def free_threads() -> int:
+    """Return how many threads a loop may start from here: one, inside another shared loop."""
+    return 1 if _alone.get() else thread_count()
+
+
 def share_out(
     count: int,
     work: Callable[[Iterator[int]], None],
@@ -98,7 +103,7 @@ def share_out(
     `between` after each of its tasks. An exception on any thread, Ctrl-C included, stops them all.
     It goes into `failures` at once, for long tasks to watch.
     """
-    wanted = min(thread_count(), count // grain) if count >= 2 * grain and not _alone.get() else 1
+    wanted = min(free_threads(), count // grain) if count >= 2 * grain else 1
     queue, queue_lock = iter(range(count)), threading.Lock()
     failures = [] if failures is None else failures
 

@@ -1,0 +1,164 @@
+// The paper's Algorithm 2 on the rows of a small Z: see mvee_gpu/solvers/active.py.
+#pragma once
+
+#include <memory>
+
+#include "newton.h"
+#include "spectral.h"
+#include "tiles.h"
+
+namespace mvee {
+
+class ActiveSets {
+public:
+    ActiveSets(Team& team, Budget& budget)
+        : team_(team),
+          budget_(budget),
+          dual_(team),
+          newton_(dual_, budget),
+          spectral_(dual_, budget) {}
+
+    // Improves the weights u on the rows of Z until κ ≤ 1 + η, or the budget or precision runs out.
+    // Adds the κ after each round to `kappas`. The points with weight must span the space.
+    void solve(const Points& z, Array<double>& u, double eta, Array<double>& kappas) {
+        active_.clear();
+        activate(z, u);
+        if (!dual_.factorise(at_)) {
+            throw Declined{};
+        }
+        double best_value = at_.value;
+        double least_excess = infinity;
+        int idle = 0;
+        for (Index round = 0;; ++round) {
+            const double excess = measure(z) - 1;
+            if (round > 0) {
+                kappas.push_back(1 + excess);
+            }
+            const bool gained =
+                at_.value > best_value + at_.rounding() || excess < 0.9 * least_excess;
+            best_value = std::max(best_value, at_.value);
+            least_excess = std::min(least_excess, excess);
+            idle = gained ? 0 : idle + 1;
+            if (excess <= eta || idle == patience || budget_.exhausted()) {
+                return;
+            }
+            const bool unsettled = select(z, u, eta) || (z.dimension > 16 && excess > 0.02);
+            activate(z, u);
+            if (!dual_.evaluate(at_)) {
+                throw Declined{};
+            }
+            // While points left out are likely to matter, an exact solve would be thrown away.
+            const bool loose = unsettled && length(active_) < z.count;
+            improve(std::max(0.99 * eta, loose ? std::min(0.02 * excess, 0.02) : 0.0), loose);
+            write_back(u);
+        }
+    }
+
+    // Moves u to at most N(N+1)/2 rows with the same moment. Returns false if it could not.
+    bool reduce(const Points& z, Array<double>& u) {
+        active_.clear();
+        activate(z, u);
+        const bool reduced = dual_.evaluate(at_) && newton_.reduce(at_);
+        if (reduced) {
+            write_back(u);
+        }
+        return reduced;
+    }
+
+private:
+    // Rounds in a row that may gain nothing before precision counts as exhausted.
+    static constexpr int patience = 6;
+    static constexpr Index width = tile_width<double>;
+
+    // Adds the support to the active rows, and sets up their problem.
+    void activate(const Points& z, const Array<double>& u) {
+        for (Index j = 0; j < z.count; ++j) {
+            if (u[j] > 0) {
+                active_.push_back(j);
+            }
+        }
+        dual_.assign(z.with_ids(active_.data(), length(active_)));
+        at_.w.resize(active_.size());
+        std::transform(active_.begin(), active_.end(), at_.w.begin(),
+                       [&](Index j) { return u[j]; });
+        rescale(at_.w, static_cast<double>(z.dimension));
+    }
+
+    void write_back(Array<double>& u) const {
+        const double total = sum(at_.w);
+        for (Index k = 0; k < length(active_); ++k) {
+            u[active_[k]] = at_.w[k] / total;
+        }
+    }
+
+    MVEE_KERNEL static const double* read_tile(Tiles<double>& tiles, const Points& z, Index first) {
+        return tiles(z, first);
+    }
+
+    // Sets g for all rows, and returns κ.
+    double measure(const Points& z) {
+        constexpr Index step = 16 * width;
+        g_.resize(padded(z.count));
+        std::vector<std::unique_ptr<Tiles<double>>> readers(team_.size());
+        const Index cost = z.count * support_limit(z.dimension + 8);
+        team_.share(pieces(z.count, step), cost, [&](Index task, Index member) {
+            if (!readers[member]) {
+                readers[member] = std::make_unique<Tiles<double>>(z.dimension);
+            }
+            for (Index first = task * step; first < std::min(z.count, (task + 1) * step);
+                 first += width) {
+                leverages(at_.root, read_tile(*readers[member], z, first), width, &g_[first]);
+            }
+        });
+        g_.resize(z.count);
+        return *std::max_element(g_.begin(), g_.end());
+    }
+
+    // Makes the farthest rows without weight active. Returns whether it had to leave violators out.
+    bool select(const Points& z, const Array<double>& u, double eta) {
+        const Index size = z.dimension;
+        const Index count =
+            std::max({4 * size, std::min(size * size, 10 * size), count_positive(u) / 4});
+        active_.clear();
+        Index violators = 0;
+        for (Index j = 0; j < z.count; ++j) {
+            if (u[j] == 0 && g_[j] > 0.5) {
+                active_.push_back(j);
+                violators += g_[j] > 1 + eta ? 1 : 0;
+            }
+        }
+        if (length(active_) > count) {
+            const auto farther = [&](Index a, Index b) { return g_[a] > g_[b]; };
+            std::nth_element(active_.begin(), active_.begin() + count, active_.end(), farther);
+            active_.resize(count);
+        }
+        return violators > count;
+    }
+
+    // Takes gradient steps for as long as a Newton solve would take, and then Newton's.
+    void improve(double eta, bool loose) {
+        const auto count = static_cast<double>(dual_.count());
+        const auto size = static_cast<double>(dual_.size());
+        const double free = std::min(0.7 * count, size * (size + 1) / 2);
+        // Multiplications, or their equivalent; only the ratio matters.
+        const double gradient_cost = count * (size * (size + 20) + 100) + size * size * size;
+        const double newton_cost = 4 * free * (count * (size + 20) + 2 * free * free);
+        const double steps = newton_cost / gradient_cost;
+        if (steps > 20 && (spectral_.solve(at_, eta, steps) || budget_.exhausted())) {
+            return;
+        }
+        // The last digits cost Newton's method a step at most.
+        newton_.solve(at_, loose || eta > 1e-3 ? eta : eta / 100);
+    }
+
+    Team& team_;
+    Budget& budget_;
+    Dual dual_;
+    Newton newton_;
+    Spectral spectral_;
+    Iterate at_;
+    Array<std::int64_t> active_;
+    Array<double> g_;
+};
+
+}  // namespace mvee

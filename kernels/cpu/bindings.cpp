@@ -1,0 +1,253 @@
+// The extension module. mvee_gpu/compiled/_portable.pyi documents each function.
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include "axes.h"
+#include "fit.h"
+#include "interpreter.h"
+#include "measure.h"
+
+namespace mvee {
+namespace {
+
+using Ids = nb::ndarray<const std::int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+
+void require(bool holds) {
+    if (!holds) {
+        throw std::invalid_argument("the arguments of a kernel do not fit together");
+    }
+}
+
+Frame to_frame(nb::handle center, nb::handle stacked, Index rank, const Points& points) {
+    Frame frame{to_array(center), to_matrix(stacked), rank};
+    const Index dimension = points.dimension;
+    require(dimension > 0 && frame.dimension() == dimension && rank >= 0 && rank <= dimension);
+    require(frame.stacked.rows() == dimension && frame.stacked.columns() == dimension);
+    return frame;
+}
+
+// Positions from n on stand for the rows that `listed` names.
+Array<Points> to_blocks(const Points& points, const Ids& listed, const Ids& starts,
+                        const Ids& stops) {
+    const Points picked = points.with_ids(listed.data(), static_cast<Index>(listed.size()));
+    require(starts.size() == stops.size());
+    Array<Points> blocks;
+    for (std::size_t k = 0; k < starts.size(); ++k) {
+        const bool is_run = starts(k) < points.count;
+        const Index first = starts(k) - (is_run ? 0 : points.count);
+        const Index last = stops(k) - (is_run ? 0 : points.count);
+        require(first >= 0 && first <= last && last <= (is_run ? points : picked).count);
+        blocks.push_back((is_run ? points : picked).slice(first, last));
+        require(is_run ||
+                std::all_of(picked.picks + first, picked.picks + last,
+                            [&](std::int64_t id) { return id >= 0 && id < points.count; }));
+    }
+    return blocks;
+}
+
+template <class Record, class Field>
+nb::object column(const Array<Record>& records, const Field& field) {
+    Array<std::decay_t<std::invoke_result_t<Field, const Record&>>> values;
+    values.reserve(records.size());
+    for (const Record& record : records) {
+        values.push_back(std::invoke(field, record));
+    }
+    return to_numpy(std::move(values));
+}
+
+// Returns None where `work` leaves the case to NumPy.
+template <class Work>
+nb::object unless_declined(const Work& work) {
+    try {
+        return work();
+    } catch (const Declined&) {
+        return nb::none();
+    }
+}
+
+nb::tuple bind_scan(nb::handle array, const Ids& listed, const Ids& starts, const Ids& stops,
+                    nb::handle center, nb::handle stacked, Index rank, const nb::tuple& screening,
+                    Index keep, double floor, Index threads, const nb::callable& report) {
+    const Buffer buffer(array, 2);
+    const Frame frame = to_frame(center, stacked, rank, buffer.points());
+    const Array<Points> blocks = to_blocks(buffer.points(), listed, starts, stops);
+    std::optional<Screen> screen;
+    if (screening.size() > 0) {
+        screen = {to_frame(center, screening[0], rank, buffer.points()), to_array(screening[1]),
+                  nb::cast<double>(screening[2]), nb::cast<double>(screening[3])};
+        require(!frame.is_flat() && length(screen->scales) == frame.dimension());
+    }
+    require(keep >= 0 && threads > 0);
+    Leaders leaders(keep, floor);
+    Array<Summary> summaries;
+    unlocked(report, [&](Pulse& pulse) {
+        Team team(threads);
+        summaries = scan(blocks, frame, screen ? &*screen : nullptr, leaders, team, pulse);
+    });
+    const Array<Scored>& best = leaders.settle();
+    return nb::make_tuple(column(best, &Scored::id), column(best, &Scored::score), leaders.cut(),
+                          column(summaries, [](const Summary& each) { return each.peak.id; }),
+                          column(summaries, [](const Summary& each) { return each.peak.score; }),
+                          column(summaries, &Summary::missing),
+                          column(summaries, &Summary::first_missing));
+}
+
+template <class Answer>
+void bind_measure(nb::handle array, nb::handle center, nb::handle stacked, Index rank, double doubt,
+                  Index threads,
+                  const nb::ndarray<Answer, nb::ndim<1>, nb::c_contig, nb::device::cpu>& out) {
+    const Buffer buffer(array, 2);
+    const Frame frame = to_frame(center, stacked, rank, buffer.points());
+    require(static_cast<Index>(out.size()) == buffer.points().count && threads > 0);
+    unlocked(nb::none(), [&](Pulse& pulse) {
+        Team team(threads);
+        measure(buffer.points(), frame, doubt, out.data(), team, pulse);
+    });
+}
+
+// Runs work(solver, Z, u), and returns the new u with the iterations that it took.
+template <class Work>
+std::pair<nb::object, Index> with_solver(nb::handle z, nb::handle weights, Limits limits,
+                                         Index threads, const nb::callable& report,
+                                         const Work& work) {
+    const Buffer buffer(z, 2);
+    Array<double> u = to_array(weights);
+    require(length(u) == buffer.points().count && buffer.points().dimension > 0 && threads > 0);
+    Index iterations = 0;
+    unlocked(report, [&](Pulse& pulse) {
+        Team team(threads);
+        Budget budget(limits, pulse);
+        ActiveSets solver(team, budget);
+        work(solver, buffer.points(), u);
+        iterations = budget.iterations();
+    });
+    return {to_numpy(std::move(u)), iterations};
+}
+
+nb::object bind_solve(nb::handle z, nb::handle weights, double eta, double iterations,
+                      double seconds, Index threads, const nb::callable& report) {
+    return unless_declined([&] {
+        Array<double> kappas;
+        const auto [u, steps] =
+            with_solver(z, weights, {iterations, seconds}, threads, report,
+                        [&](ActiveSets& solver, const Points& rows, Array<double>& start) {
+                            solver.solve(rows, start, eta, kappas);
+                        });
+        return nb::make_tuple(u, steps, to_numpy(std::move(kappas)));
+    });
+}
+
+nb::object bind_reduce(nb::handle z, nb::handle weights, double seconds, Index threads,
+                       const nb::callable& report) {
+    return unless_declined([&] {
+        const auto work = [](ActiveSets& solver, const Points& rows, Array<double>& u) {
+            if (!solver.reduce(rows, u)) {
+                throw Declined{};
+            }
+        };
+        return with_solver(z, weights, {infinity, seconds}, threads, report, work).first;
+    });
+}
+
+// Lays a fit out as the stub describes.
+nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& integers) {
+    if (!fit.ellipsoid) {
+        return nb::none();
+    }
+    const Ellipsoid& ellipsoid = *fit.ellipsoid;
+    const auto add_rows = [&](const Matrix& matrix) {
+        for (Index i = 0; i < matrix.rows(); ++i) {
+            reals.insert(reals.end(), matrix[i], matrix[i] + matrix.columns());
+        }
+    };
+    const auto add = [](auto& to, const auto& values) {
+        to.insert(to.end(), values.begin(), values.end());
+    };
+    const nb::tuple numbers =
+        nb::make_tuple(length(reals), length(integers), ellipsoid.rank(), length(fit.support),
+                       length(fit.kappas), fit.iterations, fit.rows_read, fit.missing,
+                       fit.certificate.gap, fit.certificate.rounding, fit.seconds);
+    add(reals, ellipsoid.center);
+    add_rows(ellipsoid.transform);
+    add(reals, fit.weights);
+    add(reals, fit.kappas);
+    add_rows(ellipsoid.hull.slopes);
+    add(reals, ellipsoid.hull.tolerance);
+    add(integers, fit.support);
+    add(integers, ellipsoid.hull.order);
+    return numbers;
+}
+
+nb::tuple bind_fit(nb::handle array, const nb::tuple& grouping, double eps, bool centered,
+                   double exact_below, double iterations, double seconds, Index threads,
+                   const nb::callable& report) {
+    const Buffer buffer(array, 2);
+    require(buffer.points().dimension > 0 && threads > 0);
+    Array<Points> groups{buffer.points()};
+    if (grouping.size() > 0) {
+        const auto ids = [&](int index) { return nb::cast<Ids>(grouping[index], false); };
+        groups = to_blocks(buffer.points(), ids(0), ids(1), ids(2));
+    }
+    Array<Fit> fits;
+    unlocked(report, [&](Pulse& pulse) {
+        Team team(threads);
+        fits = fit_each(groups, {eps, centered, exact_below, {iterations, seconds}}, team, pulse);
+    });
+    nb::list records;
+    Array<double> reals;
+    Array<std::int64_t> integers;
+    for (const Fit& fit : fits) {
+        records.append(record(fit, reals, integers));
+    }
+    return nb::make_tuple(records, to_numpy(std::move(reals)), to_numpy(std::move(integers)));
+}
+
+nb::object bind_axes(nb::handle transform, nb::handle equations) {
+    return unless_declined([&] {
+        Matrix rows = to_matrix(transform);
+        const Matrix normals =
+            equations.is_none() ? Matrix(0, rows.columns()) : to_matrix(equations);
+        const Index dimension = rows.columns();
+        require(dimension > 0 && normals.columns() == dimension &&
+                rows.rows() + normals.rows() == dimension);
+        Axes axes = principal_axes(std::move(rows), normals);
+        for (Index at = 0; at < dimension * dimension; ++at) {
+            axes.radii.push_back(axes.rows[at % dimension][at / dimension] + 0.0);
+        }
+        return to_numpy(std::move(axes.radii));
+    });
+}
+
+nb::list instruction_sets() {
+    nb::list names;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+        names.append("avx2");
+        if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+            __builtin_cpu_supports("avx512vl")) {
+            names.append("avx512");
+        }
+    }
+#endif
+    return names;
+}
+
+void define(nb::module_& module) {
+    const auto given = nb::arg();
+    module.def("instruction_sets", instruction_sets);
+    module.def("scan", bind_scan);
+    module.def("contains", bind_measure<bool>);
+    module.def("distance", bind_measure<double>);
+    module.def("solve", bind_solve);
+    module.def("reduce_support", bind_reduce);
+    module.def("fit", bind_fit);
+    module.def("principal_axes", bind_axes, given, nb::arg().none());
+}
+
+}  // namespace
+}  // namespace mvee
+
+// The second macro expands the name before the first pastes it.
+#define MVEE_DEFINE_MODULE(name) NB_MODULE(name, module)
+MVEE_DEFINE_MODULE(MVEE_MODULE) { mvee::define(module); }

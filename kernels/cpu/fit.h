@@ -1,0 +1,310 @@
+// A whole small fit: solve a working set, scan all points for violators, and repeat.
+//
+// It declines whatever would need extended precision or a judgement about the hull.
+#pragma once
+
+#include "active.h"
+#include "certificate.h"
+#include "scan.h"
+
+namespace mvee {
+
+struct Request {
+    double eps;
+    bool centered;
+    double exact_below;  // the magnitude up to which the dtype converts to float64 exactly
+    Limits limits;
+};
+
+struct Fit {
+    std::optional<Ellipsoid> ellipsoid;  // none if declined
+    Certificate certificate;
+    Array<std::int64_t> support;
+    Array<double> weights;
+    Array<double> kappas;
+    Index iterations = 0;
+    Index rows_read = 0;
+    Index missing = 0;
+    double seconds = 0;
+};
+
+// The distinct finite points that may matter, and their weights.
+class WorkingSet {
+public:
+    explicit WorkingSet(const Points& points) : points_(points) {}
+
+    Array<std::int64_t> ids;
+    Array<double> weights;
+
+    // Returns how many of the points were new. Duplicates would crowd out every selection.
+    Index add(const Array<std::int64_t>& more) {
+        const Index before = length(ids);
+        const Index dimension = points_.dimension;
+        const Index room = before + length(more);
+        values_.resize(room * dimension);
+        ids.reserve(room);
+        table_.assign(Index{4} << (64 - __builtin_clzll(room | 1U)), -1);
+        for (Index k = 0; k < before; ++k) {
+            enter(k);
+        }
+        const Points rows = points_.with_ids(more.data(), length(more));
+        for (Index row = 0; row < rows.count; ++row) {
+            double* point = &values_[length(ids) * dimension];
+            rows.read(row, point);
+            if (all_finite(point, dimension) && enter(length(ids))) {
+                ids.push_back(more[row]);
+            }
+        }
+        weights.resize(ids.size());
+        return length(ids) - before;
+    }
+
+    // Returns the points at some positions as (d, m).
+    [[nodiscard]] Matrix columns(const Array<Index>& positions) const {
+        Matrix result(points_.dimension, length(positions));
+        for (Index j = 0; j < result.rows(); ++j) {
+            for (Index k = 0; k < result.columns(); ++k) {
+                result[j][k] = values_[positions[k] * result.rows() + j];
+            }
+        }
+        return result;
+    }
+
+    [[nodiscard]] Matrix columns() const {
+        Array<Index> all(ids.size());
+        std::iota(all.begin(), all.end(), 0);
+        return columns(all);
+    }
+
+private:
+    // Puts a point in the hash table, unless an equal one is there.
+    bool enter(Index position) {
+        const Index dimension = points_.dimension;
+        const double* point = &values_[position * dimension];
+        std::uint64_t hash = 0;
+        for (Index j = 0; j < dimension; ++j) {
+            hash = (hash ^ load<std::uint64_t>(point + j)) * 0x9E3779B97F4A7C15U;
+            hash ^= hash >> 32U;
+        }
+        for (hash = hash * 0x9E3779B97F4A7C15U >> 32U;; ++hash) {
+            std::int32_t& entry = table_[hash & (table_.size() - 1)];
+            if (entry < 0) {
+                entry = static_cast<std::int32_t>(position);
+                return true;
+            }
+            if (std::equal(point, point + dimension, &values_[entry * dimension])) {
+                return false;
+            }
+        }
+    }
+
+    const Points& points_;
+    Array<double> values_;
+    Array<std::int32_t> table_;
+};
+
+class SmallFit {
+public:
+    SmallFit(const Points& points, const Request& request, Team& team, Pulse& pulse)
+        : points_(points),
+          request_(request),
+          team_(team),
+          budget_(request.limits, pulse),
+          solver_(team, budget_),
+          working_(points) {}
+
+    Fit run() && {
+        const Index sampled = sample();
+        // A sample's own optimum is of no interest, so the first solve is loose.
+        bool loose = sampled < points_.count;
+        for (int round = 0; round < max_scans; ++round) {
+            Ellipsoid trial = solve(loose);
+            const Summary found = scan_all(trial);
+            const double allowed = 1 + 1.5 * eta(trial.rank());
+            const bool enclosed = found.peak.score < far_score;
+            if (enclosed && ((!loose && found.peak.score <= allowed) || budget_.exhausted())) {
+                return conclude(std::move(trial), found);
+            }
+            if (working_.add(candidates_) == 0 && !loose) {
+                return conclude(std::move(trial), found);
+            }
+            loose = false;
+        }
+        throw Declined{};
+    }
+
+private:
+    static constexpr int max_scans = 12;
+
+    [[nodiscard]] Index batch() const {
+        return 40 * points_.dimension + points_.dimension * points_.dimension;
+    }
+
+    // The rest of eps is left for rounding.
+    [[nodiscard]] double eta(Index rank) const {
+        const auto size =
+            static_cast<double>(std::max<Index>(rank + (request_.centered ? 0 : 1), 1));
+        return std::max(std::expm1(2 * std::log1p(request_.eps / 4) / size),
+                        16 * (size + 8) * unit_roundoff);
+    }
+
+    Index sample() {
+        const Index count = points_.count <= 2 * batch() ? points_.count : batch();
+        candidates_.resize(count);
+        for (Index k = 0; k < count; ++k) {
+            // One row from each run, at an offset that no period in the data can follow.
+            const Index first = k * points_.count / count;
+            const Index run = (k + 1) * points_.count / count - first;
+            candidates_[k] = points_.id(run == 1 ? first : first + (k * k * 40503 >> 4) % run);
+        }
+        if (working_.add(candidates_) == 0) {
+            throw Declined{};
+        }
+        fit_.rows_read = count;
+        return count;
+    }
+
+    // Returns the ellipsoid of the working set.
+    Ellipsoid solve(bool loose) {
+        const Matrix points = working_.columns();
+        const Span span = HullFinder(points, request_.centered).find();
+        magnitude_ = span.magnitude;
+        Ellipsoid ellipsoid(span);
+        const Index rank = ellipsoid.rank();
+        Array<double>& u = working_.weights;
+        if (rank == 0) {
+            u[0] = 1;
+            return ellipsoid;
+        }
+        Matrix z = ellipsoid.coordinates(points, request_.centered ? 0 : 1);
+        for (Index j = 0; j < z.rows() && !request_.centered; ++j) {
+            z[j][rank] = 1 / std::sqrt(rank);
+        }
+        if (rank != rank_) {
+            start(z, u);
+            rank_ = rank;
+        }
+        const Points rows{reinterpret_cast<const char*>(z[0]), z.rows(), z.columns(),
+                          z.step() * Index{sizeof(double)}, sizeof(double)};
+        solver_.solve(rows, u, loose ? std::max(0.05, eta(rank)) : eta(rank), fit_.kappas);
+        if (!loose && count_positive(u) > support_limit(z.columns()) && !solver_.reduce(rows, u)) {
+            throw Declined{};
+        }
+        ellipsoid.reshape(moments(z, rank, u, request_.centered));
+        return ellipsoid;
+    }
+
+    // Equal weights span the space. These favour the outer points.
+    static void start(const Matrix& z, Array<double>& u) {
+        for (Index j = 0; j < z.rows(); ++j) {
+            u[j] = dot(z[j], z[j], z.columns());
+        }
+        rescale(u, 1);
+    }
+
+    Summary scan_all(const Ellipsoid& trial) {
+        Leaders leaders(points_.count > length(working_.ids) ? batch() : 0, 0.5);
+        Pulse pulse([&](Index /*rows*/) { budget_.carry_on(); });
+        const Summary found = scan({points_}, trial.frame(), nullptr, leaders, team_, pulse)[0];
+        fit_.rows_read += points_.count;
+        candidates_.assign(1, found.peak.id);
+        for (const Scored& each : leaders.settle()) {
+            candidates_.push_back(each.id);
+        }
+        std::sort(candidates_.begin(), candidates_.end());
+        return found;
+    }
+
+    Fit conclude(Ellipsoid ellipsoid, const Summary& found) {
+        Array<Index> positions;
+        for (Index k = 0; k < length(working_.ids); ++k) {
+            if (working_.weights[k] > 0) {
+                positions.push_back(k);
+            }
+        }
+        std::sort(positions.begin(), positions.end(),
+                  [&](Index a, Index b) { return working_.ids[a] < working_.ids[b]; });
+        for (const Index k : positions) {
+            fit_.support.push_back(working_.ids[k]);
+            fit_.weights.push_back(working_.weights[k]);
+        }
+        fit_.certificate = certify(ellipsoid, found.peak.score, working_.columns(positions),
+                                   fit_.weights, request_.centered);
+        const bool proved = fit_.certificate.gap <= request_.eps || budget_.exhausted();
+        const bool sparse = length(positions) <= support_limit(ellipsoid.rank() + 1);
+        if (!proved || !sparse || !(found.peak.score < far_score) || !is_plain(ellipsoid)) {
+            throw Declined{};
+        }
+        fit_.ellipsoid = std::move(ellipsoid);
+        fit_.iterations = budget_.iterations();
+        fit_.missing = found.missing;
+        fit_.seconds = budget_.seconds();
+        return std::move(fit_);
+    }
+
+    // The points must have converted exactly, and a flat T must not let in much rounding from the
+    // dependent columns.
+    [[nodiscard]] bool is_plain(const Ellipsoid& ellipsoid) const {
+        const Array<double> extent = ellipsoid.extent();
+        Array<double> stray(extent.size());
+        for (Index k = 0; k < length(extent); ++k) {
+            const Index j = ellipsoid.hull.order[k];
+            const double magnitude =
+                std::max(magnitude_[j], std::abs(ellipsoid.center[j]) + extent[j]);
+            if (!(2 * magnitude <= std::min(request_.exact_below, 1e130))) {
+                return false;
+            }
+            if (k >= ellipsoid.rank()) {
+                const double* slopes = ellipsoid.hull.slopes[k - ellipsoid.rank()];
+                stray[j] = ellipsoid.hull.tolerance[k - ellipsoid.rank()];
+                if (!(norm(slopes, ellipsoid.rank()) < 1e3)) {
+                    return false;
+                }
+            }
+        }
+        return static_cast<double>(ellipsoid.rank()) * ellipsoid.reach(stray) <= 1e-5;
+    }
+
+    const Points& points_;
+    const Request& request_;
+    Team& team_;
+    Budget budget_;
+    ActiveSets solver_;
+    WorkingSet working_;
+    Array<std::int64_t> candidates_;
+    Array<double> magnitude_;
+    Index rank_ = 0;  // of the space that the weights span
+    Fit fit_;
+};
+
+// Fits each group. `pulse` is told the iterations of a single group, or else how many are done.
+inline Array<Fit> fit_each(const Array<Points>& groups, const Request& request, Team& team,
+                           Pulse& pulse) {
+    const auto attempt = [&](const Points& points, Team& helpers, Pulse& beat) {
+        try {
+            return points.count > 0 ? SmallFit(points, request, helpers, beat).run() : Fit{};
+        } catch (const Declined&) {
+            return Fit{};
+        }
+    };
+    Array<Fit> fits(groups.size());
+    if (length(groups) == 1) {
+        fits[0] = attempt(groups[0], team, pulse);
+        return fits;
+    }
+    Index cost = 0;
+    for (const Points& group : groups) {
+        cost += 100'000 + 10 * mapping_cost(group.count, group.dimension);
+    }
+    team.share(length(groups), cost, [&](Index group, Index member) {
+        Team alone(1);
+        Pulse beat = member == 0 ? Pulse([&](Index /*iterations*/) { pulse(group); }) : Pulse();
+        fits[group] = attempt(groups[group], alone, beat);
+        if (member == 0) {
+            pulse(group);
+        }
+    });
+    return fits;
+}
+
+}  // namespace mvee

@@ -1,0 +1,88 @@
+"""The compiled kernels: which set runs, and how a NumPy function gets a compiled twin.
+
+kernels/cpu is built once for each instruction set, as the modules `_portable`, `_avx2` and
+`_avx512` in this folder. Where it could not be built they are absent, and NumPy does all the work.
+"""
+
+import os
+import pkgutil
+from collections.abc import Callable
+from functools import cache, wraps
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING, ParamSpec, TypeVar
+
+# A checkout that shadows its own installation has no modules here, so look there too.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+SETS = ("numpy", "portable", "avx2", "avx512")
+HOW_TO_BUILD = (
+    "install g++ or clang++ and Python's headers, then in the mvee-gpu checkout run: "
+    "pip install --force-reinstall --no-deps ."
+)
+
+_Arguments = ParamSpec("_Arguments")
+_Answer = TypeVar("_Answer")
+
+
+@cache
+def available() -> tuple[str, ...]:
+    """Return the sets that this machine can run, slowest first."""
+    try:
+        wider: list[str] = _module("portable").instruction_sets()
+    except ImportError:
+        return SETS[:1]
+    built = {module.name for module in pkgutil.iter_modules(__path__)}
+    return (*SETS[:2], *(name for name in wider if f"_{name}" in built))
+
+
+def active() -> str:
+    """Return the set that MVEE_GPU_KERNELS names, or else the fastest."""
+    name = os.environ.get("MVEE_GPU_KERNELS")
+    if not name:
+        return available()[-1]
+    if name == "numpy" or name in available():
+        return name
+    if name not in SETS:
+        raise ValueError(f"MVEE_GPU_KERNELS must be one of {', '.join(SETS)}, not {name!r}")
+    if len(available()) == 1:
+        reason = f"the compiled kernels are not installed; unset it, or {HOW_TO_BUILD}"
+    else:
+        reason = f"this processor cannot run it; unset it, or use one of {', '.join(available())}"
+    raise RuntimeError(f"MVEE_GPU_KERNELS asks for {name}, but {reason}")
+
+
+def twin(
+    compiled: Callable[_Arguments, _Answer | None],
+) -> Callable[[Callable[_Arguments, _Answer]], Callable[_Arguments, _Answer]]:
+    """Run `compiled` in place of the decorated NumPy function, unless it declines with None."""
+
+    def decorate(reference: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _Answer]:
+        @wraps(reference)
+        def either(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Answer:
+            answer = None if active() == "numpy" else compiled(*arguments, **options)
+            return reference(*arguments, **options) if answer is None else answer
+
+        return either
+
+    return decorate
+
+
+@cache
+def _module(name: str) -> ModuleType:
+    return import_module(f"{__name__}._{name}")
+
+
+class _Active:
+    def __getattribute__(self, name: str) -> object:
+        if name.startswith("_"):  # tools that inspect modules ask for these
+            return object.__getattribute__(self, name)
+        return getattr(_module(active()), name)
+
+
+if TYPE_CHECKING:
+    from mvee_gpu.compiled import _portable as kernels
+else:
+    kernels = _Active()
+
+__all__ = ["HOW_TO_BUILD", "SETS", "active", "available", "kernels", "twin"]

@@ -1,0 +1,99 @@
+"""The functions of kernels/cpu/bindings.cpp. `_avx2` and `_avx512` have the same ones.
+
+`points` is (n, d), of any real dtype and strides. A frame is its `center`, `stacked` and `rank`.
+Blocks and groups are the positions from `starts` to `stops`: those below n are rows, and position
+n + i is row `listed[i]`. Long calls release the interpreter lock, and take it back up to 20 times a
+second to check for Ctrl-C and to call `report`. None means that the case is left to NumPy.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from mvee_gpu.arrays import Bools, Floats, Ints, Reals
+
+_Report: TypeAlias = Callable[[int], object]
+_Record: TypeAlias = tuple[int, int, int, int, int, int, int, int, float, float, float]
+
+def instruction_sets() -> list[str]:
+    """Return the sets beyond the portable one that this processor can run."""
+
+def scan(
+    points: Reals,
+    listed: Ints,
+    starts: Ints,
+    stops: Ints,
+    center: Floats,
+    stacked: Floats,
+    rank: int,
+    screen: tuple[Floats, Floats, float, float] | tuple[()],
+    keep: int,
+    floor: float,
+    threads: int,
+    report: _Report,
+    /,
+) -> tuple[Ints, Floats, float, Ints, Floats, Ints, Ints]:
+    """Return the fields of a `Sweep`, but for its slack. `report` is told the rows read so far."""
+
+def contains(
+    points: Reals,
+    center: Floats,
+    stacked: Floats,
+    rank: int,
+    doubt: float,
+    threads: int,
+    out: Bools,
+    /,
+) -> None:
+    """Tell which points are inside. Distances within `doubt` of 1 are taken again, precisely."""
+
+def distance(
+    points: Reals,
+    center: Floats,
+    stacked: Floats,
+    rank: int,
+    doubt: float,
+    threads: int,
+    out: Floats,
+    /,
+) -> None: ...
+def solve(
+    z: Floats,
+    u: Floats,
+    eta: float,
+    iterations: float,
+    seconds: float,
+    threads: int,
+    report: _Report,
+    /,
+) -> tuple[Floats, int, Floats] | None:
+    """Return better weights, the iterations taken, and κ after each round."""
+
+def reduce_support(
+    z: Floats, u: Floats, seconds: float, threads: int, report: _Report, /
+) -> Floats | None:
+    """Return weights with the same moment on at most N(N+1)/2 rows."""
+
+def fit(
+    points: Reals,
+    groups: tuple[Ints, Ints, Ints] | tuple[()],
+    eps: float,
+    centered: bool,
+    exact_below: float,
+    iterations: float,
+    seconds: float,
+    threads: int,
+    report: _Report,
+    /,
+) -> tuple[list[_Record | None], Floats, Ints]:
+    """Fit each group (listed, starts, stops), or else all the points.
+
+    A record holds where the fit starts among the floats and among the integers; its rank, support
+    size, rounds, iterations, rows read and rows skipped; and its gap, rounding and seconds. Its
+    floats are the centre, T, the weights, each round's κ, and the hull's slopes and tolerance. Its
+    integers are the support, the free columns and the dependent ones.
+
+    `report` is told the iterations of a single fit, or else how many groups are done.
+    """
+
+def principal_axes(transform: Floats, equations: Floats | None, /) -> Floats | None:
+    """Return the radii followed by the rows of the axes."""

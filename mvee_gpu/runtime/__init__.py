@@ -1,0 +1,1 @@
+"""What the process provides: threads and optional libraries."""

@@ -1,0 +1,106 @@
+"""Small fits in one compiled call each, with no interpreter between their steps.
+
+The kernel takes the plain cases. For the rest, and where there are no compiled kernels, the answer
+is None, and the staged strategy does the fit.
+"""
+
+from collections.abc import Callable
+
+from mvee_gpu import compiled
+from mvee_gpu.arrays import Floats, Ints, Reals, read_only
+from mvee_gpu.backends.host.sweep import Blocks
+from mvee_gpu.backends.protocol import exact_below
+from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import Hull
+from mvee_gpu.options import Options
+from mvee_gpu.result import Result, Stats, Status
+from mvee_gpu.runtime.threads import free_threads
+from mvee_gpu.solvers.dual import gap_for
+
+MAX_VALUES = 1 << 20
+"""A cloud this small stays in cache, where reading it again costs less than keeping a ledger."""
+
+_MAX_DIMENSION = 40
+
+
+def _compiled_fits(
+    points: Reals, groups: Blocks | None, options: Options, report: Callable[[int], object]
+) -> list[Result | None] | None:
+    plain = options.strategy == options.solver == "auto" and options.start is None
+    if not plain or options.backend == "cuda" or points.shape[1] > _MAX_DIMENSION:
+        return None
+    eps, centered, limit = options.eps, bool(options.centered), options.iteration_limit
+    seconds = float("inf" if options.max_seconds is None else options.max_seconds)
+    request = eps, centered, exact_below(points.dtype), float(limit), seconds
+    records, reals, integers = kernels.fit(points, groups or (), *request, free_threads(), report)
+    reals, integers = read_only(reals), read_only(integers)
+    sizes = (groups.stops - groups.starts).tolist() if groups else [len(points)]
+    dimension, name = points.shape[1], compiled.active()
+    whole = Hull.whole(dimension)
+
+    results: list[Result | None] = []
+    for size, record in zip(sizes, records, strict=True):
+        if record is None:
+            results.append(None)
+            continue
+        at, first, rank, count, rounds, steps, rows_read, skipped, gap, rounding, seconds = record
+        weights_at = at + (rank + 1) * dimension
+        kappas_at = weights_at + count
+        hull, history, status = whole, None, Status.CONVERGED
+        if rank < dimension:
+            hull = _flat_hull(
+                reals[kappas_at + rounds :], integers[first + count :], rank, dimension
+            )
+        if options.history:
+            kappas = reals[kappas_at : kappas_at + rounds].tolist()
+            gaps = [
+                gap_for(kappa, max(rank, 1) + (not centered), centered=centered) for kappa in kappas
+            ]
+            history = (*gaps[:-1], gap)[:rounds]
+        if gap > eps:
+            status = Status.MAX_ITERATIONS if steps >= limit else Status.MAX_SECONDS
+        transform = reals[at + dimension : weights_at].reshape(rank, dimension)
+        results.append(
+            Result(
+                ellipsoid=Ellipsoid._of(Frame(reals[at : at + dimension], transform, hull)),
+                support=integers[first : first + count],
+                weights=reals[weights_at:kappas_at],
+                gap=gap,
+                status=status,
+                stats=Stats(
+                    backend="numpy",
+                    kernels=name,
+                    passes=rows_read / size,
+                    rounds=rounds,
+                    iterations=steps,
+                    evaluations=rows_read,
+                    seconds=seconds,
+                ),
+                n_points=size - skipped,
+                n_skipped=skipped,
+                rounding=rounding,
+                history=history,
+                eps=eps,
+                centered=centered,
+            )
+        )
+    return results
+
+
+@twin(_compiled_fits)
+def fit_directly(
+    points: Reals, groups: Blocks | None, options: Options, report: Callable[[int], object]
+) -> list[Result | None]:
+    """Fit each group, or else all the points. Rows with NaN or infinity are skipped.
+
+    `report` is told the iterations of a single fit so far, or else how many groups are done.
+    """
+    return [None] * (len(groups.starts) if groups else 1)
+
+
+def _flat_hull(reals: Floats, columns: Ints, rank: int, dimension: int) -> Hull:
+    across = dimension - rank
+    slopes, tolerance = reals[: across * rank], reals[across * rank : across * (rank + 1)]
+    return Hull(columns[:rank], columns[rank:dimension], slopes.reshape(across, rank), tolerance)
