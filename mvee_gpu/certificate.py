@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from mvee_gpu.arrays import Floats
 from mvee_gpu.geometry.frame import Frame, invert_lower
-from mvee_gpu.geometry.hull import Hull, check_magnitudes
+from mvee_gpu.geometry.hull import check_magnitudes
 from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
 
 WIDE_MARGIN = 2
@@ -145,7 +145,7 @@ def _publishable(frame: Frame, eps: float) -> Frame:
     """Give a flat frame the tolerance of a query, and rows that lie in its hull if that is safe."""
     hull, dimension = frame.hull, len(frame.center)
     if not hull.is_flat:
-        return Frame(frame.center, frame.transform, Hull.whole(dimension))
+        return frame
     evaluation = 4 * (dimension + 2) * UNIT * np.abs(hull.equations) @ frame.extent
     wider = hull.with_tolerance(2 * hull.tolerance + evaluation)
     oblique = Frame(frame.center, frame.transform, wider)

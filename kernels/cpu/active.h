@@ -1,11 +1,9 @@
 // The paper's Algorithm 2 on the rows of a small Z: see mvee_gpu/solvers/active.py.
 #pragma once
 
-#include <memory>
-
+#include "coordinates.h"
 #include "newton.h"
 #include "spectral.h"
-#include "tiles.h"
 
 namespace mvee {
 
@@ -68,7 +66,6 @@ public:
 private:
     // Rounds in a row that may gain nothing before precision counts as exhausted.
     static constexpr int patience = 6;
-    static constexpr Index width = tile_width<double>;
 
     // Adds the support to the active rows, and sets up their problem.
     void activate(const Points& z, const Array<double>& u) {
@@ -91,27 +88,11 @@ private:
         }
     }
 
-    MVEE_KERNEL static const double* read_tile(Tiles<double>& tiles, const Points& z, Index first) {
-        return tiles(z, first);
-    }
-
     // Sets g for all rows, and returns κ.
     double measure(const Points& z) {
-        constexpr Index step = 16 * width;
-        g_.resize(padded(z.count));
-        std::vector<std::unique_ptr<Tiles<double>>> readers(team_.size());
-        const Index cost = z.count * support_limit(z.dimension + 8);
-        team_.share(pieces(z.count, step), cost, [&](Index task, Index member) {
-            if (!readers[member]) {
-                readers[member] = std::make_unique<Tiles<double>>(z.dimension);
-            }
-            for (Index first = task * step; first < std::min(z.count, (task + 1) * step);
-                 first += width) {
-                leverages(at_.root, read_tile(*readers[member], z, first), width, &g_[first]);
-            }
-        });
-        g_.resize(z.count);
-        return *std::max_element(g_.begin(), g_.end());
+        g_ = mapped_squares(z, {Array<double>(z.dimension), transposed(at_.root), z.dimension},
+                            team_);
+        return largest(g_);
     }
 
     // Makes the farthest rows without weight active. Returns whether it had to leave violators out.

@@ -10,9 +10,9 @@ struct Axes {
     Matrix rows;  // an axis in each row
 };
 
-// Makes the rows orthogonal by plane rotations (one-sided Jacobi), and returns false if it fails.
-inline bool rotate_apart(Matrix& rows) {
-    const Index count = rows.columns();
+// Rotates whole rows until their first `count` entries are orthogonal (one-sided Jacobi). Returns
+// false if it fails.
+inline bool rotate_apart(Matrix& rows, Index count) {
     for (int sweep = 0; sweep < 30; ++sweep) {
         bool settled = true;
         for (Index i = 0; i < rows.rows(); ++i) {
@@ -30,7 +30,7 @@ inline bool rotate_apart(Matrix& rows) {
                 const double tangent =
                     std::copysign(1.0, ratio) / (std::abs(ratio) + std::sqrt(1 + ratio * ratio));
                 const double cosine = 1 / std::sqrt(1 + tangent * tangent);
-                for (Index j = 0; j < count; ++j) {
+                for (Index j = 0; j < rows.columns(); ++j) {
                     const double first = a[j];
                     a[j] = cosine * (first - tangent * b[j]);
                     b[j] = cosine * (b[j] + tangent * first);
@@ -117,7 +117,7 @@ inline Axes principal_axes(Matrix transform, const Matrix& equations) {
             throw Declined{};
         }
     }
-    if (!rotate_apart(transform)) {
+    if (!rotate_apart(transform, dimension)) {
         throw Declined{};
     }
     Array<std::pair<double, Index>> sizes;

@@ -7,11 +7,14 @@
 #include "fit.h"
 #include "interpreter.h"
 #include "measure.h"
+#include "reach.h"
 
 namespace mvee {
 namespace {
 
 using Ids = nb::ndarray<const std::int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+
+using Rows = nb::ndarray<const double, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
 
 void require(bool holds) {
     if (!holds) {
@@ -54,6 +57,12 @@ nb::object column(const Array<Record>& records, const Field& field) {
         values.push_back(std::invoke(field, record));
     }
     return to_numpy(std::move(values));
+}
+
+void append_rows(Array<double>& values, const Matrix& matrix) {
+    for (Index i = 0; i < matrix.rows(); ++i) {
+        values.insert(values.end(), matrix[i], matrix[i] + matrix.columns());
+    }
 }
 
 // Returns None where `work` leaves the case to NumPy.
@@ -103,6 +112,87 @@ void bind_measure(nb::handle array, nb::handle center, nb::handle stacked, Index
     unlocked(nb::none(), [&](Pulse& pulse) {
         Team team(threads);
         measure(buffer.points(), frame, doubt, out.data(), team, pulse);
+    });
+}
+
+// The frame of a map (k, d) that is applied as it is, whatever its hull.
+Frame to_map(nb::handle center, nb::handle transform, const Points& points) {
+    Frame frame{to_array(center), to_matrix(transform), 0};
+    frame.rank = frame.stacked.rows();
+    require(frame.rank > 0 && points.dimension > 0 && frame.dimension() == points.dimension &&
+            frame.stacked.columns() == points.dimension);
+    return frame;
+}
+
+void bind_coordinates(nb::handle array, nb::handle center, nb::handle transform, bool precise,
+                      Index threads, const nb::ndarray<double, nb::ndim<2>, nb::device::cpu>& out) {
+    const Buffer buffer(array, 2);
+    const Points& points = buffer.points();
+    const Frame frame = to_map(center, transform, points);
+    require(static_cast<Index>(out.shape(0)) == points.count &&
+            static_cast<Index>(out.shape(1)) == frame.rank);
+    require((frame.rank == 1 || out.stride(1) == 1) && threads > 0);
+    unlocked(nb::none(), [&](Pulse& /*pulse*/) {
+        Team team(threads);
+        if (precise) {
+            map_precisely(points, frame, out.data(), out.stride(0));
+        } else {
+            map_points(points, frame, out.data(), out.stride(0), team);
+        }
+    });
+}
+
+nb::object bind_squares(nb::handle array, nb::handle center, nb::handle transform, Index threads) {
+    const Buffer buffer(array, 2);
+    const Frame frame = to_map(center, transform, buffer.points());
+    require(threads > 0);
+    Array<double> squares;
+    unlocked(nb::none(), [&](Pulse& /*pulse*/) {
+        Team team(threads);
+        squares = mapped_squares(buffer.points(), frame, team);
+    });
+    return to_numpy(std::move(squares));
+}
+
+nb::object bind_fresh_rows(const Rows& known, const Rows& points) {
+    require(known.shape(1) == points.shape(1));
+    const auto dimension = static_cast<Index>(points.shape(1));
+    DistinctPoints distinct(dimension, static_cast<Index>(known.shape(0) + points.shape(0)));
+    for (std::size_t row = 0; row < known.shape(0); ++row) {
+        distinct.enter(&known(row, 0));
+    }
+    Array<std::int64_t> rows;
+    for (std::size_t row = 0; row < points.shape(0); ++row) {
+        if (distinct.enter(&points(row, 0))) {
+            rows.push_back(static_cast<std::int64_t>(row));
+        }
+    }
+    return to_numpy(std::move(rows));
+}
+
+nb::object bind_geometry(nb::handle transform) {
+    return unless_declined([&] {
+        const Matrix rows = to_matrix(transform);
+        require(rows.rows() == rows.columns());
+        const Matrix basis = triangular_inverse(rows);
+        Array<double> values = row_lengths(basis);
+        if (!std::all_of(values.begin(), values.end(),
+                         [](double size) { return size > 1e-140 && size < 1e140; })) {
+            throw Declined{};
+        }
+        const double noise = map_noise(rows, values);
+        append_rows(values, basis);
+        return nb::make_tuple(to_numpy(std::move(values)), noise);
+    });
+}
+
+nb::object bind_bound_image(nb::handle map, nb::handle multipliers, nb::handle radii) {
+    return unless_declined([&] {
+        Matrix rows = to_matrix(map);
+        require(rows.rows() > 0 && rows.columns() > 1);
+        Array<double> bounds = to_array(radii);
+        bound_image(std::move(rows), to_array(multipliers), bounds);
+        return to_numpy(std::move(bounds));
     });
 }
 
@@ -156,11 +246,6 @@ nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& int
         return nb::none();
     }
     const Ellipsoid& ellipsoid = *fit.ellipsoid;
-    const auto add_rows = [&](const Matrix& matrix) {
-        for (Index i = 0; i < matrix.rows(); ++i) {
-            reals.insert(reals.end(), matrix[i], matrix[i] + matrix.columns());
-        }
-    };
     const auto add = [](auto& to, const auto& values) {
         to.insert(to.end(), values.begin(), values.end());
     };
@@ -169,10 +254,10 @@ nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& int
                        length(fit.kappas), fit.iterations, fit.rows_read, fit.missing,
                        fit.certificate.gap, fit.certificate.rounding, fit.seconds);
     add(reals, ellipsoid.center);
-    add_rows(ellipsoid.transform);
+    append_rows(reals, ellipsoid.transform);
     add(reals, fit.weights);
     add(reals, fit.kappas);
-    add_rows(ellipsoid.hull.slopes);
+    append_rows(reals, ellipsoid.hull.slopes);
     add(reals, ellipsoid.hull.tolerance);
     add(integers, fit.support);
     add(integers, ellipsoid.hull.order);
@@ -239,6 +324,11 @@ void define(nb::module_& module) {
     module.def("scan", bind_scan);
     module.def("contains", bind_measure<bool>);
     module.def("distance", bind_measure<double>);
+    module.def("coordinates", bind_coordinates);
+    module.def("squares", bind_squares);
+    module.def("fresh_rows", bind_fresh_rows);
+    module.def("geometry", bind_geometry);
+    module.def("bound_image", bind_bound_image);
     module.def("solve", bind_solve);
     module.def("reduce_support", bind_reduce);
     module.def("fit", bind_fit);

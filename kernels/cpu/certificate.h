@@ -90,7 +90,7 @@ inline Certificate certify(Ellipsoid& ellipsoid, double peak, const Matrix& supp
     Ellipsoid published = ellipsoid;
     published.scale(std::sqrt(peak));
     published.widen_hull();
-    const double noise = published.noise();
+    const double noise = map_noise(published.transform, published.extent());
     if (!(noise < 1e-6)) {
         throw Declined{};
     }

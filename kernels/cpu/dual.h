@@ -13,6 +13,20 @@ inline double sum(const Array<double>& values) {
     return std::accumulate(values.begin(), values.end(), 0.0);
 }
 
+inline double largest(const Array<double>& values) {
+    constexpr Index step = lanes<double>;
+    auto peaks = Vector<double>{} - infinity;
+    Index i = 0;
+    for (; i + step <= length(values); i += step) {
+        const auto next = load<Vector<double>>(&values[i]);
+        peaks = next > peaks ? next : peaks;
+    }
+    double peak = -infinity;
+    unrolled<step>([&](Index lane) { peak = std::max(peak, peaks[lane]); });
+    return std::accumulate(values.begin() + i, values.end(), peak,
+                           [](double a, double b) { return std::max(a, b); });
+}
+
 inline void rescale(Array<double>& values, double total) {
     const double factor = total / sum(values);
     for (double& value : values) {
@@ -98,7 +112,7 @@ public:
             leverages(at.root, by_column_[0] + first, by_column_.step(), &at.g[first]);
         });
         at.g.resize(count());
-        at.excess = *std::max_element(at.g.begin(), at.g.end()) - 1;
+        at.excess = largest(at.g) - 1;
         return true;
     }
 

@@ -2,6 +2,7 @@
 // The mathematics is in mvee_gpu/geometry/frame.py and mvee_gpu/certificate.py.
 #pragma once
 
+#include "frame.h"
 #include "hull.h"
 #include "mapper.h"
 
@@ -107,25 +108,6 @@ struct Ellipsoid {
             extent[j] = norm(basis[j], rank()) + (k < rank() ? 0 : hull.tolerance[k - rank()]);
         }
         return extent;
-    }
-
-    // Returns ‖|T| offsets‖.
-    [[nodiscard]] double reach(const Array<double>& offsets) const {
-        double square = 0;
-        for (Index i = 0; i < rank(); ++i) {
-            double row = 0;
-            for (Index j = 0; j < dimension(); ++j) {
-                row += std::abs(transform[i][j]) * offsets[j];
-            }
-            square += row * row;
-        }
-        return std::sqrt(square);
-    }
-
-    // A bound on the relative error of a distance that is computed in float64.
-    [[nodiscard]] double noise() const {
-        const double sums = static_cast<double>(dimension() + 2) * reach(extent());
-        return unit_roundoff * (sums + static_cast<double>(rank() + 4));
     }
 
     [[nodiscard]] Frame frame() const {

@@ -5,6 +5,7 @@
 
 #include "active.h"
 #include "certificate.h"
+#include "distinct.h"
 #include "scan.h"
 
 namespace mvee {
@@ -36,22 +37,22 @@ public:
     Array<std::int64_t> ids;
     Array<double> weights;
 
-    // Returns how many of the points were new. Duplicates would crowd out every selection.
+    // Returns how many of the points were new.
     Index add(const Array<std::int64_t>& more) {
         const Index before = length(ids);
         const Index dimension = points_.dimension;
         const Index room = before + length(more);
         values_.resize(room * dimension);
         ids.reserve(room);
-        table_.assign(Index{4} << (64 - __builtin_clzll(room | 1U)), -1);
+        DistinctPoints distinct(dimension, room);
         for (Index k = 0; k < before; ++k) {
-            enter(k);
+            distinct.enter(&values_[k * dimension]);
         }
         const Points rows = points_.with_ids(more.data(), length(more));
         for (Index row = 0; row < rows.count; ++row) {
             double* point = &values_[length(ids) * dimension];
             rows.read(row, point);
-            if (all_finite(point, dimension) && enter(length(ids))) {
+            if (all_finite(point, dimension) && distinct.enter(point)) {
                 ids.push_back(more[row]);
             }
         }
@@ -77,30 +78,8 @@ public:
     }
 
 private:
-    // Puts a point in the hash table, unless an equal one is there.
-    bool enter(Index position) {
-        const Index dimension = points_.dimension;
-        const double* point = &values_[position * dimension];
-        std::uint64_t hash = 0;
-        for (Index j = 0; j < dimension; ++j) {
-            hash = (hash ^ load<std::uint64_t>(point + j)) * 0x9E3779B97F4A7C15U;
-            hash ^= hash >> 32U;
-        }
-        for (hash = hash * 0x9E3779B97F4A7C15U >> 32U;; ++hash) {
-            std::int32_t& entry = table_[hash & (table_.size() - 1)];
-            if (entry < 0) {
-                entry = static_cast<std::int32_t>(position);
-                return true;
-            }
-            if (std::equal(point, point + dimension, &values_[entry * dimension])) {
-                return false;
-            }
-        }
-    }
-
     const Points& points_;
     Array<double> values_;
-    Array<std::int32_t> table_;
 };
 
 class SmallFit {
@@ -262,7 +241,8 @@ private:
                 }
             }
         }
-        return static_cast<double>(ellipsoid.rank()) * ellipsoid.reach(stray) <= 1e-5;
+        return static_cast<double>(ellipsoid.rank()) * absolute_reach(ellipsoid.transform, stray) <=
+               1e-5;
     }
 
     const Points& points_;

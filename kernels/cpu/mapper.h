@@ -37,6 +37,12 @@ public:
         return sum_squares(tiles_(points, first));
     }
 
+    // Calls use(strip) for each row of T in turn.
+    template <class Use>
+    MVEE_INLINE void for_each_coordinate(const Points& points, Index first, const Use& use) {
+        apply(tiles_(points, first), 0, rank_, use);
+    }
+
     MVEE_INLINE Squares<Real> squares(const Points& points, Index first) {
         const Real* tile = tiles_(points, first);
         auto across = zero_strip<Real>();
@@ -171,7 +177,7 @@ private:
                                 SmallMapper<4>>;
 
     static Choice choose(const Frame& frame) {
-        switch (frame.is_flat() ? 0 : frame.dimension()) {
+        switch (frame.rank == frame.dimension() ? frame.rank : 0) {
             case 1:
                 return SmallMapper<1>(frame);
             case 2:

@@ -1,42 +1,9 @@
 // The distance of each point from an ellipsoid, or whether it is inside.
 #pragma once
 
-#include <memory>
-
-#include "budget.h"
-#include "mapper.h"
-#include "team.h"
+#include "coordinates.h"
 
 namespace mvee {
-
-// A sum and its rounding error (Knuth).
-inline std::array<double, 2> exact_sum(double a, double b) {
-    const double sum = a + b;
-    const double back = sum - a;
-    return {sum, (a - (sum - back)) + (b - back)};
-}
-
-// Returns ‖T(x − c)‖², with each coordinate of T(x − c) taken in twice the precision of float64.
-inline double precise_square(const Frame& frame, const double* point) {
-    double square = 0;
-    for (Index i = 0; i < frame.rank; ++i) {
-        double head = 0;
-        double tail = 0;
-        for (Index j = 0; j < frame.dimension(); ++j) {
-            const double weight = frame.stacked[i][j];
-            if (weight != 0) {
-                const auto [offset, offset_error] = exact_sum(point[j], -frame.center[j]);
-                // Volatile, or the compiler could fuse this product into the sum below.
-                const volatile double product = weight * offset;
-                const auto [sum, sum_error] = exact_sum(head, product);
-                tail += sum_error + std::fma(weight, offset, -product) + weight * offset_error;
-                head = sum;
-            }
-        }
-        square += (head + tail) * (head + tail);
-    }
-    return square;
-}
 
 // One thread's buffers.
 class Measurer {
@@ -100,7 +67,10 @@ private:
     double settle(const Points& points, Index row, double square, double across) {
         points.read(row, point_.data());
         if (square >= low_ && square <= high_) {
-            square = precise_square(frame_, point_.data());
+            square = 0;
+            for (Index i = 0; i < frame_.rank; ++i) {
+                square += std::pow(precise_coordinate(frame_, i, point_.data()), 2);
+            }
         }
         // Rounding across the hull grows with the distance along it.
         if (square < infinity && across <= std::max(square, 1.0)) {
@@ -122,20 +92,14 @@ private:
 template <class Answer>
 void measure(const Points& points, const Frame& frame, double doubt, Answer* answers, Team& team,
              Pulse& pulse) {
-    const Index step = task_rows(points.dimension);
-    std::vector<std::unique_ptr<Measurer>> measurers(team.size());
-    const Index cost = mapping_cost(points.count, points.dimension);
-    team.share(pieces(points.count, step), cost, [&](Index task, Index member) {
-        if (!measurers[member]) {
-            measurers[member] = std::make_unique<Measurer>(frame, doubt);
-        }
-        const Index first = task * step;
-        (*measurers[member])(points.slice(first, std::min(first + step, points.count)),
-                             answers + first);
-        if (member == 0) {
-            pulse(first);
-        }
-    });
+    share_rows(
+        points, task_rows(points.dimension), team, [&] { return Measurer(frame, doubt); },
+        [&](Measurer& measurer, const Points& part, Index first, Index member) {
+            measurer(part, answers + first);
+            if (member == 0) {
+                pulse(first);
+            }
+        });
 }
 
 }  // namespace mvee

@@ -21,6 +21,9 @@ HOW_TO_BUILD = (
     "pip install --force-reinstall --no-deps ."
 )
 
+BLAS_WINS_FROM = 600
+"""From this dimension on, the map has outgrown the cache that the compiled kernels count on."""
+
 _Arguments = ParamSpec("_Arguments")
 _Answer = TypeVar("_Answer")
 
@@ -85,4 +88,4 @@ if TYPE_CHECKING:
 else:
     kernels = _Active()
 
-__all__ = ["HOW_TO_BUILD", "SETS", "active", "available", "kernels", "twin"]
+__all__ = ["BLAS_WINS_FROM", "HOW_TO_BUILD", "SETS", "active", "available", "kernels", "twin"]

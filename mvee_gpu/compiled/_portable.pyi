@@ -56,6 +56,23 @@ def distance(
     out: Floats,
     /,
 ) -> None: ...
+def coordinates(
+    points: Reals, center: Floats, transform: Floats, precise: bool, threads: int, out: Floats, /
+) -> None:
+    """Write T(x − c) to the rows of `out`, each of which must be contiguous."""
+
+def squares(points: Reals, center: Floats, transform: Floats, threads: int, /) -> Floats:
+    """Return ‖T(x − c)‖² in float64."""
+
+def fresh_rows(known: Floats, points: Floats, /) -> Ints:
+    """Return the rows of `points` that are neither known nor copies of earlier ones."""
+
+def geometry(transform: Floats, /) -> tuple[Floats, float] | None:
+    """For a square triangular T, return its extent followed by its basis, and its noise."""
+
+def bound_image(affine: Floats, multipliers: Floats, radii: Floats, /) -> Floats | None:
+    """Bound ‖M y + b‖ over ‖y‖ ≤ each radius, where `affine` is M with b as a last column."""
+
 def solve(
     z: Floats,
     u: Floats,

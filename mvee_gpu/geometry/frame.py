@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from mvee_gpu.arrays import Bools, Floats, Ints
+from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.hull import Hull, find_hull
-from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, precise_map, squared_norms
-
-_CHUNK_VALUES = 1 << 14
+from mvee_gpu.geometry.mapping import map_points, mapped_squares
+from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, squared_norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,28 +45,24 @@ class Frame:
         expected = np.minimum(np.arange(len(order)), self.rank)
         return order[: self.rank] if (first_row[order] == expected).all() else None
 
-    @cached_property
+    @property
     def basis(self) -> Floats:
         """The (d, r) map A back to the hull: x = c + A y."""
-        hull, order = self.hull, self.triangular_order
-        if order is None or self.transform[:, hull.dependent].any():
-            square = self.transform[:, hull.free] + self.transform[:, hull.dependent] @ hull.slopes
-            return hull.embed(np.asarray(np.linalg.inv(square), dtype=np.float64))
-        rows = np.empty(self.transform.shape[::-1])
-        rows[order] = invert_lower(self.transform[:, order])
-        return hull.embed(rows[hull.free])
+        return self._geometry.basis
 
-    @cached_property
+    @property
     def extent(self) -> Floats:
         """The largest |x − c| in each coordinate, (d,), over the unit ball."""
-        extent = lengths(self.basis)
-        extent[self.hull.dependent] += self.hull.tolerance
-        return extent
+        return self._geometry.extent
 
-    @cached_property
+    @property
     def noise(self) -> float:
         """A bound on the relative error of a distance that is computed in float64."""
-        return map_noise(self.transform, self.extent)
+        return self._geometry.noise
+
+    @cached_property
+    def _geometry(self) -> "_Geometry":
+        return _geometry_of(self)
 
     @cached_property
     def stacked(self) -> Floats:
@@ -77,14 +74,12 @@ class Frame:
     def coordinates(self, points: Floats, error: float = 0.0, out: Floats | None = None) -> Floats:
         """Map points (m, d) to (m, r), in extended precision unless `error` allows float64."""
         mapped = np.empty((len(points), self.rank)) if out is None else out
-        step = max(256, _CHUNK_VALUES // len(self.center))
-        for start in range(0, len(points), step):
-            rows = slice(start, start + step)
-            if self.noise <= error:
-                np.matmul(points[rows] - self.center, self.transform.T, out=mapped[rows])
-            else:
-                mapped[rows] = precise_map(self.transform, self.center, self.extent, points[rows])
-        return mapped
+        extent = None if error == np.inf or self.noise <= error else self.extent
+        return map_points(points, self.center, self.transform, extent, mapped)
+
+    def scores(self, points: Floats) -> Floats:
+        """Return ‖T(x − c)‖² for points (m, d), in float64."""
+        return mapped_squares(points, self.center, self.transform)
 
     def off_hull(self, points: Floats) -> Bools:
         """Tell which of the points (m, d) lie off the hull by more than its tolerance."""
@@ -95,14 +90,20 @@ class Frame:
 
     def distances(self, points: Floats, error: float = 0.0) -> Floats:
         """Return ‖T(x − c)‖ for points (m, d), as precisely as `coordinates`."""
+        if error == np.inf:
+            return np.sqrt(self.scores(points))
         return np.sqrt(squared_norms(self.coordinates(points, error)))
 
     def scaled(self, factor: float) -> "Frame":
-        return Frame(self.center, self.transform / factor, self.hull)
+        hull = self.hull if self.hull.is_flat else Hull.whole(self.rank)
+        return Frame(self.center, self.transform / factor, hull)
 
     def reshaped(self, mean: Floats, moment: Floats) -> "Frame":
         """Return the frame of {y : (y − mean)ᵀ moment⁻¹ (y − mean) ≤ 1}. T stays triangular."""
-        whiten = invert_lower(np.asarray(np.linalg.cholesky(moment), dtype=np.float64))
+        root, failed = lapack.dpotrf(moment, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("the weighted points do not span the space")
+        whiten = invert_lower(root)
         return Frame(self.center + self.basis @ mean, whiten @ self.transform, self.hull)
 
     def measurable(self) -> "Frame":
@@ -115,6 +116,35 @@ class Frame:
         transform = np.zeros_like(self.transform)
         transform[:, free] = invert_lower(np.asarray(root, dtype=np.float64))
         return Frame(self.center, transform, self.hull)
+
+
+class _Geometry(NamedTuple):
+    basis: Floats
+    extent: Floats
+    noise: float
+
+
+def _compiled_geometry(frame: Frame) -> _Geometry | None:
+    rank = frame.rank
+    if frame.hull.is_flat or rank > 100 or not (found := kernels.geometry(frame.transform)):
+        return None
+    values, noise = found
+    return _Geometry(values[rank:].reshape(rank, rank), values[:rank], noise)
+
+
+@twin(_compiled_geometry)
+def _geometry_of(frame: Frame) -> _Geometry:
+    hull, transform, order = frame.hull, frame.transform, frame.triangular_order
+    if order is None or transform[:, hull.dependent].any():
+        square = transform[:, hull.free] + transform[:, hull.dependent] @ hull.slopes
+        basis = hull.embed(np.asarray(np.linalg.inv(square), dtype=np.float64))
+    else:
+        rows = np.empty(transform.shape[::-1])
+        rows[order] = invert_lower(transform[:, order])
+        basis = hull.embed(rows[hull.free])
+    extent = lengths(basis)
+    extent[hull.dependent] += hull.tolerance
+    return _Geometry(basis, extent, map_noise(transform, extent))
 
 
 def invert_lower(lower: Floats) -> Floats:

@@ -1,10 +1,13 @@
 """How far the points of one ellipsoid can lie from the centre of another, in the other's norm."""
 
+import math
+
 import numpy as np
 
 from mvee_gpu.arrays import Floats
+from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.precise import UNIT, lengths
+from mvee_gpu.geometry.precise import UNIT
 
 _MULTIPLIERS = np.geomspace(1e-16, 1e4, 81)
 
@@ -22,23 +25,38 @@ def reach(old: Frame, radii: Floats, new: Frame) -> Floats:
     if new.rank == 0:
         return np.zeros_like(radii)
     shift = old.center - new.center
-    linear, offset = new.transform @ old.basis, new.transform @ shift
-    size = max(np.abs(linear).max(initial=0.0), np.abs(offset).max())
-    if not 1e-100 < size < 1e100:
+    affine = new.transform @ np.concatenate([old.basis, shift[:, None]], axis=1)
+    if not 1e-100 < np.abs(affine).max() < 1e100:
         return np.full_like(radii, np.inf)
-    values, vectors = np.linalg.eigh(linear @ linear.T)
-    top = values[-1] * (1 + 8 * new.rank * UNIT)
-    above = top * _MULTIPLIERS
-    slopes = top + above
-    intercepts = slopes * ((offset @ vectors) ** 2 / (above[:, None] + (top - values))).sum(axis=1)
 
     # The scan's rounding, and that of old.basis as the inverse of old.transform.
     radii = radii / (1 - old.noise) ** 2
-    exact = np.sqrt((radii[:, None] ** 2 * slopes + intercepts).min(axis=1))
 
     # The rounding of M and b, and the freedom that points have across a flat hull.
     magnitude = np.abs(new.transform)
     unit = (len(shift) + 2) * UNIT
-    stray = lengths(magnitude[:, old.hull.dependent] @ (2 * old.hull.tolerance))
-    error = unit * (radii * lengths(magnitude @ old.extent) + lengths(magnitude @ np.abs(shift)))
-    return np.asarray(exact * (1 + unit) + error + stray)
+    error = unit * (radii * _length(magnitude @ old.extent) + _length(magnitude @ np.abs(shift)))
+    if old.hull.is_flat:
+        error += _length(magnitude[:, old.hull.dependent] @ (2 * old.hull.tolerance))
+    return np.asarray(_bound_image(affine, radii) * (1 + unit) + error)
+
+
+def _length(vector: Floats) -> float:
+    return math.hypot(*vector.tolist())
+
+
+def _compiled_bound(affine: Floats, radii: Floats) -> Floats | None:
+    small_and_square = len(affine) == affine.shape[1] - 1 <= 12
+    return kernels.bound_image(affine, _MULTIPLIERS, radii) if small_and_square else None
+
+
+@twin(_compiled_bound)
+def _bound_image(affine: Floats, radii: Floats) -> Floats:
+    """Bound ‖M y + b‖ over ‖y‖ ≤ each radius, where `affine` is M with b as a last column."""
+    linear, offset = affine[:, :-1], affine[:, -1]
+    values, vectors = np.linalg.eigh(linear @ linear.T)
+    top = values[-1] * (1 + 8 * len(affine) * UNIT)
+    above = top * _MULTIPLIERS
+    slopes = top + above
+    intercepts = slopes * ((offset @ vectors) ** 2 / (above[:, None] + (top - values))).sum(axis=1)
+    return np.asarray(np.sqrt((radii[:, None] ** 2 * slopes + intercepts).min(axis=1)))

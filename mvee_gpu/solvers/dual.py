@@ -19,13 +19,12 @@ from scipy.linalg import lapack
 
 from mvee_gpu.arrays import Floats
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.solvers.budget import Budget
 
 Solver: TypeAlias = Callable[[Floats, Floats, float, Budget], Floats]
 """(Z, u, η, budget) → better weights, with κ ≤ 1 + η unless the budget or precision ran out."""
-
-_CHUNK_VALUES = 1 << 14
 
 
 def eta_for(eps: float, lifted_dimension: int) -> float:
@@ -70,12 +69,8 @@ def whitener(z: Floats, u: Floats) -> Floats:
 
 
 def leverages(z: Floats, root: Floats) -> Floats:
-    """Return the squared norms of the rows of Z R, in chunks that stay in cache."""
-    step = max(512, _CHUNK_VALUES // z.shape[1])
-    if len(z) <= step:
-        return squared_norms(z @ root)
-    chunks = (z[start : start + step] for start in range(0, len(z), step))
-    return np.concatenate([squared_norms(chunk @ root) for chunk in chunks])
+    """Return the squared norms of the rows of Z R."""
+    return mapped_squares(z, None, root.T)
 
 
 def kappa(z: Floats, u: Floats) -> float:
@@ -91,5 +86,5 @@ def spanning_start(z: Floats) -> Floats:
     count, size = z.shape
     u = np.zeros(count)
     u[lapack.dgeqp3(z.T, lwork=34 * (count + 1))[1][:size] - 1] = 1.0
-    u[np.argsort(squared_norms(z))[-2 * size :]] = 1.0
+    u[np.argpartition(squared_norms(z), -min(2 * size, count))[-2 * size :]] = 1.0
     return u / float(u.sum())

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from mvee_gpu.arrays import Bools, Floats, Ints
+from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.protocol import Points
 from mvee_gpu.certificate import moments
+from mvee_gpu.geometry.distinct import fresh_rows
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.precise import UNIT, squared_norms
+from mvee_gpu.geometry.precise import UNIT
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import reduce_support
 from mvee_gpu.solvers.dual import Solver, eta_for, kappa, leverages, lift, spanning_start, whitener
@@ -22,7 +23,6 @@ class Pool:
         self.points = Points.none(dimension)
         self.weights: Floats = np.empty(0)
         self._budget, self._centered = budget, centered
-        self._hashes = _hashes(self.points.coordinates)
         self._settled = 0  # how many of the points `frame` has taken into account
         self._eta = np.inf  # what was last asked for
         self._attained = np.inf
@@ -38,20 +38,16 @@ class Pool:
         return self._frame
 
     def add(self, points: Points) -> None:
-        joined = Points.join([self.points, points])
-        self._hashes = np.concatenate([self._hashes, _hashes(points.coordinates)])
-        fresh = _first_copies(joined.coordinates, self._hashes)
-        fresh[: len(self.points)] = True
-        self.points = joined if fresh.all() else joined[fresh]
-        self._hashes = self._hashes[fresh]
-        self.weights = np.concatenate(
-            [self.weights, np.zeros(len(self.points) - len(self.weights))]
+        fresh = fresh_rows(self.points.coordinates, points.coordinates)
+        self.points = Points.join(
+            [self.points, points if len(fresh) == len(points) else points[fresh]]
         )
+        self.weights = np.concatenate([self.weights, np.zeros(len(fresh))])
 
     def adopt(self, points: Points, weights: Floats, frame: Frame) -> None:
         """Take over weights that were found elsewhere, and their ellipsoid."""
         earlier = self.points
-        self.points, self.weights, self._hashes = points, weights, _hashes(points.coordinates)
+        self.points, self.weights = points, weights
         self._frame, self._unweighted, self._eta = frame, False, np.inf
         self.add(earlier)
         self._settled = len(self.points)
@@ -111,12 +107,11 @@ class Pool:
 
     def evict(self, keep: int) -> tuple[Ints, Floats]:
         """Drop all but the support and the `keep` farthest points. Return their ids and scores."""
-        scores = squared_norms(self.frame.coordinates(self.points.coordinates, np.inf))
+        scores = self.frame.scores(self.points.coordinates)
         stays = self.weights > 0
         stays[np.argpartition(scores, -keep)[-keep:]] = True
         evicted = self.points.ids[~stays], scores[~stays]
         self.points, self.weights = self.points[stays], self.weights[stays]
-        self._hashes = self._hashes[stays]
         self._settled = len(self.points)
         return evicted
 
@@ -151,7 +146,7 @@ class Pool:
         if old is not None:
             # A noisy frame is so thin that a little growth may make it flat.
             stretch = _MAX_STRETCH if old.noise < 1e-4 else 2.0
-            if old.distances(new, np.inf).max() <= stretch and not old.off_hull(new).any():
+            if old.scores(new).max() <= stretch**2 and not old.off_hull(new).any():
                 return False
         # Widths at the very limit of rounding could send the hull back and forth for ever.
         leniency = 1 + max(0, self._refits - 8) / 4
@@ -168,23 +163,3 @@ def trial_frame(frame: Frame, y: Floats, weights: Floats, *, centered: bool) -> 
     """Return the ellipsoid of the weights, for points with coordinates y (m, r) in `frame`."""
     mean, moment = moments(y, weights, centered)
     return frame.reshaped(mean, frame.rank * moment).measurable()
-
-
-def _hashes(coordinates: Floats) -> Ints:
-    bits = np.ascontiguousarray(coordinates).view(np.int64)
-    odd = (np.arange(1, bits.shape[1] + 1) * 0x1E3779B97F4A7C15) ** 3 | 1
-    mixed = bits >> 32  # whole numbers differ only in their high bits
-    mixed ^= bits
-    return np.asarray(mixed @ odd)
-
-
-def _first_copies(coordinates: Floats, hashes: Ints) -> Bools:
-    """Mark the first copy of each point. Duplicates would crowd out every selection."""
-    ordered = np.sort(hashes)
-    first = np.ones(len(hashes), dtype=bool)
-    if (ordered[1:] == ordered[:-1]).any():
-        order = np.argsort(hashes, kind="stable")
-        repeats = np.flatnonzero(ordered[1:] == ordered[:-1])
-        later, earlier = order[repeats + 1], order[repeats]
-        first[later] = (coordinates[later] != coordinates[earlier]).any(axis=1)
-    return first

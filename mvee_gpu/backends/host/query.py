@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.arrays import Reals
-from mvee_gpu.backends.host.tiles import BLAS_WINS_FROM, Mapper, slack_of, span_rows
-from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
+from mvee_gpu.compiled import BLAS_WINS_FROM, kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.threads import free_threads, share_out
 

@@ -8,9 +8,6 @@ from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
 
-BLAS_WINS_FROM = 600
-"""From this dimension on, the map has outgrown the cache that the compiled kernels count on."""
-
 
 def tile_rows(dimension: int) -> int:
     """Return a tile size that fits a 1 MB cache, yet makes calls long enough to share the GIL.
