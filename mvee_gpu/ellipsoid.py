@@ -35,10 +35,12 @@ class Ellipsoid:
         self.__dict__["_frame"] = _checked_frame(center, transform, None)
 
     @classmethod
-    def _of(cls, frame: Frame) -> "Ellipsoid":
-        """Wrap a frame that is known to be sound."""
+    def _of(cls, frame: Frame, principal: tuple[Floats, Floats] | None = None) -> "Ellipsoid":
+        """Wrap a frame that is known to be sound, with its radii and axes if they are at hand."""
         ellipsoid = cls.__new__(cls)
         ellipsoid.__dict__["_frame"] = frame
+        if principal:
+            ellipsoid.__dict__["_principal"] = principal
         return ellipsoid
 
     @property

@@ -20,9 +20,13 @@ public:
     // Adds the κ after each round to `kappas`. The points with weight must span the space.
     void solve(const Points& z, Array<double>& u, double eta, Array<double>& kappas) {
         active_.clear();
+        active_.reserve(z.count);
         activate(z, u);
         if (!dual_.factorise(at_)) {
             throw Declined{};
+        }
+        if (length(active_) > 2 * batch(z.dimension) && thin_out()) {
+            write_back(u);
         }
         double best_value = at_.value;
         double least_excess = infinity;
@@ -40,14 +44,14 @@ public:
             if (excess <= eta || idle == patience || budget_.exhausted()) {
                 return;
             }
-            const bool unsettled = select(z, u, eta) || (z.dimension > 16 && excess > 0.02);
+            const bool unsettled = select(z, u, eta, round) || (z.dimension > 16 && excess > 0.02);
             activate(z, u);
             if (!dual_.evaluate(at_)) {
                 throw Declined{};
             }
             // While points left out are likely to matter, an exact solve would be thrown away.
             const bool loose = unsettled && length(active_) < z.count;
-            improve(std::max(0.99 * eta, loose ? std::min(0.02 * excess, 0.02) : 0.0), loose);
+            improve(std::max(0.99 * eta, loose ? std::min(0.15 * excess, 0.1) : 0.0), loose);
             write_back(u);
         }
     }
@@ -66,6 +70,31 @@ public:
 private:
     // Rounds in a row that may gain nothing before precision counts as exhausted.
     static constexpr int patience = 6;
+
+    static Index batch(Index size) { return size * std::clamp<Index>(size, 4, 6); }
+
+    // Few of many points will keep their weight, unless they lie on their ellipsoid. Multiplicative
+    // updates cheaply show which. Returns whether it changed the weights.
+    bool thin_out() {
+        Iterate trial = at_;
+        for (int update = 0; update < 3; ++update) {
+            if (!dual_.evaluate(trial) || (update == 0 && trial.excess < 0.3) || !budget_.step()) {
+                return false;
+            }
+            std::transform(trial.w.begin(), trial.w.end(), trial.g.begin(), trial.w.begin(),
+                           std::multiplies<>());
+        }
+        Array<double> ranked = trial.w;
+        const auto cut = ranked.begin() + batch(dual_.size());
+        std::nth_element(ranked.begin(), cut, ranked.end(), std::greater<>());
+        std::replace_if(trial.w.begin(), trial.w.end(), [&](double w) { return w < *cut; }, 0.0);
+        rescale(trial.w, static_cast<double>(dual_.size()));
+        if (!dual_.factorise(trial) || trial.value < at_.value) {
+            return false;
+        }
+        at_ = std::move(trial);
+        return true;
+    }
 
     // Adds the support to the active rows, and sets up their problem.
     void activate(const Points& z, const Array<double>& u) {
@@ -96,18 +125,22 @@ private:
     }
 
     // Makes the farthest rows without weight active. Returns whether it had to leave violators out.
-    bool select(const Points& z, const Array<double>& u, double eta) {
+    bool select(const Points& z, const Array<double>& u, double eta, Index round) {
         const Index size = z.dimension;
-        const Index count =
-            std::max({4 * size, std::min(size * size, 10 * size), count_positive(u) / 4});
-        active_.clear();
+        // Newton's method pays little for points that stay without weight, and on a crowded
+        // surface, as of a filled ball, it needs to see many.
+        const Index breadth = crowded_ || size <= 12 ? std::min<Index>(1 + round, 6) : 1;
+        const Index count = std::max(breadth * batch(size), count_positive(u) / 4);
+        active_.resize(z.count);
+        Index listed = 0;
         Index violators = 0;
-        for (Index j = 0; j < z.count; ++j) {
-            if (u[j] == 0 && g_[j] > 0.5) {
-                active_.push_back(j);
-                violators += g_[j] > 1 + eta ? 1 : 0;
-            }
+        for (Index j = 0; j < z.count; ++j) {  // with no branch, which could not be predicted
+            const auto bare = static_cast<Index>(u[j] == 0);
+            active_[listed] = j;
+            listed += bare * static_cast<Index>(g_[j] > 0.8);
+            violators += bare * static_cast<Index>(g_[j] > 1 + eta);
         }
+        active_.resize(listed);
         if (length(active_) > count) {
             const auto farther = [&](Index a, Index b) { return g_[a] > g_[b]; };
             std::nth_element(active_.begin(), active_.begin() + count, active_.end(), farther);
@@ -125,8 +158,11 @@ private:
         const double gradient_cost = count * (size * (size + 20) + 100) + size * size * size;
         const double newton_cost = 4 * free * (count * (size + 20) + 2 * free * free);
         const double steps = newton_cost / gradient_cost;
-        if (steps > 20 && (spectral_.solve(at_, eta, steps) || budget_.exhausted())) {
-            return;
+        if (steps > (crowded_ ? 400 : 30)) {
+            if (spectral_.solve(at_, eta, steps / 2) || budget_.exhausted()) {
+                return;
+            }
+            crowded_ = true;
         }
         // The last digits cost Newton's method a step at most.
         newton_.solve(at_, loose || eta > 1e-3 ? eta : eta / 100);
@@ -137,6 +173,7 @@ private:
     Dual dual_;
     Newton newton_;
     Spectral spectral_;
+    bool crowded_ = false;  // whether the surface has proved too crowded for gradient steps
     Iterate at_;
     Array<std::int64_t> active_;
     Array<double> g_;

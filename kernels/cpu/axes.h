@@ -5,11 +5,6 @@
 
 namespace mvee {
 
-struct Axes {
-    Array<double> radii;
-    Matrix rows;  // an axis in each row
-};
-
 // Rotates whole rows until their first `count` entries are orthogonal (one-sided Jacobi). Returns
 // false if it fails.
 inline bool rotate_apart(Matrix& rows, Index count) {
@@ -102,10 +97,14 @@ inline void orient(Matrix& rows) {
     }
 }
 
-// The rows of T (r, d) must lie in the hull, whose equations are (d − r, d).
-inline Axes principal_axes(Matrix transform, const Matrix& equations) {
+// The rows of T (r, d) must lie in the hull, whose equations are (d − r, d). Returns the radii
+// followed by the rows of the axes, or nothing where LAPACK should find them.
+inline Array<double> packed_axes(Matrix transform, const Matrix& equations) {
     const Index rank = transform.rows();
     const Index dimension = transform.columns();
+    if (dimension > 16) {
+        return {};
+    }
     for (Index i = 0; i < rank; ++i) {
         const double size = norm(transform[i], dimension);
         bool plain = size > 1e-60 && size < 1e60;
@@ -114,11 +113,11 @@ inline Axes principal_axes(Matrix transform, const Matrix& equations) {
             plain = plain && std::abs(across) <= 1e-14 * size * norm(equations[k], dimension);
         }
         if (!plain) {
-            throw Declined{};
+            return {};
         }
     }
     if (!rotate_apart(transform, dimension)) {
-        throw Declined{};
+        return {};
     }
     Array<std::pair<double, Index>> sizes;
     for (Index i = 0; i < rank; ++i) {
@@ -126,16 +125,23 @@ inline Axes principal_axes(Matrix transform, const Matrix& equations) {
     }
     std::sort(sizes.begin(), sizes.end());
     if (rank > 0 && !(sizes.front().first > 1e-4 * sizes.back().first)) {
-        throw Declined{};
+        return {};
     }
-    Axes axes{Array<double>(dimension), Matrix(dimension, dimension)};
+    Array<double> packed(dimension * (dimension + 1));
+    Matrix rows(dimension, dimension);
     for (Index i = 0; i < rank; ++i) {
-        axes.radii[i] = 1 / sizes[i].first;
-        std::copy_n(transform[sizes[i].second], dimension, axes.rows[i]);
+        packed[i] = 1 / sizes[i].first;
+        std::copy_n(transform[sizes[i].second], dimension, rows[i]);
     }
-    complete_basis(axes.rows, rank);
-    orient(axes.rows);
-    return axes;
+    complete_basis(rows, rank);
+    orient(rows);
+    for (Index i = 0; i < dimension; ++i) {
+        for (Index j = 0; j < dimension; ++j) {
+            packed[(j + 1) * dimension + i] =
+                rows[i][j] + 0.0;  // adding zero clears negative zeros
+        }
+    }
+    return packed;
 }
 
 }  // namespace mvee

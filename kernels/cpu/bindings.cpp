@@ -250,9 +250,10 @@ nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& int
         to.insert(to.end(), values.begin(), values.end());
     };
     const nb::tuple numbers =
-        nb::make_tuple(length(reals), length(integers), ellipsoid.rank(), length(fit.support),
-                       length(fit.kappas), fit.iterations, fit.rows_read, fit.missing,
-                       fit.certificate.gap, fit.certificate.rounding, fit.seconds);
+        nb::make_tuple(length(reals), length(integers), length(fit.axes), ellipsoid.rank(),
+                       length(fit.support), length(fit.kappas), fit.iterations, fit.rows_read,
+                       fit.missing, fit.certificate.gap, fit.certificate.rounding, fit.seconds);
+    add(reals, fit.axes);
     add(reals, ellipsoid.center);
     append_rows(reals, ellipsoid.transform);
     add(reals, fit.weights);
@@ -289,19 +290,12 @@ nb::tuple bind_fit(nb::handle array, const nb::tuple& grouping, double eps, bool
 }
 
 nb::object bind_axes(nb::handle transform, nb::handle equations) {
-    return unless_declined([&] {
-        Matrix rows = to_matrix(transform);
-        const Matrix normals =
-            equations.is_none() ? Matrix(0, rows.columns()) : to_matrix(equations);
-        const Index dimension = rows.columns();
-        require(dimension > 0 && normals.columns() == dimension &&
-                rows.rows() + normals.rows() == dimension);
-        Axes axes = principal_axes(std::move(rows), normals);
-        for (Index at = 0; at < dimension * dimension; ++at) {
-            axes.radii.push_back(axes.rows[at % dimension][at / dimension] + 0.0);
-        }
-        return to_numpy(std::move(axes.radii));
-    });
+    Matrix rows = to_matrix(transform);
+    const Matrix normals = to_matrix(equations);
+    require(rows.columns() > 0 && normals.columns() == rows.columns() &&
+            rows.rows() + normals.rows() == rows.columns());
+    Array<double> packed = packed_axes(std::move(rows), normals);
+    return packed.empty() ? nb::none() : to_numpy(std::move(packed));
 }
 
 nb::list instruction_sets() {
@@ -319,7 +313,6 @@ nb::list instruction_sets() {
 }
 
 void define(nb::module_& module) {
-    const auto given = nb::arg();
     module.def("instruction_sets", instruction_sets);
     module.def("scan", bind_scan);
     module.def("contains", bind_measure<bool>);
@@ -332,7 +325,7 @@ void define(nb::module_& module) {
     module.def("solve", bind_solve);
     module.def("reduce_support", bind_reduce);
     module.def("fit", bind_fit);
-    module.def("principal_axes", bind_axes, given, nb::arg().none());
+    module.def("principal_axes", bind_axes);
 }
 
 }  // namespace

@@ -38,6 +38,17 @@ inline Index count_positive(const Array<double>& values) {
     return std::count_if(values.begin(), values.end(), [](double value) { return value > 0; });
 }
 
+// Lists the positions of the positive values, with no branch, which could not be predicted.
+inline void list_positive(const Array<double>& values, Array<Index>& positions) {
+    positions.resize(values.size());
+    Index count = 0;
+    for (Index j = 0; j < length(values); ++j) {
+        positions[count] = j;
+        count += static_cast<Index>(values[j] > 0);
+    }
+    positions.resize(count);
+}
+
 // Carathéodory's bound on the support.
 constexpr Index support_limit(Index size) { return size * (size + 1) / 2; }
 
@@ -118,7 +129,11 @@ public:
 
     // Sets just the root and the value.
     bool factorise(Iterate& at) {
-        sum_moment(at.w);
+        if (size() <= width / 2) {
+            sum_narrow_moment(at.w);
+        } else {
+            sum_moment(at.w);
+        }
         if (cholesky(moment_, size(), 0, team_) < size()) {
             return false;
         }
@@ -158,14 +173,22 @@ private:
         });
     }
 
-    // The support is cut into parts by its size alone, so that threads do not change the rounding.
-    void sum_moment(const Array<double>& w) {
-        support_.clear();
-        for (Index j = 0; j < count(); ++j) {
-            if (w[j] > 0) {
-                support_.push_back(j);
+    // Rows this short would be mostly padding, so the sums run along the columns.
+    void sum_narrow_moment(const Array<double>& w) {
+        moment_.reshape(size(), size());
+        weighted_.resize(w.size());
+        for (Index i = 0; i < size(); ++i) {
+            std::transform(w.begin(), w.end(), by_column_[i], weighted_.begin(),
+                           std::multiplies<>());
+            for (Index k = i; k < size(); ++k) {
+                moment_[i][k] = dot(weighted_.data(), by_column_[k], count());
             }
         }
+    }
+
+    // The support is cut into parts by its size alone, so that threads do not change the rounding.
+    void sum_moment(const Array<double>& w) {
+        list_positive(w, support_);
         const Index total = length(support_);
         const Index cost = total * support_limit(size());
         const Index parts = cost < 100'000 ? 1 : (cost < 10'000'000 ? max_parts / 2 : max_parts);
@@ -199,6 +222,7 @@ private:
     Matrix by_row_;
     Matrix by_column_;
     Matrix moment_;
+    Array<double> weighted_;
     Array<Index> support_;
     std::array<Matrix, max_parts> batches_;
     std::array<Matrix, max_parts> partial_;

@@ -115,12 +115,10 @@ struct Ellipsoid {
         for (Index i = 0; i < rank(); ++i) {
             std::copy_n(transform[i], dimension(), frame.stacked[i]);
         }
-        for (Index k = rank(); k < dimension(); ++k) {
-            const double tolerance = hull.tolerance[k - rank()];
-            frame.stacked[k][hull.order[k]] = 1 / tolerance;
-            for (Index i = 0; i < rank(); ++i) {
-                frame.stacked[k][hull.order[i]] = -hull.slopes[k - rank()][i] / tolerance;
-            }
+        const Matrix equations = hull.equations();
+        for (Index k = 0; k < equations.rows(); ++k) {
+            add_multiple(frame.stacked[rank() + k], 1 / hull.tolerance[k], equations[k],
+                         dimension());
         }
         return frame;
     }

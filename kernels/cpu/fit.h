@@ -4,6 +4,7 @@
 #pragma once
 
 #include "active.h"
+#include "axes.h"
 #include "certificate.h"
 #include "distinct.h"
 #include "scan.h"
@@ -19,6 +20,7 @@ struct Request {
 
 struct Fit {
     std::optional<Ellipsoid> ellipsoid;  // none if declined
+    Array<double> axes;                  // as `packed_axes` gives them, or empty
     Certificate certificate;
     Array<std::int64_t> support;
     Array<double> weights;
@@ -49,6 +51,9 @@ public:
             distinct.enter(&values_[k * dimension]);
         }
         const Points rows = points_.with_ids(more.data(), length(more));
+        for (Index row = 0; row < rows.count; ++row) {
+            __builtin_prefetch(rows.address(row));
+        }
         for (Index row = 0; row < rows.count; ++row) {
             double* point = &values_[length(ids) * dimension];
             rows.read(row, point);
@@ -196,11 +201,7 @@ private:
 
     Fit conclude(Ellipsoid ellipsoid, const Summary& found) {
         Array<Index> positions;
-        for (Index k = 0; k < length(working_.ids); ++k) {
-            if (working_.weights[k] > 0) {
-                positions.push_back(k);
-            }
-        }
+        list_positive(working_.weights, positions);
         std::sort(positions.begin(), positions.end(),
                   [&](Index a, Index b) { return working_.ids[a] < working_.ids[b]; });
         for (const Index k : positions) {
@@ -214,6 +215,7 @@ private:
         if (!proved || !sparse || !(found.peak.score < far_score) || !is_plain(ellipsoid)) {
             throw Declined{};
         }
+        fit_.axes = packed_axes(ellipsoid.transform, ellipsoid.hull.equations());
         fit_.ellipsoid = std::move(ellipsoid);
         fit_.iterations = budget_.iterations();
         fit_.missing = found.missing;

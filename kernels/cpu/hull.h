@@ -14,6 +14,18 @@ struct Hull {
 
     [[nodiscard]] Index dimension() const { return length(order); }
     [[nodiscard]] Index rank() const { return length(order) - length(tolerance); }
+
+    // The (d − r, d) map from an offset to its residuals.
+    [[nodiscard]] Matrix equations() const {
+        Matrix rows(length(tolerance), dimension());
+        for (Index k = 0; k < rows.rows(); ++k) {
+            rows[k][order[rank() + k]] = 1;
+            for (Index i = 0; i < rank(); ++i) {
+                rows[k][order[i]] = -slopes[k][i];
+            }
+        }
+        return rows;
+    }
 };
 
 struct Span {

@@ -54,6 +54,9 @@ private:
         if (count_positive(v) > capacity_) {
             std::fill(v.begin(), v.end(), 0.0);
         }
+        step_.reserve(capacity_);
+        residual_.reserve(capacity_);
+        candidates_.reserve(y.columns());
         hessian_.reshape(capacity_, y.columns());
         factor_.reshape(capacity_, capacity_);
         for (int tries = 0; !factorise(y, v); ++tries) {
@@ -65,12 +68,8 @@ private:
 
     // On failure, takes the weight from a point that depends on the others.
     bool factorise(const Matrix& y, Array<double>& v) {
-        free_.clear();
-        for (Index j = 0; j < y.columns(); ++j) {
-            if (v[j] > 0) {
-                free_.push_back(j);
-            }
-        }
+        list_positive(v, free_);
+        owners_.reserve(capacity_);
         owners_ = free_;
         const Index count = length(free_);
         fill_hessian(y, {0, count});

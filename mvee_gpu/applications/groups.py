@@ -18,7 +18,7 @@ from mvee_gpu.options import Options
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
 from mvee_gpu.strategies import direct
 
-_BATCH = 2048
+_BATCH = 1024
 
 
 def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 from mvee_gpu.arrays import Bools, Floats, Ints, Reals
 
 _Report: TypeAlias = Callable[[int], object]
-_Record: TypeAlias = tuple[int, int, int, int, int, int, int, int, float, float, float]
+_Record: TypeAlias = tuple[int, int, int, int, int, int, int, int, int, float, float, float]
 
 def instruction_sets() -> list[str]:
     """Return the sets beyond the portable one that this processor can run."""
@@ -104,13 +104,14 @@ def fit(
 ) -> tuple[list[_Record | None], Floats, Ints]:
     """Fit each group (listed, starts, stops), or else all the points.
 
-    A record holds where the fit starts among the floats and among the integers; its rank, support
-    size, rounds, iterations, rows read and rows skipped; and its gap, rounding and seconds. Its
-    floats are the centre, T, the weights, each round's κ, and the hull's slopes and tolerance. Its
+    A record holds where the fit starts among the floats and among the integers; the length of its
+    `principal_axes`, which is 0 if they were declined; its rank, support size, rounds, iterations,
+    rows read and rows skipped; and its gap, rounding and seconds. Its floats are the principal
+    axes, the centre, T, the weights, each round's κ, and the hull's slopes and tolerance. Its
     integers are the support, the free columns and the dependent ones.
 
     `report` is told the iterations of a single fit, or else how many groups are done.
     """
 
-def principal_axes(transform: Floats, equations: Floats | None, /) -> Floats | None:
+def principal_axes(transform: Floats, equations: Floats, /) -> Floats | None:
     """Return the radii followed by the rows of the axes."""

@@ -8,15 +8,15 @@ from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
 
 _TIE = 1e-4
-_LAPACK_WINS_FROM = 17
 
 
 def _compiled_axes(frame: Frame) -> tuple[Floats, Floats] | None:
-    dimension, hull = len(frame.center), frame.hull
-    if dimension >= _LAPACK_WINS_FROM:
-        return None
-    found = kernels.principal_axes(frame.transform, hull.equations if hull.is_flat else None)
-    return None if found is None else (found[:dimension], found[dimension:].reshape(dimension, -1))
+    packed = kernels.principal_axes(frame.transform, frame.hull.equations)
+    return None if packed is None else unpack_axes(packed, len(frame.center))
+
+
+def unpack_axes(packed: Floats, dimension: int) -> tuple[Floats, Floats]:
+    return packed[:dimension], packed[dimension:].reshape(dimension, dimension)
 
 
 @twin(_compiled_axes)

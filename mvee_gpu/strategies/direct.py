@@ -5,6 +5,7 @@ is None, and the staged strategy does the fit.
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 from mvee_gpu import compiled
 from mvee_gpu.arrays import Floats, Ints, Reals, read_only
@@ -12,6 +13,7 @@ from mvee_gpu.backends.host.sweep import Blocks
 from mvee_gpu.backends.protocol import exact_below
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.geometry.axes import unpack_axes
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.options import Options
@@ -23,6 +25,8 @@ MAX_VALUES = 1 << 20
 """A cloud this small stays in cache, where reading it again costs less than keeping a ledger."""
 
 _MAX_DIMENSION = 40
+
+_Frozen = TypeVar("_Frozen")
 
 
 def _compiled_fits(
@@ -45,7 +49,11 @@ def _compiled_fits(
         if record is None:
             results.append(None)
             continue
-        at, first, rank, count, rounds, steps, rows_read, skipped, gap, rounding, seconds = record
+        at, first, packed, rank, count, rounds, steps, read, skipped, gap, rounding, seconds = (
+            record
+        )
+        principal = unpack_axes(reals[at : at + packed], dimension) if packed else None
+        at += packed
         weights_at = at + (rank + 1) * dimension
         kappas_at = weights_at + count
         hull, history, status = whole, None, Status.CONVERGED
@@ -62,30 +70,33 @@ def _compiled_fits(
         if gap > eps:
             status = Status.MAX_ITERATIONS if steps >= limit else Status.MAX_SECONDS
         transform = reals[at + dimension : weights_at].reshape(rank, dimension)
-        results.append(
-            Result(
-                ellipsoid=Ellipsoid._of(Frame(reals[at : at + dimension], transform, hull)),
-                support=integers[first : first + count],
-                weights=reals[weights_at:kappas_at],
-                gap=gap,
-                status=status,
-                stats=Stats(
-                    backend="numpy",
-                    kernels=name,
-                    passes=rows_read / size,
-                    rounds=rounds,
-                    iterations=steps,
-                    evaluations=rows_read,
-                    seconds=seconds,
-                ),
-                n_points=size - skipped,
-                n_skipped=skipped,
-                rounding=rounding,
-                history=history,
-                eps=eps,
-                centered=centered,
-            )
+        frame = _record(Frame, center=reals[at : at + dimension], transform=transform, hull=hull)
+        stats = _record(
+            Stats,
+            backend="numpy",
+            kernels=name,
+            passes=read / size,
+            rounds=rounds,
+            iterations=steps,
+            evaluations=read,
+            seconds=seconds,
         )
+        result = _record(
+            Result,
+            ellipsoid=Ellipsoid._of(frame, principal),
+            support=integers[first : first + count],
+            weights=reals[weights_at:kappas_at],
+            gap=gap,
+            status=status,
+            stats=stats,
+            n_points=size - skipped,
+            n_skipped=skipped,
+            rounding=rounding,
+            history=history,
+            eps=eps,
+            centered=centered,
+        )
+        results.append(result)
     return results
 
 
@@ -98,6 +109,13 @@ def fit_directly(
     `report` is told the iterations of a single fit so far, or else how many groups are done.
     """
     return [None] * (len(groups.starts) if groups else 1)
+
+
+def _record(kind: type[_Frozen], **fields: object) -> _Frozen:
+    """Make a frozen dataclass in one step. Its `__init__` would cost a tenth of a small fit."""
+    record = object.__new__(kind)
+    object.__setattr__(record, "__dict__", fields)
+    return record
 
 
 def _flat_hull(reals: Floats, columns: Ints, rank: int, dimension: int) -> Hull:

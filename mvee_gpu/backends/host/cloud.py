@@ -51,9 +51,15 @@ class HostCloud(ArrayCloud):
 
     def stages(self) -> Iterator[Ints]:
         # A stage that takes less time than the solve after it would be wasted.
-        rows = max((1 << 20) // self.dimension, 1000 * self.dimension)
+        rows = max((1 << 18) // self.dimension, 1000 * self.dimension)
         # In more dimensions the ellipsoid takes more of the cloud to settle.
-        shares = (0.25,) if self.dimension <= 6 else (0.1, 0.45)
+        shares = (
+            (1 / 16,)
+            if self.dimension <= 5
+            else (1 / 25, 1 / 4)
+            if self.dimension < 14
+            else (0.1, 0.45)
+        )
         return growing_stages(self.block_count, rows // self._block_rows, shares)
 
     def scan(
