@@ -1,4 +1,4 @@
-"""Groups beside a loop over `mvee`, trimming beside a plain fit and MinCovDet, and warm starts."""
+"""Trimming beside a plain fit and MinCovDet, and warm starts."""
 
 from collections.abc import Iterator
 
@@ -6,26 +6,9 @@ import numpy as np
 from sklearn.covariance import MinCovDet
 
 from bench.timing import against, header, row, run_tables, side_by_side
-from mvee_gpu import Ellipsoid, mvee, mvee_groups, mvee_trimmed
+from mvee_gpu import Ellipsoid, mvee, mvee_trimmed
 from mvee_gpu.arrays import Floats
 from mvee_gpu.datasets import clusters
-
-
-def groups() -> None:
-    header(
-        "10,000 groups of 80 to 120 points in 3-D", "loop, s", "groups, s", "speed-up (target 8)"
-    )
-    random = np.random.default_rng(0)
-    sizes = random.integers(80, 121, 10_000)
-    objects = [clusters(size, 3, seed=seed, n_clusters=1) for seed, size in enumerate(sizes)]
-    order = random.permutation(sizes.sum())
-    points, labels = np.vstack(objects)[order], np.repeat(np.arange(len(sizes)), sizes)[order]
-    assert all(fit.converged for fit in mvee_groups(points, labels).values())
-    loop, ours = side_by_side(
-        lambda: [mvee(each) for each in objects], lambda: mvee_groups(points, labels), repeats=1
-    )
-    verdict = "" if loop >= 8 * ours else " (missed)"
-    row("rows shuffled", f"{loop:.1f}", f"{ours:.2f}", f"{loop / ours:.1f}{verdict}")
 
 
 def dirty_clouds(n: int, d: int, seed: int = 0) -> Iterator[tuple[str, Floats]]:
@@ -76,4 +59,4 @@ def _cold_and_warm(points: Floats) -> list[str]:
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, groups, trimming_time, trimming_volume, warm_starts)
+    run_tables(__doc__, trimming_time, trimming_volume, warm_starts)

@@ -82,7 +82,7 @@ nb::tuple bind_scan(nb::handle array, const Ids& listed, const Ids& starts, cons
     const Frame frame = to_frame(center, stacked, rank, buffer.points());
     const Array<Points> blocks = to_blocks(buffer.points(), listed, starts, stops);
     std::optional<Screen> screen;
-    if (screening.size() > 0) {
+    if (!screening.empty()) {
         screen = {to_frame(center, screening[0], rank, buffer.points()), to_array(screening[1]),
                   nb::cast<double>(screening[2]), nb::cast<double>(screening[3])};
         require(!frame.is_flat() && length(screen->scales) == frame.dimension());
@@ -249,7 +249,7 @@ nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& int
     const auto add = [](auto& to, const auto& values) {
         to.insert(to.end(), values.begin(), values.end());
     };
-    const nb::tuple numbers =
+    nb::object numbers =
         nb::make_tuple(length(reals), length(integers), length(fit.axes), ellipsoid.rank(),
                        length(fit.support), length(fit.kappas), fit.iterations, fit.rows_read,
                        fit.missing, fit.certificate.gap, fit.certificate.rounding, fit.seconds);
@@ -271,7 +271,7 @@ nb::tuple bind_fit(nb::handle array, const nb::tuple& grouping, double eps, bool
     const Buffer buffer(array, 2);
     require(buffer.points().dimension > 0 && threads > 0);
     Array<Points> groups{buffer.points()};
-    if (grouping.size() > 0) {
+    if (!grouping.empty()) {
         const auto ids = [&](int index) { return nb::cast<Ids>(grouping[index], false); };
         groups = to_blocks(buffer.points(), ids(0), ids(1), ids(2));
     }

@@ -191,7 +191,8 @@ private:
         list_positive(w, support_);
         const Index total = length(support_);
         const Index cost = total * support_limit(size());
-        const Index parts = cost < 100'000 ? 1 : (cost < 10'000'000 ? max_parts / 2 : max_parts);
+        const Index most = cost < 10'000'000 ? max_parts / 2 : max_parts;
+        const Index parts = cost < 100'000 ? 1 : most;
         team_.share(parts, cost, [&](Index part, Index /*member*/) {
             const Range rows{total * part / parts, total * (part + 1) / parts};
             sum_part(w, rows, batches_[part], part == 0 ? moment_ : partial_[part]);

@@ -4,6 +4,7 @@
 #include <Python.h>
 
 #include <algorithm>
+#include <exception>
 #include <new>
 #include <vector>
 
@@ -17,7 +18,7 @@ struct Allocator {
 
     Allocator() = default;
     template <class Other>
-    Allocator(const Allocator<Other>& /*other*/) {}
+    explicit Allocator(const Allocator<Other>& /*other*/) {}
 
     // Starts on a cache line, so that no vector straddles two. The byte before says how far back
     // the block begins.
@@ -54,7 +55,7 @@ Index length(const Array<Value>& values) {
     return static_cast<Index>(values.size());
 }
 
-constexpr Index pieces(Index count, Index size) { return (count + size - 1) / size; }
+constexpr Index pieces(Index whole, Index piece) { return (whole + piece - 1) / piece; }
 
 // Rounds a count of points up to whole tiles.
 template <class Real = double>
@@ -101,6 +102,6 @@ private:
 using Matrix = MatrixOf<double>;
 
 // Thrown where a kernel meets a case that it leaves to its NumPy twin.
-struct Declined {};
+struct Declined : std::exception {};
 
 }  // namespace mvee

@@ -158,7 +158,8 @@ private:
                 return;
             }
             Scored row{along[i], points.id(first + i)};
-            if (!(along[i] <= far_score && across[i] <= 1)) {
+            const bool plain = along[i] <= far_score && across[i] <= 1;
+            if (!plain) {
                 points.read(first + i, point_.data());
                 if (!all_finite(point_.data(), length(point_))) {
                     summary_.note_missing(1, row.id);

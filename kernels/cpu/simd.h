@@ -103,7 +103,7 @@ MVEE_INLINE std::uint64_t exceeding(const Strip<Real>& strip, Real level) {
         return 0;
     }
     // Each lane gathers its own bits of the four vectors, and is then shifted into place.
-    auto bits = below ^ below;
+    std::remove_const_t<decltype(below)> bits{};
     unrolled<strip_vectors>([&](Index v) { bits |= ~(strip[v] <= level) & (1 << v); });
     std::uint64_t mask = 0;
     unrolled<lanes<Real>>([&](Index lane) {

@@ -49,7 +49,10 @@ class Points:
         return len(self.ids)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "Points":
-        return Points(self.ids[rows], self.coordinates[rows])
+        if isinstance(rows, slice):
+            return Points(self.ids[rows], self.coordinates[rows])
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Points(self.ids.take(rows), self.coordinates.take(rows, axis=0))
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def active() -> str:
     if len(available()) == 1:
         reason = f"the compiled kernels are not installed; unset it, or {HOW_TO_BUILD}"
     else:
-        reason = f"this processor cannot run it; unset it, or use one of {', '.join(available())}"
+        reason = f"this machine cannot run it; unset it, or use one of {', '.join(available())}"
     raise RuntimeError(f"MVEE_GPU_KERNELS asks for {name}, but {reason}")
 
 

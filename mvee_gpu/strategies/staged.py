@@ -29,11 +29,15 @@ _SOFT_FROM = 14
 
 
 def sample_size(dimension: int) -> int:
+    if dimension <= 7:
+        return min(250 * dimension, 1000)
     return max(2000, 12 * dimension) if dimension < 300 else 3000 + 2 * dimension
 
 
 def keep_size(dimension: int) -> int:
     """Return how many candidates a scan may return."""
+    if dimension <= 3:
+        return min(250 * dimension**2, 1000)
     return max(2000, min(100 * dimension, 12_000), 4 * dimension)
 
 

@@ -14,6 +14,7 @@ from mvee_gpu.choices import STRATEGIES
 from mvee_gpu.cli import doctor
 from mvee_gpu.datasets import clusters
 from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.strategies import direct
 from tests import clouds
 from tests.checker import prove
 from tests.cuda.conftest import real_cupy
@@ -34,7 +35,8 @@ def test_awkward_clouds(gpu, name):
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("name", ["sorted_rows", "far_plane"])
-def test_every_strategy(gpu, strategy, name):
+def test_every_strategy(gpu, strategy, name, monkeypatch):
+    monkeypatch.setattr(direct, "MAX_VALUES", 0)  # so that the host takes the same route
     points, rank = clouds.make(name, 3000)
     points[1234, 1] = np.nan
     options = {"strategy": strategy, "eps": 1e-3, "nan_policy": "omit"}

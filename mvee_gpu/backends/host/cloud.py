@@ -16,6 +16,10 @@ from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for
 from mvee_gpu.geometry.frame import Frame
 
 _MAX_RESERVED = 1 << 19
+_PILOT_HITS = 60
+
+_STAGE_ENDS = {5: (1 / 16,), 7: (1 / 8,), 13: (1 / 25, 1 / 5), np.inf: (0.1, 0.45)}
+"""By highest dimension. In more dimensions the ellipsoid takes more of the cloud to settle."""
 
 
 class HostCloud(ArrayCloud):
@@ -44,36 +48,32 @@ class HostCloud(ArrayCloud):
         return np.append(np.arange(0, self.size, self._block_rows), self.size)
 
     def gather(self, rows: Ints) -> Points:
-        return Points(rows, np.asarray(self.points[rows], dtype=np.float64))
+        # `take` is several times faster than indexing, but copies an array that is not in C order.
+        points = self.points
+        chosen = (
+            points.take(rows, axis=0)
+            if points.flags.c_contiguous and points.flags.aligned
+            else points[rows]
+        )
+        return Points(rows, np.asarray(chosen, dtype=np.float64))
 
     def track(self) -> HostTracker:
         return HostTracker(self.points)
 
     def stages(self) -> Iterator[Ints]:
         # A stage that takes less time than the solve after it would be wasted.
-        rows = max((1 << 18) // self.dimension, 1000 * self.dimension)
-        # In more dimensions the ellipsoid takes more of the cloud to settle.
-        shares = (
-            (1 / 16,)
-            if self.dimension <= 5
-            else (1 / 25, 1 / 4)
-            if self.dimension < 14
-            else (0.1, 0.45)
-        )
+        rows = max((1 << 19) // self.dimension, 1000 * self.dimension)
+        shares = next(shares for limit, shares in _STAGE_ENDS.items() if self.dimension <= limit)
         return growing_stages(self.block_count, rows // self._block_rows, shares)
 
     def scan(
         self, frame: Frame, blocks: Ints, keep: int, tick: Tick, floor: float = NOTHING
     ) -> Scan:
         """See `Cloud.scan`. Of the points that score at most `floor`, only block bests return."""
-        found = sweep(
-            self.points,
-            self._positions(blocks),
-            frame,
-            keep + self._reserve_size(blocks),
-            floor,
-            tick,
-        )
+        positions, count = self._positions(blocks), keep + self._reserve_size(blocks)
+        if count > 3 * keep:
+            floor, count = max(floor, self._likely_cut(frame, positions, count)), count * 4 // 3
+        found = sweep(self.points, positions, frame, count, floor, tick)
         rows, scores, peaks, slack = found.rows, found.scores, found.peaks, found.slack
         wins = scores > cut_for(scores, keep)
         chosen, first = np.unique(
@@ -94,13 +94,28 @@ class HostCloud(ArrayCloud):
         edges = self._edges
         return Blocks(self._reserved, edges[blocks], edges[blocks + 1])
 
+    def _likely_cut(self, frame: Frame, positions: Blocks, count: int) -> float:
+        """Estimate the score that `count` rows exceed. A cut that starts low lets many more in."""
+        step = max(count // _PILOT_HITS, 1)
+        runs = positions.starts < self.size
+        rows = np.concatenate(
+            [
+                np.arange(start, stop, step)
+                for start, stop in zip(
+                    positions.starts[runs].tolist(), positions.stops[runs].tolist(), strict=True
+                )
+            ]
+        )
+        pilot = Blocks(rows, np.array([self.size]), np.array([self.size + len(rows)]))
+        return sweep(self.points, pilot, frame, _PILOT_HITS, NOTHING, lambda rows: None).cut
+
     def _reserve_size(self, blocks: Ints) -> int:
         """Return how many runners-up to set aside.
 
         The higher the dimension, the more of the cloud lies in the shell that the last changes of
         the ellipsoid put in doubt. Past 50 dimensions nearly all of it does.
         """
-        if not self._reserving or self.dimension > 50:
+        if not self._reserving or not 4 < self.dimension <= 50:
             return 0
         rows = np.count_nonzero(blocks < self.block_count) * self._block_rows
         share = min(0.1, (self.dimension / 25) ** 2 * 40 / (rows + 1) ** 0.5)
@@ -111,10 +126,12 @@ class HostCloud(ArrayCloud):
         """Make new blocks of the rows, by score, so that the safer ones need no second look."""
         if not len(rows):
             return rows, scores
-        edges = np.sort(scores)[(len(scores) * np.array([0.3, 0.55, 0.75, 0.9])).astype(int)]
-        layer = np.searchsorted(edges, scores)
-        layers = [chosen for index in range(len(edges) + 1) if (chosen := layer == index).any()]
-        first, added = len(self._edges) - 1, [np.sort(rows[chosen]) for chosen in layers]
-        self._reserved = np.concatenate([self._reserved, *added])
-        self._edges = np.append(self._edges, self._edges[-1] + np.cumsum([*map(len, added)]))
-        return first + np.arange(len(layers)), np.array([scores[each].max() for each in layers])
+        ranks = np.ceil(len(scores) * np.array([0.3, 0.55, 0.75, 0.9, 1])).astype(int) - 1
+        bounds = np.unique(np.sort(scores)[ranks])
+        layers = (scores > bounds[:-1, None]).sum(axis=0)
+        # One sort of plain integers orders the rows by layer, and within each.
+        added = np.sort(layers * self.size + rows) % self.size
+        first = len(self._edges) - 1
+        self._reserved = np.concatenate([self._reserved, added])
+        self._edges = np.append(self._edges, self._edges[-1] + np.bincount(layers).cumsum())
+        return first + np.arange(len(bounds)), bounds

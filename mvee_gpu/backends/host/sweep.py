@@ -14,7 +14,7 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.threads import free_threads, share_out
 
-_SCREEN_FROM = 5
+_SCREEN_FROM = 4
 """In fewer dimensions float64 keeps up with memory."""
 
 
