@@ -3,6 +3,7 @@ cmake_minimum_required(VERSION 3.18...4.1)
 project(mvee_gpu LANGUAGES CXX)
 
 option(MVEE_STRICT "Treat warnings as errors" OFF)
+option(MVEE_WIDE "Also build for AVX2 and AVX-512, on x86-64" ON)
 option(MVEE_SANITIZE "Build for AddressSanitizer and UBSan" OFF)
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
@@ -18,7 +19,7 @@ find_package(Threads REQUIRED)
 
 # No -march=native, which would break wheels, and no -ffast-math, which would break the proof.
 function(add_kernels name vector_bytes)
-  nanobind_add_module(${name} NOMINSIZE NB_SUPPRESS_WARNINGS NB_DOMAIN mvee_gpu
+  nanobind_add_module(${name} NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS NB_DOMAIN mvee_gpu
                       kernels/cpu/bindings.cpp)
   target_compile_definitions(${name} PRIVATE MVEE_MODULE=${name} MVEE_VECTOR_BYTES=${vector_bytes})
   target_compile_options(${name} PRIVATE ${ARGN} -ffp-contract=fast -fno-math-errno
@@ -33,7 +34,13 @@ function(add_kernels name vector_bytes)
 endfunction()
 
 add_kernels(_portable 16)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+if(MVEE_WIDE AND CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64"
+   AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
   add_kernels(_avx2 32 -mavx2 -mfma)
-  add_kernels(_avx512 64 -mavx512f -mavx512dq -mavx512vl -mfma)
+  if(MVEE_SANITIZE)
+    # AVX-512's vector width in AVX2's instructions, so that processors without it test that width.
+    add_kernels(_avx512 64 -mavx2 -mfma)
+  else()
+    add_kernels(_avx512 64 -mavx512f -mavx512dq -mavx512vl -mfma)
+  endif()
 endif()

@@ -1,17 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet
+CPU_SOURCES := $(wildcard kernels/cpu/*.h kernels/cpu/*.cpp)
 
-.PHONY: demo test test-kernels test-gpu lint test-wheel clean
+.PHONY: demo kernels test test-sanitized test-kernels test-gpu lint test-wheel clean
 
 demo: $(VENV)/.core
 	$(BIN)/python -c "import mvee_gpu, numpy; numpy.save('$(VENV)/demo.npy', mvee_gpu.datasets.clusters(1_000_000, 3))"
 	$(BIN)/mvee-gpu fit $(VENV)/demo.npy
 
-test: lint test-wheel
-	$(BIN)/pytest -n 2
+kernels: $(VENV)/.kernels
 
-test-kernels: $(VENV)/.dev
+test: lint test-wheel test-sanitized $(VENV)/.kernels
+	$(BIN)/pytest -n 2 --require-kernels
+
+# Python itself is not built with the sanitizers, so their libraries must be loaded first.
+test-sanitized: $(VENV)/.sanitized
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 \
+	$(BIN)/pytest -n 2 --capture=sys tests/compiled --kernels-from $(VENV)/sanitized/mvee_gpu/compiled
+
+test-kernels: $(VENV)/.kernels
 	$(BIN)/pytest -n 2 tests/cuda
 
 # On a machine with a GPU. CUDA is 12 or 13, whichever the driver supports.
@@ -25,6 +35,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES)
+	$(BIN)/clang-tidy --quiet kernels/cpu/bindings.cpp -- -std=c++17 \
+	    -DMVEE_MODULE=_portable -DMVEE_VECTOR_BYTES=16 \
+	    -isystem "$$($(BIN)/python -m nanobind --include_dir)" \
+	    -isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
 
 test-wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
@@ -32,13 +47,23 @@ test-wheel: $(VENV)/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/.core: pyproject.toml CMakeLists.txt $(CPU_SOURCES) | $(BIN)/python
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev,nvrtc]'
+	$(INSTALL) --editable '.[dev,nvrtc]' -C wheel.cmake=false
+	rm -f $(VENV)/.core
+	touch $@
+
+$(VENV)/.kernels: $(VENV)/.dev CMakeLists.txt $(CPU_SOURCES)
+	MVEE_GPU_STRICT=1 $(INSTALL) --no-deps --no-build-isolation --editable . -C build-dir=$(VENV)/build
 	touch $@ $(VENV)/.core
+
+$(VENV)/.sanitized: $(VENV)/.dev CMakeLists.txt $(CPU_SOURCES)
+	MVEE_GPU_STRICT=1 $(INSTALL) --no-deps --no-build-isolation --upgrade --target $(VENV)/sanitized . \
+	    -C build-dir=$(VENV)/build-sanitized -C cmake.define.MVEE_SANITIZE=ON -C install.strip=false
+	touch $@
 
 clean:
 	rm -rf $(VENV) dist .mypy_cache .pytest_cache .ruff_cache .hypothesis

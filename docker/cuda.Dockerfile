@@ -3,13 +3,20 @@
 #   docker run --rm --gpus all mvee-gpu:cuda doctor
 #   docker run --rm --gpus all -u "$(id -u)" -v "$PWD:/data" mvee-gpu:cuda fit scan.laz
 # The base image is enough, since the cuda13 extra brings NVRTC as a wheel.
-FROM nvidia/cuda:13.0.2-base-ubuntu24.04
+FROM nvidia/cuda:13.0.2-base-ubuntu24.04 AS base
 
-RUN apt-get update && apt-get install -y --no-install-recommends python3 python3-venv \
+RUN apt-get update && apt-get install -y --no-install-recommends python3 \
     && rm -rf /var/lib/apt/lists/*
-COPY . /src
-RUN python3 -m venv /opt/mvee && /opt/mvee/bin/pip install --no-cache-dir '/src[all,cuda13]'
 
+FROM base AS build
+
+RUN apt-get update && apt-get install -y --no-install-recommends g++ python3-dev python3-venv
+COPY . /src
+RUN python3 -m venv /opt/mvee && MVEE_GPU_STRICT=1 /opt/mvee/bin/pip install '/src[all,cuda13]'
+
+FROM base
+
+COPY --from=build /opt/mvee /opt/mvee
 RUN useradd --uid 10001 mvee
 USER 10001
 # Any user can write CuPy's kernel cache under this home.

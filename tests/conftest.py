@@ -1,10 +1,13 @@
 import json
+import sys
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import settings
 
+from mvee_gpu import compiled
 from mvee_gpu.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -30,6 +33,40 @@ def pytest_addoption(parser):
     parser.addoption(
         "--gpu", action="store_true", help="run tests/cuda on real CuPy and a real GPU"
     )
+    parser.addoption("--require-kernels", action="store_true", help="fail if none are compiled")
+    parser.addoption("--kernels-from", type=Path, help="test the kernels built in this folder")
+
+
+def pytest_configure(config):
+    if folder := config.getoption("--kernels-from"):
+        load_kernels(folder)
+    if config.getoption("--require-kernels") and compiled.available() == ("numpy",):
+        raise pytest.UsageError("the compiled kernels were not built; run `make kernels`")
+
+
+def load_kernels(folder):
+    """Use the sanitized build, in which the widest set needs no more than AVX2."""
+    for name in compiled.SETS[1:]:
+        (path,) = folder.glob(f"_{name}.*.so")
+        spec = spec_from_file_location(f"{compiled.__name__}._{name}", path)
+        module = sys.modules[spec.name] = module_from_spec(spec)
+        spec.loader.exec_module(module)
+        if name == "portable" and "avx2" not in module.instruction_sets():
+            break
+    sets = compiled.SETS[: compiled.SETS.index(name) + 1]
+    compiled.available = lambda: sets
+
+
+def pytest_generate_tests(metafunc):
+    if "kernels" in metafunc.fixturenames:
+        metafunc.parametrize("kernels", compiled.available(), indirect=True)
+
+
+@pytest.fixture
+def kernels(request, monkeypatch):
+    """Run the test with each set of kernels that this machine has, NumPy's too."""
+    monkeypatch.setenv("MVEE_GPU_KERNELS", request.param)
+    return request.param
 
 
 @pytest.fixture
