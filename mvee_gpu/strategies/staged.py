@@ -30,7 +30,7 @@ _SOFT_FROM = 14
 
 def sample_size(dimension: int) -> int:
     if dimension <= 7:
-        return min(250 * dimension, 1000)
+        return min(250 * dimension**2, 2000)
     return max(2000, 12 * dimension) if dimension < 300 else 3000 + 2 * dimension
 
 

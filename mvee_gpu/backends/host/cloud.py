@@ -18,7 +18,7 @@ from mvee_gpu.geometry.frame import Frame
 _MAX_RESERVED = 1 << 19
 _PILOT_HITS = 60
 
-_STAGE_ENDS = {5: (1 / 16,), 7: (1 / 8,), 13: (1 / 25, 1 / 5), np.inf: (0.1, 0.45)}
+_STAGE_ENDS = {4: (1 / 4,), 5: (1 / 16,), 7: (1 / 8,), 13: (1 / 25, 1 / 5), np.inf: (0.1, 0.45)}
 """By highest dimension. In more dimensions the ellipsoid takes more of the cloud to settle."""
 
 
@@ -62,7 +62,8 @@ class HostCloud(ArrayCloud):
 
     def stages(self) -> Iterator[Ints]:
         # A stage that takes less time than the solve after it would be wasted.
-        rows = max((1 << 19) // self.dimension, 1000 * self.dimension)
+        values = 1 << 21 if self.dimension <= 4 else 1 << 19
+        rows = max(values // self.dimension, 1000 * self.dimension)
         shares = next(shares for limit, shares in _STAGE_ENDS.items() if self.dimension <= limit)
         return growing_stages(self.block_count, rows // self._block_rows, shares)
 
@@ -115,9 +116,12 @@ class HostCloud(ArrayCloud):
         The higher the dimension, the more of the cloud lies in the shell that the last changes of
         the ellipsoid put in doubt. Past 50 dimensions nearly all of it does.
         """
-        if not self._reserving or not 4 < self.dimension <= 50:
+        if not self._reserving or self.dimension > 50:
             return 0
         rows = np.count_nonzero(blocks < self.block_count) * self._block_rows
+        if self.dimension <= 4:  # it repays only a first scan of all, in a mere sample's ellipsoid
+            first = rows >= self.size and not len(self._reserved)
+            return min(8000, self.size // 100) if first and self.dimension > 1 else 0
         share = min(0.1, (self.dimension / 25) ** 2 * 40 / (rows + 1) ** 0.5)
         room = _MAX_RESERVED - len(self._reserved)
         return int(min(share * rows, _MAX_RESERVED // 4, room))
