@@ -149,6 +149,7 @@ def _fit_small(cloud: Cloud, options: Options) -> Result | None:
                 )
             )
 
+    report(0)
     (result,) = direct.fit_directly(cloud.points, None, options, report)
     if result is None or (result.n_skipped and options.nan_policy == "raise"):
         return None

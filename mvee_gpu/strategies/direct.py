@@ -21,8 +21,8 @@ from mvee_gpu.result import Result, Stats, Status
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.dual import gap_for
 
-MAX_VALUES = 1 << 20
-"""A cloud this small stays in cache, where reading it again costs less than keeping a ledger."""
+MAX_VALUES = 1 << 22
+"""Reading a cloud this small two or three times more costs less than keeping a ledger."""
 
 _MAX_DIMENSION = 40
 

@@ -18,8 +18,14 @@ from mvee_gpu.geometry.frame import Frame
 _MAX_RESERVED = 1 << 19
 _PILOT_HITS = 60
 
-_STAGE_ENDS = {4: (1 / 4,), 5: (1 / 16,), 7: (1 / 8,), 13: (1 / 25, 1 / 5), np.inf: (0.1, 0.45)}
-"""By highest dimension. In more dimensions the ellipsoid takes more of the cloud to settle."""
+_STAGES = {
+    2: (1 << 22, (1 / 8,)),
+    7: (1 << 20, (1 / 8,)),
+    13: (1 << 19, (1 / 25, 1 / 5)),
+    np.inf: (1 << 19, (0.1, 0.45)),
+}
+"""By highest dimension, the fewest values that repay the solve after a stage, and the shares at
+which stages end. In more dimensions the ellipsoid takes more of the cloud to settle."""
 
 
 class HostCloud(ArrayCloud):
@@ -61,10 +67,8 @@ class HostCloud(ArrayCloud):
         return HostTracker(self.points)
 
     def stages(self) -> Iterator[Ints]:
-        # A stage that takes less time than the solve after it would be wasted.
-        values = 1 << 21 if self.dimension <= 4 else 1 << 19
+        values, shares = next(each for limit, each in _STAGES.items() if self.dimension <= limit)
         rows = max(values // self.dimension, 1000 * self.dimension)
-        shares = next(shares for limit, shares in _STAGE_ENDS.items() if self.dimension <= limit)
         return growing_stages(self.block_count, rows // self._block_rows, shares)
 
     def scan(
