@@ -1,0 +1,130 @@
+"""Record what a release stores and offers. Run it with that release installed:
+
+python tests/released/record.py tests/released/v1
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import inspect
+import io
+import json
+import pickle
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import mvee_gpu
+import mvee_gpu.sklearn
+from mvee_gpu.cli import main
+from mvee_gpu.cli.arguments import Exit
+
+
+def public_objects():
+    yield from ((name, getattr(mvee_gpu, name)) for name in mvee_gpu.__all__)
+    yield "datasets.clusters", mvee_gpu.datasets.clusters
+    yield "sklearn.MinimumVolumeEllipsoid", mvee_gpu.sklearn.MinimumVolumeEllipsoid
+
+
+def parameters(function):
+    return [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        for each in inspect.signature(function).parameters.values()
+    ]
+
+
+def python_surface():
+    """Map each public name to its parameters, or to None if it is not called."""
+    surface = {}
+    for name, value in public_objects():
+        own = inspect.isfunction(value) or inspect.isfunction(value.__init__)
+        surface[name] = parameters(value) if own and name != "Status" else None
+        if not inspect.isclass(value):
+            continue
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        surface |= {f"{name}.{field.name}": None for field in fields}
+        for base in value.__mro__:
+            for member in vars(base) if base.__module__.startswith("mvee_gpu") else ():
+                if not member.startswith(("_", "set_")):
+                    found = getattr(value, member)
+                    called = inspect.isfunction(found) or inspect.ismethod(found)
+                    surface[f"{name}.{member}"] = parameters(found) if called else None
+    return surface
+
+
+def command_surface():
+    """Map each subcommand's flag or argument to what it takes."""
+    with mock.patch.object(argparse.ArgumentParser, "parse_args", lambda parser, _: parser):
+        parser = mvee_gpu.cli.arguments.parse([])
+    return {
+        f"{command} {flag}": {
+            "default": repr(action.default),
+            "count": action.nargs,
+            "required": action.required,
+            "choices": action.choices and list(action.choices),
+        }
+        for command, subparser in parser._actions[-1].choices.items()
+        for action in subparser._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def surface():
+    codes = {code.name: code.value for code in Exit}
+    return {"python": python_surface(), "command": command_surface(), "exit codes": codes}
+
+
+def values(points):
+    flat = points[:, :2] @ [[1, 0, 2], [0, 1, -3]] + 1000
+    full, x = mvee_gpu.mvee(points, history=True), np.linspace(-1, 1, 21)
+    return {
+        "ellipsoid": full.ellipsoid,
+        "full": full,
+        "flat": mvee_gpu.mvee(flat),
+        "trimmed": mvee_gpu.mvee_trimmed(points, 0.9),
+        "groups": mvee_gpu.mvee_groups(points, np.arange(len(points)) % 2),
+        "design": mvee_gpu.d_optimal_design(np.column_stack([x**0, x, x**2])),
+        "estimator": mvee_gpu.sklearn.MinimumVolumeEllipsoid().fit(points),
+        "stats": full.stats,
+    }
+
+
+def record(folder):
+    folder.mkdir(parents=True)
+    points = np.random.default_rng(0).standard_normal((40, 3)).round(3)
+    table = folder / "points.csv"
+    rows = np.column_stack([points, np.arange(40) % 2])
+    np.savetxt(table, rows, "%g", ",", header="x,y,z,part", comments="")
+    made = values(points)
+    for name, value in made.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+        if hasattr(value, "to_json"):
+            (folder / f"{name}.json").write_text(value.to_json() + "\n")
+    for name, flags in {
+        "command.json": [],
+        "command-groups.json": ["--group-by", "part"],
+        "command-groups.csv": ["--group-by", "part"],
+    }.items():
+        with contextlib.redirect_stdout(io.StringIO()):
+            main(["fit", str(table), "--output", str(folder / name), *flags])
+    estimator, design = made["estimator"], made["design"]
+    answers = {
+        "scores": estimator.score_samples(2 * points).tolist(),
+        "decisions": estimator.decision_function(2 * points).tolist(),
+        "predictions": estimator.predict(2 * points).tolist(),
+        "design": {name: np.asarray(value).tolist() for name, value in vars(design).items()},
+    }
+    (folder / "answers.json").write_text(json.dumps(answers) + "\n")
+    parts = (
+        f'"{part}": {{\n'
+        + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        + "\n}"
+        for part, entries in surface().items()
+    )
+    (folder / "surface.json").write_text("{" + ",\n".join(parts) + "}\n")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))

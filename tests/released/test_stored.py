@@ -1,0 +1,102 @@
+"""What users stored with a release opens whole. `record.py` made each folder beside this file."""
+
+import json
+import pickle
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mvee_gpu import Design, Ellipsoid, Result, TrimmedResult
+
+KINDS = {"ellipsoid": Ellipsoid, "full": Result, "flat": Result, "trimmed": TrimmedResult}
+DERIVED = ("matrix", "radii", "axes", "volume", "log_volume")
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("v*")), ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def points(release):
+    return np.loadtxt(release / "points.csv", delimiter=",", skiprows=1)[:, :3]
+
+
+def stored(release, name):
+    return json.loads((release / f"{name}.json").read_text())
+
+
+def unpickled(release, name):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
+
+
+def assert_whole(now, then):
+    for key, value in then.items():
+        if key in DERIVED and value is not None:
+            np.testing.assert_allclose(now[key], value, rtol=1e-11, atol=1e-11)
+        elif key == "stats":
+            assert_whole(now[key], value)
+        else:
+            assert now[key] == value, key
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_json_and_pickles_keep_every_field(release, name):
+    record = stored(release, name)
+    for value in KINDS[name].from_json(json.dumps(record)), unpickled(release, name):
+        assert type(value) is KINDS[name]
+        assert_whole(value.to_dict(), record)
+
+
+def test_stored_fits_still_hold_their_points(release, points):
+    assert unpickled(release, "full").ellipsoid.contains(points).all()
+    flat, plane = unpickled(release, "flat"), points[:, :2] @ [[1, 0, 2], [0, 1, -3]] + 1000
+    assert flat.ellipsoid.contains(plane).all()
+    assert not flat.ellipsoid.contains(plane + [0, 0, 1e-6]).any()
+    trimmed = unpickled(release, "trimmed")
+    assert np.flatnonzero(~trimmed.ellipsoid.contains(points)).tolist() == trimmed.outliers.tolist()
+
+
+def test_stats_gain_the_name_of_their_kernels(release):
+    stats = unpickled(release, "stats")
+    assert_whole(asdict(stats), stored(release, "full")["stats"])
+    assert stats.kernels == unpickled(release, "full").stats.kernels == "numpy"
+
+
+def test_groups(release, points):
+    fits = unpickled(release, "groups")
+    assert list(fits) == [0, 1]
+    for record in stored(release, "command-groups")["groups"]:
+        label = record.pop("label")
+        assert_whole(Result.from_dict(record).to_dict(), record)
+        assert fits[label].ellipsoid.contains(points[label::2]).all()
+
+
+def test_the_command_reads_its_fit(release, command):
+    code, _, errors = command("contains", release / "command.json", release / "points.csv")
+    assert (code, errors.startswith("40 of 40")) == (0, True)
+
+
+def test_the_table_of_groups_keeps_its_columns(release, command):
+    then = (release / "command-groups.csv").read_text().partition("\n")[0]
+    assert command("fit", release / "points.csv", "--group-by", "part")[1].startswith(then)
+
+
+def test_design(release):
+    design = unpickled(release, "design")
+    assert type(design) is Design
+    for name, value in stored(release, "answers")["design"].items():
+        assert np.array_equal(getattr(design, name), value)
+    assert design.round(6).tolist() == [2, 2, 2]
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_estimator(release, points):
+    estimator, answers = unpickled(release, "estimator"), stored(release, "answers")
+    np.testing.assert_allclose(estimator.score_samples(2 * points), answers["scores"], 1e-12)
+    np.testing.assert_allclose(estimator.decision_function(2 * points), answers["decisions"], 1e-9)
+    assert estimator.predict(2 * points).tolist() == answers["predictions"]
+    assert estimator.get_params()["contamination"] == 0.1
+    assert estimator.fit(points).predict(points).shape == (40,)
