@@ -22,14 +22,14 @@ test-sanitized: $(VENV)/.sanitized
 	$(BIN)/pytest -n 2 --capture=sys tests/compiled --kernels-from $(VENV)/sanitized/mvee_gpu/compiled
 
 test-kernels: $(VENV)/.kernels
-	$(BIN)/pytest -n 2 tests/cuda
+	$(BIN)/pytest -n 2 tests/backends/cuda
 
 # On a machine with a GPU. CUDA is 12 or 13, whichever the driver supports.
 CUDA ?= 13
 test-gpu:
 	$(PYTHON) -m venv $(VENV)/gpu
 	$(VENV)/gpu/bin/pip install --quiet --editable '.[dev,cuda$(CUDA)]'
-	$(VENV)/gpu/bin/pytest tests/cuda --gpu
+	$(VENV)/gpu/bin/pytest tests/backends/cuda --gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -7,8 +7,8 @@ from sklearn.covariance import MinCovDet
 
 from bench.timing import against, header, row, run_tables, side_by_side
 from mvee_gpu import Ellipsoid, mvee, mvee_trimmed
-from mvee_gpu.arrays import Floats
 from mvee_gpu.datasets import clusters
+from mvee_gpu.runtime.aliases import Floats
 
 
 def dirty_clouds(n: int, d: int, seed: int = 0) -> Iterator[tuple[str, Floats]]:

@@ -17,8 +17,8 @@ import pyarrow.parquet as pq
 from bench import terrain
 from bench.timing import against, header, row, run_tables, side_by_side
 from mvee_gpu import Result, mvee, read_points
-from mvee_gpu.io.files import open_files
-from mvee_gpu.io.reader import ReadOptions
+from mvee_gpu.io.file_set import open_files
+from mvee_gpu.io.formats.contract import ReadOptions
 
 _BILLION = """
 import numpy as np, mvee_gpu

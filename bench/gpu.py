@@ -6,10 +6,10 @@ import numpy as np
 
 from bench.timing import header, row, run_tables, side_by_side
 from mvee_gpu import mvee
-from mvee_gpu.arrays import Floats
 from mvee_gpu.backends.cuda.gpu import require_gpu
 from mvee_gpu.backends.cuda.selftest import bandwidth
 from mvee_gpu.datasets import clusters
+from mvee_gpu.runtime.aliases import Floats
 
 
 def scan() -> None:

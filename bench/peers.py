@@ -18,8 +18,8 @@ import numpy as np
 
 from bench.timing import header, row, run_tables
 from mvee_gpu import Ellipsoid, mvee
-from mvee_gpu.arrays import Floats
 from mvee_gpu.datasets import clusters
+from mvee_gpu.runtime.aliases import Floats
 
 Peer = Callable[[Floats], tuple[Ellipsoid, float]]
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mvee_gpu.applications.trimmed import TrimmedResult, mvee_trimmed
     from mvee_gpu.ellipsoid import Ellipsoid
     from mvee_gpu.fit import mvee
-    from mvee_gpu.io.read import read_points
+    from mvee_gpu.io.read_points import read_points
     from mvee_gpu.plotting import plot
     from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
 
@@ -51,7 +51,7 @@ _HOMES = {
     "mvee_groups": "applications.groups",
     "mvee_trimmed": "applications.trimmed",
     "plot": "plotting",
-    "read_points": "io.read",
+    "read_points": "io.read_points",
 }
 
 

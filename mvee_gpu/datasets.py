@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mvee_gpu import checks
-from mvee_gpu.arrays import Floats
+from mvee_gpu.inputs import checks
+from mvee_gpu.runtime.aliases import Floats
 
 __all__ = ["clusters"]
 

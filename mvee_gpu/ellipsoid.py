@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvee_gpu import checks, stored
-from mvee_gpu.arrays import Floats, read_only
-from mvee_gpu.backends.choose import measure
+from mvee_gpu.backends.dispatch import measure
 from mvee_gpu.geometry.axes import principal_axes
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.precise import UNIT, lengths
+from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.door import admit_query
+from mvee_gpu.inputs.real_arrays import real_array
+from mvee_gpu.io import stored
+from mvee_gpu.runtime.aliases import Floats, read_only
 
 
 class Ellipsoid:
@@ -30,15 +34,23 @@ class Ellipsoid:
     """
 
     _frame: Frame
+    _columns: Names | None = None
 
     def __init__(self, center: ArrayLike, transform: ArrayLike) -> None:
         self.__dict__["_frame"] = _checked_frame(center, transform, None)
 
     @classmethod
-    def _of(cls, frame: Frame, principal: tuple[Floats, Floats] | None = None) -> "Ellipsoid":
+    def _of(
+        cls,
+        frame: Frame,
+        columns: Names | None = None,
+        principal: tuple[Floats, Floats] | None = None,
+    ) -> "Ellipsoid":
         """Wrap a frame that is known to be sound, with its radii and axes if they are at hand."""
         ellipsoid = cls.__new__(cls)
         ellipsoid.__dict__["_frame"] = frame
+        if columns:
+            ellipsoid.__dict__["_columns"] = columns
         if principal:
             ellipsoid.__dict__["_principal"] = principal
         return ellipsoid
@@ -52,6 +64,11 @@ class Ellipsoid:
     def transform(self) -> Floats:
         """The (rank, d) map that takes x − center into the unit ball."""
         return read_only(self._frame.transform)
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of a fitted frame's columns, to which those of a queried frame are matched."""
+        return self._columns
 
     @property
     def dimension(self) -> int:
@@ -129,8 +146,13 @@ class Ellipsoid:
         return np.nextafter(self.center - half, -np.inf), np.nextafter(self.center + half, np.inf)
 
     def contains(self, points: ArrayLike) -> Any:
-        """Tell whether one point (d,), or each of many (n, d), has `distance` at most 1."""
-        return measure(self._frame, points, as_mask=True)
+        """Tell whether one point (d,), or each of many (n, d), has `distance` at most 1.
+
+        The columns of a data frame are matched by name to `columns`.
+        """
+        return measure(
+            self._frame, admit_query(points, self.dimension, self._columns), as_mask=True
+        )
 
     def distance(self, points: ArrayLike) -> Any:
         """Return ‖transform @ (x − center)‖ for one point (d,), or for each of many (n, d).
@@ -138,14 +160,18 @@ class Ellipsoid:
         It is 0 at the centre and 1 on the surface: not a Euclidean distance. It is infinite off a
         flat ellipsoid's subspace, and NaN for a point with a NaN.
         """
-        return measure(self._frame, points, as_mask=False)
+        return measure(
+            self._frame, admit_query(points, self.dimension, self._columns), as_mask=False
+        )
 
     def scaled(self, factor: float) -> "Ellipsoid":
         """Return the ellipsoid with the same centre and every radius multiplied by `factor`."""
         factor = checks.positive_number(factor, "factor")
         hull = self._frame.hull.with_tolerance(self._frame.hull.tolerance * max(factor, 1.0))
         with np.errstate(all="ignore"):
-            return Ellipsoid._of(_checked_frame(self.center, self.transform / factor, hull))
+            return Ellipsoid._of(
+                _checked_frame(self.center, self.transform / factor, hull), self._columns
+            )
 
     def sample(self, count: int, *, seed: int | np.random.Generator | None = None) -> Floats:
         """Draw `count` points, (count, d), uniformly from the inside."""
@@ -172,6 +198,7 @@ class Ellipsoid:
             }
             if hull.is_flat
             else None,
+            **({"columns": list(self._columns)} if self._columns else {}),
         }
 
     def to_json(self) -> str:
@@ -183,7 +210,10 @@ class Ellipsoid:
         """Restore an ellipsoid from its own `to_dict`, or from a result's."""
         with stored.reading(record, "ellipsoid"):
             hull = None if record.get("hull") is None else _stored_hull(record["hull"])
-            return cls._of(_checked_frame(record["center"], record["transform"], hull))
+            frame = _checked_frame(record["center"], record["transform"], hull)
+            names = record.get("columns")
+            named = isinstance(names, list) and len(names) == len(frame.center)
+            return cls._of(frame, tuple(map(str, record["columns"])) if named else None)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Ellipsoid":
@@ -239,8 +269,8 @@ def _stored_hull(record: Mapping[str, Any]) -> Hull:
 
 
 def _checked_frame(center: ArrayLike, transform: ArrayLike, hull: Hull | None) -> Frame:
-    center = np.array(checks.real_array(center, "center"), dtype=np.float64)
-    transform = np.array(checks.real_array(transform, "transform"), dtype=np.float64, order="C")
+    center = np.array(real_array(center, "center"), dtype=np.float64)
+    transform = np.array(real_array(transform, "transform"), dtype=np.float64, order="C")
     dimension = center.size
     if transform.size == 0:
         transform = transform.reshape(0, dimension)

@@ -1,20 +1,23 @@
 """The front end: check the input, run a strategy, and assemble the result."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-from mvee_gpu.arrays import Floats
-from mvee_gpu.backends.choose import open_cloud
-from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.dispatch import open_cloud
+from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import Cloud
 from mvee_gpu.ellipsoid import Ellipsoid
-from mvee_gpu.options import Options
+from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
+from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies import direct
+from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.plan import solve
 from mvee_gpu.strategies.run import Run
 
@@ -43,7 +46,8 @@ def mvee(
     ----------
     points : (n, d) array_like
         One point a row, of any real dtype, with d at most 2,000. It is never changed, and an array
-        is never copied. CuPy, PyTorch, JAX and Dask arrays are used where they lie. An h5py
+        is never copied. CuPy, PyTorch, JAX and Dask arrays are used where they lie. The column
+        names of a pandas, Polars or Arrow table are remembered for later queries. An h5py
         dataset, a Zarr array, a sequence of (m, d) blocks or a function that yields such blocks is
         read a block at a time. Flat input gives a flat ellipsoid.
     eps : float
@@ -112,26 +116,30 @@ def mvee(
         max_seconds=max_seconds,
         progress=progress,
     )
-    result = fit_points(points, options)
+    result = fit_points(admit(points), options)
     warn_unless_converged(result)
     return result
 
 
-def fit_points(points: Any, options: Options) -> Result:
+def fit_points(points: Input, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
-    cloud = open_cloud(points, options.backend, options.device, passes=options.passes)
-    return _fit_small(cloud, options) or _fit_staged(cloud, options)[0]
+    cloud = _open(points, options)
+    return _fit_small(cloud, options, points.columns) or _fit_staged(cloud, options, points)[0]
 
 
-def fit_with_support(points: Any, options: Options) -> tuple[Result, Floats]:
+def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
     """Also return the coordinates of the support, which a stream could not cheaply give again."""
-    cloud = open_cloud(points, options.backend, options.device, passes=options.passes)
-    if isinstance(cloud, HostCloud) and (result := _fit_small(cloud, options)):
+    cloud = _open(points, options)
+    if isinstance(cloud, HostCloud) and (result := _fit_small(cloud, options, points.columns)):
         return result, cloud.gather(result.support).coordinates
-    return _fit_staged(cloud, options)
+    return _fit_staged(cloud, options, points)
 
 
-def _fit_small(cloud: Cloud, options: Options) -> Result | None:
+def _open(points: Input, options: Options) -> Cloud:
+    return open_cloud(points, Placement(options.backend, options.device), passes=options.passes)
+
+
+def _fit_small(cloud: Cloud, options: Options, columns: Names | None) -> Result | None:
     if not isinstance(cloud, HostCloud) or cloud.points.size > direct.MAX_VALUES:
         return None
     began = time.perf_counter()
@@ -150,14 +158,14 @@ def _fit_small(cloud: Cloud, options: Options) -> Result | None:
             )
 
     report(0)
-    (result,) = direct.fit_directly(cloud.points, None, options, report)
+    (result,) = direct.fit_directly(cloud.points, columns, None, options, report)
     if result is None or (result.n_skipped and options.nan_policy == "raise"):
         return None
     report(result.stats.iterations, result.stats.rounds, result.stats.passes)
     return result
 
 
-def _fit_staged(cloud: Cloud, options: Options) -> tuple[Result, Floats]:
+def _fit_staged(cloud: Cloud, options: Options, points: Input) -> tuple[Result, Floats]:
     run = Run(cloud, options)
     with steady_arithmetic():
         proof, support, weights = solve(run)
@@ -165,7 +173,7 @@ def _fit_staged(cloud: Cloud, options: Options) -> tuple[Result, Floats]:
     rows = cloud.size
     assert rows is not None, "every block has been read"
     result = Result(
-        ellipsoid=Ellipsoid._of(proof.frame),
+        ellipsoid=Ellipsoid._of(proof.frame, points.columns),
         support=cloud.rows_of(support.ids),
         weights=weights,
         gap=proof.gap,
@@ -190,13 +198,11 @@ def _fit_staged(cloud: Cloud, options: Options) -> tuple[Result, Floats]:
 
 
 def warn_unless_converged(result: Result) -> None:
-    """Warn on behalf of the public function that calls this one."""
     if not result.converged:
-        warnings.warn(
+        warn(
             f"the gap is {result.gap:.3g}, above eps={result.eps:g}: {result.status.message}. "
             "The ellipsoid still holds every point.",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 

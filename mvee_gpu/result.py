@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu import stored
-from mvee_gpu.arrays import Floats, Ints, read_only
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.io import stored
+from mvee_gpu.runtime.aliases import Floats, Ints, read_only
 
 
 class ConvergenceWarning(UserWarning):

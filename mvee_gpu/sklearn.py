@@ -4,10 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from mvee_gpu import checks
 from mvee_gpu.applications.trimmed import mvee_trimmed
-from mvee_gpu.arrays import Floats, Ints
-from mvee_gpu.extras import require
+from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.extras import require
 
 __all__ = ["MinimumVolumeEllipsoid"]
 
@@ -61,8 +62,9 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         if not 0 <= share <= 0.5:
             raise ValueError(f"contamination must be from 0 to 0.5, not {share}")
         points = _validation.validate_data(self, X)
+        names = getattr(self, "feature_names_in_", None)
         self.result_ = mvee_trimmed(
-            points,
+            Array(points, columns=None if names is None else tuple(names)),
             round(1 - share, 15),
             centered=self.assume_centered,
             eps=self.eps,

@@ -31,7 +31,7 @@ def samples():
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--gpu", action="store_true", help="run tests/cuda on real CuPy and a real GPU"
+        "--gpu", action="store_true", help="run tests/backends/cuda on real CuPy and a real GPU"
     )
     parser.addoption("--require-kernels", action="store_true", help="fail if none are compiled")
     parser.addoption("--kernels-from", type=Path, help="test the kernels built in this folder")

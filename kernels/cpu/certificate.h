@@ -1,4 +1,4 @@
-// The bounds of mvee_gpu/certificate.py, for an ellipsoid that float64 can measure.
+// The bounds of mvee_gpu/geometry/certificate.py, for an ellipsoid that float64 can measure.
 #pragma once
 
 #include "ellipsoid.h"

@@ -1,5 +1,5 @@
 // An ellipsoid with the map back from its unit ball, and the proof that it is nearly the least.
-// The mathematics is in mvee_gpu/geometry/frame.py and mvee_gpu/certificate.py.
+// The mathematics is in mvee_gpu/geometry/frame.py and mvee_gpu/geometry/certificate.py.
 #pragma once
 
 #include "frame.h"

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu import checks
-from mvee_gpu.applications.rows import host_points
-from mvee_gpu.arrays import Floats, Ints, read_only
-from mvee_gpu.backends.protocol import exact_below
-from mvee_gpu.certificate import log_gap
 from mvee_gpu.fit import fit_points, warn_unless_converged
+from mvee_gpu.geometry.certificate import log_gap
 from mvee_gpu.geometry.precise import UNIT, precise_share
-from mvee_gpu.options import Options
+from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result
+from mvee_gpu.runtime.aliases import Floats, Ints, read_only
 from mvee_gpu.runtime.threads import steady_arithmetic
+from mvee_gpu.strategies.options import Options
 
 _NEIGHBOURS = 0.99
 """Candidates whose whitened rows have a cosine above this carry nearly the same information."""
@@ -87,8 +87,8 @@ def d_optimal_design(candidates: Any, **options: Any) -> Design:
     array([0, 2, 4])
     """
     settings = Options.checked("d_optimal_design", options, centered=True)
-    model = host_points(candidates, "d_optimal_design", "candidates")
-    result = fit_points(model, settings)
+    admitted = admit_on_host(candidates, "d_optimal_design", "candidates")
+    model, result = admitted.values, fit_points(admitted, settings)
     rank, parameters = result.ellipsoid.rank, model.shape[1]
     if rank < parameters:
         dependent = sorted(result.ellipsoid._frame.hull.dependent.tolist())

@@ -1,22 +1,23 @@
 """One ellipsoid for each label."""
 
 import time
-import warnings
 from collections.abc import Hashable, Iterable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mvee_gpu.applications.rows import finite_rows, host_points
-from mvee_gpu.arrays import Ints, Reals
-from mvee_gpu.backends import foreign
 from mvee_gpu.backends.host.sweep import Blocks
 from mvee_gpu.fit import fit_points
-from mvee_gpu.options import Options
+from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.labels import factorise
+from mvee_gpu.inputs.real_arrays import finite_rows
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
+from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies import direct
+from mvee_gpu.strategies.options import Options
 
 _BATCH = 1024
 
@@ -30,7 +31,7 @@ def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
     ----------
     points : (n, d) array_like
     labels : (n,) array_like
-        Numbers, text or any other hashable values.
+        Numbers, text or any other hashable values. Rows with a missing label form one more group.
     **options
         Those of `mvee`, but for `start`. Limits apply to each group, and `progress` counts the rows
         of the groups that are done.
@@ -48,41 +49,43 @@ def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
     (array([0, 2]), 0)
     """
     settings = Options.checked("mvee_groups", options)
-    array = host_points(points, "mvee_groups")
+    admitted = admit_on_host(points, "mvee_groups")
+    array = admitted.values
     names, order, sizes = _sort_by_label(labels, len(array))
     skipped = np.zeros_like(sizes)
-    if (finite := finite_rows(array, settings)) is not None:
+    if (finite := finite_rows(array, settings.nan_policy)) is not None:
         usable = finite[order]
         skipped = np.bincount(
             np.repeat(np.arange(len(sizes)), sizes)[~usable], minlength=len(sizes)
         )
         order, sizes = order[usable], sizes - skipped
-    results = fit_groups(array, order, sizes, settings)
+    results = fit_groups(admitted, order, sizes, settings)
     fits = {
         name: replace(result, n_skipped=count) if count else result
         for name, result, count in zip(names, results, skipped.tolist(), strict=True)
         if result
     }
     if short := [label for label, result in fits.items() if not result.converged]:
-        warnings.warn(
+        warn(
             f"{len(short)} of {len(fits)} groups have a gap above eps={settings.eps:g}; in the "
             f"first, {short[0]!r}, {fits[short[0]].status.message}. Each still holds its points.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return fits
 
 
-def fit_groups(points: Reals, order: Ints, sizes: Ints, options: Options) -> list[Result | None]:
+def fit_groups(array: Array, order: Ints, sizes: Ints, options: Options) -> list[Result | None]:
     """Fit runs of the finite rows `order`, of the given sizes. An empty one has no result."""
-    stops = np.cumsum(sizes)
+    points, stops = array.values, np.cumsum(sizes)
     starts, tally = stops - sizes, _Tally(options, len(order))
     results: list[Result | None] = [None] * len(sizes)
     small = np.flatnonzero(sizes * points.shape[1] <= direct.MAX_VALUES)
     for first in range(0, len(small), _BATCH):
         batch = small[first : first + _BATCH]
         blocks = Blocks(order, len(points) + starts[batch], len(points) + stops[batch])
-        found = direct.fit_directly(points, blocks, options, lambda _: tally.report())
+        found = direct.fit_directly(
+            points, array.columns, blocks, options, lambda _: tally.report()
+        )
         for group, result in zip(batch.tolist(), found, strict=True):
             results[group] = result
         tally.count(found)
@@ -91,7 +94,7 @@ def fit_groups(points: Reals, order: Ints, sizes: Ints, options: Options) -> lis
     for group, known in enumerate(results):
         if known is None and sizes[group]:
             rows = order[starts[group] : stops[group]]
-            result = fit_points(points[rows], quiet)
+            result = fit_points(Array(points[rows], columns=array.columns), quiet)
             results[group] = replace(result, support=rows[result.support])
             tally.count([result])
     tally.report(last=True)
@@ -100,37 +103,13 @@ def fit_groups(points: Reals, order: Ints, sizes: Ints, options: Options) -> lis
 
 def _sort_by_label(labels: Any, count: int) -> tuple[list[Hashable], Ints, Ints]:
     """Return the distinct labels, the rows of each in turn, and how many each has."""
-    names, codes = _factorise(labels, count)
+    names, codes = factorise(labels, count)
     sizes = np.bincount(codes, minlength=len(names))
     # NumPy sorts plain integers many times faster than it finds their order.
     bits = count.bit_length()
     if 2 * bits < 64:
         return names, np.sort(codes << bits | np.arange(count)) & ((1 << bits) - 1), sizes
     return names, np.argsort(codes, kind="stable"), sizes
-
-
-def _factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
-    """Return the distinct labels, and each row's position among them."""
-    # NumPy would turn a list of numbers and text into text, and one of tuples into a matrix.
-    listed = isinstance(labels, (list, tuple))
-    array: Reals = np.fromiter(labels, object) if listed else np.asarray(foreign.to_host(labels))
-    if array.shape != (count,):
-        raise ValueError(
-            f"labels must have one entry for each of the {count} points, not shape {array.shape}"
-        )
-    if array.dtype.kind in "iu" and array.min() >= 0 and array.max() <= 4 * count:
-        array = array.astype(np.int64, copy=False)
-        present = np.bincount(array) > 0
-        return [*np.flatnonzero(present).tolist()], (np.cumsum(present) - 1)[array]
-    if array.dtype != object:
-        distinct, codes = np.unique(array, return_inverse=True)
-        return list(distinct) if array.dtype.kind in "mM" else distinct.tolist(), codes
-    values = [np.nan if isinstance(label, float) and label != label else label for label in array]
-    names = list(dict.fromkeys(values))
-    with suppress(TypeError):  # or else they stay in order of appearance
-        names = sorted(names)
-    positions = {name: position for position, name in enumerate(names)}
-    return names, np.array([positions[label] for label in values], dtype=np.int64)
 
 
 class _Tally:

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvee_gpu.arrays import Bools, Floats, Reals
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.host.query import measure
+from mvee_gpu.backends.host.host_query import measure
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Bools, Floats, Reals
 
 _SMALL_SAMPLE, _LARGE_SAMPLE, _BAND = 1500, 20_000, 24_000
 _RANDOM_STARTS, _FINALISTS = 8, 3

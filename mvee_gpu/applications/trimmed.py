@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu import checks, stored
 from mvee_gpu.applications.inliers import choose_inliers
-from mvee_gpu.applications.rows import finite_rows, host_points
-from mvee_gpu.arrays import Ints, read_only
 from mvee_gpu.fit import fit_points, warn_unless_converged
-from mvee_gpu.options import Options
+from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.real_arrays import finite_rows
+from mvee_gpu.io import stored
 from mvee_gpu.result import Result
+from mvee_gpu.runtime.aliases import Ints, read_only
 from mvee_gpu.runtime.threads import steady_arithmetic
+from mvee_gpu.strategies.options import Options
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -64,8 +67,9 @@ def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> Trimmed
     """
     settings = Options.checked("mvee_trimmed", options)
     coverage = checks.share(coverage, "coverage")
-    array = host_points(points, "mvee_trimmed")
-    finite = finite_rows(array, settings)
+    admitted = admit_on_host(points, "mvee_trimmed")
+    array = admitted.values
+    finite = finite_rows(array, settings.nan_policy)
     usable = array if finite is None else array[finite]
     rows = np.arange(len(array)) if finite is None else np.flatnonzero(finite)
 
@@ -74,7 +78,8 @@ def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> Trimmed
     if count < len(rows):
         with steady_arithmetic():
             kept = np.flatnonzero(choose_inliers(usable, count, centered=settings.centered))
-    result = fit_points(usable.take(kept, axis=0) if count < len(rows) else usable, settings)
+    inliers = usable.take(kept, axis=0) if count < len(rows) else usable
+    result = fit_points(Array(inliers, columns=admitted.columns), settings)
     warn_unless_converged(result)
     outliers = rows[~result.ellipsoid.contains(usable)]
     result = replace(

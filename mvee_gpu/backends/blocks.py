@@ -1,10 +1,14 @@
 """Cutting rows into blocks, and the order in which to read them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from mvee_gpu.arrays import Ints
+from mvee_gpu.backends.protocol import Points, Tick
+from mvee_gpu.inputs.real_arrays import exact_below
+from mvee_gpu.runtime.aliases import Ints
 
 MAX_BLOCKS = 512
 
@@ -36,3 +40,29 @@ def growing_stages(
     for stage in np.split(spread_order(count), [end for end in ends if end >= max(first, 1)]):
         if len(stage):
             yield np.sort(stage)
+
+
+class ArrayCloud(ABC):
+    """What the clouds of one array share: ids are row numbers, and blocks are equal runs."""
+
+    def __init__(self, points: Any, block_rows: int) -> None:
+        self.size: int = points.shape[0]
+        self.dimension: int = points.shape[1]
+        self.expected_size = self.size
+        self.exact_below = exact_below(points.dtype)
+        self._block_rows = block_rows
+        self.block_count = -(-self.size // block_rows)
+
+    @abstractmethod
+    def gather(self, rows: Ints) -> Points: ...
+
+    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
+        rows = sample_rows(self.size, count, also)
+        tick(len(rows))
+        return self.gather(rows)
+
+    def blocks_of(self, ids: Ints) -> Ints:
+        return ids // self._block_rows
+
+    def rows_of(self, ids: Ints) -> Ints:
+        return ids

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.blocks import MAX_BLOCKS
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, cut_for
+from mvee_gpu.runtime.aliases import Ints
 
 
 def merge(scans: Sequence[Scan], keep: int, blocks_of: Callable[[Ints], Ints]) -> Scan:

@@ -14,8 +14,8 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from mvee_gpu.arrays import Bools, Floats, Ints
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints
 
 FAR = 1e200
 """The highest score of a point on the hull."""
@@ -124,13 +124,6 @@ class Cloud(Protocol):
 
     def rows_of(self, ids: Ints) -> Ints:
         """Return row numbers. All blocks before those of the ids must have been scanned."""
-
-
-def exact_below(dtype: np.dtype[np.generic]) -> float:
-    """Return `Cloud.exact_below` for values of a real dtype."""
-    if dtype.kind == "f":
-        return np.inf if dtype.itemsize <= 8 else 0.0
-    return np.inf if dtype.itemsize < 8 else 2.0**53
 
 
 def cut_for(scores: Floats, keep: int) -> float:

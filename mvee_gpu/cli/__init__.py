@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(action="default"):
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
-            code = import_module(f"{__name__}.{arguments.command}").run(arguments)
+            code = import_module(f"{__name__}.{arguments.command}_command").run(arguments)
         sys.stdout.flush()
         return int(code)
     except BrokenPipeError:

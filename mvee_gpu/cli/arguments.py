@@ -6,7 +6,11 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
-from mvee_gpu import __version__, choices
+from mvee_gpu import __version__
+from mvee_gpu.backends import BACKENDS
+from mvee_gpu.io.formats import FORMATS
+from mvee_gpu.solvers import SOLVERS
+from mvee_gpu.strategies import STRATEGIES
 
 
 class Exit(IntEnum):
@@ -42,8 +46,8 @@ _ALL = """examples:
   mvee-gpu fit --help
 """
 _FILES = (
-    "LAS/LAZ, PLY, PCD, OBJ, STL, XYZ/PTS/ASC, CSV/TSV/TXT, Parquet, .npy, .npz, HDF5 or Zarr. "
-    "Several files are one cloud, and - is standard input"
+    ", ".join(each.title for each in FORMATS.values())
+    + ". Several files are one cloud, and - is standard input"
 )
 
 
@@ -105,9 +109,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("how to fit").add_argument
     for flag, values in (
-        ("--backend", choices.BACKENDS),
-        ("--strategy", choices.STRATEGIES),
-        ("--solver", choices.SOLVERS),
+        ("--backend", BACKENDS),
+        ("--strategy", STRATEGIES),
+        ("--solver", SOLVERS),
     ):
         add(flag, choices=values, default="auto", metavar="NAME", help=", ".join(values))
     add("--device", type=int, metavar="N", help="the GPU to use")
@@ -131,7 +135,7 @@ def _contains(parser: argparse.ArgumentParser) -> None:
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (what is not given is detected)").add_argument
     add("--columns", metavar="A,B,C", help="the coordinates, by name or by number from 0")
-    add("--format", choices=choices.FORMATS, metavar="NAME", help=", ".join(choices.FORMATS))
+    add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
     add("--dataset", metavar="NAME", help="the array in a .npz, HDF5 or Zarr file")
     add("--delimiter", metavar="MARK", help="the mark between cells, or tab, or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")

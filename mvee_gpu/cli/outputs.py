@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mvee_gpu import stored
-from mvee_gpu.arrays import Floats
-from mvee_gpu.extras import require
-from mvee_gpu.io import sheets
+from mvee_gpu.cli import sheets
+from mvee_gpu.io import stored
 from mvee_gpu.io.atomic import check_outputs, replacing
 from mvee_gpu.result import Result
+from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.extras import require
 
 _SUFFIXES = {"--mesh": (".ply", ".obj"), "--plot": (".png", ".svg", ".pdf")}
 
@@ -29,7 +29,7 @@ class Outcome:
 
     def as_json(self) -> str:
         if self.label is None:
-            return stored.dumps({**self.fits[None].to_dict(), "columns": self.columns}) + "\n"
+            return self.fits[None].to_json() + "\n"
         head = {"format_version": stored.FORMAT_VERSION, "group_by": self.label}
         groups = [{"label": key, **fit.to_dict()} for key, fit in self.fits.items()]
         rows = ",\n".join("    " + json.dumps(group, allow_nan=False) for group in groups)
@@ -76,18 +76,18 @@ def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
 
 
 def _mesh(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    from mvee_gpu.io import surface
+    from mvee_gpu.cli import surface
 
     write = surface.write_ply if suffix == ".ply" else surface.write_obj
     write(file, *surface.triangles([fit.ellipsoid for fit in outcome.fits.values()]))
 
 
 def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    from mvee_gpu import plotting
+    from mvee_gpu.plotting import drawing
 
-    scene = plotting.Scene.of(list(outcome.fits.values()), outcome.points, outcome.columns)
+    scene = drawing.Scene.of(list(outcome.fits.values()), outcome.points)
     figure = require("matplotlib.figure", "plot", "--plot").Figure()
-    plotting.draw(scene, plotting.new_axes(figure, scene))
+    drawing.draw(scene, drawing.new_axes(figure, scene))
     figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches="tight", pad_inches=0.4)
 
 

@@ -9,7 +9,7 @@ second to check for Ctrl-C and to call `report`. None means that the case is lef
 from collections.abc import Callable
 from typing import TypeAlias
 
-from mvee_gpu.arrays import Bools, Floats, Ints, Reals
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 
 _Report: TypeAlias = Callable[[int], object]
 _Record: TypeAlias = tuple[int, int, int, int, int, int, int, int, int, float, float, float]

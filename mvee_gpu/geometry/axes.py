@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from mvee_gpu.arrays import Floats
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Floats
 
 _TIE = 1e-4
 

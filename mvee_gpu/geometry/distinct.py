@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 
 def _compiled_fresh_rows(known: Floats, points: Floats) -> Ints:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from mvee_gpu.arrays import Bools, Floats, Ints
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.mapping import map_points, mapped_squares
 from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, squared_norms
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
-from mvee_gpu.arrays import Floats, Ints, read_only
 from mvee_gpu.geometry.precise import UNIT, power_of_two
+from mvee_gpu.runtime.aliases import Floats, Ints, read_only
 
 SMALLEST, LARGEST = 1e-280, 1e290
 """Column magnitudes between these leave float64 room for the inverse of any width."""

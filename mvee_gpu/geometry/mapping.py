@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats
 from mvee_gpu.compiled import BLAS_WINS_FROM, kernels, twin
 from mvee_gpu.geometry.precise import precise_map, squared_norms
+from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.threads import free_threads
 
 _CHUNK_VALUES = 1 << 14

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
+from mvee_gpu.runtime.aliases import Floats
 
 _MULTIPLIERS = np.geomspace(1e-16, 1e4, 81)
 

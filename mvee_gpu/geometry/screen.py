@@ -12,9 +12,9 @@ the test. On thin tilted clouds e is large, and there is no screen.
 
 from typing import NamedTuple
 
-from mvee_gpu.arrays import Floats
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import power_of_two
+from mvee_gpu.runtime.aliases import Floats
 
 _MAX_ERROR = 0.01
 _SLACK = 1e-12

@@ -1,1 +1,1 @@
-"""Files to points, and results to files."""
+"""Files to points, the stored JSON, and safe writing."""

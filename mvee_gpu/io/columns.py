@@ -4,7 +4,7 @@ import numbers
 import re
 from collections.abc import Sequence
 
-from mvee_gpu.io.reader import Pick, Reader, ReadOptions
+from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions
 
 _INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")
 """What pandas and R call an index that has no name."""

@@ -1,1 +1,1 @@
-"""What the process provides: threads and optional libraries."""
+"""What the process provides: threads, warnings, optional libraries and array types."""

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import Solver, leverages, whitener

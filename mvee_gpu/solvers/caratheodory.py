@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from mvee_gpu.arrays import Floats
 from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import whitener

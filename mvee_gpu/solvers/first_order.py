@@ -10,12 +10,12 @@ weights are declared good.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.blas import dger
 
-from mvee_gpu.arrays import Floats
+from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.solvers import Rule
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root
 from mvee_gpu.solvers.gradient import Extremes, Gradient
@@ -68,17 +68,6 @@ class Iterate:
     def _note(self, extremes: Extremes) -> None:
         self.high_row, high, self.low_row, low = extremes
         self.high, self.low = high / self._scale, low / self._scale
-
-
-@dataclass(frozen=True)
-class Rule:
-    """One member of the family."""
-
-    step: Callable[[Iterate, int], None]
-    """Makes one step, given the number of steps so far."""
-    away: bool = False
-    """It also takes weight away, and so can meet the paper's condition (4)."""
-    uniform_start: bool = False
 
 
 def iterate(

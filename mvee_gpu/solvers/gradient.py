@@ -9,7 +9,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy.linalg.blas import daxpy
 
-from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.dual import leverages
 
 Extremes: TypeAlias = tuple[int, float, int, float]

@@ -14,8 +14,8 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.geometry.precise import squared_norms
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root, kappa
 

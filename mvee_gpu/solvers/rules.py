@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats
+from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.solvers import Rule
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.first_order import Iterate, Rule, iterate
+from mvee_gpu.solvers.first_order import Iterate, iterate
 from mvee_gpu.solvers.gradient import DenseGradient, Gradient
 
 
@@ -45,15 +46,6 @@ def boehning(state: Iterate, steps: int) -> None:
     amount = state.weight(low) if drop else (state.high - state.low) / curvature
     state.move(high, state.high, 1.0, amount)
     state.move(low, state.product(low, low), 1.0, -amount, drop=drop)
-
-
-RULES = {
-    "todd-yildirim": Rule(atwood, away=True),
-    "wynn": Rule(wynn),
-    "khachiyan": Rule(fedorov, uniform_start=True),
-    "kumar-yildirim": Rule(fedorov),
-    "vertex-exchange": Rule(boehning, away=True),
-}
 
 
 def kumar_yildirim(gradient: Gradient, rank: int, *, centered: bool) -> list[int]:

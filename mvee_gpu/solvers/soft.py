@@ -7,7 +7,7 @@ final shape better: on Gaussian clusters in 25 dimensions it leaves a third as m
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats
+from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.solvers.active import farthest
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root, leverages, whitener

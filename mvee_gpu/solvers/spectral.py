@@ -8,7 +8,7 @@ from collections import deque
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats
+from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root, leverages
 

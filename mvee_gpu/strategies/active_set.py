@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.dual import Solver, kappa, whitener
 from mvee_gpu.strategies.pool import trial_frame
 from mvee_gpu.strategies.run import Run

@@ -8,18 +8,19 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from mvee_gpu import compiled
-from mvee_gpu.arrays import Floats, Ints, Reals, read_only
 from mvee_gpu.backends.host.sweep import Blocks
-from mvee_gpu.backends.protocol import exact_below
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.axes import unpack_axes
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
-from mvee_gpu.options import Options
+from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result, Stats, Status
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.dual import gap_for
+from mvee_gpu.strategies.options import Options
 
 MAX_VALUES = 1 << 22
 """Reading a cloud this small two or three times more costs less than keeping a ledger."""
@@ -30,7 +31,11 @@ _Frozen = TypeVar("_Frozen")
 
 
 def _compiled_fits(
-    points: Reals, groups: Blocks | None, options: Options, report: Callable[[int], object]
+    points: Reals,
+    columns: Names | None,
+    groups: Blocks | None,
+    options: Options,
+    report: Callable[[int], object],
 ) -> list[Result | None] | None:
     plain = options.strategy == options.solver == "auto" and options.start is None
     if not plain or options.backend == "cuda" or points.shape[1] > _MAX_DIMENSION:
@@ -83,7 +88,7 @@ def _compiled_fits(
         )
         result = _record(
             Result,
-            ellipsoid=Ellipsoid._of(frame, principal),
+            ellipsoid=Ellipsoid._of(frame, columns, principal),
             support=integers[first : first + count],
             weights=reals[weights_at:kappas_at],
             gap=gap,
@@ -102,7 +107,11 @@ def _compiled_fits(
 
 @twin(_compiled_fits)
 def fit_directly(
-    points: Reals, groups: Blocks | None, options: Options, report: Callable[[int], object]
+    points: Reals,
+    columns: Names | None,
+    groups: Blocks | None,
+    options: Options,
+    report: Callable[[int], object],
 ) -> list[Result | None]:
     """Fit each group, or else all the points. Rows with NaN or infinity are skipped.
 

@@ -9,9 +9,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.solvers import Rule
 from mvee_gpu.solvers.dual import whitener
-from mvee_gpu.solvers.first_order import Iterate, Rule, iterate
+from mvee_gpu.solvers.first_order import Iterate, iterate
 from mvee_gpu.solvers.rules import solve_dense
 from mvee_gpu.strategies.run import Run
 from mvee_gpu.strategies.tracked import CloudGradient

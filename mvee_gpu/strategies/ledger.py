@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.protocol import FAR, NOTHING, Scan
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.reach import reach
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -11,22 +11,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
-from mvee_gpu.backends.tracker import Trackable, Tracker
+from mvee_gpu.backends.tracking import Trackable, Tracker
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.solvers import RULES
 from mvee_gpu.solvers.dual import Solver
-from mvee_gpu.solvers.rules import RULES, kumar_yildirim
+from mvee_gpu.solvers.rules import kumar_yildirim
+from mvee_gpu.strategies import ON_ALL_POINTS, function_of
 from mvee_gpu.strategies.active_set import active_set
-from mvee_gpu.strategies.elimination import aggressive, baseline, elimination
 from mvee_gpu.strategies.pool import trial_frame
 from mvee_gpu.strategies.run import Run
-from mvee_gpu.strategies.selections import SELECTIONS
 from mvee_gpu.strategies.staged import Staged, sample_size
 from mvee_gpu.strategies.tracked import CloudGradient
 
 Strategy: TypeAlias = Callable[[Run, CloudGradient, Ints, Floats, float], tuple[Ints, Floats]]
 """From a start (rows and their weights) and η, to the final rows and weights."""
-
-_ON_ALL_POINTS = {"baseline": baseline, "elimination": elimination, "aggressive": aggressive}
 
 
 def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> None:
@@ -46,7 +44,7 @@ def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> 
     rows = _start(run, staged, cloud, tracker)
     if pool.frame.rank:
         name, strategy = options.strategy, _strategy(run, solver)
-        if name in _ON_ALL_POINTS and RULES[options.rule].uniform_start:
+        if name in ON_ALL_POINTS and RULES[options.rule].uniform_start:
             rows = tracker.farthest(None, -np.inf)
         rows, repeats = np.unique(rows, return_counts=True)
         u = repeats / float(repeats.sum())
@@ -68,9 +66,9 @@ def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> 
 
 def _strategy(run: Run, solver: Solver) -> Strategy:
     name = run.options.strategy
-    if name in _ON_ALL_POINTS:
-        return partial(_ON_ALL_POINTS[name], RULES[run.options.rule])
-    return partial(active_set, SELECTIONS[name], solver)
+    if name in ON_ALL_POINTS:
+        return partial(function_of(name), RULES[run.options.rule])
+    return partial(active_set, function_of(name), solver)
 
 
 def _start(run: Run, staged: Staged, cloud: Trackable, tracker: Tracker) -> Ints:

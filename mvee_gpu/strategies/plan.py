@@ -2,9 +2,10 @@
 
 from functools import partial
 
+from mvee_gpu.solvers import RULES
 from mvee_gpu.solvers.active import exact, on_active_sets, solve_weights
 from mvee_gpu.solvers.dual import Solver
-from mvee_gpu.solvers.rules import RULES, solve_dense
+from mvee_gpu.solvers.rules import solve_dense
 from mvee_gpu.strategies.paper import run_paper_strategy
 from mvee_gpu.strategies.run import Run
 from mvee_gpu.strategies.staged import Conclusion, Staged

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.protocol import Points
-from mvee_gpu.certificate import moments
+from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.distinct import fresh_rows
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import reduce_support
 from mvee_gpu.solvers.dual import Solver, eta_for, kappa, leverages, lift, spanning_start, whitener

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mvee_gpu import checks
-from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.protocol import Cloud, Points, Scan
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.options import Options
+from mvee_gpu.inputs.real_arrays import missing_value
 from mvee_gpu.result import Progress
+from mvee_gpu.runtime.aliases import Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import gap_for
+from mvee_gpu.strategies.options import Options
 
 _REPORT_SECONDS = 0.05
 
@@ -73,7 +73,7 @@ class Run:
 
     def check_missing(self, row: int | None) -> None:
         if row is not None and self.options.nan_policy == "raise":
-            raise checks.missing_value(row)
+            raise missing_value(row)
 
     def no_points(self) -> ValueError:
         reason = "every row holds NaN or infinity" if self.cloud.size else "the input is empty"

@@ -1,6 +1,6 @@
 """Line 11 of the paper's Algorithm 2: which points outside the trial ellipsoid to add.
 
-A rule is a function from a `View` to row numbers, listed in `SELECTIONS`.
+A rule is a function from a `View` to row numbers, listed in this package's `SELECTIONS`.
 """
 
 from collections.abc import Callable, Iterator
@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
-from mvee_gpu.backends.tracker import Affine, Tracker
+from mvee_gpu.backends.tracking import Affine, Tracker
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 _CHUNK = 4096
 _WINDOW = 32
@@ -85,12 +85,3 @@ def orthant_local(view: View) -> Ints:
 
 def _orthants(view: View, axes: Floats) -> Ints:
     return view.tracker.orthants(Affine(view.ellipsoid.center, axes, np.zeros(len(axes))), 1.0)
-
-
-SELECTIONS: dict[str, Callable[[View], Ints]] = {
-    "farthest": farthest,
-    "sun-freund": sun_freund,
-    "orthant": orthant,
-    "orthant-local": orthant_local,
-    "dot": dot,
-}

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.protocol import NOTHING, Points
-from mvee_gpu.certificate import Certificate, Evidence, certify
+from mvee_gpu.geometry.certificate import Certificate, Evidence, certify
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.active import solve_weights
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.soft import soften

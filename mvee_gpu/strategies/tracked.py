@@ -4,10 +4,10 @@ import copy
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
-from mvee_gpu.backends.tracker import Affine, Peaks, Trackable, Tracker
+from mvee_gpu.backends.tracking import Affine, Peaks, Trackable, Tracker
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.dual import lift, lift_height
 from mvee_gpu.solvers.gradient import Extremes
 from mvee_gpu.strategies.run import Run

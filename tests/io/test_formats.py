@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 from mvee_gpu import mvee, read_points
-from mvee_gpu.io.files import open_files
+from mvee_gpu.io.file_set import open_files
 from mvee_gpu.io.formats import las, parquet, records
-from mvee_gpu.io.reader import ReadOptions
-from mvee_gpu.io.text import stream
+from mvee_gpu.io.formats.contract import ReadOptions
+from mvee_gpu.io.text import lines
 from tests.checker import prove
 from tests.io import writers
 from tests.io.writers import WRITERS
@@ -54,7 +54,7 @@ def test_round_trip(tmp_path, name):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_streamed_in_many_spans_and_files(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(stream, "CHUNK_BYTES", 2000)
+    monkeypatch.setattr(lines, "CHUNK_BYTES", 2000)
     monkeypatch.setattr(records, "_SPAN_BYTES", 2000)
     monkeypatch.setattr(las, "_SPAN_ROWS", 250)
     monkeypatch.setattr(parquet, "_SPAN_ROWS", 200)

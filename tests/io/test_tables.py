@@ -3,7 +3,7 @@
 import pytest
 
 from mvee_gpu import read_points
-from mvee_gpu.io.text import parse, stream
+from mvee_gpu.io.text import lines, parse
 
 ROWS = [[1.5, -2.25, 1030.0], [4.0, 5.5, 6.125], [-7.75, 8.0, 0.001], [0.5, 1234.5, 2.0]]
 BODY = "1.5,-2.25,1030\n4,5.5,6.125\n-7.75,8,1e-3\n.5,1234.5,2\n"
@@ -115,7 +115,7 @@ def read(request, tmp_path, monkeypatch):
     if request.param == "careful":
         monkeypatch.setattr(parse, "_with_numpy", lambda *arguments: None)
     if request.param == "tiny chunks":
-        monkeypatch.setattr(stream, "CHUNK_BYTES", 40)
+        monkeypatch.setattr(lines, "CHUNK_BYTES", 40)
 
     def run(content, name="table.CSV", **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())

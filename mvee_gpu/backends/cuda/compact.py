@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 
 class Between:

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.sources import SUMMARY, pack, tile_rows
 from mvee_gpu.backends.cuda.store import Batch
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
-from mvee_gpu.backends.tracker import Affine
+from mvee_gpu.backends.tracking import Affine
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 PILOT_ROWS = 1 << 15
 CAPACITY = 1 << 18

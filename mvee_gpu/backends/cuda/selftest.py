@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Reals
-from mvee_gpu.backends.cuda import query as cuda_query
-from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda import cuda_query
+from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
+from mvee_gpu.backends.cuda.cuda_tracker import CudaTracker
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.cuda.tracker import CudaTracker
-from mvee_gpu.backends.host import query
-from mvee_gpu.backends.host.cloud import HostCloud
-from mvee_gpu.backends.host.tracker import HostTracker
+from mvee_gpu.backends.host import host_query
+from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.host.host_tracker import HostTracker
 from mvee_gpu.backends.protocol import cut_for
-from mvee_gpu.backends.tracker import Affine
+from mvee_gpu.backends.tracking import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
+from mvee_gpu.runtime.aliases import Floats, Reals
 
 
 def exact_case(n: int, d: int, dtype: Any, *, missing: bool = False) -> tuple[Reals, Frame]:
@@ -53,7 +53,7 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
         loose.__dict__["noise"] = 1e-3  # send some rows down the precise path
         for name, as_mask in (("distance", False), ("contains", True)):
             got = cuda_query.measure(gpu, loose, placed, as_mask=as_mask).get()
-            expected = query.measure(loose, points, as_mask=as_mask)
+            expected = host_query.measure(loose, points, as_mask=as_mask)
             if not np.allclose(got, expected, rtol=1e-14, atol=0, equal_nan=True):
                 wrong.append(name)
     return wrong

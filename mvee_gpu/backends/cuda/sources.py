@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats
-from mvee_gpu.backends.tracker import Affine
+from mvee_gpu.backends.tracking import Affine
+from mvee_gpu.runtime.aliases import Floats
 
 OPTIONS = ("--std=c++17",)
 

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.sources import tile_rows
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 CHUNK_BYTES = 64 << 20
 

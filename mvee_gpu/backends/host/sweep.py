@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvee_gpu.arrays import Floats, Ints, Reals
 from mvee_gpu.backends.host.tiles import Mapper, slack_of
 from mvee_gpu.backends.protocol import NOTHING, Tick, cut_for
 from mvee_gpu.compiled import BLAS_WINS_FROM, kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.screen import screen_for
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.threads import free_threads, share_out
 
 _SCREEN_FROM = 4

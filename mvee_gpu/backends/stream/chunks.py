@@ -1,71 +1,16 @@
-"""What every stream does to a chunk: check it, sample it, scan it, and notice if it changes."""
+"""What every stream does to a chunk: sample it, scan it, and notice if it changes."""
 
 import zlib
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from mvee_gpu import checks
-from mvee_gpu.arrays import Ints
-from mvee_gpu.backends import foreign
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.cuda.cloud import CudaCloud
-from mvee_gpu.backends.host.cloud import HostCloud
-from mvee_gpu.backends.place import gpu_for, locate
+from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
+from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.protocol import Points, Scan
 from mvee_gpu.geometry.frame import Frame
-
-_SMALL_VALUES = 1 << 17
-"""A chunk with fewer values costs more to set up than to scan."""
-
-
-@dataclass(frozen=True)
-class Placement:
-    """The caller's choice of back end, which each chunk applies where it lives."""
-
-    backend: str
-    device: int | None
-
-    def open(self, chunk: Any) -> HostCloud | CudaCloud:
-        array, gpu = locate(chunk, self.backend, self.device)
-        checks.check_shape(array.shape)
-        # Reading is slower than NumPy's scan, so "auto" never uploads a chunk.
-        gpu = gpu or gpu_for(0, self.backend, self.device)
-        return CudaCloud(gpu, array) if gpu else HostCloud(array, reserving=False)
-
-
-def tidy(chunks: Iterable[Any], dimension: int | None, name: str) -> Iterator[Any]:
-    """Check chunks, drop the empty ones and join the small ones.
-
-    Each is valid only until the next is drawn, since a source may use one buffer for them all.
-    """
-    held: list[Any] = []
-    values = 0
-    for raw in chunks:
-        chunk = raw
-        if foreign.cuda_device(raw) is None:
-            chunk = checks.real_array(foreign.to_host(raw), f"a block of {name}")
-        if chunk.shape[:1] == (0,):
-            continue
-        checks.check_shape(tuple(chunk.shape), f"a block of {name}")
-        dimension = dimension or chunk.shape[1]
-        if chunk.shape[1] != dimension:
-            raise ValueError(
-                f"{name} has a block with {chunk.shape[1]} columns, and others have {dimension}"
-            )
-        small = isinstance(chunk, np.ndarray) and chunk.size < _SMALL_VALUES
-        if held and not (small and chunk.dtype == held[0].dtype and values < 4 * _SMALL_VALUES):
-            yield np.concatenate(held)
-            held, values = [], 0
-        if small:
-            held.append(chunk.copy())
-            values += chunk.size
-        else:
-            yield chunk
-    if held:
-        yield np.concatenate(held)
+from mvee_gpu.runtime.aliases import Ints
 
 
 def sample_chunk(cloud: HostCloud | CudaCloud, count: int, first_id: int) -> Points:

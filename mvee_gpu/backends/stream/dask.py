@@ -5,32 +5,16 @@ from functools import partial
 from math import isnan
 from typing import Any
 
-from mvee_gpu import checks
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.backends.stream.jobs import Job, Report
-from mvee_gpu.backends.stream.source import Part, Source
-from mvee_gpu.extras import require
+from mvee_gpu.inputs.streams import Part, Source
+from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.threads import steady_arithmetic
 
 _FAN_IN = 8
 
 
-def is_dask(points: Any) -> bool:
-    return type(points).__module__.startswith("dask") and hasattr(points, "__dask_graph__")
-
-
-def whole_rows(points: Any) -> Any:
-    """Return a Dask array or data frame as an array whose last axis is one chunk."""
-    array = points.to_dask_array() if hasattr(points, "to_dask_array") else points
-    checks.check_dtype(array.dtype, "points")
-    if array.ndim > 1 and isnan(array.shape[-1]):
-        raise ValueError("the number of columns is unknown; call compute_chunk_sizes() first")
-    return array.rechunk({array.ndim - 1: -1}) if array.numblocks[-1:] > (1,) else array
-
-
-def open_array(points: Any) -> tuple[Source, "DaskWorkers"]:
-    array = whole_rows(points)
-    checks.check_shape(array.shape)
+def open_array(array: Any) -> tuple[Source, "DaskWorkers"]:
     delayed = array.to_delayed().ravel().tolist()
     parts = [
         Part(tuple, f"chunk {number} of the Dask array", None if isnan(rows) else rows)
@@ -40,7 +24,7 @@ def open_array(points: Any) -> tuple[Source, "DaskWorkers"]:
 
 
 def map_rows(function: Callable[[Any], Any], array: Any, dtype: type) -> Any:
-    """Lazily apply a function from (..., d) to (...), to an array from `whole_rows`."""
+    """Lazily apply a function from (..., d) to (...), to an array whose rows are whole."""
     meta = array._meta.astype(dtype).reshape((0,) * (array.ndim - 1) or (-1,))
     if array.ndim == 1:
         return array[None].map_blocks(function, drop_axis=1, dtype=dtype, meta=meta)[0]

@@ -6,12 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.merge import Merger, concatenate, merge
+from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.backends.stream import chunks, reserve
-from mvee_gpu.backends.stream.source import Part
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs.streams import Part
+from mvee_gpu.runtime.aliases import Ints
 
 ROW_BITS = 40
 """An id holds the part's number above this many bits, and the row within the part below."""
@@ -41,17 +42,17 @@ class Job:
     frame: Frame | None
     count: int
     dimension: int
-    placement: chunks.Placement
+    placement: Placement
     reserving: bool = False
     """`count` is for each part, and all go to a `Reserve`."""
 
     def run(self, number: int, part: Part, tick: Tick) -> Report:
-        read = part.glance if self.frame is None and part.glance else part.read
+        glance = self.frame is None and part.glance is not None
         merger = Merger(self.count, parts_of, reserve.FLOOR if self.reserving else NOTHING)
         samples = [Points.none(self.dimension)]
         rows, fingerprint, exact_below, kernels = 0, 0, np.inf, set()
-        for chunk in chunks.tidy(read(), self.dimension, part.name):
-            cloud, first = self.placement.open(chunk), (number << ROW_BITS) + rows
+        for chunk in part.chunks(self.dimension, glance=glance):
+            cloud, first = self.placement.open_chunk(chunk), (number << ROW_BITS) + rows
             if self.frame is not None:
                 floor = merger.floor
                 merger.add(chunks.scan_chunk(cloud, self.frame, self.count, floor, number, first))
@@ -65,7 +66,7 @@ class Job:
         return Report(
             Points.join(samples),
             merger.result(self.dimension),
-            {number: (rows, fingerprint)} if read is part.read else {},
+            {} if glance else {number: (rows, fingerprint)},
             rows,
             exact_below,
             frozenset(kernels),

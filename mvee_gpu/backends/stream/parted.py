@@ -12,14 +12,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvee_gpu.arrays import Ints
 from mvee_gpu.backends.blocks import growing_stages, sample_rows, spread_order
-from mvee_gpu.backends.host.query import measure
+from mvee_gpu.backends.host.host_query import measure
+from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.backends.stream import chunks, reserve
 from mvee_gpu.backends.stream.jobs import ROW_BITS, Job, Report, Workers, parts_of
-from mvee_gpu.backends.stream.source import Part, Source
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs.streams import Part, Source
+from mvee_gpu.runtime.aliases import Ints
 from mvee_gpu.runtime.threads import share_out
 
 _MAX_GLANCES, _MAX_WHOLE_SAMPLES = 256, 32
@@ -31,7 +32,7 @@ _WAVE = 32
 class PartedCloud:
     """Implements `Cloud` for a source whose dimension is known."""
 
-    def __init__(self, source: Source, workers: Workers, placement: chunks.Placement) -> None:
+    def __init__(self, source: Source, workers: Workers, placement: Placement) -> None:
         assert source.dimension is not None
         self._parts, self._workers, self._placement = source.parts, workers, placement
         self.dimension, self.expected_size = source.dimension, source.rows

@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvee_gpu.arrays import Ints
-from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Ints
 
 BLOCK = 1 << 40
 """The reserve's number. A scan that asks for it reads nothing else, since what it finds may move

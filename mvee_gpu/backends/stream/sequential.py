@@ -7,18 +7,19 @@ are the likeliest to need a second look. If any other block does, the whole sour
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count as counter
-from typing import Any
 
 import numpy as np
 
-from mvee_gpu.arrays import Ints
-from mvee_gpu.backends.cuda.cloud import CudaCloud
-from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
+from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.merge import concatenate, merge
+from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.backends.stream import chunks, reserve
-from mvee_gpu.backends.stream.source import Part
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.streams import Part
+from mvee_gpu.runtime.aliases import Ints
 
 KEPT_BYTES = 48 << 20
 
@@ -29,7 +30,7 @@ _ELSEWHERE = 1.05
 class SequentialCloud:
     """Implements `Cloud` for one part. Ids are row numbers."""
 
-    def __init__(self, part: Part, placement: chunks.Placement) -> None:
+    def __init__(self, part: Part, placement: Placement) -> None:
         self._part, self._placement = part, placement
         self.size: int | None = None
         self.expected_size = part.rows
@@ -38,7 +39,7 @@ class SequentialCloud:
         self._prints: list[int] = []
         self._kept: list[HostCloud | CudaCloud] = []
         self._room = KEPT_BYTES
-        self._first_pass = chunks.tidy(part.read(), None, part.name)
+        self._first_pass = part.chunks()
         self._current = self._advance()
         if self._current is None:
             raise ValueError(f"there are no points: {part.name} is empty")
@@ -117,8 +118,9 @@ class SequentialCloud:
         if chunk is None:
             self.size = self.expected_size = self._starts[-1]
             return None
-        self._room -= chunk.nbytes if isinstance(chunk, np.ndarray) else KEPT_BYTES + 1
-        cloud = self._placement.open(chunk.copy(order="K") if self._room >= 0 else chunk)
+        self._room -= chunk.values.nbytes if chunk.device is None else KEPT_BYTES + 1
+        chunk = Array(chunk.values.copy(order="K")) if self._room >= 0 else chunk
+        cloud = self._placement.open_chunk(chunk)
         if self._room >= 0:
             self._kept.append(cloud)
         self._starts.append(self._starts[-1] + cloud.size)
@@ -129,17 +131,17 @@ class SequentialCloud:
     def _again(self) -> Iterator[tuple[int, HostCloud | CudaCloud]]:
         """Read to the very end, since only that shows a change of length."""
         name = self._part.name
-        stream: Iterator[Any] = chunks.tidy(self._part.read(), self.dimension, name)
+        stream = self._part.chunks(self.dimension)
         for block in counter():
             chunk = next(stream, None)
-            rows = self._starts[block] + (0 if chunk is None else chunk.shape[0])
+            rows = self._starts[block] + (0 if chunk is None else chunk.values.shape[0])
             if chunk is None and rows == self.size:
                 return
             if chunk is None or self._starts[block + 1 : block + 2] != [rows]:
                 raise chunks.changed(
                     name, f"its length of {self.size:,} rows, or its blocks' sizes"
                 )
-            cloud = self._placement.open(chunk)
+            cloud = self._placement.open_chunk(chunk)
             if chunks.fingerprint(cloud) != self._prints[block]:
                 raise chunks.changed(name, f"the values after row {self._starts[block]:,} differ")
             yield block, cloud

@@ -11,13 +11,13 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu import checks
-from mvee_gpu.backends.stream.source import GLANCE_ROWS, slice_rows
-from mvee_gpu.extras import require
-from mvee_gpu.io import reader
+from mvee_gpu.inputs.real_arrays import check_dtype
+from mvee_gpu.inputs.streams import GLANCE_ROWS, slice_rows
 from mvee_gpu.io.columns import named_axes
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.records import Records, describe
-from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.runtime.extras import require
 
 _MAX_FIELDS = 1_000_000
 _DEFLATE_RATIO = 1032
@@ -33,7 +33,7 @@ class _Entry(NamedTuple):
         if self.dtype.hasobject:
             raise ValueError("it holds pickled objects, which could run code; save plain numbers")
         if self.dtype.names is None:
-            checks.check_dtype(self.dtype, "the array")
+            check_dtype(self.dtype, "the array")
         width = math.prod(self.shape[1:])
         if not 1 <= len(self.shape) <= (1 if self.dtype.names else 2) or width > _MAX_FIELDS:
             raise ValueError(f"the array has shape {self.shape}; save it with one row a point")
@@ -90,7 +90,7 @@ class _Container(Reader):
         """Give a mapping from names to arrays that can be sliced."""
 
     def spans(self) -> list[Span]:
-        return reader.row_spans(self._lead.shape[0], slice_rows(self._lead))
+        return contract.row_spans(self._lead.shape[0], slice_rows(self._lead))
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         step = GLANCE_ROWS if brief else slice_rows(self._lead)
@@ -100,11 +100,13 @@ class _Container(Reader):
                 if self._name is None:
                     labels = None if pick.label is None else arrays[self.fields[pick.label]][rows]
                     columns = [arrays[self.fields[i]][rows] for i in pick.columns]
-                    yield reader.side_by_side(columns, labels)
+                    yield contract.side_by_side(columns, labels)
                 else:
                     block = arrays[self._name][rows]
                     plain = block.dtype.names is None
-                    yield reader.from_array(block.reshape(len(block), -1) if plain else block, pick)
+                    yield contract.from_array(
+                        block.reshape(len(block), -1) if plain else block, pick
+                    )
 
 
 def _array_name(entries: dict[str, _Entry], options: ReadOptions) -> str | None:
@@ -138,14 +140,14 @@ class Npz(_Container):
                     room = min(member.file_size, _DEFLATE_RATIO * path.stat().st_size)
                     size = 0 if entry.dtype.hasobject else entry.dtype.itemsize
                     if math.prod(entry.shape) * size > room:
-                        raise reader.truncated(entry.shape[0])
+                        raise contract.truncated(entry.shape[0])
                     entries[member.filename.removesuffix(".npy")] = entry
         if not entries:
             raise ValueError("it is a zip archive with no arrays; unpack it, or save it as CSV")
         return entries
 
     def spans(self) -> list[Span]:
-        return reader.row_spans(self._lead.shape[0], max(self._lead.shape[0], 1))
+        return contract.row_spans(self._lead.shape[0], max(self._lead.shape[0], 1))
 
     @contextmanager
     def _open(self) -> Iterator[Any]:

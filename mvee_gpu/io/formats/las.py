@@ -7,11 +7,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mvee_gpu.arrays import Ints
-from mvee_gpu.backends.stream.source import GLANCE_ROWS, row_ranges
-from mvee_gpu.extras import require
-from mvee_gpu.io import reader
-from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.inputs.streams import GLANCE_ROWS, row_ranges
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.threads import thread_count
 
 _SPAN_ROWS = 200_000
@@ -34,13 +34,13 @@ class Las(Reader):
             self._chunks = _chunk_table(file, header, size) if packed else None
         held = (size - header.offset_to_point_data) // header.point_format.size
         if not packed and self._count > held:
-            raise reader.truncated(self._count, held)
+            raise contract.truncated(self._count, held)
         self.fields = ["x", "y", "z", *list(header.point_format.dimension_names)[3:]]
         self.numeric = [True] * len(self.fields)
 
     def spans(self) -> list[Span]:
         if self._chunks is None:
-            return reader.row_spans(self._count, _SPAN_ROWS)
+            return contract.row_spans(self._count, _SPAN_ROWS)
         edges = self._chunks[:, 0].tolist()
         each = thread_count() * max(1, _SPAN_ROWS // (thread_count() * max(edges[1], 1)))
         ranges = row_ranges(len(edges) - 1, each)
@@ -96,7 +96,7 @@ class Las(Reader):
             for first in range(start, stop, _SPAN_ROWS):
                 records = opened.read_points(count := min(_SPAN_ROWS, stop - first))
                 if len(records) < count:
-                    raise reader.truncated(self._count)
+                    raise contract.truncated(self._count)
                 yield records
 
 
@@ -129,14 +129,14 @@ def _chunk_table(file: BinaryIO, header: Any, size: int) -> Ints:
         file.seek(size - 8)
         table = int.from_bytes(file.read(8), "little", signed=True)
     if not header.offset_to_point_data < table <= size - 8:
-        raise reader.truncated(header.point_count)
+        raise contract.truncated(header.point_count)
     file.seek(table + 4)
     if int.from_bytes(file.read(4), "little") > size // header.point_format.size:
         raise ValueError("its table of chunks is damaged; copy or export it again")
     file.seek(header.offset_to_point_data)
     chunks = lazrs.read_chunk_table(file, vlr)
     if sum(length for _, length in chunks) > size or header.point_count > sum(n for n, _ in chunks):
-        raise reader.truncated(header.point_count)
+        raise contract.truncated(header.point_count)
     edges = np.cumsum([(0, header.offset_to_point_data + 8), *chunks], axis=0, dtype=np.int64)
     edges[:, 0] = np.minimum(edges[:, 0], header.point_count)
     return edges

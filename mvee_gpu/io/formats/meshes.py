@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from mvee_gpu.arrays import Reals
-from mvee_gpu.io import reader
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.records import Records
-from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.io.text.lines import Text
 from mvee_gpu.io.text.parse import Dialect, parse
-from mvee_gpu.io.text.stream import Text
+from mvee_gpu.runtime.aliases import Reals
 
 _AXES = ["x", "y", "z"]
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
@@ -66,7 +66,7 @@ class _Facets(Records):
     def __init__(self, path: Path, count: int) -> None:
         held = (path.stat().st_size - _STL_HEADER) // _FACET.itemsize
         if count > held:
-            raise reader.truncated(3 * count, 3 * held)
+            raise contract.truncated(3 * count, 3 * held)
         super().__init__(path, _STL_HEADER, count, _FACET)
         self.fields, self.numeric = _AXES, [True] * 3
 
@@ -74,4 +74,4 @@ class _Facets(Records):
         return [Span(start, stop, 3 * (stop - start)) for start, stop, _ in super().spans()]
 
     def _chunk(self, rows: Reals, pick: Pick) -> Chunk:
-        return reader.from_array(rows["corners"].reshape(-1, 3), pick)
+        return contract.from_array(rows["corners"].reshape(-1, 3), pick)

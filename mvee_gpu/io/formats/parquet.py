@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.backends.stream.source import GLANCE_ROWS, PART_VALUES
-from mvee_gpu.extras import require
-from mvee_gpu.io import reader
-from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.inputs.streams import GLANCE_ROWS, PART_VALUES
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.runtime.extras import require
 
 _SPAN_ROWS = 1 << 19
 
@@ -49,9 +49,9 @@ class Parquet(Reader):
             for batch in file.iter_batches(step, groups, wanted, use_threads=False):
                 rows += len(batch)
                 labels = None if label is None else _labels(batch[label])
-                yield reader.side_by_side([_numbers(batch[name], name) for name in names], labels)
+                yield contract.side_by_side([_numbers(batch[name], name) for name in names], labels)
         if rows != span.rows:
-            raise reader.truncated(sum(self._group_rows))
+            raise contract.truncated(sum(self._group_rows))
 
     def _open(self) -> Any:
         parquet = require("pyarrow.parquet", "tables", "reading Parquet")

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.extras import require
-from mvee_gpu.io import reader
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.records import Records, describe
 from mvee_gpu.io.formats.table import Table
-from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.io.text.lines import Text, decode
 from mvee_gpu.io.text.parse import Dialect
 from mvee_gpu.io.text.sniff import Layout
-from mvee_gpu.io.text.stream import Text, decode
+from mvee_gpu.runtime.extras import require
 
 _MAX_VALUES = 100_000
 _LZF_RATIO = 88
@@ -76,11 +76,11 @@ class _Compressed(Reader):
             packed, unpacked = struct.unpack("<II", file.read(8).ljust(8, b"\xff"))
         complete = start + 8 + packed <= path.stat().st_size
         if count and not (complete and count * dtype.itemsize <= unpacked <= _LZF_RATIO * packed):
-            raise reader.truncated(count)
+            raise contract.truncated(count)
 
     def spans(self) -> list[Span]:
         return [Span(0, self._count, self._count)] if self._count else []
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         records = _pypcd4().PointCloud.from_path(self._path).pc_data
-        yield reader.from_array(records.view(self._dtype), pick)
+        yield contract.from_array(records.view(self._dtype), pick)

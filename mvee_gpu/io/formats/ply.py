@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from mvee_gpu.io.formats.contract import Reader, ReadOptions, truncated
 from mvee_gpu.io.formats.records import Records
 from mvee_gpu.io.formats.table import HEAD_BYTES, Table
-from mvee_gpu.io.reader import Reader, ReadOptions, truncated
+from mvee_gpu.io.text.lines import Text, decode
 from mvee_gpu.io.text.parse import Dialect
 from mvee_gpu.io.text.sniff import Layout
-from mvee_gpu.io.text.stream import Text, decode
 
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _ALIASES = {

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.arrays import Reals
-from mvee_gpu.backends.stream.source import GLANCE_ROWS
-from mvee_gpu.io import reader
-from mvee_gpu.io.reader import Chunk, Pick, Reader, Span
+from mvee_gpu.inputs.streams import GLANCE_ROWS
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, Span
+from mvee_gpu.runtime.aliases import Reals
 
 _SPAN_BYTES = 16 << 20
 
@@ -32,12 +32,12 @@ class Records(Reader):
         row_bytes = max(1, dtype.itemsize * width)
         held = (path.stat().st_size - offset) // row_bytes
         if not 0 <= count <= held:
-            raise reader.truncated(count, held)
+            raise contract.truncated(count, held)
         self._step = max(1, _SPAN_BYTES // row_bytes)
         self.fields, self.numeric = describe(dtype, width)
 
     def spans(self) -> list[Span]:
-        return reader.row_spans(self._count, self._step)
+        return contract.row_spans(self._count, self._step)
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         step = min(self._step, GLANCE_ROWS) if brief else self._step
@@ -45,7 +45,7 @@ class Records(Reader):
             yield self._chunk(self._rows(start, min(step, span.stop - start)), pick)
 
     def _chunk(self, rows: Reals, pick: Pick) -> Chunk:
-        return reader.from_array(rows, pick)
+        return contract.from_array(rows, pick)
 
     def _rows(self, start: int, count: int) -> Reals:
         if self._by_column:
@@ -58,7 +58,7 @@ class Records(Reader):
         offset = self._offset + first * self._dtype.itemsize
         values = np.fromfile(self._path, self._dtype, count, offset=offset)
         if len(values) < count:
-            raise reader.truncated(self._count)
+            raise contract.truncated(self._count)
         return values
 
 
@@ -66,4 +66,4 @@ def describe(dtype: np.dtype[Any], width: int) -> tuple[list[str], list[bool]]:
     """Return the names of the fields, and which hold one number each."""
     if dtype.names:
         return list(dtype.names), [dtype[name].kind in "iuf" for name in dtype.names]
-    return reader.numbered(width), [True] * width
+    return contract.numbered(width), [True] * width

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
-from mvee_gpu.io.reader import Chunk, Pick, Reader, ReadOptions, Span, truncated
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span, truncated
+from mvee_gpu.io.text.lines import END, Text
 from mvee_gpu.io.text.parse import parse
 from mvee_gpu.io.text.sniff import Layout, sniff
-from mvee_gpu.io.text.stream import END, Text
 
 HEAD_BYTES = 1 << 20
 _GLANCE_BYTES = 1 << 16

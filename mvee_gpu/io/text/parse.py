@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.io.reader import Chunk, Pick, from_array, side_by_side
+from mvee_gpu.io.formats.contract import Chunk, Pick, from_array, side_by_side
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
-from mvee_gpu.io.text.stream import Text, decode
+from mvee_gpu.io.text.lines import Text, decode
 
 ARROW_FROM = 1 << 20
 """Fewer bytes would not repay importing PyArrow."""

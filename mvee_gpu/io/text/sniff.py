@@ -13,11 +13,11 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from mvee_gpu.io.columns import named_axes
-from mvee_gpu.io.reader import ReadOptions, numbered
+from mvee_gpu.io.formats.contract import ReadOptions, numbered
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
+from mvee_gpu.io.text.lines import decode
 from mvee_gpu.io.text.parse import Dialect
-from mvee_gpu.io.text.stream import decode
 
 _ROWS, _CHARACTERS = 400, 100_000
 _NUMERIC_SHARE = 0.2

@@ -1,0 +1,100 @@
+"""Handing an admitted input to the back end that serves its kind."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.backends.blocks import sample_rows
+from mvee_gpu.backends.cuda import cuda_query
+from mvee_gpu.backends.host import host_query
+from mvee_gpu.backends.placement import Placement
+from mvee_gpu.backends.protocol import Cloud
+from mvee_gpu.backends.stream import dask
+from mvee_gpu.backends.stream.chunks import sample_chunk
+from mvee_gpu.backends.stream.parted import LocalWorkers, PartedCloud
+from mvee_gpu.backends.stream.sequential import SequentialCloud
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs import foreign
+from mvee_gpu.inputs.dask_arrays import DaskArray
+from mvee_gpu.inputs.door import Input, admit_query
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.real_arrays import check_shape, check_width
+from mvee_gpu.inputs.streams import Source
+from mvee_gpu.runtime.aliases import Floats, Ints
+
+
+def open_cloud(points: Input, placement: Placement, *, passes: int = 1) -> Cloud:
+    """Wrap the points, without copying an array. `passes` is the expected work."""
+    match points:
+        case Array():
+            return placement.open(points, passes)
+        case DaskArray():
+            return PartedCloud(*dask.open_array(points.values), placement)
+        case Source():
+            return _open_source(points, placement)
+
+
+def _open_source(source: Source, placement: Placement) -> Cloud:
+    parts = source.parts
+    if not parts:
+        raise ValueError("there are no points: the input is empty")
+    if source.dimension is not None:
+        check_shape((source.rows, source.dimension))
+    if source.scheduler is not None:
+        return PartedCloud(source, dask.DaskWorkers(parts, source.scheduler), placement)
+    if len(parts) == 1:
+        return SequentialCloud(parts[0], placement)
+    # CuPy's current device and stream belong to the calling thread.
+    concurrent = source.concurrent and placement.backend != "cuda"
+    return PartedCloud(source, LocalWorkers(parts, concurrent=concurrent), placement)
+
+
+def measure(frame: Frame, points: Input, *, as_mask: bool) -> Any:
+    """Return distances, or whether they are at most 1, in the library of the points (..., d)."""
+    dtype = bool if as_mask else float
+    match points:
+        case Array():
+            return _measure_array(frame, points, as_mask)
+        case DaskArray():
+            return dask.map_rows(partial(_measure_chunk, frame, as_mask), points.values, dtype)
+        case Source():
+            answers = (_measure_array(frame, chunk, as_mask) for chunk in points.chunks())
+            return np.concatenate([np.empty(0, dtype), *map(foreign.to_host, answers)])
+
+
+def _measure_chunk(frame: Frame, as_mask: bool, chunk: Any) -> Any:
+    return measure(frame, admit_query(chunk, len(frame.center), None), as_mask=as_mask)
+
+
+def _measure_array(frame: Frame, points: Array, as_mask: bool) -> Any:
+    array, gpu = Placement().locate(points)
+    dimension = len(frame.center)
+    check_width(array.shape, dimension)
+    if gpu is None:
+        values = host_query.measure(frame, array.reshape(-1, dimension), as_mask=as_mask)
+        return foreign.like(points.original, values.reshape(array.shape[:-1]))
+    with gpu.active():
+        values = cuda_query.measure(gpu, frame, array.reshape(-1, dimension), as_mask=as_mask)
+        return foreign.like(points.original, values.reshape(array.shape[:-1]))
+
+
+def thinned(points: Input, count: int, rows: Ints) -> tuple[Floats, Floats]:
+    """Return about `count` points from all over the cloud, and those of the ascending `rows`."""
+    if isinstance(points, DaskArray):
+        array = points.values
+        array = array.copy().compute_chunk_sizes() if np.isnan(array.shape[0]) else array
+        wanted = sample_rows(array.shape[0], count, rows[:0]), rows[rows < array.shape[0]]
+        spread, asked = (foreign.to_host(array[each].compute()) for each in wanted)
+        return np.asarray(spread, np.float64), np.asarray(asked, np.float64)
+    taken: list[Floats] = []
+    found, first, step = [], 0, 1
+    for chunk in points.chunks() if isinstance(points, Source) else [points]:
+        cloud = Placement().open_chunk(chunk)
+        while first + cloud.size > count * step:  # the length is unknown, so thin as it grows
+            taken, step = [each[::2] for each in taken], 2 * step
+        taken.append(sample_chunk(cloud, -(-cloud.size // step), 0).coordinates)
+        here = rows[(rows >= first) & (rows < first + cloud.size)]
+        found.append(cloud.gather(here - first).coordinates)
+        first += cloud.size
+    return np.concatenate(taken), np.concatenate(found)

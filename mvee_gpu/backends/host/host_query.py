@@ -1,0 +1,60 @@
+"""Distances of the rows of a NumPy array from an ellipsoid."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
+from mvee_gpu.compiled import BLAS_WINS_FROM, kernels, twin
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.threads import free_threads, share_out
+
+
+def _compiled_measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals | None:
+    if points.shape[1] >= BLAS_WINS_FROM:
+        return None
+    result: Reals = np.empty(len(points), dtype=bool if as_mask else np.float64)
+    kernel = kernels.contains if as_mask else kernels.distance
+    with np.errstate(all="ignore"):
+        kernel(points, frame.center, frame.stacked, frame.rank, frame.noise, free_threads(), result)
+    return result
+
+
+@twin(_compiled_measure)
+def measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals:
+    """Return the distances (n,) of points (n, d), or whether each is at most 1.
+
+    Distances that float64 cannot tell from 1 are taken again in extended precision.
+    """
+    result = np.empty(len(points), dtype=bool if as_mask else np.float64)
+    step = span_rows(points.shape[1])
+    with np.errstate(all="ignore"):
+        slack = slack_of(frame)
+    doubt = frame.noise + slack
+    low, high = max(0.0, 1 - doubt) ** 2, (1 + doubt) ** 2
+
+    def work(tasks: Iterator[int]) -> None:
+        mapper = Mapper(frame, points, slack)
+        for task in tasks:
+            rows = slice(task * step, (task + 1) * step)
+            span = points[rows]
+            squares, excess = mapper.squares(span)
+            peak = squares.max()
+            if not peak < low:
+                doubtful = ((squares >= low) & (squares <= high)).nonzero()[0]
+                if len(doubtful):
+                    squares[doubtful] = frame.distances(span[doubtful].astype(np.float64)) ** 2
+            if excess is not None:
+                # Rounding across the hull grows with the distance along it.
+                squares[~(excess <= np.maximum(squares, 1))] = np.inf
+            if not as_mask and (excess is not None or not peak < np.inf):
+                odd = np.flatnonzero(~(squares < np.inf))
+                squares[odd] = np.where(np.isnan(span[odd]).any(axis=1), np.nan, np.inf)
+            if as_mask:
+                np.less_equal(squares, 1, out=result[rows])
+            else:
+                np.sqrt(squares, out=result[rows])
+
+    share_out(-(-len(points) // step), work, grain=1)
+    return result

@@ -1,0 +1,146 @@
+"""`mvee-gpu fit`."""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.applications.groups import mvee_groups
+from mvee_gpu.applications.trimmed import mvee_trimmed
+from mvee_gpu.cli import summary
+from mvee_gpu.cli.arguments import FITTING, READING, Exit, values_of
+from mvee_gpu.cli.outputs import Outcome, Outputs
+from mvee_gpu.cli.progress import bar
+from mvee_gpu.fit import fit_with_support, warn_unless_converged
+from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.streams import Source
+from mvee_gpu.io.file_set import Files, open_files
+from mvee_gpu.io.formats.contract import ReadOptions
+from mvee_gpu.io.text.lines import decode
+from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.extras import require
+from mvee_gpu.strategies.options import Options
+
+LOAD_BELOW_BYTES = 64 << 20
+"""A smaller cloud is loaded, so that a second look at it costs no second decoding."""
+
+
+def run(arguments: Namespace) -> int:
+    began = time.perf_counter()
+    options = {**values_of(arguments, FITTING), "nan_policy": "omit"}
+    Options(**options)
+    reading = ReadOptions(**values_of(arguments, READING), label=arguments.group_by)
+    needs_all_rows = _needs_all_rows(arguments)
+    outputs = Outputs(arguments)
+    with open_files(arguments.files, reading) as files, _cluster(arguments.scheduler) as client:
+        outputs.check_dimension(len(files.columns))
+        if client and any(file.is_copy for file in files.files):
+            raise ValueError("workers cannot read a pipe or a gzipped binary file; save it plainly")
+        if client or (files.estimated_bytes > LOAD_BELOW_BYTES and not needs_all_rows):
+            outcome = _fit(files, files.source(client), None, options, None)
+        else:
+            with bar("reading", files.source().rows) as advance:
+                points, labels = files.load(advance)
+            named = Array(points, columns=tuple(files.columns))
+            outcome = _fit(files, named, labels, options, arguments.coverage)
+        seconds = time.perf_counter() - began
+        try:
+            outputs.write(outcome)
+        finally:  # a full disk should not lose the fit
+            _print(outcome, files, arguments, seconds)
+    converged = all(fit.converged for fit in outcome.fits.values())
+    return Exit.SUCCESS if converged else Exit.NOT_CONVERGED
+
+
+def _needs_all_rows(arguments: Namespace) -> bool:
+    flags = {
+        "--coverage": arguments.coverage is not None,
+        "--group-by": arguments.group_by is not None,
+        f"--strategy {arguments.strategy}": arguments.strategy != "auto",
+    }
+    given = [flag for flag, used in flags.items() if used]
+    if flags["--coverage"]:
+        checks.share(arguments.coverage, "--coverage")
+        if flags["--group-by"]:
+            raise ValueError("--coverage and --group-by do not combine; give one of them")
+    if given and arguments.scheduler:
+        raise ValueError(f"{given[0]} needs all points in this machine's memory; drop --scheduler")
+    return bool(given)
+
+
+@contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    distributed = require("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`"
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=30)
+        except TimeoutError:
+            raise RuntimeError(f"no workers have joined; run `dask worker {address}`") from None
+        yield client
+
+
+def _fit(
+    files: Files,
+    points: Array | Source,
+    labels: Reals | None,
+    options: dict[str, Any],
+    coverage: float | None,
+) -> Outcome:
+    rows = len(points.values) if isinstance(points, Array) else points.rows
+    with bar("fitting", rows) as advance:
+        options = {**options, "progress": lambda progress: advance(progress.rows_read)}
+        if labels is not None:
+            fits = mvee_groups(points, _plain(labels), **options)
+        elif coverage is not None:
+            fits = {None: mvee_trimmed(points, coverage, **options)}
+        else:
+            result, support = fit_with_support(points, Options(**options))
+            warn_unless_converged(result)
+            return Outcome({None: result}, support, points, files.columns, None)
+    assert isinstance(points, Array)
+    support = points.values[np.concatenate([fit.support for fit in fits.values()])]
+    return Outcome(fits, support, points, files.columns, files.label)
+
+
+def _plain(labels: Reals) -> Reals:
+    """Make labels numbers if that changes no spelling, so that they sort as such; else text."""
+    if labels.dtype.kind in "biu" or (labels.dtype.kind == "f" and np.isfinite(labels).all()):
+        return labels
+    distinct, codes = np.unique(labels, return_inverse=True)
+    names = [decode(each) if isinstance(each, bytes) else str(each) for each in distinct.tolist()]
+    whole = all(
+        name.removeprefix("-").isdecimal() and len(name) < 16 and str(int(name)) == name
+        for name in names
+    )
+    return np.array(names, dtype=np.int64 if whole else str)[codes] if names else labels
+
+
+def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float) -> None:
+    if outcome.label is None:
+        text = summary.summary(outcome.fits[None], files.columns, files.ignored, seconds) + "\n"
+        sys.stdout.write(outcome.as_json() if arguments.json else text)
+        return
+    printed = arguments.json or not arguments.output
+    if printed:
+        sys.stdout.write(outcome.as_json() if arguments.json else outcome.as_table())
+    count = sum(fit.n_points for fit in outcome.fits.values())
+    print(
+        f"{len(outcome.fits):,} groups of {count:,} points in all, from the columns "
+        f"{summary.used(files.columns, files.ignored)}"
+        f"{summary.skipped(len(outcome.points.values) - count)}",
+        file=sys.stderr if printed else sys.stdout,
+    )

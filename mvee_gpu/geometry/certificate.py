@@ -1,0 +1,167 @@
+"""Turning a trial ellipsoid and its weights into a proof.
+
+*Enclosure.* The ellipsoid is scaled until it holds every point, with a margin for rounding.
+
+*Optimality.* Map the support points through the scaled T, and let Σ be their weighted covariance
+(their second moment, if the centre is fixed). By weak duality, no ellipsoid that holds these points
+is smaller than det(rΣ)^½ times this one. The gap is the inverse of that, less one, plus a bound on
+the rounding of its own computation. It depends only on the returned numbers.
+
+*Rounding.* Along any direction the mapped support has variance at least λ, the least eigenvalue of
+Σ, and reaches at most 1 backwards. So it reaches at least λ forwards (√λ, if the points are
+mirrored), and the ball of that radius lies in its convex hull.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mvee_gpu.geometry.frame import Frame, invert_lower
+from mvee_gpu.geometry.hull import check_magnitudes
+from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
+from mvee_gpu.runtime.aliases import Floats
+
+WIDE_MARGIN = 2
+"""This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a strategy knows about the whole cloud when it stops."""
+
+    support: Floats
+    """The points with weight, (m, d)."""
+    weights: Floats
+    witnesses: Floats
+    """Points near the surface, (k, d), which are measured one by one."""
+    others: Callable[[Frame], float]
+    """Bounds the distance of every other point, in a given frame."""
+    centered: bool
+    exact_below: float
+    """See `Cloud.exact_below`."""
+
+
+@dataclass(frozen=True)
+class Certificate:
+    frame: Frame
+    gap: float
+    rounding: float
+
+
+def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
+    """Scale `trial` to hold every point, and bound its excess volume."""
+    magnitude = np.abs(evidence.witnesses).max(axis=0)
+    check_magnitudes(magnitude)
+    frame = _publishable(trial, eps)
+    if frame.rank == 0:
+        return Certificate(frame, 0.0, 1.0)
+
+    # Wide integers and long doubles were rounded on their way to float64.
+    magnitude = np.maximum(magnitude, np.abs(frame.center) + frame.extent)
+    rounded = np.where(2 * magnitude > evidence.exact_below, 2 * UNIT * magnitude, 0.0)
+    blur = float(lengths(np.abs(frame.transform) @ rounded)) if rounded.any() else 0.0
+
+    noise, others = frame.noise, evidence.others(frame)
+    precise_noise = noise * precise_share(len(frame.center))
+    rough = frame.distances(evidence.witnesses, error=np.inf)
+    nearest = evidence.witnesses[rough >= rough.max() * (1 - 4 * noise)]
+    farthest = float(frame.distances(nearest).max())
+
+    def prove(scale: float) -> Certificate:
+        scaled = frame.scaled(scale)
+        error = precise_noise + 4 * UNIT + blur / scale
+        y, weights = scaled.coordinates(evidence.support), evidence.weights
+        gap = np.expm1(log_gap(y, weights, error, evidence.centered))
+        # The inner ellipsoid is a scaled copy, whose T is rounded once more.
+        factor = rounding_factor(y, weights, error, evidence.centered) * (1 + noise)
+        return Certificate(scaled, float(gap), float(factor))
+
+    # With this margin, a point is inside however float64 evaluates it.
+    wide = prove((max(farthest, others) + blur) * (1 + WIDE_MARGIN * noise))
+    if wide.gap <= eps or wide.gap > 64 * frame.rank * noise:
+        return wide
+
+    # On thin clouds that margin is itself most of the gap. Keep only what extended precision needs,
+    # and measure again after each scaling, because the division rounds T.
+    rescaling = noise / (len(frame.center) + 2)
+    margin = 2 * precise_noise + (frame.rank + 8) * UNIT
+    scale = (max(farthest, others * (1 + rescaling)) + blur) * (1 + 2 * margin)
+    for _ in range(8):
+        excess = frame.scaled(scale).distances(nearest).max() + blur / scale + margin
+        if excess <= 1:
+            tight = prove(scale)
+            return tight if tight.gap < wide.gap else wide
+        scale *= excess * (1 + margin)
+        margin *= 1.5
+    return wide
+
+
+def log_gap(y: Floats, weights: Floats, error: float, centered: bool) -> float:
+    """Bound log(volume / least volume) from the mapped support y (m, r).
+
+    Each row of `y` is within `error` of its true value. The bound is infinite if Σ is too close to
+    singular for anything to be proved.
+    """
+    count, rank = y.shape
+    moment = rank * moments(y, weights, centered)[1]
+    root, failed = lapack.dpotrf(moment, lower=True)
+    if failed:
+        return math.inf
+    whitener = invert_lower(root)
+    inverse = whitener.T @ whitener
+    log_root, spread = np.log(root.diagonal()), np.sqrt(moment.diagonal())
+
+    # Relative perturbations of Σ: from its sums and factorisation, and from the errors in y.
+    doubt = 2 * (count + rank + 8) * UNIT * (spread @ np.abs(inverse) @ spread)
+    doubt += 2 * error * np.sqrt(rank * inverse.trace())
+    if not doubt < 1:
+        return math.inf
+    allowance = -0.5 * math.log1p(-doubt) + (rank + 4) * UNIT * np.abs(log_root).sum()
+    return max(float(allowance - log_root.sum()), 0.0)
+
+
+def rounding_factor(y: Floats, weights: Floats, error: float, centered: bool) -> float:
+    """Return by how much the unit ball must shrink to fit in the hull of y. See `log_gap`."""
+    count, rank = y.shape
+    mean, moment = moments(y, weights, centered)
+    variance = max(np.linalg.eigvalsh(moment)[0] - 2 * (count + rank) * UNIT, 0.0)
+    shift = math.sqrt(mean @ mean) + count * UNIT
+    backwards = math.sqrt(squared_norms(y).max()) + shift
+    radius = (math.sqrt(variance) if centered else variance / backwards - shift) - error
+    return float(1 / radius) if radius > 0 else math.inf
+
+
+def moments(y: Floats, weights: Floats, centered: bool) -> tuple[Floats, Floats]:
+    """Return the weighted mean (zero if `centered`) of y (m, r), and the moment about it."""
+    mean = np.zeros(y.shape[1]) if centered else weights @ y
+    rooted = (y - mean) * np.sqrt(weights)[:, None]
+    return mean, rooted.T @ rooted
+
+
+def _publishable(frame: Frame, eps: float) -> Frame:
+    """Give a flat frame the tolerance of a query, and rows that lie in its hull if that is safe."""
+    hull, dimension = frame.hull, len(frame.center)
+    if not hull.is_flat:
+        return frame
+    evaluation = 4 * (dimension + 2) * UNIT * np.abs(hull.equations) @ frame.extent
+    wider = hull.with_tolerance(2 * hull.tolerance + evaluation)
+    oblique = Frame(frame.center, frame.transform, wider)
+    if not hull.slopes.any():
+        return oblique
+
+    # T reads only the free columns. Adding multiples of the hull's equations changes nothing on
+    # the hull, and these make T the pseudo-inverse of the axes. But they let in the rounding of the
+    # dependent columns, which can swamp a column in much smaller units.
+    directions = hull.embed(np.eye(frame.rank))
+    unit = np.abs(directions).max(axis=0)
+    inverse = np.linalg.pinv(directions / unit) / unit[:, None]
+    mix = frame.transform[:, hull.free] @ inverse[:, hull.dependent]
+    orthogonal = Frame(frame.center, frame.transform + mix @ hull.equations, wider)
+    try:
+        cost = frame.rank * (lengths(np.abs(mix) @ wider.tolerance) + orthogonal.noise)
+    except np.linalg.LinAlgError:
+        return oblique
+    return orthogonal if cost <= min(eps, 1e-4) / 8 else oblique

@@ -1,0 +1,1 @@
+"""What callers pass, recognised and checked once. `door` is the way in."""

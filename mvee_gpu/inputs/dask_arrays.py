@@ -1,0 +1,43 @@
+"""Dask arrays and data frames, recognised without importing Dask."""
+
+from math import isnan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvee_gpu.inputs import data_frames
+from mvee_gpu.inputs.column_names import ColumnOrder, Names
+from mvee_gpu.inputs.real_arrays import check_dtype
+from mvee_gpu.runtime.aliases import Reals
+
+
+class DaskArray(NamedTuple):
+    values: Any
+    """A Dask array whose last axis is one chunk."""
+    columns: Names | None
+
+
+def is_dask(points: Any) -> bool:
+    return type(points).__module__.startswith("dask") and hasattr(points, "__dask_graph__")
+
+
+def describe(points: Any, order: ColumnOrder) -> DaskArray:
+    array, names = points, None
+    if hasattr(points, "to_dask_array"):
+        names = data_frames.names_of(points._meta)
+        array = _from_frame(points, order.positions(names)) if names else points.to_dask_array()
+    check_dtype(array.dtype, "points")
+    if array.ndim > 1 and isnan(array.shape[-1]):
+        raise ValueError("the number of columns is unknown; call compute_chunk_sizes() first")
+    array = array.rechunk({array.ndim - 1: -1}) if array.numblocks[-1:] > (1,) else array
+    return DaskArray(array, names and order.names)
+
+
+def _from_frame(frame: Any, positions: list[int] | None) -> Any:
+    """Convert each partition as any frame is. Scans do not mind if their dtypes differ."""
+    width = _matrix(frame._meta_nonempty.iloc[:1], positions).shape[1]
+    return frame.map_partitions(_matrix, positions, meta=np.empty((0, width)))
+
+
+def _matrix(partition: Any, positions: list[int] | None) -> Reals:
+    return data_frames.matrix_of(partition, positions, "points")

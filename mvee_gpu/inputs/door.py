@@ -1,0 +1,91 @@
+"""The one place that asks what `points` is. Inner code gets one of three answers."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mvee_gpu.inputs import dask_arrays
+from mvee_gpu.inputs.column_names import ColumnOrder, Names
+from mvee_gpu.inputs.dask_arrays import DaskArray
+from mvee_gpu.inputs.in_memory import Array, as_array
+from mvee_gpu.inputs.real_arrays import as_rows, check_shape, check_width
+from mvee_gpu.inputs.streams import Source, as_source
+from mvee_gpu.runtime.notices import warn
+
+Input: TypeAlias = Array | Source | DaskArray
+
+_FEW_VECTORS = 8
+
+
+def admit(points: Any, name: str = "points", *, fitted: Names | None = None) -> Input:
+    """Describe a cloud (n, d). The columns of a frame are matched to those `fitted` before."""
+    if type(points) is np.ndarray and points.dtype.kind in "fiu":
+        return Array(as_rows(points, name))
+    found = _recognise(points, name, ColumnOrder(fitted), contours=True)
+    if isinstance(found, DaskArray):
+        check_shape(found.values.shape, name)
+    elif isinstance(found, Array) and found.device is None:
+        if isinstance(points, tuple):
+            _warn_of_vectors(found.values.shape, name)
+        return found._replace(values=as_rows(found.values, name))
+    return found
+
+
+def admit_on_host(points: Any, job: str, name: str = "points") -> Array:
+    """Describe the input of a job that picks rows at will, and so needs them in host memory."""
+    found = admit(points, name)
+    if not isinstance(found, Array):
+        raise TypeError(f"{job} needs its {name} in one array in memory; load them first")
+    return found if found.device is None else Array(as_rows(found.on_host(), name))
+
+
+def admit_query(points: Any, dimension: int, fitted: Names | None) -> Input:
+    """Describe points (..., d) to be measured against a fit."""
+    if type(points) is np.ndarray and points.dtype.kind in "fiu":
+        check_width(points.shape, dimension)
+        return Array(points)
+    found = _recognise(points, "points", ColumnOrder(fitted), contours=False)
+    if isinstance(found, DaskArray) or (isinstance(found, Array) and found.device is None):
+        check_width(found.values.shape, dimension)
+    return found
+
+
+def _recognise(points: Any, name: str, order: ColumnOrder, *, contours: bool) -> Input:
+    if isinstance(points, Array):  # from the command line or the estimator
+        return points
+    if dask_arrays.is_dask(points):
+        return dask_arrays.describe(points, order)
+    if isinstance(points, Iterator):
+        points = _rows_or_blocks(points)
+    return as_source(points, order, contours=contours) or as_array(points, name, order)
+
+
+def _rows_or_blocks(items: Iterator[Any]) -> Any:
+    """Collect an iterator of single points, such as `zip(x, y)`. Leave one of blocks unread."""
+    for first in items:
+        if isinstance(first, (tuple, list)):
+            if not first:
+                continue
+            is_row = not isinstance(first[0], (tuple, list)) and not np.ndim(first[0])
+        else:
+            shape = tuple(getattr(first, "shape", ()))
+            if shape[:1] == (0,):
+                continue
+            is_row = len(shape) == 1
+        every = chain([first], items)
+        if not is_row:
+            return every
+        # The iterator may use one buffer for all its rows.
+        return [row if isinstance(row, tuple) else np.array(row) for row in every]
+    return iter(())
+
+
+def _warn_of_vectors(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) == 2 and shape[0] <= _FEW_VECTORS and shape[1] >= max(8, 3 * shape[0]):
+        warn(
+            f"{name} is a tuple of {shape[0]} vectors, which means {shape[0]} points in "
+            f"{shape[1]:,} dimensions. If they are the coordinates of {shape[1]:,} points, pass "
+            f"numpy.column_stack({name}); if not, numpy.array({name}) silences this warning"
+        )

@@ -1,0 +1,35 @@
+"""Points that are in memory in one piece, on the host or on a GPU."""
+
+from typing import Any, NamedTuple
+
+from mvee_gpu.inputs import data_frames, foreign
+from mvee_gpu.inputs.column_names import ColumnOrder, Names
+from mvee_gpu.inputs.real_arrays import real_array
+from mvee_gpu.runtime.aliases import Reals
+
+
+class Array(NamedTuple):
+    values: Any
+    """A NumPy array of real numbers, or the caller's own array if that is on a GPU."""
+    device: int | None = None
+    """The GPU that holds `values`. Their dtype and shape are checked once CuPy views them."""
+    columns: Names | None = None
+    original: Any = None
+    """What the caller passed, if answers are to be in its library."""
+
+    def on_host(self) -> Reals:
+        """Return the values in NumPy, copying them only if they are on a GPU."""
+        return real_array(foreign.to_host(self.values), "points")
+
+
+def as_array(points: Any, name: str, order: ColumnOrder) -> Array:
+    """Describe an array of any library, a data frame, or nested lists. An array is not copied."""
+    if (names := data_frames.names_of(points)) is not None:
+        values = data_frames.matrix_of(points, order.positions(names), name)
+        return Array(values, columns=order.names)
+    if (device := foreign.cuda_device(points)) is not None:
+        return Array(foreign.detached(points), device, original=points)
+    if order.names and (names := data_frames.names_of_row(points, order.names)):
+        positions = order.positions(names)
+        points = points if positions is None else points.iloc[positions]
+    return Array(real_array(foreign.to_host(points), name), original=points)

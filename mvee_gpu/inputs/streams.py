@@ -1,0 +1,198 @@
+"""A source of points as a list of parts, and recognising what the caller passed as one."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.inputs import data_frames
+from mvee_gpu.inputs.column_names import ColumnOrder, Names
+from mvee_gpu.inputs.in_memory import Array, as_array
+from mvee_gpu.inputs.real_arrays import as_rows, check_dtype, check_shape
+
+PART_VALUES = 1 << 21
+"""A part of this size takes far longer to read than to schedule."""
+
+GLANCE_ROWS = 2048
+MAX_PARTS = 4096
+_MAX_SLICE_VALUES = 1 << 24
+
+_SMALL_VALUES = 1 << 17
+"""A chunk with fewer values costs more to set up than to scan."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """Consecutive rows that can be read without the others, as (m, d) chunks."""
+
+    read: Callable[[], Iterable[Any]]
+    name: str
+    rows: int | None = None
+    """What the source promises. Only progress reports rely on it."""
+    glance: Callable[[], Iterable[Any]] | None = None
+    """Reads just the first rows, if that is much cheaper."""
+    order: ColumnOrder = field(default_factory=ColumnOrder)
+    """For chunks that are data frames. The parts of a source share it."""
+
+    def chunks(self, dimension: int | None = None, *, glance: bool = False) -> Iterator[Array]:
+        """Read and check the chunks, drop the empty ones and join the small ones.
+
+        Each is valid only until the next is drawn, since a source may use one buffer for them all.
+        """
+        held: list[Any] = []
+        count = 0
+        for chunk in self._checked(self.glance if glance and self.glance else self.read, dimension):
+            values = chunk.values
+            small = chunk.device is None and values.size < _SMALL_VALUES
+            if held and not (small and values.dtype == held[0].dtype and count < 4 * _SMALL_VALUES):
+                yield Array(np.concatenate(held))
+                held, count = [], 0
+            if small:
+                held.append(values.copy())
+                count += values.size
+            else:
+                yield chunk
+        if held:
+            yield Array(np.concatenate(held))
+
+    def _checked(self, read: Callable[[], Iterable[Any]], dimension: int | None) -> Iterator[Array]:
+        title = f"a block of {self.name}"
+        for raw in read():
+            chunk = as_array(raw, title, self.order)
+            if chunk.values.shape[:1] == (0,):
+                continue
+            values = as_rows(chunk.values, title)
+            dimension = dimension or values.shape[1]
+            if values.shape[1] != dimension:
+                raise ValueError(
+                    f"{self.name} has a block with {values.shape[1]} columns, and others have "
+                    f"{dimension}"
+                )
+            yield chunk._replace(values=values)
+
+
+@dataclass(frozen=True)
+class Source:
+    parts: Sequence[Part]
+    dimension: int | None = None
+    concurrent: bool = False
+    """Several threads may read parts at once."""
+    scheduler: Any = None
+    """A Dask client, whose workers then read the parts."""
+
+    @property
+    def rows(self) -> int | None:
+        counts = [part.rows for part in self.parts]
+        return None if None in counts else sum(filter(None, counts))
+
+    @property
+    def columns(self) -> Names | None:
+        """The names, if the chunks are data frames. They may be unknown until one is read."""
+        return self.parts[0].order.names if self.parts else None
+
+    def chunks(self) -> Iterator[Array]:
+        return (chunk for part in self.parts for chunk in part.chunks())
+
+
+def as_source(points: Any, order: ColumnOrder, *, contours: bool) -> Source | None:
+    """Return the source that `points` is, or None if it should be taken as one array.
+
+    Unless `contours`, a list of equally long contours is one array, as it is to NumPy.
+    """
+    if isinstance(points, Source):
+        return points
+    if _is_stored_array(points):
+        check_shape(points.shape)
+        check_dtype(points.dtype, "points")
+        ranges = row_ranges(points.shape[0], slice_rows(points))
+        return Source([_rows(points, *each) for each in ranges], points.shape[1], concurrent=True)
+    array_like = any(
+        hasattr(points, name) for name in ("shape", "__array__", "__array_interface__")
+    )
+    if data_frames.names_of(points) or array_like or isinstance(points, (str, bytes, Mapping, Set)):
+        return None
+    if hasattr(type(points), "__len__") and hasattr(type(points), "__getitem__"):
+        return _indexed(points, order, contours)
+    if isinstance(points, Iterator):
+        return Source([Part(partial(_once, [points]), "the iterator", order=order)])
+    if isinstance(points, Iterable):
+        return Source([Part(partial(iter, points), "the source", order=order)])
+    if callable(points):
+        return Source([Part(partial(_called, points), "the source", order=order)])
+    return None
+
+
+def row_ranges(size: int, step: int) -> list[tuple[int, int]]:
+    """Cut rows into at most `MAX_PARTS` ranges, at multiples of `step`."""
+    step *= max(1, -(-size // (step * MAX_PARTS)))
+    return [(start, min(start + step, size)) for start in range(0, size, step)]
+
+
+def slice_rows(array: Any) -> int:
+    """Return how many rows of a stored array to read at once: whole chunks, unless vast."""
+    width = max(1, array.shape[1]) if len(array.shape) > 1 else 1
+    chunks = getattr(array, "chunks", None)
+    chunk = min(int(chunks[0]) if chunks else 1, max(1, _MAX_SLICE_VALUES // width))
+    return chunk * max(1, PART_VALUES // (chunk * width))
+
+
+def _rows(array: Any, start: int, stop: int) -> Part:
+    chunk = array.chunks[0] if array.chunks else 1
+    head = min(start + chunk * -(-GLANCE_ROWS // chunk), stop)
+    glance = (
+        partial(_slices, array, start, head) if 8 * (head - start) <= slice_rows(array) else None
+    )
+    return Part(
+        partial(_slices, array, start, stop), f"rows {start} to {stop}", stop - start, glance
+    )
+
+
+def _slices(array: Any, start: int, stop: int) -> Iterator[Any]:
+    step = slice_rows(array)
+    for first in range(start, stop, step):
+        block = array[first : min(first + step, stop)]
+        if len(block) < min(step, stop - first):
+            raise ValueError("the array changed while it was being read; let its writer finish")
+        yield block
+
+
+def _is_stored_array(points: Any) -> bool:
+    """Recognise h5py's datasets and Zarr's arrays, without importing either."""
+    stored = all(hasattr(type(points), name) for name in ("chunks", "__getitem__"))
+    return stored and not hasattr(points, "__dask_graph__") and hasattr(points, "dtype")
+
+
+def _indexed(blocks: Any, order: ColumnOrder, contours: bool) -> Source | None:
+    """A sequence of 2-D arrays, frames or contours is a source. One of rows is an array."""
+    first = blocks[0] if len(blocks) else None
+    shape = tuple(getattr(first, "shape", ()))
+    is_contour = len(shape) == 3 and shape[1] == 1
+    if len(shape) != 2 and not (is_contour and (contours or len(set(map(len, blocks))) > 1)):
+        return None
+    if (names := data_frames.names_of(first)) is not None:
+        shape = (len(order.positions(names) or names),)
+    parts = [
+        Part(partial(map, blocks.__getitem__, range(start, stop)), f"block {start}", order=order)
+        for start, stop in row_ranges(len(blocks), -(-len(blocks) // 512))
+    ]
+    return Source(parts, shape[-1])
+
+
+def _called(function: Callable[[], Any]) -> Iterable[Any]:
+    blocks = function()
+    if not isinstance(blocks, Iterable):
+        raise TypeError(
+            f"a function given as points must return or yield (m, d) blocks, not {blocks!r}"
+        )
+    return [blocks] if len(getattr(blocks, "shape", ())) == 2 else blocks
+
+
+def _once(unused: list[Iterator[Any]]) -> Iterator[Any]:
+    if not unused:
+        raise ValueError(
+            "the proof needs a second pass over these points, and an iterator can be read only "
+            "once; pass a function that returns a new iterator, such as the generator function"
+        )
+    return unused.pop()

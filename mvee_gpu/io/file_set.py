@@ -1,0 +1,220 @@
+"""Several files as one cloud: to load whole, or to stream."""
+
+import errno
+import gzip
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.inputs.column_names import ColumnOrder
+from mvee_gpu.inputs.real_arrays import check_dtype, check_shape
+from mvee_gpu.inputs.streams import Part, Source
+from mvee_gpu.io import columns
+from mvee_gpu.io.detect import format_of
+from mvee_gpu.io.formats import FORMATS
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span, numbered
+from mvee_gpu.io.text.lines import GZIP
+from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.threads import share_out
+
+
+@dataclass(frozen=True)
+class File:
+    name: str
+    path: Path
+    stamp: tuple[int, int]
+    reader: Reader
+    pick: Pick
+    is_copy: bool
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.reader.fields[position] for position in self.pick.columns]
+
+    def chunks(self, span: Span, brief: bool = False) -> Iterator[Chunk]:
+        with _blaming(self.name):
+            if _stamp(self.path) != self.stamp:
+                raise ValueError("it changed while it was being read; let its writer finish")
+            for chunk in islice(self.reader.read(span, self.pick, brief), 1 if brief else None):
+                check_dtype(chunk.points.dtype, "the coordinates")
+                yield chunk
+
+    def points(self, span: Span, brief: bool = False) -> Iterator[Reals]:
+        return (chunk.points for chunk in self.chunks(span, brief))
+
+
+class Files:
+    """Opened files with the same columns, whose rows follow one another."""
+
+    def __init__(self, files: Sequence[File]) -> None:
+        first = files[0]
+        self.files = [_aligned(file, first) for file in files]
+        self.columns = first.columns
+        self.ignored = [
+            name
+            for position, name in enumerate(first.reader.fields)
+            if name and position not in (*first.pick.columns, first.pick.label)
+        ]
+        self.label = None if first.pick.label is None else first.reader.fields[first.pick.label]
+        self.spans = [(file, span) for file in self.files for span in file.reader.spans()]
+        self._concurrent = all(file.reader.concurrent for file in files)
+
+    @property
+    def estimated_bytes(self) -> int:
+        """About what `load` would allocate. Text takes twice the room of its numbers."""
+        total = 0
+        for _, span in self.spans:
+            text = (span.stop - span.start) // 2  # vast if the length is unknown, as in gzip
+            total += text if span.rows is None else span.rows * len(self.columns) * 8
+        return total
+
+    def source(self, scheduler: Any = None) -> Source:
+        order = ColumnOrder(tuple(self.columns))
+        parts = [
+            Part(
+                partial(file.points, span),
+                file.name,
+                span.rows,
+                partial(file.points, span, True),
+                order,
+            )
+            for file, span in self.spans
+        ]
+        return Source(parts, len(self.columns), self._concurrent, scheduler)
+
+    def load(self, tick: Callable[[int], None] = lambda rows: None) -> Chunk:
+        """Return all rows, those with missing values too. `tick` is told the rows so far."""
+        found: list[list[Chunk]] = [[] for _ in self.spans]
+        counts: list[int] = []
+
+        def work(tasks: Iterator[int]) -> None:
+            for task in tasks:
+                file, span = self.spans[task]
+                for chunk in file.chunks(span):
+                    found[task].append(chunk)
+                    counts.append(len(chunk.points))
+
+        grain = 1 if self._concurrent else len(found)
+        share_out(len(found), work, grain=max(grain, 1), between=lambda: tick(sum(counts)))
+        chunks = [chunk for each in found for chunk in each if len(chunk.points)]
+        found.clear()
+        if not chunks:
+            names = ", ".join(file.name for file in self.files[:3])
+            raise ValueError(f"there are no points in {names}")
+        return chunks[0] if len(chunks) == 1 else _joined(chunks)
+
+
+@contextmanager
+def open_files(names: Sequence[str], options: ReadOptions) -> Iterator[Files]:
+    """Check the headers. Standard input and pipes are copied to files that last for the block."""
+    if names.count("-") > 1:
+        raise ValueError("standard input can be read only once; give - once")
+    with ExitStack() as stack:
+        yield Files([_open(name, options, stack) for name in names])
+
+
+def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
+    def copied(stream: Any) -> Path:
+        copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "points"
+        with copy.open("wb") as file:
+            shutil.copyfileobj(stream, file, 1 << 20)
+        return copy
+
+    path, shown = Path(name).absolute(), "standard input" if name == "-" else name
+    with _blaming(shown):
+        if name == "-":
+            if sys.stdin is None or sys.stdin.isatty():
+                raise ValueError("nothing is piped in; pipe a file in, or name one")
+            path = copied(sys.stdin.buffer)
+        elif not path.exists():
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+        elif path.is_fifo():
+            path = copied(stack.enter_context(path.open("rb")))
+        if path.is_dir():
+            kind = "zarr"
+        else:
+            head = _head(path, open)
+            packed = head.startswith(GZIP)
+            kind = options.format or format_of(name, _head(path, gzip.open) if packed else head)
+            if packed and FORMATS[kind].seeks:
+                with gzip.open(path) as unpacked:
+                    path = copied(unpacked)
+        stamp = _stamp(path)
+        reader = FORMATS[kind].open(path, options)
+        pick = columns.choose(reader, options)
+        check_shape((None, len(pick.columns)), "the table")
+        return File(shown, path, stamp, reader, pick, path != Path(name).absolute())
+
+
+def _head(path: Path, opener: Callable[..., Any]) -> bytes:
+    head = b""
+    if path.is_file():
+        with opener(path, "rb") as file:
+            head = file.read(4096)
+    if not head:
+        raise ValueError("it is empty, so there are no points")
+    return head
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+@contextmanager
+def _blaming(name: str) -> Iterator[None]:
+    """Name the file in any error. Libraries raise all sorts on damaged input, even Rust panics."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, GeneratorExit, ImportError):
+        raise
+    except BaseException as error:
+        if isinstance(error, OSError) and error.filename:
+            raise
+        reason = str(error)
+        if type(error) not in (ValueError, TypeError):
+            reason = f"it is damaged or truncated ({reason or type(error).__name__})"
+        raise ValueError(f"{name}: {reason}") from error
+
+
+def _aligned(file: File, first: File) -> File:
+    """Put a file's columns in the order of the first file's."""
+    ours, theirs = ([name.casefold() for name in each.columns] for each in (file, first))
+    if ours != theirs and sorted(ours) == sorted(theirs) and len(set(ours)) == len(ours):
+        order = tuple(file.pick.columns[ours.index(name)] for name in theirs)
+        return replace(file, pick=file.pick._replace(columns=order))
+    nameless = any(
+        each.reader.fields == numbered(len(each.reader.fields)) for each in (file, first)
+    )
+    if ours == theirs or (nameless and len(ours) == len(theirs)):
+        return file
+    raise ValueError(
+        f"{file.name} gives the columns {file.columns}, but {first.name} gives {first.columns}; "
+        "name columns that all the files have with --columns"
+    )
+
+
+def _joined(chunks: list[Chunk]) -> Chunk:
+    """Concatenate, freeing each chunk on the way so that the cloud is never held twice."""
+    labels = [chunk.labels for chunk in chunks if chunk.labels is not None]
+    if len({each.dtype.kind in "OSU" for each in labels}) > 1:
+        labels = [each.astype(str) for each in labels]
+    shape = sum(len(chunk.points) for chunk in chunks), chunks[0].points.shape[1]
+    dtype = np.result_type(*{chunk.points.dtype for chunk in chunks})
+    points = np.empty(shape, dtype, order="F" if chunks[0].points.flags.f_contiguous else "C")
+    stop = len(points)
+    while chunks:
+        block = chunks.pop().points
+        points[stop - len(block) : stop] = block
+        stop -= len(block)
+    return Chunk(points, np.concatenate(labels) if labels else None)

@@ -1,0 +1,132 @@
+"""What the reader of each format provides, and the options that it may consult."""
+
+import codecs
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.streams import row_ranges
+from mvee_gpu.io.formats import FORMATS
+from mvee_gpu.runtime.aliases import Reals
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """`read_points` documents them."""
+
+    columns: Sequence[str | int] | str | None = None
+    label: str | None = None
+    """The column that `--group-by` names."""
+    expected: Sequence[str] = ()
+    """The columns of an earlier fit, which are taken if the file has them."""
+    format: str | None = None
+    dataset: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_lines: int = 0
+
+    def __post_init__(self) -> None:
+        if self.format is not None:
+            checks.check_choice(self.format, "format", FORMATS)
+        if self.decimal is not None:
+            checks.check_choice(self.decimal, "decimal", (".", ","))
+        if self.header is not None:
+            checks.check_flag(self.header, "header")
+        checks.check_count(self.skip_lines, "skip_lines", 0)
+        if self.delimiter is not None:
+            mark = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if len(mark) != 1 or not mark.isascii() or mark.isalnum() or mark in '"\r\n.+-':
+                raise ValueError(
+                    f"delimiter must be one punctuation mark, 'tab' or 'space', not {mark!r}"
+                )
+            object.__setattr__(self, "delimiter", mark)
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except LookupError:
+                raise ValueError(
+                    f"unknown encoding {self.encoding!r}; try utf-8, utf-16 or cp1252"
+                ) from None
+
+
+class Span(NamedTuple):
+    """A piece of a file that can be read on its own, in whatever units its reader likes."""
+
+    start: int
+    stop: int
+    rows: int | None
+
+
+class Pick(NamedTuple):
+    """Positions among a reader's fields."""
+
+    columns: tuple[int, ...]
+    label: int | None = None
+
+
+class Chunk(NamedTuple):
+    points: Reals
+    labels: Reals | None = None
+
+
+class Reader(ABC):
+    """A file whose header has been checked. It holds nothing open, and can be pickled."""
+
+    fields: Sequence[str]
+    numeric: Sequence[bool | None]
+    """For each field, whether it holds numbers. None if the top of the file does not tell."""
+    layout: Literal["named", "leading", "table"] = "named"
+    """Without fields named x and y: nothing, the first three numeric ones, or all of those."""
+    concurrent = True
+    """Whether several threads read it faster than one."""
+
+    @abstractmethod
+    def spans(self) -> list[Span]: ...
+
+    @abstractmethod
+    def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
+        """Yield the rows in order. If `brief`, only the first chunk is wanted, and soon."""
+
+
+def row_spans(count: int, step: int) -> list[Span]:
+    return [Span(start, stop, stop - start) for start, stop in row_ranges(count, step)]
+
+
+def numbered(count: int) -> list[str]:
+    """Name fields that have no names."""
+    return [str(position) for position in range(count)]
+
+
+def side_by_side(columns: Sequence[Any], labels: Any = None) -> Chunk:
+    """Join 1-D arrays. Column-major order makes each a plain copy, and scans as fast."""
+    dtype = np.result_type(*(column.dtype for column in columns))
+    points = np.empty((len(columns[0]), len(columns)), dtype.newbyteorder("="), order="F")
+    for position, column in enumerate(columns):
+        points[:, position] = column
+    return Chunk(points, None if labels is None else np.array(labels))
+
+
+def from_array(array: Reals, pick: Pick) -> Chunk:
+    """Pick from records (m,) or from a matrix (m, k)."""
+    names = array.dtype.names
+    if names is None and pick == (tuple(range(array.shape[1])), None):
+        return Chunk(array)
+    fields = array.T if names is None else [array[name] for name in names]
+    labels = None if pick.label is None else fields[pick.label]
+    return side_by_side([fields[position] for position in pick.columns], labels)
+
+
+def truncated(promised: int, held: int | None = None) -> ValueError:
+    holds = "fewer" if held is None else f"only {max(held, 0):,}"
+    return ValueError(
+        f"the header promises {promised:,} points, but the file holds {holds}; it is truncated or "
+        "damaged, so copy or export it again"
+    )

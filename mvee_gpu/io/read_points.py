@@ -1,0 +1,88 @@
+"""The public reader."""
+
+import os
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.real_arrays import exact_below
+from mvee_gpu.io.file_set import open_files
+from mvee_gpu.io.formats.contract import ReadOptions
+from mvee_gpu.runtime.aliases import Reals
+
+
+def read_points(
+    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    *,
+    columns: Sequence[str | int] | str | None = None,
+    keep_missing: bool = False,
+    format: str | None = None,
+    dataset: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    skip_lines: int = 0,
+) -> Reals:
+    """Read the points of a file, or of several files one after another.
+
+    It reads LAS/LAZ, PLY, PCD, OBJ, STL, XYZ/PTS/ASC, CSV/TSV/TXT, Parquet, .npy, .npz, HDF5 and
+    Zarr. What is not given is detected, and an ambiguous table is an error.
+
+    Parameters
+    ----------
+    path : path or list of paths
+        "-" is standard input.
+    columns : list of str or int, optional
+        Names, or positions from 0. By default x, y and z, or else all numeric columns of a table.
+    keep_missing : bool
+        Keep rows with missing or infinite values, so that row numbers are those of the file.
+    format : str, optional
+        "las", "ply", "pcd", "obj", "stl", "xyz", "csv", "parquet", "npy", "npz", "hdf5" or "zarr".
+    dataset : str, optional
+        The array to take from a .npz, HDF5 or Zarr file that has several.
+    delimiter, decimal, encoding : str, optional
+        For text: the mark between cells (" " is any run of blanks), "." or ",", and the code page.
+    header : bool, optional
+        For text: whether the first row holds names.
+    skip_lines : int
+        For text: the lines to pass over first.
+
+    Returns
+    -------
+    (n, d) ndarray
+        float64, unless that would round the stored values, as with nanosecond timestamps.
+
+    Raises
+    ------
+    ValueError
+        If a file is damaged, ambiguous or has no points. The message names options as the command
+        line spells them: --skip-lines is `skip_lines`.
+    """
+    checks.check_flag(keep_missing, "keep_missing")
+    paths = [path] if isinstance(path, (str, bytes, os.PathLike)) else list(path)
+    if not paths:
+        raise ValueError("there are no points: the list of files is empty")
+    if not all(isinstance(each, (str, os.PathLike)) for each in paths):
+        raise TypeError(f"path must be a path or a list of paths, not {type(path).__name__}")
+    options = ReadOptions(
+        columns=columns,
+        format=format,
+        dataset=dataset,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header=header,
+        skip_lines=skip_lines,
+    )
+    with open_files([os.fspath(each) for each in paths], options) as files:
+        points = files.load().points
+    if not keep_missing and not (finite := np.isfinite(points)).all():
+        points = points[finite.all(axis=1)]
+        if not len(points):
+            raise ValueError(f"there are no points: every row of {paths[0]} has a missing value")
+    limit = exact_below(points.dtype)
+    if limit < np.inf and not -limit <= points.min() <= points.max() <= limit:
+        return points
+    return np.require(points, np.float64, "W")

@@ -1,0 +1,105 @@
+"""The options of a fit, checked once. `mvee` documents them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from mvee_gpu.backends import BACKENDS
+from mvee_gpu.inputs import checks
+from mvee_gpu.result import Progress, Result
+from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS
+from mvee_gpu.strategies import ON_ALL_POINTS, STRATEGIES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    eps: float = 1e-6
+    centered: bool = False
+    backend: str = "auto"
+    device: int | None = None
+    nan_policy: str = "raise"
+    strategy: str = "auto"
+    solver: str = "auto"
+    count: int | None = None
+    filtering: bool | None = None
+    start: Result | None = None
+    history: bool = False
+    max_iterations: int | None = None
+    max_seconds: float | None = None
+    progress: Callable[[Progress], object] | None = None
+
+    @staticmethod
+    def checked(function: str, options: Mapping[str, Any], **fixed: Any) -> "Options":
+        """Check the `**options` of a function that sets the `fixed` ones, and has no warm start."""
+        known = [field.name for field in fields(Options) if field.name not in ("start", *fixed)]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(f"{function} has no option {unknown[0]!r}; it has {', '.join(known)}")
+        return Options(**options, **fixed)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "eps", checks.positive_number(self.eps, "eps"))
+        checks.check_flag(self.centered, "centered")
+        checks.check_choice(self.backend, "backend", BACKENDS)
+        if self.device is not None:
+            checks.check_count(self.device, "device", 0)
+        checks.check_choice(self.nan_policy, "nan_policy", ("raise", "omit"))
+        checks.check_choice(self.strategy, "strategy", STRATEGIES)
+        checks.check_choice(self.solver, "solver", SOLVERS)
+        checks.check_flag(self.history, "history")
+        if self.count is not None:
+            checks.check_count(self.count, "count", 1)
+        if self.filtering is not None:
+            checks.check_flag(self.filtering, "filtering")
+            object.__setattr__(self, "filtering", bool(self.filtering))
+        if self.max_iterations is not None:
+            checks.check_count(self.max_iterations, "max_iterations", 0)
+        seconds = self.max_seconds
+        if seconds is not None and not checks.as_number(seconds, "max_seconds") >= 0:
+            raise ValueError(f"max_seconds must be zero or more, not {seconds}")
+        if self.progress is not None and not callable(self.progress):
+            raise TypeError(f"progress must be a function of one argument, not {self.progress!r}")
+        if self.start is not None and not isinstance(self.start, Result):
+            kind = type(self.start).__name__
+            raise TypeError(f"start must be the Result of an earlier fit, not {kind}")
+        if reason := self._conflict():
+            raise ValueError(reason)
+
+    @property
+    def rule(self) -> str:
+        """The solver, with "auto" resolved for the strategies that need a first-order one."""
+        first_order = self.solver == "auto" and self.strategy in ON_ALL_POINTS
+        return "todd-yildirim" if first_order else self.solver
+
+    @property
+    def iteration_limit(self) -> int:
+        if self.max_iterations is not None:
+            return self.max_iterations
+        return 200_000 if self.solver in SLOW_SOLVERS else 2_000_000
+
+    @property
+    def passes(self) -> int:
+        """About how often the points will be read, for deciding whether a GPU is worth starting."""
+        return {"auto": 1, "baseline": 500}.get(self.strategy, 5)
+
+    def _conflict(self) -> str | None:
+        strategy = f"strategy={self.strategy!r}"
+        if self.device is not None and self.backend == "numpy":
+            return "device picks a GPU, and means nothing to backend='numpy'"
+        if self.count is not None and self.strategy != "farthest":
+            return f"count is the C of strategy='farthest', and means nothing to {strategy}"
+        if self.filtering and self.strategy in ("baseline", "elimination"):
+            return (
+                f"filtering saves on rebuilding g, but {strategy} updates g at every step; "
+                "use it with 'aggressive' or an active-set strategy such as 'farthest'"
+            )
+        if self.solver == "newton" and self.strategy in ON_ALL_POINTS:
+            return (
+                f"solver='newton' needs a small active set, and {strategy} takes first-order "
+                "steps over all points; use 'todd-yildirim', or a strategy such as 'farthest'"
+            )
+        if self.solver == "khachiyan" and self.strategy in ("elimination", "aggressive"):
+            return (
+                f"solver='khachiyan' keeps weight on every point, so {strategy} could drop none; "
+                "use 'kumar-yildirim', which takes the same steps from a sparse start"
+            )
+        return None
