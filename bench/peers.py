@@ -78,8 +78,8 @@ PEERS: dict[str, Peer] = {
 }
 
 
-LARGEST = {"cvxpy with Clarabel": 10**4, "R `ellipsoidhull`": 10**6}
-"""Beyond these sizes a peer takes minutes."""
+LARGEST = {"cvxpy with Clarabel": 10**3, "R `ellipsoidhull`": 10**6}
+"""Beyond these sizes a peer fails, or takes minutes."""
 
 
 def timed(name: str, points: Floats) -> tuple[Ellipsoid, float]:
@@ -134,7 +134,7 @@ def draw(curves: dict[str, dict[int, float]]) -> None:
         ax.loglog(list(curve), list(curve.values()), "o-", lw=width, label=name.replace("`", ""))
     ax.set(xlabel="points in 3-D", ylabel="seconds for one fit")
     ax.grid(alpha=0.3)
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(frameon=False, loc="upper left")
     figure.savefig(Path(__file__).parents[1] / "docs/images/speed.png", dpi=110)
 
 
