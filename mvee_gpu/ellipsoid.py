@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from mvee_gpu.inputs.door import admit_query
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.io import stored
 from mvee_gpu.runtime.aliases import Floats, read_only
+from mvee_gpu.runtime.memo import cached_property
 
 
 class Ellipsoid:

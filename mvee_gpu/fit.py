@@ -4,11 +4,13 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from mvee_gpu.backends.blocks import ArrayCloud
 from mvee_gpu.backends.dispatch import open_cloud
 from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.protocol import Cloud
+from mvee_gpu.backends.protocol import Cloud, Points
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.geometry.certificate import Certificate
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
@@ -17,9 +19,11 @@ from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies import direct
+from mvee_gpu.strategies.early_stop import against_equal_weights
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.plan import solve
 from mvee_gpu.strategies.run import Run
+from mvee_gpu.strategies.staged import Conclusion
 
 
 def mvee(
@@ -123,26 +127,45 @@ def mvee(
 
 def fit_points(points: Input, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
-    cloud = _open(points, options)
-    return _fit_small(cloud, options, points.columns) or _fit_staged(cloud, options, points)[0]
+    return _fit(_open(points, options), options, points)[0]
 
 
 def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
     """Also return the coordinates of the support, which a stream could not cheaply give again."""
     cloud = _open(points, options)
-    if isinstance(cloud, HostCloud) and (result := _fit_small(cloud, options, points.columns)):
-        return result, cloud.gather(result.support).coordinates
-    return _fit_staged(cloud, options, points)
+    result, support = _fit(cloud, options, points)
+    if support is None:
+        assert isinstance(cloud, HostCloud)
+        support = cloud.gather(result.support)
+    return result, support.coordinates
 
 
 def _open(points: Input, options: Options) -> Cloud:
     return open_cloud(points, Placement(options.backend, options.device), passes=options.passes)
 
 
-def _fit_small(cloud: Cloud, options: Options, columns: Names | None) -> Result | None:
+def _fit(cloud: Cloud, options: Options, points: Input) -> tuple[Result, Points | None]:
+    began = time.perf_counter()
+    small = _fit_small(cloud, options, points.columns, began)
+    if small and small.converged:
+        return small, None
+    run = Run(cloud, options, began)
+    with steady_arithmetic(cloud.dimension, heavy=options.strategy != "auto"):
+        found = _take_over(run, small) if small else solve(run)
+        stopped = found.proof.gap > options.eps and run.budget.exhausted
+        if stopped and options.strategy == "auto" and isinstance(cloud, ArrayCloud):
+            found = against_equal_weights(run, found)
+    run.report()
+    return _result(
+        run, found, points.columns, small.n_skipped if small else run.skipped
+    ), found.support
+
+
+def _fit_small(
+    cloud: Cloud, options: Options, columns: Names | None, began: float
+) -> Result | None:
     if not isinstance(cloud, HostCloud) or cloud.points.size > direct.MAX_VALUES:
         return None
-    began = time.perf_counter()
 
     def report(iterations: int, rounds: int = 0, passes: float = 0) -> None:
         if options.progress:
@@ -161,21 +184,29 @@ def _fit_small(cloud: Cloud, options: Options, columns: Names | None) -> Result 
     (result,) = direct.fit_directly(cloud.points, columns, None, options, report)
     if result is None or (result.n_skipped and options.nan_policy == "raise"):
         return None
-    report(result.stats.iterations, result.stats.rounds, result.stats.passes)
+    if result.converged:
+        report(result.stats.iterations, result.stats.rounds, result.stats.passes)
     return result
 
 
-def _fit_staged(cloud: Cloud, options: Options, points: Input) -> tuple[Result, Floats]:
-    run = Run(cloud, options)
-    with steady_arithmetic():
-        proof, support, weights = solve(run)
-    run.report()
+def _take_over(run: Run, small: Result) -> Conclusion:
+    """Carry on from a direct fit that ran out of budget."""
+    assert isinstance(run.cloud, HostCloud)
+    run.rows_read = run.evaluations = small.stats.evaluations
+    run.budget.iterations = small.stats.iterations
+    run.gaps = list(small.history or [small.gap] * small.stats.rounds)
+    proof = Certificate(small.ellipsoid._frame, small.gap, small.rounding)
+    return Conclusion(proof, run.cloud.gather(small.support), small.weights)
+
+
+def _result(run: Run, found: Conclusion, columns: Names | None, skipped: int) -> Result:
+    cloud, options, proof = run.cloud, run.options, found.proof
     rows = cloud.size
     assert rows is not None, "every block has been read"
-    result = Result(
-        ellipsoid=Ellipsoid._of(proof.frame, points.columns),
-        support=cloud.rows_of(support.ids),
-        weights=weights,
+    return Result(
+        ellipsoid=Ellipsoid._of(proof.frame, columns),
+        support=cloud.rows_of(found.support.ids),
+        weights=found.weights,
         gap=proof.gap,
         status=_status(proof.gap, options.eps, run.budget),
         stats=Stats(
@@ -187,14 +218,13 @@ def _fit_staged(cloud: Cloud, options: Options, points: Input) -> tuple[Result, 
             iterations=run.budget.iterations,
             seconds=run.budget.seconds,
         ),
-        n_points=rows - run.skipped,
-        n_skipped=run.skipped,
+        n_points=rows - skipped,
+        n_skipped=skipped,
         rounding=proof.rounding,
         history=(*run.gaps[:-1], proof.gap)[: len(run.gaps)] if options.history else None,
         eps=options.eps,
         centered=bool(options.centered),
     )
-    return result, support.coordinates
 
 
 def warn_unless_converged(result: Result) -> None:

@@ -50,7 +50,7 @@ class Stats:
     kernels: str = "numpy"
     """What read the points: "numpy", "portable", "avx2", "avx512" or "cuda"."""
     passes: float
-    """Rows read, divided by the number of rows."""
+    """Rows read from the input, divided by the number of rows."""
     rounds: int
     """Calls of the inner solver."""
     iterations: int

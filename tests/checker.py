@@ -59,17 +59,18 @@ def dual_gap(ellipsoid, support_points, weights, centered):
         return float(np.expm1(-log_determinant(ellipsoid.rank * (y.T * u) @ y) / 2))
 
 
-def check_hull(ellipsoid, points):
+def check_hull(ellipsoid, points, thickness):
     """Every point must lie in the span of the axes with non-zero radii."""
     normals = ellipsoid.axes[:, ellipsoid.rank :]
     across = np.abs((points.astype(float) - ellipsoid.center) @ normals)
-    assert across.max(initial=0) <= 1e-11 * np.abs(points.astype(float)).max()
+    assert across.max(initial=0) <= thickness + 1e-11 * np.abs(points.astype(float)).max()
 
 
-def prove(points, result, *, eps=1e-6, centered=False, rank=None, sparse=True):
+def prove(points, result, *, eps=1e-6, centered=False, rank=None, sparse=True, thickness=0):
     """Assert that `result` holds all finite `points`, and that its gap is true.
 
-    With `eps=None` the fit need not have converged.
+    With `eps=None` the fit need not have converged. A flat fit may leave points `thickness` off
+    its subspace.
     """
     points, ellipsoid = np.asarray(points), result.ellipsoid
     support, weights = result.support, result.weights
@@ -80,7 +81,7 @@ def prove(points, result, *, eps=1e-6, centered=False, rank=None, sparse=True):
     assert abs(weights.sum() - 1) < 1e-12
     if rank is not None:
         assert ellipsoid.rank == rank
-    if sparse:
+    if sparse and ellipsoid.rank <= 20:
         assert len(support) <= (ellipsoid.rank + 1) * (ellipsoid.rank + 2) // 2
     if centered:
         assert not ellipsoid.center.any()
@@ -90,7 +91,7 @@ def prove(points, result, *, eps=1e-6, centered=False, rank=None, sparse=True):
     assert ellipsoid.contains(finite).all()
     assert ellipsoid.distance(finite).max() <= 1
     if ellipsoid.rank < points.shape[1]:
-        check_hull(ellipsoid, finite)
+        check_hull(ellipsoid, finite, thickness)
     if ellipsoid.rank:
         square, point = worst_square(ellipsoid, finite)
         if LONG_UNIT < 1e-18:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mvee_gpu import ConvergenceWarning, Status, mvee
+from mvee_gpu import ConvergenceWarning, mvee
 from mvee_gpu.datasets import clusters
 from tests import clouds
 from tests.checker import prove
@@ -63,11 +63,9 @@ def test_a_centre_that_float64_cannot_hold_is_made_up_for(random):
 
 @pytest.mark.parametrize("thickness", [1e-10, 1e-12, 1e-13, 3e-14, 1e-14, 1e-15, 1e-16])
 @pytest.mark.parametrize("d", [3, 20])
-def test_widths_near_rounding_still_give_a_true_answer(random, d, thickness):
+def test_widths_near_rounding_converge(random, d, thickness):
     points = clouds.slab(random, 10_000, d, thickness)
-    result = quietly(points)
-    prove(points, result, eps=None)
-    assert result.status in (Status.CONVERGED, Status.PRECISION_LIMIT)
+    prove(points, mvee(points), thickness=thickness)
 
 
 @pytest.mark.parametrize("distance", [1e9, 1e14, 1e18, 1e200])

@@ -18,7 +18,10 @@ public:
 
     // Improves the weights u on the rows of Z until κ ≤ 1 + η, or the budget or precision runs out.
     // Adds the κ after each round to `kappas`. The points with weight must span the space.
-    void solve(const Points& z, Array<double>& u, double eta, Array<double>& kappas) {
+    // It also ends, returning false, if a support of more than `most_support` is slow to settle.
+    bool solve(const Points& z, Array<double>& u, double eta, Index most_support,
+               Array<double>& kappas) {
+        most_support_ = most_support;
         active_.clear();
         active_.reserve(z.count);
         activate(z, u);
@@ -30,6 +33,7 @@ public:
         }
         double best_value = at_.value;
         double least_excess = infinity;
+        double least_volume = infinity;
         int idle = 0;
         for (Index round = 0;; ++round) {
             const double excess = measure(z) - 1;
@@ -41,8 +45,20 @@ public:
             best_value = std::max(best_value, at_.value);
             least_excess = std::min(least_excess, excess);
             idle = gained ? 0 : idle + 1;
-            if (excess <= eta || idle == patience || budget_.exhausted()) {
-                return;
+            if (excess <= eta) {
+                return true;
+            }
+            if (const double volume = log_volume(at_.value, excess, z.dimension);
+                volume < least_volume) {
+                least_volume = volume;
+                smallest_ = u;
+            }
+            if (idle == patience || budget_.exhausted()) {
+                u = least_volume < infinity ? smallest_ : u;
+                return true;
+            }
+            if (is_overcrowded()) {
+                return false;
             }
             const bool unsettled = select(z, u, eta, round) || (z.dimension > 16 && excess > 0.02);
             activate(z, u);
@@ -73,6 +89,10 @@ private:
 
     static Index batch(Index size) { return size * std::clamp<Index>(size, 4, 6); }
 
+    [[nodiscard]] bool is_overcrowded() const {
+        return crowded_ && count_positive(at_.w) > most_support_;
+    }
+
     // Few of many points will keep their weight, unless they lie on their ellipsoid. Multiplicative
     // updates cheaply show which. Returns whether it changed the weights.
     bool thin_out() {
@@ -84,10 +104,7 @@ private:
             std::transform(trial.w.begin(), trial.w.end(), trial.g.begin(), trial.w.begin(),
                            std::multiplies<>());
         }
-        Array<double> ranked = trial.w;
-        const auto cut = ranked.begin() + batch(dual_.size());
-        std::nth_element(ranked.begin(), cut, ranked.end(), std::greater<>());
-        std::replace_if(trial.w.begin(), trial.w.end(), [&](double w) { return w < *cut; }, 0.0);
+        keep_largest(trial.w, batch(dual_.size()));
         rescale(trial.w, static_cast<double>(dual_.size()));
         if (!dual_.factorise(trial) || trial.value < at_.value) {
             return false;
@@ -164,6 +181,9 @@ private:
             }
             crowded_ = true;
         }
+        if (is_overcrowded()) {
+            return;
+        }
         // The last digits cost Newton's method a step at most.
         newton_.solve(at_, loose || eta > 1e-3 ? eta : eta / 100);
     }
@@ -174,7 +194,9 @@ private:
     Newton newton_;
     Spectral spectral_;
     bool crowded_ = false;  // whether the surface has proved too crowded for gradient steps
+    Index most_support_ = 0;
     Iterate at_;
+    Array<double> smallest_;  // the weights whose ellipsoid, scaled to hold Z, is the least so far
     Array<std::int64_t> active_;
     Array<double> g_;
 };

@@ -7,6 +7,7 @@
 #include "fit.h"
 #include "interpreter.h"
 #include "measure.h"
+#include "momentum.h"
 #include "reach.h"
 
 namespace mvee {
@@ -208,35 +209,78 @@ std::pair<nb::object, Index> with_solver(nb::handle z, nb::handle weights, Limit
     unlocked(report, [&](Pulse& pulse) {
         Team team(threads);
         Budget budget(limits, pulse);
-        ActiveSets solver(team, budget);
-        work(solver, buffer.points(), u);
+        work(team, budget, buffer.points(), u);
         iterations = budget.iterations();
     });
     return {to_numpy(std::move(u)), iterations};
 }
 
-nb::object bind_solve(nb::handle z, nb::handle weights, double eta, double iterations,
-                      double seconds, Index threads, const nb::callable& report) {
+nb::object bind_solve(nb::handle z, nb::handle weights, double eta, Index most_support,
+                      double iterations, double seconds, Index threads,
+                      const nb::callable& report) {
     return unless_declined([&] {
         Array<double> kappas;
+        const auto work = [&](Team& team, Budget& budget, const Points& rows, Array<double>& u) {
+            ActiveSets(team, budget).solve(rows, u, eta, most_support, kappas);
+        };
         const auto [u, steps] =
-            with_solver(z, weights, {iterations, seconds}, threads, report,
-                        [&](ActiveSets& solver, const Points& rows, Array<double>& start) {
-                            solver.solve(rows, start, eta, kappas);
-                        });
+            with_solver(z, weights, {iterations, seconds}, threads, report, work);
         return nb::make_tuple(u, steps, to_numpy(std::move(kappas)));
     });
 }
 
-nb::object bind_reduce(nb::handle z, nb::handle weights, double seconds, Index threads,
+// Runs steps(dual, budget, iterate) on all the rows of Z. Returns the weights and the iterations.
+template <class Steps>
+nb::object on_all_rows(nb::handle z, nb::handle weights, Limits limits, Index threads,
+                       const nb::callable& report, const Steps& steps) {
+    const auto work = [&](Team& team, Budget& budget, const Points& rows, Array<double>& u) {
+        Dual dual(team);
+        dual.assign(rows);
+        Iterate at;
+        at.w = u;
+        rescale(at.w, static_cast<double>(rows.dimension));
+        if (!dual.evaluate(at)) {
+            throw Declined{};
+        }
+        steps(dual, budget, at);
+        u = at.w;
+        rescale(u, 1);
+    };
+    return unless_declined([&] {
+        const auto [u, iterations] = with_solver(z, weights, limits, threads, report, work);
+        return nb::make_tuple(u, iterations);
+    });
+}
+
+nb::object bind_spectral(nb::handle z, nb::handle weights, double eta, double steps,
+                         double iterations, double seconds, Index threads,
+                         const nb::callable& report) {
+    return on_all_rows(z, weights, {iterations, seconds}, threads, report,
+                       [&](Dual& dual, Budget& budget, Iterate& at) {
+                           Spectral(dual, budget).solve(at, eta, steps);
+                       });
+}
+
+nb::object bind_momentum(nb::handle z, nb::handle weights, nb::handle biases, double eta,
+                         Index steps, double iterations, double seconds, Index threads,
+                         const nb::callable& report) {
+    const Array<double> bias = to_array(biases);
+    return on_all_rows(z, weights, {iterations, seconds}, threads, report,
+                       [&](Dual& dual, Budget& budget, Iterate& at) {
+                           require(length(bias) == dual.count());
+                           Momentum(dual, budget).ascend(at, bias, eta, steps);
+                       });
+}
+
+nb::object bind_reduce(nb::handle z, nb::handle weights, Index threads,
                        const nb::callable& report) {
     return unless_declined([&] {
-        const auto work = [](ActiveSets& solver, const Points& rows, Array<double>& u) {
-            if (!solver.reduce(rows, u)) {
+        const auto work = [](Team& team, Budget& budget, const Points& rows, Array<double>& u) {
+            if (!ActiveSets(team, budget).reduce(rows, u)) {
                 throw Declined{};
             }
         };
-        return with_solver(z, weights, {infinity, seconds}, threads, report, work).first;
+        return with_solver(z, weights, {infinity, infinity}, threads, report, work).first;
     });
 }
 
@@ -323,6 +367,8 @@ void define(nb::module_& module) {
     module.def("geometry", bind_geometry);
     module.def("bound_image", bind_bound_image);
     module.def("solve", bind_solve);
+    module.def("spectral", bind_spectral);
+    module.def("momentum", bind_momentum);
     module.def("reduce_support", bind_reduce);
     module.def("fit", bind_fit);
     module.def("principal_axes", bind_axes);

@@ -49,6 +49,14 @@ inline void list_positive(const Array<double>& values, Array<Index>& positions) 
     positions.resize(count);
 }
 
+// Zeroes all but the `count` largest values, of which there must be more.
+inline void keep_largest(Array<double>& values, Index count) {
+    Array<double> ranked = values;
+    const auto cut = ranked.begin() + count;
+    std::nth_element(ranked.begin(), cut, ranked.end(), std::greater<>());
+    std::replace_if(values.begin(), values.end(), [&](double value) { return value <= *cut; }, 0.0);
+}
+
 // Carathéodory's bound on the support.
 constexpr Index support_limit(Index size) { return size * (size + 1) / 2; }
 
@@ -86,6 +94,11 @@ struct Iterate {
     // Values of the objective that differ by less than this cannot be told apart.
     [[nodiscard]] double rounding() const { return 1e-13 * static_cast<double>(root.rows()); }
 };
+
+// Twice the logarithm of the volume of an iterate's ellipsoid, once scaled to hold every point.
+inline double log_volume(double value, double excess, Index size) {
+    return value + static_cast<double>(size) * std::log1p(excess);
+}
 
 class Dual {
 public:

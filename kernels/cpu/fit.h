@@ -1,6 +1,7 @@
 // A whole small fit: solve a working set, scan all points for violators, and repeat.
 //
-// It declines whatever would need extended precision or a judgement about the hull.
+// It declines whatever would need extended precision or a judgement about the hull, and crowded
+// surfaces in many dimensions.
 #pragma once
 
 #include "active.h"
@@ -119,6 +120,9 @@ public:
 
 private:
     static constexpr int max_scans = 12;
+    // As in mvee_gpu/solvers/crowded.py and caratheodory.py.
+    static constexpr Index crowded_from = 14;
+    static constexpr Index max_sparse_rank = 20;
 
     [[nodiscard]] Index batch() const {
         return 40 * points_.dimension + points_.dimension * points_.dimension;
@@ -166,12 +170,21 @@ private:
         }
         if (rank != rank_) {
             start(z, u);
+            if (rank >= crowded_from && points_.count > batch() && is_crowded(u, rank)) {
+                throw Declined{};
+            }
             rank_ = rank;
         }
         const Points rows{reinterpret_cast<const char*>(z[0]), z.rows(), z.columns(),
                           z.step() * Index{sizeof(double)}, sizeof(double)};
-        solver_.solve(rows, u, loose ? std::max(0.05, eta(rank)) : eta(rank), fit_.kappas);
-        if (!loose && count_positive(u) > support_limit(z.columns()) && !solver_.reduce(rows, u)) {
+        const Index limit = support_limit(z.columns());
+        const Index most_support = rank > max_sparse_rank ? limit * 9 / 10 : z.rows();
+        const double wanted = loose ? std::max(0.05, eta(rank)) : eta(rank);
+        if (!solver_.solve(rows, u, wanted, most_support, fit_.kappas)) {
+            throw Declined{};
+        }
+        const bool reduces = !loose && rank <= max_sparse_rank && count_positive(u) > limit;
+        if (reduces && !solver_.reduce(rows, u)) {
             throw Declined{};
         }
         ellipsoid.reshape(moments(z, rank, u, request_.centered));
@@ -184,6 +197,14 @@ private:
             u[j] = dot(z[j], z[j], z.columns());
         }
         rescale(u, 1);
+    }
+
+    // Tells from the squared distances of a sample, in any scale, whether it lies on its ellipsoid.
+    static bool is_crowded(const Array<double>& squares, Index rank) {
+        const auto count = static_cast<double>(length(squares));
+        const double second = dot(squares.data(), squares.data(), length(squares));
+        const double variance = count * second / std::pow(sum(squares), 2) - 1;
+        return static_cast<double>(rank) * (variance - 2 / count) < 0.05;
     }
 
     Summary scan_all(const Ellipsoid& trial) {
@@ -211,7 +232,8 @@ private:
         fit_.certificate = certify(ellipsoid, found.peak.score, working_.columns(positions),
                                    fit_.weights, request_.centered);
         const bool proved = fit_.certificate.gap <= request_.eps || budget_.exhausted();
-        const bool sparse = length(positions) <= support_limit(ellipsoid.rank() + 1);
+        const bool sparse = ellipsoid.rank() > max_sparse_rank ||
+                            length(positions) <= support_limit(ellipsoid.rank() + 1);
         if (!proved || !sparse || !(found.peak.score < far_score) || !is_plain(ellipsoid)) {
             throw Declined{};
         }

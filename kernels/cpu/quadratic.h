@@ -46,13 +46,13 @@ public:
 private:
     static constexpr Index width = tile_width<double>;
 
-    // Frees the points that have weight, or none if those are too many.
+    // Frees the points that have weight, but for the lightest of a few too many, or none of far too many.
     void start(const Matrix& y, Array<double>& v) {
         capacity_ = std::min(y.columns(), support_limit(y.rows()) + 4);
         // Keeps the factor definite when the optimal weights are not unique.
         ridge_ = 64 * unit_roundoff * static_cast<double>(capacity_ + y.rows());
-        if (count_positive(v) > capacity_) {
-            std::fill(v.begin(), v.end(), 0.0);
+        if (const Index count = count_positive(v); count > capacity_) {
+            keep_largest(v, 4 * count > 5 * capacity_ ? 0 : support_limit(y.rows()));
         }
         step_.reserve(capacity_);
         residual_.reserve(capacity_);

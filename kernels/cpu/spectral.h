@@ -38,8 +38,12 @@ public:
         recent_.fill(at_.value);
         excesses_.assign(1, at_.excess);
         double stride = 0.5 / std::pow(1 + at_.excess, 2);
+        Iterate smallest = at_;
         for (Index count = 0; at_.excess > eta; ++count) {
             if (is_too_slow(eta, steps) || !(stride > 0) || !budget_.step() || !advance(stride)) {
+                if (budget_.exhausted()) {
+                    best = std::move(smallest);
+                }
                 return false;
             }
             stride = next_stride(count % 2 == 1);
@@ -48,6 +52,10 @@ public:
             excesses_.push_back(std::min(at_.excess, excesses_.back()));
             if (at_.value >= best.value - best.rounding() || at_.excess <= eta) {
                 best = at_;
+            }
+            if (log_volume(at_.value, at_.excess, dual_.size()) <
+                log_volume(smallest.value, smallest.excess, dual_.size())) {
+                smallest = at_;
             }
         }
         return true;

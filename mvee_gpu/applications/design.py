@@ -98,7 +98,7 @@ def d_optimal_design(candidates: Any, **options: Any) -> Design:
             "candidates"
         )
     warn_unless_converged(result)
-    with steady_arithmetic():
+    with steady_arithmetic(parameters):
         rows = np.asarray(model[result.support], np.float64)
         exact = np.abs(rows).max() <= exact_below(model.dtype)
         weights, gap = _merged(result, rows) if exact else (result.weights, result.gap)

@@ -87,8 +87,8 @@ def fit_groups(array: Array, order: Ints, sizes: Ints, options: Options) -> list
             points, array.columns, blocks, options, lambda _: tally.report()
         )
         for group, result in zip(batch.tolist(), found, strict=True):
-            results[group] = result
-        tally.count(found)
+            results[group] = result if result and result.converged else None
+        tally.count(results[group] for group in batch.tolist())
 
     quiet = replace(options, progress=None)
     for group, known in enumerate(results):

@@ -76,7 +76,7 @@ def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> Trimmed
     count = math.ceil(Fraction(repr(coverage)) * len(rows))  # 0.07 × 100 is 7, not just above
     kept = np.arange(len(rows))
     if count < len(rows):
-        with steady_arithmetic():
+        with steady_arithmetic(array.shape[1]):
             kept = np.flatnonzero(choose_inliers(usable, count, centered=settings.centered))
     inliers = usable.take(kept, axis=0) if count < len(rows) else usable
     result = fit_points(Array(inliers, columns=admitted.columns), settings)

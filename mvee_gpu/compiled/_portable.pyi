@@ -77,6 +77,7 @@ def solve(
     z: Floats,
     u: Floats,
     eta: float,
+    most_support: int,
     iterations: float,
     seconds: float,
     threads: int,
@@ -85,9 +86,32 @@ def solve(
 ) -> tuple[Floats, int, Floats] | None:
     """Return better weights, the iterations taken, and κ after each round."""
 
-def reduce_support(
-    z: Floats, u: Floats, seconds: float, threads: int, report: _Report, /
-) -> Floats | None:
+def spectral(
+    z: Floats,
+    u: Floats,
+    eta: float,
+    steps: float,
+    iterations: float,
+    seconds: float,
+    threads: int,
+    report: _Report,
+    /,
+) -> tuple[Floats, int] | None:
+    """Return better weights, and the iterations taken."""
+
+def momentum(
+    z: Floats,
+    u: Floats,
+    bias: Floats,
+    eta: float,
+    steps: int,
+    iterations: float,
+    seconds: float,
+    threads: int,
+    report: _Report,
+    /,
+) -> tuple[Floats, int] | None: ...
+def reduce_support(z: Floats, u: Floats, threads: int, report: _Report, /) -> Floats | None:
     """Return weights with the same moment on at most N(N+1)/2 rows."""
 
 def fit(

@@ -55,7 +55,7 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     """Scale `trial` to hold every point, and bound its excess volume."""
     magnitude = np.abs(evidence.witnesses).max(axis=0)
     check_magnitudes(magnitude)
-    frame = _publishable(trial, eps)
+    frame = _publishable(trial)
     if frame.rank == 0:
         return Certificate(frame, 0.0, 1.0)
 
@@ -141,27 +141,12 @@ def moments(y: Floats, weights: Floats, centered: bool) -> tuple[Floats, Floats]
     return mean, rooted.T @ rooted
 
 
-def _publishable(frame: Frame, eps: float) -> Frame:
-    """Give a flat frame the tolerance of a query, and rows that lie in its hull if that is safe."""
+def _publishable(frame: Frame) -> Frame:
+    """Give a flat frame the tolerance of a query, which may round the residuals in any order."""
     hull, dimension = frame.hull, len(frame.center)
     if not hull.is_flat:
         return frame
     evaluation = 4 * (dimension + 2) * UNIT * np.abs(hull.equations) @ frame.extent
-    wider = hull.with_tolerance(2 * hull.tolerance + evaluation)
-    oblique = Frame(frame.center, frame.transform, wider)
-    if not hull.slopes.any():
-        return oblique
-
-    # T reads only the free columns. Adding multiples of the hull's equations changes nothing on
-    # the hull, and these make T the pseudo-inverse of the axes. But they let in the rounding of the
-    # dependent columns, which can swamp a column in much smaller units.
-    directions = hull.embed(np.eye(frame.rank))
-    unit = np.abs(directions).max(axis=0)
-    inverse = np.linalg.pinv(directions / unit) / unit[:, None]
-    mix = frame.transform[:, hull.free] @ inverse[:, hull.dependent]
-    orthogonal = Frame(frame.center, frame.transform + mix @ hull.equations, wider)
-    try:
-        cost = frame.rank * (lengths(np.abs(mix) @ wider.tolerance) + orthogonal.noise)
-    except np.linalg.LinAlgError:
-        return oblique
-    return orthogonal if cost <= min(eps, 1e-4) / 8 else oblique
+    return Frame(
+        frame.center, frame.transform, hull.with_tolerance(2 * hull.tolerance + evaluation)
+    )

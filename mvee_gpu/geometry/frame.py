@@ -1,17 +1,17 @@
 """An ellipsoid used as a coordinate system: y = T(x − c), in which it is the unit ball."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import lapack, qr, solve_triangular
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.mapping import map_points, mapped_squares
-from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, squared_norms
+from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, power_of_two, squared_norms
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.memo import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +23,17 @@ class Frame:
     hull: Hull
 
     @staticmethod
-    def spanning(points: Floats, *, centered: bool, leniency: float = 1.0) -> "Frame":
+    def spanning(
+        points: Floats, *, centered: bool, leniency: float = 1.0, negligible: float = 0.0
+    ) -> "Frame":
         """Return the frame in which points (m, d) have mean zero and unit covariance."""
-        hull, anchor, root = find_hull(points, centered=centered, leniency=leniency)
+        hull, anchor, root = find_hull(
+            points, centered=centered, leniency=leniency, negligible=negligible
+        )
         transform = np.zeros((len(hull.free), len(anchor)))
         transform[:, hull.free] = invert_lower(root)
-        return Frame(anchor, transform, hull)
+        frame = Frame(anchor, transform, hull)
+        return _with_rows_in_hull(frame) if hull.slopes.any() else frame
 
     @property
     def rank(self) -> int:
@@ -118,6 +123,28 @@ class Frame:
         return Frame(self.center, transform, self.hull)
 
 
+def _with_rows_in_hull(oblique: Frame) -> Frame:
+    """Turn a T that reads only the free columns into the pseudo-inverse of the axes.
+
+    On the hull the two agree, but only the second describes the ellipsoid by itself. It lets in the
+    dependent columns, whose rounding can swamp a column in much smaller units. Then the first
+    stays.
+    """
+    hull, rank = oblique.hull, oblique.rank
+    unit = power_of_two(oblique.extent[hull.free])
+    directions = hull.embed(np.diag(unit))
+    # With its rows sorted and its columns pivoted, QR keeps the digits of rows in any units.
+    rows = np.argsort(-np.abs(directions).max(axis=1), kind="stable")
+    q, r, columns = qr(directions[rows], mode="economic", pivoting=True, check_finite=False)
+    inverse = np.empty(oblique.transform.shape)
+    try:
+        inverse[np.ix_(columns, rows)] = solve_triangular(r, q.T, check_finite=False)
+        frame = Frame(oblique.center, (oblique.transform[:, hull.free] * unit) @ inverse, hull)
+        return frame if frame.noise <= max(1e-7 / rank, 8 * oblique.noise) else oblique
+    except np.linalg.LinAlgError:
+        return oblique
+
+
 class _Geometry(NamedTuple):
     basis: Floats
     extent: Floats
@@ -143,7 +170,10 @@ def _geometry_of(frame: Frame) -> _Geometry:
         rows[order] = invert_lower(transform[:, order])
         basis = hull.embed(rows[hull.free])
     extent = lengths(basis)
-    extent[hull.dependent] += hull.tolerance
+    if hull.is_flat:
+        stray = -basis @ transform[:, hull.dependent]
+        stray[hull.dependent, np.arange(len(hull.dependent))] += 1
+        extent += np.abs(stray) @ hull.tolerance
     return _Geometry(basis, extent, map_noise(transform, extent))
 
 

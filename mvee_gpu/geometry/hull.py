@@ -6,17 +6,19 @@ A hull of rank r names r *free* columns. Each other column follows from them,
 
 for any point c on the hull. A column is dependent when that holds for every point within a few
 roundings of the terms involved. The test is on the worst single point, in each column's own units,
-so it depends neither on units nor on the number of rows.
+so it depends neither on units nor on the number of rows. A caller may also declare a share of each
+column's extent to be *negligible*, which then counts as rounding does.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
 from mvee_gpu.geometry.precise import UNIT, power_of_two
 from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.runtime.memo import cached_property
 
 SMALLEST, LARGEST = 1e-280, 1e290
 """Column magnitudes between these leave float64 room for the inverse of any width."""
@@ -74,7 +76,7 @@ class Hull:
 
 
 def find_hull(
-    points: Floats, *, centered: bool, leniency: float = 1.0
+    points: Floats, *, centered: bool, leniency: float = 1.0, negligible: float = 0.0
 ) -> tuple[Hull, Floats, Floats]:
     """Find the affine hull of points (m, d), or their linear span if `centered`.
 
@@ -94,7 +96,12 @@ def find_hull(
     offsets /= unit
     anchor = np.zeros(dimension) if centered else offsets[0] + (offsets - offsets[0]).mean(axis=0)
     offsets -= anchor
-    noise = _ROUNDINGS * leniency * UNIT * magnitude / unit
+    anchor *= unit
+    extent = np.abs(offsets).max(axis=0)
+    noise = leniency * (_ROUNDINGS * UNIT * magnitude / unit + negligible * extent)
+    if negligible:  # pivoting takes all columns to be equally noisy
+        boost = power_of_two(noise.max() / noise)
+        offsets, extent, noise, unit = offsets * boost, extent * boost, noise * boost, unit / boost
 
     packed, order, *_ = lapack.dgeqp3(offsets, lwork=64 * (dimension + 1))
     order = order.astype(np.int64) - 1
@@ -118,11 +125,13 @@ def find_hull(
     free, dependent = order[:rank], order[rank:]
     hull = Hull.whole(dimension)
     if rank < dimension:
+        rounding = 4 * UNIT * (magnitude / unit)[dependent, None]
+        slopes = np.where(np.abs(slopes) * extent[free] * rank < rounding, 0.0, slopes)
         slopes = _in_units(slopes, unit[dependent], unit[free])
         hull = Hull(free, dependent, slopes, _HEADROOM * tolerance * unit[dependent])
     else:
         hull = replace(hull, free=free)
-    return hull, anchor * unit, unit[free, None] * upper.T / np.sqrt(count)
+    return hull, anchor, unit[free, None] * upper.T / np.sqrt(count)
 
 
 def check_magnitudes(magnitude: Floats) -> None:
@@ -150,8 +159,7 @@ def _regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _in_units(slopes: Floats, row_unit: Floats, column_unit: Floats) -> Floats:
-    """Undo the scaling of columns, first dropping slopes that change nothing."""
-    slopes = np.where(np.abs(slopes) * slopes.shape[1] < UNIT, 0.0, slopes)
+    """Undo the scaling of columns."""
     shift = np.frexp(row_unit)[1][:, None] - np.frexp(column_unit)[1]
     if (np.abs(shift[slopes != 0]) > 900).any():
         raise ValueError(

@@ -37,7 +37,10 @@ def reach(old: Frame, radii: Floats, new: Frame) -> Floats:
     unit = (len(shift) + 2) * UNIT
     error = unit * (radii * _length(magnitude @ old.extent) + _length(magnitude @ np.abs(shift)))
     if old.hull.is_flat:
-        error += _length(magnitude[:, old.hull.dependent] @ (2 * old.hull.tolerance))
+        across, linear = old.hull.dependent, affine[:, :-1]
+        stray = np.abs(new.transform[:, across] - linear @ old.transform[:, across])
+        terms = magnitude[:, across] + np.abs(linear) @ np.abs(old.transform[:, across])
+        error += _length((stray + 2 * (old.noise + unit) * terms) @ (2 * old.hull.tolerance))
     return np.asarray(_bound_image(affine, radii) * (1 + unit) + error)
 
 

@@ -23,6 +23,10 @@ _SMALL_VALUES = 1 << 17
 """A chunk with fewer values costs more to set up than to scan."""
 
 
+class ReadOnceError(ValueError):
+    """An iterator was needed for a second pass."""
+
+
 @dataclass(frozen=True)
 class Part:
     """Consecutive rows that can be read without the others, as (m, d) chunks."""
@@ -191,7 +195,7 @@ def _called(function: Callable[[], Any]) -> Iterable[Any]:
 
 def _once(unused: list[Iterator[Any]]) -> Iterator[Any]:
     if not unused:
-        raise ValueError(
+        raise ReadOnceError(
             "the proof needs a second pass over these points, and an iterator can be read only "
             "once; pass a function that returns a new iterator, such as the generator function"
         )

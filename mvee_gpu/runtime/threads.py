@@ -1,76 +1,37 @@
-"""Threads for work over all points, with BLAS held to one thread meanwhile."""
+"""Threads for work over all points."""
 
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import cache
-from typing import Any
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
+
+from mvee_gpu.runtime import blas
 
 _MAX_THREADS = 16
 """More threads only queue for the interpreter lock, and each needs its own buffers."""
 
-_lock = threading.Lock()
 _alone = ContextVar("alone", default=False)
-_holders = 0
-_found: list[int] = []
-
-
-@cache
-def _libraries() -> tuple[list[Any], list[Any]]:
-    """Return the BLAS libraries with one limit for the process, and those with one a thread."""
-    every = ThreadpoolController().select(user_api="blas").lib_controllers
-    local = [
-        library
-        for library in every
-        if library.internal_api == "mkl"
-        or (library.internal_api == "openblas" and library.threading_layer == "openmp")
-    ]
-    return [library for library in every if library not in local], local
-
-
-def _swap_limits(libraries: list[Any], limits: list[int]) -> list[int]:
-    found = [library.get_num_threads() for library in libraries]
-    for library, limit in zip(libraries, limits, strict=True):
-        # threadpoolctl's public setter ignores every thread but the first to call it, and the fit
-        # that ends last is often on another.
-        getattr(library, "_real_set_num_threads", library.set_num_threads)(limit)
-    return found
 
 
 @contextmanager
-def steady_arithmetic(*, alone: bool = False) -> Iterator[None]:
-    """Hold BLAS to one thread and silence floating-point warnings.
+def steady_arithmetic(
+    dimension: int, *, heavy: bool = False, alone: bool = False
+) -> Iterator[None]:
+    """Silence floating-point warnings, and hold BLAS in many dimensions or for `heavy` products.
 
-    A process-wide limit is restored when the last holder leaves. One thread also makes every
-    product round alike, whatever other fits are running. Overflow and NaN are expected in scans,
-    and are tested for where they matter.
-
-    With `alone`, this thread is one of several workers, and `share_out` starts no more.
+    Overflow and NaN are expected in scans, and are tested for where they matter. With `alone`, this
+    thread is one of several workers, and `share_out` starts no more.
     """
-    global _holders, _found
-    with _lock:
-        shared, local = _libraries()
-        if _holders == 0:
-            _found = _swap_limits(shared, [1] * len(shared))
-        _holders += 1
-    mine = _swap_limits(local, [1] * len(local))
     token = _alone.set(alone or _alone.get())
     try:
-        with np.errstate(all="ignore"):
+        held = blas.one_thread() if heavy or dimension >= blas.HELD_FROM else nullcontext()
+        with held, np.errstate(all="ignore"):
             yield
     finally:
         _alone.reset(token)
-        _swap_limits(local, mine)
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _swap_limits(shared, _found)
 
 
 def thread_count() -> int:
@@ -93,6 +54,7 @@ def share_out(
     count: int,
     work: Callable[[Iterator[int]], None],
     *,
+    dimension: int = 0,
     grain: int = 2,
     between: Callable[[], None] = lambda: None,
     failures: list[BaseException] | None = None,
@@ -101,7 +63,8 @@ def share_out(
 
     There is one thread for every `grain` tasks at most. The calling thread works too, and calls
     `between` after each of its tasks. An exception on any thread, Ctrl-C included, stops them all.
-    It goes into `failures` at once, for long tasks to watch.
+    It goes into `failures` at once, for long tasks to watch. Give the `dimension` of work that
+    uses BLAS.
     """
     wanted = min(free_threads(), count // grain) if count >= 2 * grain else 1
     queue, queue_lock = iter(range(count)), threading.Lock()
@@ -118,7 +81,7 @@ def share_out(
 
     def run(after: Callable[[], None] = lambda: None) -> None:
         try:
-            with steady_arithmetic(alone=wanted > 1):
+            with steady_arithmetic(dimension, alone=wanted > 1):
                 work(tasks(after))
         except BaseException as failure:
             failures.append(failure)

@@ -3,6 +3,9 @@
 import math
 import time
 from collections.abc import Callable
+from typing import Any
+
+from mvee_gpu.runtime.threads import free_threads
 
 
 class Budget:
@@ -13,10 +16,11 @@ class Budget:
         max_iterations: float = math.inf,
         max_seconds: float | None = None,
         pulse: Callable[[], None] = lambda: None,
+        started: float | None = None,
     ) -> None:
         self.iterations = 0
-        self._started = self._pulsed = time.perf_counter()
-        self._max_iterations, self._pulse = max_iterations, pulse
+        self._started = self._pulsed = started or time.perf_counter()
+        self._max_iterations, self.pulse = max_iterations, pulse
         self._deadline = math.inf if max_seconds is None else self._started + max_seconds
 
     @property
@@ -42,9 +46,19 @@ class Budget:
 
         def count(iterations: int) -> None:
             self.iterations = before + iterations
-            self._pulse()
+            self.pulse()
 
         return count
+
+    def spend(self, kernel: Callable[..., tuple[Any, ...] | None], *arguments: object) -> Any:
+        """Run a compiled solver on what is left. Return its weights and any more, or None."""
+        count = self.counter()
+        found = kernel(*arguments, *self.remaining, free_threads(), count)
+        if found is None:
+            return None
+        weights, iterations, *more = found
+        count(iterations)
+        return (weights, *more) if more else weights
 
     def step(self) -> bool:
         """Count one iteration, or return False if none is left."""
@@ -54,5 +68,5 @@ class Budget:
         self.iterations += 1
         if now - self._pulsed > 0.05:
             self._pulsed = now
-            self._pulse()
+            self.pulse()
         return True

@@ -7,29 +7,53 @@ from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import whitener
-from mvee_gpu.solvers.newton import products
+from mvee_gpu.solvers.dual import support_limit, whitener
+
+MAX_SPARSE_RANK = 20
+"""Up to this rank a reduction takes milliseconds. Its cost grows like r⁶."""
 
 _PANEL = 48
 
 
-def _compiled_reduce(z: Floats, u: Floats, budget: Budget) -> Floats | None:
-    return kernels.reduce_support(z, u, np.inf, free_threads(), budget.counter())
+def reduce_support(z: Floats, u: Floats, budget: Budget) -> Floats:
+    """Return weights with the same moment Σ u z zᵀ on at most N(N+1)/2 rows."""
+    limit = support_limit(z.shape[1])
+    y, u = z @ whitener(z, u), u.copy()
+    while np.count_nonzero(u) > 16 * limit:
+        u = _halve(y, u)
+        budget.pulse()
+    support = np.flatnonzero(u)
+    u[support] = _reduce_few(y[support], u[support], budget)
+    return u / float(u.sum())
+
+
+def _compiled_reduce(y: Floats, u: Floats, budget: Budget) -> Floats | None:
+    return kernels.reduce_support(y, u, free_threads(), lambda _: budget.pulse())
 
 
 @twin(_compiled_reduce)
-def reduce_support(z: Floats, u: Floats, budget: Budget) -> Floats:
-    """Return weights with the same moment Σ u z zᵀ on at most N(N+1)/2 rows."""
-    size = z.shape[1]
-    limit = size * (size + 1) // 2
-    if np.count_nonzero(u) <= limit:
-        return u
-    y, u = z @ whitener(z, u), u.copy()
-    while len(support := np.flatnonzero(u)) > limit:
-        rows = support[: 2 * limit + _PANEL]
-        null = qr(products(y[rows]), check_finite=False)[0][:, limit:]
-        u[rows] = _eliminate(np.array(null.T, order="C"), u[rows])
-    return u / float(u.sum())
+def _reduce_few(y: Floats, u: Floats, budget: Budget) -> Floats:
+    while np.count_nonzero(u) > support_limit(y.shape[1]):
+        u = _halve(y, u)
+        budget.pulse()
+    return u
+
+
+def _halve(y: Floats, u: Floats) -> Floats:
+    """Deal the support into about N(N+1) groups, and take the weight from half of the groups."""
+    support, size = np.flatnonzero(u), y.shape[1]
+    limit = support_limit(size)
+    count = min(len(support), 2 * limit + _PANEL)
+    groups = np.arange(len(support)) % count
+    totals = np.bincount(groups, u[support]).astype(np.float64)
+    rooted = np.zeros((-(-len(support) // count) * count, size))
+    rooted[: len(support)] = y[support] * np.sqrt(u[support] / totals[groups])[:, None]
+    dealt = rooted.reshape(-1, count, size).swapaxes(0, 1)
+    moments = (dealt.swapaxes(1, 2) @ dealt)[:, *np.triu_indices(size)]
+    null = qr(moments, check_finite=False)[0][:, limit:]
+    u = u.copy()
+    u[support] *= (_eliminate(np.array(null.T, order="C"), totals) / totals)[groups]
+    return u
 
 
 def _eliminate(null: Floats, u: Floats) -> Floats:

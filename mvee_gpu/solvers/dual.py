@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.geometry.precise import squared_norms
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 
 Solver: TypeAlias = Callable[[Floats, Floats, float, Budget], Floats]
@@ -73,6 +73,38 @@ def leverages(z: Floats, root: Floats) -> Floats:
     return mapped_squares(z, None, root.T)
 
 
+def evaluate(z: Floats, w: Floats) -> tuple[float, Floats]:
+    """Return log det Σ w z zᵀ and g; or −∞ and ∞, if the weighted points do not span the space."""
+    support = np.flatnonzero(w)
+    try:
+        root = inverse_root(z if len(support) == len(z) else z[support], w[support])
+    except np.linalg.LinAlgError:
+        return -math.inf, np.full(len(z), np.inf)
+    return -2 * float(np.log(root.diagonal()).sum()), leverages(z, root)
+
+
+def support_limit(size: int) -> int:
+    """Return Carathéodory's bound on the support, in N = `size` dimensions."""
+    return size * (size + 1) // 2
+
+
+class Record:
+    """The weights whose ellipsoid, once scaled to hold every point, is the smallest so far."""
+
+    def __init__(self, u: Floats, size: int) -> None:
+        self.weights, self._size = u, size
+        self._volume, self._value, self._excess = math.inf, -math.inf, math.inf
+        self.idle = 0
+        """How many offers in a row have neither raised the objective nor cut the excess."""
+
+    def offer(self, u: Floats, value: float, excess: float) -> None:
+        gained = value > self._value + 1e-13 * self._size or excess < 0.9 * self._excess
+        self.idle = 0 if gained else self.idle + 1
+        self._value, self._excess = max(self._value, value), min(self._excess, excess)
+        if (volume := value + self._size * math.log1p(excess)) < self._volume:
+            self.weights, self._volume = u, volume
+
+
 def kappa(z: Floats, u: Floats) -> float:
     """Return κ, or infinity for weights whose points do not span the space."""
     try:
@@ -88,3 +120,8 @@ def spanning_start(z: Floats) -> Floats:
     u[lapack.dgeqp3(z.T, lwork=34 * (count + 1))[1][:size] - 1] = 1.0
     u[np.argpartition(squared_norms(z), -min(2 * size, count))[-2 * size :]] = 1.0
     return u / float(u.sum())
+
+
+def farthest(g: Floats, count: int) -> Ints:
+    """Return the positions of the `count` largest values, in no order."""
+    return np.argpartition(g, -count)[-count:] if count < len(g) else np.arange(len(g))

@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
-from mvee_gpu.geometry.precise import squared_norms
+from mvee_gpu.geometry.precise import UNIT, squared_norms
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root, kappa
@@ -25,8 +25,8 @@ _RIDGE = 1e-11
 """Keeps the system definite when the optimal weights are not unique."""
 
 
-def newton(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
-    """Solve for weights on all rows of Z. See `dual.Solver`."""
+def newton(z: Floats, u: Floats, eta: float, budget: Budget, *, fine: bool = False) -> Floats:
+    """Solve for weights on all rows of Z. See `dual.Solver`, and `step` for `fine`."""
     best, best_kappa = u, kappa(z, u)
     w, s = start(z, u)
     stalled = 0
@@ -34,14 +34,14 @@ def newton(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
         if best_kappa <= 1 + eta or stalled == 3 or not budget.step():
             break
         try:
-            w, s = step(z, w, s)
+            w, s = step(z, w, s, fine=fine and float(w @ s) < 1000 * _RIDGE)
         except np.linalg.LinAlgError:
             break
         duality_gap = (w @ s) / z.shape[1]
         if duality_gap < max(eta, 1e-13) or budget.exhausted:
             trial = pruned(w, s, eta)
             trial_kappa = kappa(z, trial)
-            stalled += trial_kappa >= best_kappa and duality_gap < 1e-13
+            stalled += trial_kappa >= best_kappa and duality_gap < (1e-14 if fine else 1e-13)
             if trial_kappa < best_kappa:
                 best, best_kappa = trial, trial_kappa
     return best
@@ -66,12 +66,12 @@ def start(z: Floats, u: Floats) -> tuple[Floats, Floats]:
     return w * excess, 1 - g / excess
 
 
-def step(z: Floats, w: Floats, s: Floats) -> tuple[Floats, Floats]:
-    """Take one predictor-corrector step."""
+def step(z: Floats, w: Floats, s: Floats, *, fine: bool) -> tuple[Floats, Floats]:
+    """Take one predictor-corrector step. A `fine` one is slower, and sees below the ridge."""
     y = z @ inverse_root(z, w)
     gradient = squared_norms(y) - 1
     ratio = s / w
-    solve = _factorise(y, ratio)
+    solve = _factorise_finely(y, ratio) if fine else _factorise(y, ratio)
 
     dw = solve(gradient)
     ds = -s - ratio * dw
@@ -132,6 +132,19 @@ def _factorise(y: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
         return x + rough(rhs - x / inverse - phi @ (x @ phi))
 
     return refined
+
+
+def _factorise_finely(y: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+    """Do the same without forming any Gram matrix, so that a ridge of one rounding will do."""
+    scale = 1 / np.sqrt(diagonal + 8 * UNIT)
+    basis, values, _ = np.linalg.svd(products(y) * scale[:, None], full_matrices=False)
+
+    def solve(rhs: Floats) -> Floats:
+        along = (scale * rhs) @ basis
+        across = scale * rhs - basis @ along
+        return np.asarray(scale * (across + basis @ (along / (1 + values**2) - across @ basis)))
+
+    return solve
 
 
 def _definite_solver(system: Floats, diagonal: Floats | float) -> Callable[[Floats], Floats]:

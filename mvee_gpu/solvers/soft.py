@@ -8,9 +8,8 @@ final shape better: on Gaussian clusters in 25 dimensions it leaves a third as m
 import numpy as np
 
 from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.solvers.active import farthest
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import inverse_root, leverages, whitener
+from mvee_gpu.solvers.dual import farthest, inverse_root, leverages, whitener
 
 
 def soften(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:

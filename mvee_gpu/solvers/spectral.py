@@ -8,9 +8,10 @@ from collections import deque
 
 import numpy as np
 
+from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import inverse_root, leverages
+from mvee_gpu.solvers.dual import Record, evaluate
 
 _MEMORY = 10
 """A step must improve on the worst of this many objective values, not on the last."""
@@ -18,31 +19,41 @@ _MEMORY = 10
 _WINDOW = 24
 
 
-def spectral(z: Floats, u: Floats, eta: float, budget: Budget, steps: int) -> tuple[Floats, bool]:
-    """Return the best weights found, and whether they have κ ≤ 1 + η.
+def _compiled_spectral(
+    z: Floats, u: Floats, eta: float, budget: Budget, steps: int
+) -> Floats | None:
+    found: Floats | None = budget.spend(kernels.spectral, z, u, eta, float(steps))
+    return found
+
+
+@twin(_compiled_spectral)
+def spectral(z: Floats, u: Floats, eta: float, budget: Budget, steps: int) -> Floats:
+    """Return weights with κ ≤ 1 + η, or else the best that were found.
 
     It gives up once the recent rate of progress says that more than `steps` further steps are due.
     """
     size = z.shape[1]
-    w = size * u
-    value, g = _evaluate(z, w)
-    recent = deque([value], maxlen=_MEMORY)
+    w: Floats = size * u
+    value, g = evaluate(z, w)
+    recent, record = deque([value], maxlen=_MEMORY), Record(w, size)
     best, best_value = w, value
     length = 0.5 / g.max() ** 2
     excesses: list[float] = []
     for count in range(3 * steps):
+        record.offer(w, value, g.max() - 1)
         excesses.append(min([g.max() - 1, *excesses[-1:]]))
         if excesses[-1] <= eta:
-            return w / w.sum(), True
+            return w / float(w.sum())
         if count >= _WINDOW:
             rate = np.log(excesses[-1 - _WINDOW] / excesses[-1]) / _WINDOW
             if np.log(excesses[-1] / eta) > rate * steps:
                 break
         if not budget.step():
+            best = record.weights
             break
-        move = _project(w + length * (g - 1), size) - w
+        move = project(w + length * (g - 1), size) - w
         for _ in range(30):
-            value, new_g = _evaluate(z, w + move)
+            value, new_g = evaluate(z, w + move)
             if value >= min(recent) + 1e-4 * (move @ (g - 1)) - 1e-13 * size:
                 break
             move *= 0.3
@@ -57,20 +68,10 @@ def spectral(z: Floats, u: Floats, eta: float, budget: Budget, steps: int) -> tu
         if curvature <= 0:
             break
         length = (move @ move) / curvature if count % 2 else curvature / (change @ change)
-    return best / best.sum(), False
+    return best / float(best.sum())
 
 
-def _evaluate(z: Floats, w: Floats) -> tuple[float, Floats]:
-    """Return log det Σ w z zᵀ and g."""
-    support = w > 0
-    try:
-        root = inverse_root(z[support], w[support])
-    except np.linalg.LinAlgError:
-        return -np.inf, w
-    return -2 * float(np.log(root.diagonal()).sum()), leverages(z, root)
-
-
-def _project(values: Floats, total: float) -> Floats:
+def project(values: Floats, total: float) -> Floats:
     """Return the nearest non-negative vector with the given sum."""
     descending = np.sort(values)[::-1]
     level = ((descending.cumsum() - total) / np.arange(1, len(values) + 1)).max()

@@ -17,9 +17,9 @@ _REPORT_SECONDS = 0.05
 class Run:
     """Reads a cloud for a strategy: counts rows, applies `nan_policy`, reports progress."""
 
-    def __init__(self, cloud: Cloud, options: Options) -> None:
+    def __init__(self, cloud: Cloud, options: Options, started: float | None = None) -> None:
         self.cloud, self.options = cloud, options
-        self.budget = Budget(options.iteration_limit, options.max_seconds, self.tick)
+        self.budget = Budget(options.iteration_limit, options.max_seconds, self.tick, started)
         self.rows_read = 0
         self.evaluations = 0
         self.gaps: list[float] = []  # after each round

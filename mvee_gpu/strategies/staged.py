@@ -7,14 +7,18 @@
    repeat until there are none.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from mvee_gpu.backends.protocol import NOTHING, Points
 from mvee_gpu.geometry.certificate import Certificate, Evidence, certify
+from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.active import solve_weights
+from mvee_gpu.solvers.crowded import on_all_rows
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.soft import soften
 from mvee_gpu.strategies.ledger import Ledger
@@ -26,6 +30,12 @@ _LOOSE_ETA = 0.02
 
 _SOFT_FROM = 14
 """From this dimension on, trial ellipsoids come from `soften`."""
+
+
+_ROUNDINGS_TRIED = 40
+
+CROWDED_SHARE = 0.95
+"""The share of eps that a solve aims at on a crowded surface, where every digit is dear."""
 
 
 def sample_size(dimension: int) -> int:
@@ -41,6 +51,11 @@ def keep_size(dimension: int) -> int:
     return max(2000, min(100 * dimension, 12_000), 4 * dimension)
 
 
+def crowded_size(dimension: int) -> int:
+    """Return how many points of a crowded surface to solve at once: several for each unknown."""
+    return min(5 * dimension**2, (1 << 23) // dimension)
+
+
 class Conclusion(NamedTuple):
     proof: Certificate
     support: Points
@@ -54,23 +69,31 @@ class Staged:
         self._run, self._solver = run, solver
         self._keep = keep_size(run.cloud.dimension)
         self._ledger = Ledger()
+        self.crowded = False
         self.pool = Pool(run.cloud.dimension, run.budget, centered=run.options.centered)
 
-    def read_all(self, *, soft: bool) -> None:
-        """Steps 1 and 2. Unless `soft`, trial ellipsoids come from the solver in any dimension."""
+    def read_all(self, *, default_solver: bool) -> None:
+        """Steps 1 and 2. Only the default solver takes short cuts to its trial ellipsoids."""
         run, cloud = self._run, self._run.cloud
         few = cloud.size is not None and cloud.size <= self._keep
         sample = run.sample(self._keep if few else sample_size(cloud.dimension))
-        soft &= not self.seed(sample)
+        cold = not self.seed(sample) and default_solver
+        loose = max(float(np.expm1(_LOOSE_ETA * (cloud.dimension + 1) / 2)), run.options.eps)
+        solver = soften if cold and cloud.dimension >= _SOFT_FROM else self._solver
+        if cold and self.pool.is_crowded():
+            if len(sample) != cloud.size and len(sample) < crowded_size(cloud.dimension):
+                sample = run.sample(crowded_size(cloud.dimension))
+                self.pool.add(sample)
+            self.pool.spread()
+            self.crowded, self._keep = True, max(self._keep, crowded_size(cloud.dimension) // 2)
+            loose, solver = CROWDED_SHARE * run.options.eps, on_all_rows
         if len(sample) == cloud.size:
             run.evaluations += len(sample)
         else:
-            loose = max(float(np.expm1(_LOOSE_ETA * (cloud.dimension + 1) / 2)), run.options.eps)
             for blocks in cloud.stages():
-                self._solve(
-                    loose, soften if soft and cloud.dimension >= _SOFT_FROM else self._solver
-                )
+                self._solve(loose, solver)
                 self.scan(blocks)
+            self.pool.reopen()
         if not len(self.pool.points):
             raise run.no_points()
 
@@ -110,8 +133,11 @@ class Staged:
         self._ledger = Ledger()
         self.scan(np.sort(np.concatenate(list(self._run.cloud.stages()))))
 
-    def conclude(self, *, reduce: bool, recentre: bool = False) -> Conclusion:
-        """Prove the pool's ellipsoid. With `reduce`, the support is cut to Carathéodory's size."""
+    def conclude(self, *, reduce: bool, persist: bool = False) -> Conclusion:
+        """Prove the pool's ellipsoid. With `reduce`, the support is cut to Carathéodory's size.
+
+        With `persist`, it tries to win back what rounding to float64 has cost.
+        """
         run, pool, eps = self._run, self.pool, self._run.options.eps
         support, weights = pool.core_set(reduce=reduce)
         evidence = Evidence(
@@ -123,10 +149,16 @@ class Staged:
             run.cloud.exact_below,
         )
         proof = certify(pool.frame, evidence, eps)
-        if proof.gap > eps and recentre and not run.budget.exhausted:
-            other = pool.about_rounded_center(eps / 8, solve_weights)
+        for other in self._rivals() if persist and proof.gap > eps else ():
             proof = min(proof, certify(other, evidence, eps), key=lambda each: each.gap)
+            if not eps < proof.gap < 100 * eps or run.budget.exhausted:
+                break
         return Conclusion(proof, support, weights)
+
+    def _rivals(self) -> Iterator[Frame]:
+        if not self._run.options.centered:
+            yield self.pool.about_rounded_center(self._run.options.eps / 8, solve_weights)
+        yield from islice(self.pool.other_roundings(), _ROUNDINGS_TRIED)
 
     def _solve(self, eps: float, solver: Solver) -> None:
         """Solve the pool, and keep it bounded by moving its innermost points to the ledger."""

@@ -116,7 +116,7 @@ kernels.instruction_sets()
 held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (held + 2**28, -1))
 try:
-    kernels.solve(z, u, 1e-6, 100, 100, 2, print)
+    kernels.solve(z, u, 1e-6, 10**6, 100, 100, 2, print)
 except MemoryError:
     print("caught")
 """

@@ -1,5 +1,6 @@
 """Finding a GPU that works, and launching kernels on it."""
 
+import os
 import threading
 import warnings
 from importlib import import_module
@@ -12,6 +13,16 @@ from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module
 _INSTALL = "in the mvee-gpu checkout, run: pip install '.[cuda13]', or '.[cuda12]' for CUDA 12"
 
 _lock = threading.Lock()
+
+
+def _unlock_in_child() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock_in_child)
+
 _found: dict[int, "Gpu"] = {}
 _broken: dict[int, str] = {}
 _warned: set[int] = set()

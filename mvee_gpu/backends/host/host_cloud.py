@@ -1,7 +1,6 @@
 """A cloud in a NumPy array."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from mvee_gpu.backends.host.tiles import span_rows
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.memo import cached_property
 
 _MAX_RESERVED = 1 << 19
 _PILOT_HITS = 60

@@ -56,5 +56,5 @@ def measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals:
             else:
                 np.sqrt(squares, out=result[rows])
 
-    share_out(-(-len(points) // step), work, grain=1)
+    share_out(-(-len(points) // step), work, dimension=points.shape[1], grain=1)
     return result

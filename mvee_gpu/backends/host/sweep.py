@@ -92,7 +92,7 @@ def sweep(
     def report() -> None:
         tick(sum(finished.pop() for _ in range(len(finished))))
 
-    share_out(count, work, grain=1, between=report)
+    share_out(count, work, dimension=points.shape[1], grain=1, between=report)
     report()
     return Sweep(*leaders.settle(), leaders.cut, peak_rows, peaks, missing, first_missing, slack)
 

@@ -58,7 +58,7 @@ class DaskWorkers:
 
 def _scan_part(job: Job, number: int, item: Any) -> Report:
     part = item if isinstance(item, Part) else Part(lambda: [item], f"chunk {number}")
-    with steady_arithmetic(alone=True):
+    with steady_arithmetic(job.dimension, alone=True):
         return job.run(number, part, lambda rows: None)
 
 

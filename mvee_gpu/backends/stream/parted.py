@@ -156,6 +156,6 @@ class LocalWorkers:
             for task in tasks:
                 reports[task] = job.run(numbers[task], self._parts[numbers[task]], note)
 
-        share_out(len(numbers), work, grain=1, failures=failures)
+        share_out(len(numbers), work, dimension=job.dimension, grain=1, failures=failures)
         note(0)
         return [reports[task] for task in range(len(numbers))]

@@ -8,7 +8,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
 from mvee_gpu.io.text.lines import decode
 from mvee_gpu.io.text.parse import Dialect
+from mvee_gpu.runtime.memo import cached_property
 
 _ROWS, _CHARACTERS = 400, 100_000
 _NUMERIC_SHARE = 0.2

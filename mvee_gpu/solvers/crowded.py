@@ -1,0 +1,118 @@
+"""Clouds that lie on their ellipsoid, such as unit vectors. Notation is in `dual`.
+
+Their support has nearly K = N(N+1)/2 points, or more. An active set would grow too slowly, so this
+starts with weight on every point, where the Hessian is well conditioned and gradient steps are
+fast. That settles spheres and 0/1 features.
+
+A thin shell is left with a linear programme: which K points are outermost? The gradient is then as
+small as the shell is thin. So the method of multipliers takes over. It keeps an estimate s of the
+final g − 1, and climbs the objective plus (A − 1) sᵀw, which is the same shell made A times
+thicker. That finds the support to within a few percent, and Newton's method does the rest.
+"""
+
+import numpy as np
+
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.dual import Record, Solver, evaluate, farthest, kappa, support_limit
+from mvee_gpu.solvers.momentum import momentum
+from mvee_gpu.solvers.spectral import spectral
+
+CROWDED_FROM = 14
+"""Below this rank, Newton's method on active sets copes with any surface."""
+
+_THICKNESS = 0.4
+"""Over N, the spread of g in a thickened shell. More would lose points that are needed."""
+
+_MAX_NEWTON_ROWS = 3000
+_MAX_THICKENED_STAGES = 25
+_PATIENCE = 4
+
+
+def is_crowded(squares: Floats, rank: int) -> bool:
+    """Tell from the leverages of a sample, under equal weights, whether it lies on its ellipsoid.
+
+    Their relative variance is 2/r for a Gaussian, 0.8/r for a box, and 2/m for m unit vectors.
+    """
+    variance = squares.var() / squares.mean() ** 2 - 2 / len(squares)
+    return bool(rank * variance < 0.05)
+
+
+def on_all_rows(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+    """A `Solver` that takes gradient steps for as long as they are cheaper than Newton's."""
+    return spectral(z, u, eta, budget, max(_newton_cost(z) // 2, 40))
+
+
+def solve_crowded(newton: Solver, z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+    """With `newton` bound, a `Solver` for weights on about K points or more."""
+    shell = _Shell(z, on_all_rows(z, u, eta, budget), eta)
+    record, limit = Record(shell.u, z.shape[1]), support_limit(z.shape[1])
+    while shell.excess > eta:
+        record.offer(shell.u, shell.value, shell.excess)
+        if budget.exhausted or (record.idle >= _PATIENCE and shell.stages_as_it_is >= _PATIENCE):
+            return record.weights
+        shell.climb(budget)
+        count, placed = np.count_nonzero(shell.u), shell.slack.max() <= eta
+        if count > 1.2 * limit:
+            if placed and kappa(z, trial := on_all_rows(z, shell.u, eta, budget)) <= 1 + eta:
+                return trial
+        elif count <= _MAX_NEWTON_ROWS and not budget.exhausted and shell.is_ripe():
+            return newton(z, shell.u, eta, budget)
+    return shell.u
+
+
+class _Shell:
+    """The method of multipliers: weights u, their excess κ − 1, the estimate s and the gain A."""
+
+    def __init__(self, z: Floats, u: Floats, eta: float) -> None:
+        self._z, self._eta, self._limit = z, eta, support_limit(z.shape[1])
+        self.slack = self._move_to(u)
+        spread = np.sqrt(np.mean(self.slack[self._likely(1.5 * self._limit)] ** 2))
+        # Where little is lacking, the support should stay large, and so well conditioned.
+        thickness = _THICKNESS / z.shape[1] * min(self.excess / eta / 100, 1.0)
+        self._gain = max(thickness / (spread + eta), 1.0)
+        self._steps, self._stages, self.stages_as_it_is = 40.0, 0, 0
+        self._drift = self._due = np.inf
+
+    def climb(self, budget: Budget) -> None:
+        """Take a stage of steps, and update s and A."""
+        z, eta, gain = self._z, self._eta, self._gain
+        rows = self._likely(max(1.25 * np.count_nonzero(self.u), 1.4 * self._limit))
+        bias, u = (gain - 1) * self.slack[rows], np.zeros(len(z))
+        u[rows] = momentum(z[rows], self.u[rows], bias, 0.7 * gain * eta, budget, int(self._steps))
+        before, change = self.slack.max(), (self._move_to(u) - self.slack) / gain
+        self.slack = self.slack + change - (self.slack + change) @ u
+        left, self._drift = max(self.slack.max(), eta), np.abs(change).max()
+        self._due = self._steps * np.log(left / eta) / np.log(max(before / left, 1.001))
+
+        # A high gain moves the weights quickly and s slowly. Keep the two in step.
+        self._stages, self.stages_as_it_is = self._stages + 1, self.stages_as_it_is + (gain == 1)
+        balance = np.clip(np.sqrt(10 * left / (self._drift + eta)), 0.4, 1.5)
+        if left == eta or gain == 1 or self._stages > _MAX_THICKENED_STAGES:
+            balance = 0.4
+        self._gain = max(gain * balance, 1.0)
+        self._steps *= 1.3 if balance > 0.5 or gain == 1 else 1.0
+
+    def is_ripe(self) -> bool:
+        """Tell whether s has settled enough to name the support, and Newton's method would pay."""
+        count, left = np.count_nonzero(self.u), self.slack.max()
+        if self.stages_as_it_is:
+            return bool(self._due > _newton_cost(self._z))
+        margin = -self.slack[self._likely(1.15 * count)].min()
+        known = count <= 1.08 * self._limit and margin > max(left, 1.5 * self._drift)
+        return bool(known or (left <= self._eta and count > self._limit))
+
+    def _move_to(self, u: Floats) -> Floats:
+        self.value, g = evaluate(self._z, self._z.shape[1] * u)
+        self.u, self.excess = u, float(g.max()) - 1
+        return g - 1
+
+    def _likely(self, count: float) -> Ints:
+        """Return the support, and the farthest other rows up to `count` in all."""
+        count = max(int(count), int(np.count_nonzero(self.u)))
+        return np.sort(farthest(np.where(self.u > 0, np.inf, self.slack), count))
+
+
+def _newton_cost(z: Floats) -> int:
+    """Return about how many gradient steps take as long as Newton's method."""
+    return int(min(len(z), support_limit(z.shape[1])) ** 2 // z.shape[1] ** 2)
