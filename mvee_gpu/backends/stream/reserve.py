@@ -40,7 +40,7 @@ class Reserve:
         candidates, scores, bound = scan.candidates, scan.scores, NOTHING
         if len(self.points):
             held = HostCloud(self.points.coordinates, reserving=False)
-            best = held.scan(frame, np.arange(held.block_count), keep, tick)
+            best = held.scan(frame, np.arange(held.block_count), keep, lambda rows: tick(0))
             candidates, scores = self.points[best.candidates.ids], best.scores
             bound = float(best.bounds.max())
         return Scan(

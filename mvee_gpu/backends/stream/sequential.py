@@ -19,7 +19,7 @@ from mvee_gpu.backends.stream import chunks, reserve
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.streams import Part
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 KEPT_BYTES = 48 << 20
 
@@ -38,6 +38,7 @@ class SequentialCloud:
         self._starts = [0]  # the first row of each block met so far, and the end of the last
         self._prints: list[int] = []
         self._kept: list[HostCloud | CudaCloud] = []
+        self._scanned = 0  # how many blocks the first pass has scanned
         self._room = KEPT_BYTES
         self._first_pass = part.chunks()
         self._current = self._advance()
@@ -57,7 +58,7 @@ class SequentialCloud:
                 for cloud, start in zip(clouds, self._starts, strict=False)
             ]
         )
-        tick(len(points))
+        tick(len(points) if len(points) == self.size else 0)  # then no scan will count them
         return points
 
     def stages(self) -> Iterator[Ints]:
@@ -73,38 +74,39 @@ class SequentialCloud:
         return ids
 
     def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
-        scans = [Scan.none(self.dimension)]
+        none = Scan.none(self.dimension)
         if reserve.BLOCK in blocks:
-            return self._reserve.absorb(scans[0], frame, keep, tick)
+            return self._reserve.absorb(none, frame, keep, tick)
+        again = self._current is None and blocks[-1] >= len(self._kept)
+        shares = self._shares(frame) if again else None
         # The first pass cannot know how many stages are to come, so each gets a slice of the room.
-        share = self._reserve.capacity // (len(self._prints) if self.size else 6 * len(blocks))
-        share = max(share, -(-keep // len(blocks)))
-        for block, cloud in self._read(blocks.tolist()):
-            count, start = min(share, max(keep, cloud.size // 50)), self._starts[block]
+        even = self._reserve.capacity // (len(self._prints) if self.size else 6 * len(blocks))
+        scans = [none]
+        for block, cloud in self._again() if again else self._read(blocks.tolist()):
+            start, usual = self._starts[block], min(even, max(keep, cloud.size // 50))
+            count = max(usual if shares is None else int(shares[block]), -(-keep // len(blocks)))
             scan = chunks.scan_chunk(cloud, frame, count, reserve.FLOOR, block, start)
-            scans.append(merge([scan], count, self.blocks_of))
-            if self.size is None and scan.bounds.max() > _ELSEWHERE:
-                scans.append(self._own_extremes(cloud, count, start))
-            tick(cloud.size)
+            # A sample traces a curve, whose farthest points all lie in one spot.
+            sample = chunks.sample_chunk(cloud, usual // 8 + 1, start)
+            found = [sample[np.asarray(np.isfinite(sample.coordinates).all(axis=1))]]
+            if block >= self._scanned and scan.bounds.max() > _ELSEWHERE and len(found[0]):
+                found += _outline(cloud, found[0], count, start)
+            scans += [
+                merge([scan], count, self.blocks_of),
+                replace(none, candidates=Points.join(found)),
+            ]
+            tick(cloud.size if again or block >= self._scanned else 0)
+            self._scanned = max(self._scanned, block + 1)
         return self._reserve.absorb(concatenate(scans), frame, keep, tick)
 
-    def _own_extremes(self, cloud: HostCloud | CudaCloud, count: int, start: int) -> Scan:
-        """Find the outer points of a block by its own shape, and claim nothing about the rest.
-
-        In sorted data each new block lies off to one side, and its farthest points are all there.
-        """
-        sample = chunks.sample_chunk(cloud, 1000, 0).coordinates
-        sample, none = sample[np.isfinite(sample).all(axis=1)], Scan.none(self.dimension)
-        if not len(sample):
-            return none
-        frame = Frame.spanning(sample, centered=False)
-        scan = chunks.scan_chunk(cloud, frame, count, NOTHING, 0, start)
-        return replace(none, candidates=scan.candidates, scores=scan.scores)
+    def _shares(self, frame: Frame) -> Floats:
+        """Share out the reserve for a later pass: the most to the blocks nearest to the surface."""
+        held, peaks = self._reserve.points, np.zeros(len(self._prints))
+        np.fmax.at(peaks, self.blocks_of(held.ids), frame.scores(held.coordinates))
+        need = (1.03 - np.minimum(peaks, 1)) ** -2
+        return np.asarray(0.75 * self._reserve.capacity * need / need.sum())
 
     def _read(self, blocks: list[int]) -> Iterator[tuple[int, HostCloud | CudaCloud]]:
-        if self._current is None and blocks[-1] >= len(self._kept):
-            yield from self._again()
-            return
         for block in blocks:
             if block < len(self._kept):
                 yield block, self._kept[block]
@@ -145,3 +147,16 @@ class SequentialCloud:
             if chunks.fingerprint(cloud) != self._prints[block]:
                 raise chunks.changed(name, f"the values after row {self._starts[block]:,} differ")
             yield block, cloud
+
+
+def _outline(cloud: HostCloud | CudaCloud, sample: Points, count: int, start: int) -> list[Points]:
+    """Find about `count` outer points of a block by its own shape, as seen from several sides.
+
+    In sorted data each new block lies off to one side, and its farthest points are all there.
+    """
+    frame = Frame.spanning(sample.coordinates[:: 1 + len(sample) // 1000], centered=False)
+    sides = 2 * frame.basis.T[-3:]
+    views = (replace(frame, center=frame.center + side) for side in [0.0, *sides, *-sides])
+    return [
+        chunks.scan_chunk(cloud, view, count // 8, NOTHING, 0, start).candidates for view in views
+    ]

@@ -179,3 +179,19 @@ def test_a_survey_sorted_in_tiles_is_read_little_more_than_once(monkeypatch):
 def test_a_sample_of_one_point(small):
     points = np.vstack([np.ones((5000, 3)), POINTS])
     prove(points, mvee(np.split(points, [5000, 9000])))
+
+
+def helix(turns):
+    t = np.linspace(0, 1, 800_000)
+    return np.split(np.column_stack([np.cos(turns * 6.3 * t), np.sin(turns * 6.3 * t), t]), 8)
+
+
+@pytest.mark.parametrize("shape", ["tiles", "strips", 3, 20])
+def test_a_sorted_source_is_read_twice(monkeypatch, shape):
+    monkeypatch.setattr(terrain, "_PIECE", 100_000)
+    monkeypatch.setattr(sequential, "KEPT_BYTES", 3_000_000)
+    blocks = list(terrain.pieces(2_000_000, shape)) if isinstance(shape, str) else helix(shape)
+    calls = []
+    result = mvee(lambda: calls.append(1) or iter(blocks))
+    prove(np.concatenate(blocks), result)
+    assert result.stats.passes == len(calls) <= 2
