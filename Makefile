@@ -24,12 +24,14 @@ test-sanitized: $(VENV)/.sanitized
 test-kernels: $(VENV)/.kernels
 	$(BIN)/pytest -n 2 tests/backends/cuda
 
-# On a machine with a GPU. CUDA is 12 or 13, whichever the driver supports.
+# On a machine with a GPU. CUDA is 12 or 13, whichever the driver supports; 12 for Volta and Pascal.
+# JAX would otherwise take three quarters of the memory at once.
 CUDA ?= 13
 test-gpu:
 	$(PYTHON) -m venv $(VENV)/gpu
-	$(VENV)/gpu/bin/pip install --quiet --editable '.[dev,cuda$(CUDA)]'
-	$(VENV)/gpu/bin/pytest tests/backends/cuda --gpu
+	$(VENV)/gpu/bin/pip install --quiet --editable '.[dev,cuda$(CUDA)]' nvidia-cuda-nvdisasm \
+	    torch 'jax[cuda$(CUDA)]'
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(VENV)/gpu/bin/pytest tests/backends/cuda --gpu
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any
 
 from mvee_gpu.backends.blocks import ArrayCloud
@@ -60,7 +61,8 @@ def mvee(
         Fix the centre at the origin.
     backend : {"auto", "numpy", "cuda"}
         Where the work over all points runs. "auto" takes a GPU for arrays that are on one, and for
-        very large host arrays. "cuda" never falls back: it raises a RuntimeError.
+        host arrays whose arithmetic repays the copy. "cuda" never falls back: it raises a
+        RuntimeError.
     device : int, optional
         The GPU for host data; by default CuPy's current one.
     nan_policy : {"raise", "omit"}
@@ -150,7 +152,7 @@ def _fit(cloud: Cloud, options: Options, points: Input) -> tuple[Result, Points 
     if small and small.converged:
         return small, None
     run = Run(cloud, options, began)
-    with steady_arithmetic(cloud.dimension, heavy=options.strategy != "auto"):
+    with closing(run), steady_arithmetic(cloud.dimension, heavy=options.strategy != "auto"):
         found = _take_over(run, small) if small else solve(run)
         stopped = found.proof.gap > options.eps and run.budget.exhausted
         if stopped and options.strategy == "auto" and isinstance(cloud, ArrayCloud):

@@ -16,6 +16,22 @@ __device__ inline double infinity() { return __longlong_as_double(0x7ff000000000
 __device__ inline bool is_finite(double x) { return fabs(x) < infinity(); }
 __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 
+// CuPy compiles with -ftz=true, under which a plain cast turns a subnormal float into zero. Every
+// float that becomes a double must go through here.
+__device__ inline double widen(double x) { return x; }
+__device__ inline double widen(float x) {
+#ifdef __CUDA_ARCH__
+    double wide;
+    asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(x));
+    return wide;
+#else
+    return x;
+#endif
+}
+
+__device__ inline double multiply_add(double a, double b, double c) { return fma(a, b, c); }
+__device__ inline float multiply_add(float a, float b, float c) { return fmaf(a, b, c); }
+
 // The first index of this thread, and the step, in a loop over a whole array.
 __device__ inline i64 grid_index() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 __device__ inline i64 grid_step() { return (i64)gridDim.x * THREADS; }
@@ -91,6 +107,6 @@ template <class T>
 __device__ bool row_is_finite(const T* row, int d) {
     bool finite = true;
 #pragma unroll 1
-    for (int j = 0; j < d; ++j) finite = finite && is_finite((double)row[j]);
+    for (int j = 0; j < d; ++j) finite = finite && is_finite(widen(row[j]));
     return finite;
 }

@@ -8,7 +8,7 @@ mark_missing(const T* __restrict__ points, i64 first, i64 count, int d, double* 
              double* partials) {
     Summary summary = Summary::empty();
     for (i64 i = grid_index(); i < count * d; i += grid_step()) {
-        if (is_finite((double)points[i])) continue;
+        if (is_finite(widen(points[i]))) continue;
         g[first + i / d] = -infinity();
         summary.low.offer(0.0, first + i / d);
     }

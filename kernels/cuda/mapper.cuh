@@ -1,4 +1,5 @@
-// Applying y = A (x - c) + b, in float64, to row-major points of type T.
+// Applying y = A (x - c) + b, to row-major points of type T. The arithmetic is in float64, unless
+// Real is float, as it is for the scan's screen.
 //
 // A block copies a tile of rows to shared memory with coalesced loads, and then each thread takes
 // whole rows from it. The centre is subtracted first, so far-off data loses no digits.
@@ -8,8 +9,9 @@
 //   fold(r, sink) or line(r)       for r = threadIdx.x, + THREADS, ... below ROWS, even past count
 // `fold` calls sink(i, y[i]) for each output. `line` returns y[0] of a map with one output.
 
-// A map as the launcher packs it: c (d), the order of the columns (d), b (k), A (k x d).
-// Both c and the columns of A are already in that order.
+// A map as the launcher packs it: c (d), the order of the columns (d), b (k), A (k x d), and
+// whether A is lower triangular. Both c and the columns of A are already in that order. A screen
+// has no b, and keeps the scales of its columns there.
 struct Map {
     const double *center, *order, *offset, *matrix;
     int d, k;
@@ -17,17 +19,59 @@ struct Map {
     __device__ Map(const double* packed, int d, int k)
         : center(packed), order(packed + d), offset(packed + 2 * d), matrix(packed + 2 * d + k),
           d(d), k(k) {}
+
+    __device__ bool is_lower() const { return matrix[k * d] != 0.0; }
+};
+
+// Takes a value of column j to its offset from the centre. For a screen the offset is scaled and
+// rounded, as mvee_gpu/geometry/screen.py describes.
+template <class T, class Real>
+struct Origin {
+    double center;
+
+    __device__ static Origin of(const Map& map, int j) { return {map.center[j]}; }
+    __device__ static double constant(const Map& map, int i) { return map.offset[i]; }
+    __device__ double operator()(T x) const { return widen(x) - center; }
+};
+
+template <>
+struct Origin<double, float> {
+    double scale, shift;  // the scale is a power of two, so one fused operation rounds as x - c does
+
+    __device__ static Origin of(const Map& map, int j) {
+        return {map.offset[j], -map.center[j] * map.offset[j]};
+    }
+    __device__ static float constant(const Map&, int) { return 0.0f; }
+    // Volatile, or the compiler would hold every column's pair in registers, and spill.
+    __device__ float operator()(double x) const volatile {
+        return __double2float_rn(fma(x, scale, shift));
+    }
+};
+
+// Even one float64 instruction a value would take a consumer card nearly as long as its load.
+template <>
+struct Origin<float, float> {
+    float head, tail, scale;
+
+    __device__ static Origin of(const Map& map, int j) {
+        const float head = __double2float_rn(map.center[j]);
+        const double tail = (map.center[j] - widen(head)) * map.offset[j];
+        return {head, __double2float_rn(tail), __double2float_rn(map.offset[j])};
+    }
+    __device__ static float constant(const Map&, int) { return 0.0f; }
+    __device__ float operator()(float x) const { return fmaf(__fsub_rn(x, head), scale, -tail); }
 };
 
 // For d = D up to 32, a row stays in registers. A must be lower triangular with k <= D + 1, unless
 // k = 1. That halves the float64 work, which consumer cards do at 1/64 of their float32 rate.
-template <class T, int D>
+template <class T, int D, class Real = double>
 struct Mapper {
     static constexpr int ROWS = THREADS * (D <= 4 ? 4 : D <= 10 ? 2 : 1);
     static constexpr int PITCH = D | 1;  // odd, so that the rows of a warp fall in different banks
 
     struct Storage {
-        double matrix[D + 1][D], offset[D + 1], center[D];
+        Real matrix[D + 1][D], offset[D + 1];
+        Origin<T, Real> origin[D];
         T tile[ROWS][PITCH];
         int order[D];
     };
@@ -37,9 +81,9 @@ struct Mapper {
 
     __device__ Mapper(Storage& shared, const Map& map) : shared(shared), k(map.k) {
         for (int i = threadIdx.x; i < k * D; i += THREADS) shared.matrix[i / D][i % D] = map.matrix[i];
-        if (threadIdx.x < k) shared.offset[threadIdx.x] = map.offset[threadIdx.x];
+        if (threadIdx.x < k) shared.offset[threadIdx.x] = Origin<T, Real>::constant(map, threadIdx.x);
         if (threadIdx.x < D) {
-            shared.center[threadIdx.x] = map.center[threadIdx.x];
+            shared.origin[threadIdx.x] = Origin<T, Real>::of(map, threadIdx.x);
             shared.order[threadIdx.x] = (int)map.order[threadIdx.x];
         }
     }
@@ -61,28 +105,28 @@ struct Mapper {
         __syncthreads();
     }
 
-    __device__ double offset_of(int r, int j) const {
-        return (double)shared.tile[r][shared.order[j]] - shared.center[j];
+    __device__ Real offset_of(int r, int j) const {
+        return shared.origin[j](shared.tile[r][shared.order[j]]);
     }
 
     // A small matrix stays in registers from row to row. A larger one would spill them, so it is
     // read as volatile, which keeps the compiler from trying.
-    __device__ double entry(int i, int j) const {
-        const double& value = shared.matrix[i][j];
-        return D <= 6 ? value : *(const volatile double*)&value;
+    __device__ Real entry(int i, int j) const {
+        const Real& value = shared.matrix[i][j];
+        return D <= 6 ? value : *(const volatile Real*)&value;
     }
 
     template <class Sink>
     __device__ void fold(int r, Sink& sink) const {
-        double x[D];
+        Real x[D];
 #pragma unroll
         for (int i = 0; i <= D; ++i) {
             if (i >= k) break;
             if (i < D) x[i] = offset_of(r, i);
-            double y = shared.offset[i];
+            Real y = shared.offset[i];
 #pragma unroll
             for (int j = 0; j < D; ++j)
-                if (j <= i) y = fma(entry(i, j), x[j], y);
+                if (j <= i) y = multiply_add(entry(i, j), x[j], y);
             sink(i, y);
         }
     }
@@ -95,25 +139,29 @@ struct Mapper {
     }
 };
 
-// D = 0 takes any d and any A, with the columns in their own order. It is a tiled matrix product:
-// a slab of columns against a slab of outputs. Only a tile's first sweep comes from device memory;
-// the later ones find it in the cache.
-template <class T>
-struct Mapper<T, 0> {
+// D = 0 takes any d and any A. It is a tiled matrix product: a slab of columns against a slab of
+// outputs. Only a tile's first sweep comes from device memory; the later ones find it in the cache.
+// Outputs go in groups of four, and each group stops at its last column that can be non-zero.
+template <class T, class Real>
+struct Mapper<T, 0, Real> {
     static constexpr int ROWS = THREADS;
     static constexpr int SLAB = 32;
+    static constexpr int GROUP = 4;
 
     struct Storage {
-        double matrix[SLAB][SLAB], tile[ROWS][SLAB + 1];
+        alignas(16) Real matrix[SLAB][SLAB + GROUP];  // transposed, so that a group is one load
+        Real tile[ROWS][SLAB + 1];
     };
 
     Storage& shared;
     const Map map;
+    const bool lower;
     const T* tile;
     const bool* wanted;
     int count;
 
-    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), map(map) {}
+    __device__ Mapper(Storage& shared, const Map& map)
+        : shared(shared), map(map), lower(map.is_lower()) {}
 
     __device__ void load(const T* new_tile, int new_count, const bool* new_wanted = nullptr) {
         tile = new_tile;
@@ -124,31 +172,43 @@ struct Mapper<T, 0> {
     // Stages the columns from `column`, and their coefficients in `outputs` rows from `output`.
     __device__ void stage(int column, int output, int outputs) {
         const int lane = threadIdx.x % SLAB, j = column + lane;
-        const double center = j < map.d ? map.center[j] : 0.0;
         __syncthreads();  // the last slab has been used
+        if (j < map.d) {
+            const Origin<T, Real> origin = Origin<T, Real>::of(map, j);
+            const T* values = tile + (int)map.order[j];
 #pragma unroll 8
-        for (int r = threadIdx.x / SLAB; r < ROWS; r += THREADS / SLAB) {
-            const bool real = j < map.d && r < count && (!wanted || wanted[r]);
-            shared.tile[r][lane] = real ? (double)tile[r * map.d + j] - center : 0.0;
-        }
-        for (int i = threadIdx.x / SLAB; i < outputs; i += THREADS / SLAB) {
-            const bool real = j < map.d && output + i < map.k;
-            shared.matrix[i][lane] = real ? map.matrix[(output + i) * map.d + j] : 0.0;
+            for (int r = threadIdx.x / SLAB; r < ROWS; r += THREADS / SLAB) {
+                const bool real = r < count && (!wanted || wanted[r]);
+                shared.tile[r][lane] = origin(real ? values[r * map.d] : T(0));
+            }
+            for (int i = threadIdx.x / SLAB; i < outputs; i += THREADS / SLAB)
+                shared.matrix[lane][i] = output + i < map.k ? map.matrix[(output + i) * map.d + j] : 0.0;
         }
         __syncthreads();
     }
 
+    // Returns how many columns the outputs before `end` use.
+    __device__ int columns_before(int end) const { return lower && end < map.d ? end : map.d; }
+
     template <int OUTPUTS>
-    __device__ void multiply(int r, int output, double (&y)[OUTPUTS]) {
+    __device__ void multiply(int r, int output, Real (&y)[OUTPUTS]) {
+        constexpr int SIZE = OUTPUTS < GROUP ? OUTPUTS : GROUP;
 #pragma unroll
-        for (int i = 0; i < OUTPUTS; ++i) y[i] = output + i < map.k ? map.offset[output + i] : 0.0;
-        for (int column = 0; column < map.d; column += SLAB) {
+        for (int i = 0; i < OUTPUTS; ++i)
+            y[i] = output + i < map.k ? Origin<T, Real>::constant(map, output + i) : Real(0);
+        for (int column = 0; column < columns_before(output + OUTPUTS); column += SLAB) {
             stage(column, output, OUTPUTS);
-#pragma unroll 2
-            for (int j = 0; j < SLAB; ++j) {
-                const double x = shared.tile[r][j];
 #pragma unroll
-                for (int i = 0; i < OUTPUTS; ++i) y[i] = fma(shared.matrix[i][j], x, y[i]);
+            for (int first = 0; first < OUTPUTS; first += SIZE) {
+                if (output + first >= map.k) break;
+                const int columns = (int)smaller(columns_before(output + first + SIZE) - column, SLAB);
+#pragma unroll 4
+                for (int j = 0; j < columns; ++j) {
+                    const Real x = shared.tile[r][j];
+#pragma unroll
+                    for (int i = first; i < first + SIZE; ++i)
+                        y[i] = multiply_add(shared.matrix[j][i], x, y[i]);
+                }
             }
         }
     }
@@ -156,7 +216,7 @@ struct Mapper<T, 0> {
     template <class Sink>
     __device__ void fold(int r, Sink& sink) {
         for (int output = 0; output < map.k; output += SLAB) {
-            double y[SLAB];
+            Real y[SLAB];
             multiply(r, output, y);
 #pragma unroll
             for (int i = 0; i < SLAB; ++i)
@@ -165,7 +225,7 @@ struct Mapper<T, 0> {
     }
 
     __device__ double line(int r) {
-        double y[1];
+        Real y[1];
         multiply(r, 0, y);
         return y[0];
     }

@@ -16,7 +16,7 @@ __device__ double precise_square(const T* row, const Map& map, int rank) {
         double y = 0.0, error = 0.0;
 #pragma unroll 1
         for (int j = 0; j < map.d; ++j) {
-            const double x = row[(int)map.order[j]], a = map.matrix[i * map.d + j];
+            const double x = widen(row[(int)map.order[j]]), a = map.matrix[i * map.d + j];
             const double offset = __dadd_rn(x, -map.center[j]);
             const double product = __dmul_rn(a, offset), sum = __dadd_rn(y, product);
             error += a * sum_error(x, -map.center[j], offset) + fma(a, offset, -product) +
@@ -54,7 +54,7 @@ measure(const T* __restrict__ points, i64 first, i64 count, const double* packed
                 distance = infinity();
 #pragma unroll 1
                 for (int j = 0; j < d; ++j)
-                    if (row[j] != row[j]) distance = row[j];
+                    if (row[j] != row[j]) distance = widen(row[j]);
             }
             if (as_mask) inside[first + base + r] = distance <= 1.0;
             else distances[first + base + r] = distance;

@@ -1,5 +1,6 @@
 // Top-C selection without a sort. Both kernels run as one block, on values that already passed a
-// threshold, so that a selection is a single launch.
+// threshold, so that a selection is a single launch. The launcher keeps them to a few million
+// values, so counters have 32 bits: on shared memory, wider atomics are compare-and-swap loops.
 
 // Unsigned integers in the same order as the doubles.
 __device__ inline u64 ordered_bits(double value) {
@@ -15,7 +16,7 @@ __device__ inline double from_ordered_bits(u64 bits) {
 // at a time from the top.
 __global__ void __launch_bounds__(THREADS)
 raise_level(const double* values, const u64* found, i64 capacity, i64 keep, double* level) {
-    __shared__ u64 histogram[256];
+    __shared__ unsigned histogram[256];
     const i64 count = smaller((i64)*found, capacity);
     if (count <= keep) return;
 
@@ -25,7 +26,7 @@ raise_level(const double* values, const u64* found, i64 capacity, i64 keep, doub
         __syncthreads();
         for (i64 i = threadIdx.x; i < count; i += THREADS) {
             const u64 bits = ordered_bits(values[i]);
-            if ((bits & known) == prefix) atomicAdd(&histogram[bits >> shift & 255], 1ULL);
+            if ((bits & known) == prefix) atomicAdd(&histogram[bits >> shift & 255], 1u);
         }
         __syncthreads();
         int digit = 255;
@@ -43,16 +44,16 @@ template <class T>
 __global__ void __launch_bounds__(THREADS)
 take_candidates(const T* points, int d, const double* scores, const i64* rows, const u64* found,
                 i64 capacity, const double* level, double* report) {
-    __shared__ u64 taken;
+    __shared__ unsigned taken;
     if (threadIdx.x == 0) taken = 0;
     __syncthreads();
     const i64 count = smaller((i64)*found, capacity);
     for (i64 i = threadIdx.x; i < count; i += THREADS) {
         if (!(scores[i] > *level)) continue;
-        double* entry = report + 3 + atomicAdd(&taken, 1ULL) * (d + 2);
+        double* entry = report + 3 + (i64)atomicAdd(&taken, 1u) * (d + 2);
         entry[0] = (double)rows[i];
         entry[1] = scores[i];
-        for (int j = 0; j < d; ++j) entry[2 + j] = points[rows[i] * d + j];
+        for (int j = 0; j < d; ++j) entry[2 + j] = widen(points[rows[i] * d + j]);
     }
     __syncthreads();
     if (threadIdx.x == 0) {

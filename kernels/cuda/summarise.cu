@@ -17,5 +17,6 @@ summarise(const T* points, i64 first, i64 count, int d, const double* partials, 
     if (threadIdx.x == 0) summary.store(report);
     const i64 row = summary.high.row - first;
     if (row >= 0 && row < count)
-        for (int j = threadIdx.x; j < d; j += THREADS) report[SUMMARY + j] = points[row * d + j];
+        for (int j = threadIdx.x; j < d; j += THREADS)
+            report[SUMMARY + j] = widen(points[row * d + j]);
 }

@@ -2,15 +2,31 @@
 
 from typing import Any, NamedTuple
 
+from mvee_gpu import compiled
 from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
 from mvee_gpu.backends.cuda.gpu import Gpu, find_gpu
 from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
+from mvee_gpu.runtime.threads import thread_count
 
-WORTH_A_GPU = 250_000_000
-"""Host arrays with this many values take NumPy about as long as CUDA takes to start: a second or
-two. The figure is an estimate that has not been measured on a GPU."""
+START_SECONDS = 1.5
+"""Importing CuPy and opening a context. Like the GPU's rates below, it is an estimate."""
+
+
+def repays_an_upload(rows: int, dimension: int, itemsize: int, passes: int) -> bool:
+    """Estimate whether a GPU would finish some passes over a host array sooner than the host.
+
+    A pass takes as long as its bytes or its d²/2 products, whichever is slower. The upload goes
+    through one thread's copy to pinned memory, so one pass over the bytes alone never repays it.
+    """
+    size, products = rows * dimension * itemsize, rows * dimension**2 / 2
+    if passes * (size / 2e9 + products / 5e9) < START_SECONDS:  # on the slowest of hosts
+        return False
+    threads, speed = thread_count(), 1 / 3 if compiled.active() == "numpy" else 1
+    host = max(size / min(7e9 * threads, 50e9), products / (18e9 * threads)) / speed
+    gpu = max(size / 300e9, products / 2e12)
+    return passes * host > START_SECONDS + size / 6e9 + passes * gpu
 
 
 class Placement(NamedTuple):
@@ -23,13 +39,15 @@ class Placement(NamedTuple):
         """Wrap a whole cloud, which will be read about `passes` times."""
         values, gpu = self._rows(array)
         if array.device is None:
-            gpu = self._gpu_for(values.size * max(1, values.shape[1] // 25) * passes)
+            gpu = self._gpu_for(
+                repays_an_upload(len(values), values.shape[1], values.itemsize, passes)
+            )
         return CudaCloud(gpu, values) if gpu else HostCloud(values)
 
     def open_chunk(self, array: Array) -> HostCloud | CudaCloud:
         """Wrap a chunk of a stream. Reading is slower than any scan, so "auto" uploads none."""
         values, gpu = self._rows(array)
-        gpu = gpu or self._gpu_for(0)
+        gpu = gpu or self._gpu_for(False)
         return CudaCloud(gpu, values) if gpu else HostCloud(values, reserving=False)
 
     def locate(self, array: Array) -> tuple[Any, Gpu | None]:
@@ -52,7 +70,7 @@ class Placement(NamedTuple):
         values, gpu = self.locate(array)
         return values if array.device is None else as_rows(values, "points"), gpu
 
-    def _gpu_for(self, work: float) -> Gpu | None:
-        if self.backend == "cuda" or (self.backend == "auto" and work >= WORTH_A_GPU):
+    def _gpu_for(self, worth_it: bool) -> Gpu | None:
+        if self.backend == "cuda" or (self.backend == "auto" and worth_it):
             return find_gpu(self.device, required=self.backend == "cuda")
         return None

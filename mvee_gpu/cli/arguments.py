@@ -80,8 +80,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _fit(command("fit", "fit an ellipsoid to files", "FILE... [options]", _FIT + _CODES))
     summary = "tell which points lie inside a stored fit"
     _contains(command("contains", summary, "FIT FILE... [options]", _CONTAINS))
-    doctor = command("doctor", "check CuPy, the GPUs and the kernels", "[--device N]", "")
+    doctor = command("doctor", "check CuPy, the GPUs and the kernels", "[--device N] [--json]", "")
     doctor.add_argument("--device", type=int, metavar="N", help="test this GPU alone")
+    doctor.add_argument("--json", action="store_true", help="print a report to attach to a bug")
     return parser.parse_args(argv)
 
 

@@ -4,10 +4,14 @@ The offset x − c is taken in float64, multiplied by a power of two for each co
 ellipsoid spans about ±1, and rounded to float32. So is T, divided by the same powers. A point at
 distance ρ has |x − c| ≤ ρ·extent, so in any order of summation its float32 distance is within
 
-    ρ·e + 1e-16,    e = 2⁻²⁴ ((d + 4) ‖|T| extent‖ + r + 4),
+    ρ·e + 1e-16,    e = 2⁻²⁴ ((d + 6) ‖|T| extent‖ + r + 4),
 
 of ρ. The last term of the error covers whatever float32 flushes to zero. An overflow or a NaN fails
 the test. On thin tilted clouds e is large, and there is no screen.
+
+On a GPU, the offset of a float32 x is taken in float32 too: x less the nearest float32 to c, and
+then less the rest of c. No float32 is nearer to c, so this costs four roundings of |x − c| in place
+of one, and e allows for them.
 """
 
 from typing import NamedTuple
@@ -29,13 +33,18 @@ class Screen(NamedTuple):
     shrink: float
     slack: float
 
+    def suits_float32(self, frame: Frame) -> bool:
+        """Tell whether c and the scales fit in float32, and the slack covers a flushed x."""
+        in_range = self.scales.min() >= 2.0**-100 and self.scales.max() <= 2.0**40
+        return bool(in_range and abs(frame.center).max() < 1e38)
+
 
 def screen_for(frame: Frame) -> Screen | None:
     """Return the screen of a frame, unless it is flat or float32 is too coarse for it."""
     if frame.hull.is_flat:
         return None
-    # `noise` is the same bound for float64, with d + 2. Doubling it covers d + 4, the float64
-    # score's own error, and the terms of second order.
+    # `noise` is the same bound for float64, with d + 2. Doubling it covers d + 6, the float64
+    # score's own error, and the terms of second order. For d = 1 the r + 4 makes up the rest.
     error = 2 * frame.noise * 2.0**29
     if not error <= _MAX_ERROR:
         return None

@@ -22,26 +22,35 @@ def cuda_device(array: Any) -> int | None:
     """Return the number of the GPU that holds `array`, or None if it is not on one."""
     if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
         return None
-    kind, number = array.__dlpack_device__()
+    try:
+        kind, number = array.__dlpack_device__()
+    except BufferError as error:
+        raise TypeError(
+            f"the array is not on one device ({error}); for a sharded JAX array, pass "
+            "jax.device_put(points, jax.devices()[0]), or numpy.asarray(points)"
+        ) from error
     return int(number) if kind in _DLPACK_CUDA else None
 
 
-def detached(array: Any) -> Any:
-    """PyTorch will not share a tensor that needs gradients."""
-    return array.detach() if getattr(array, "requires_grad", False) else array
+def shareable(array: Any) -> Any:
+    """Return what NumPy and CuPy can view. They lack bfloat16 and float8, which float32 holds."""
+    if getattr(array, "requires_grad", False):  # PyTorch will not share such a tensor
+        array = array.detach()
+    name = str(getattr(array, "dtype", "")).removeprefix("torch.")
+    if name.startswith(("bfloat16", "float8")):
+        return array.float() if hasattr(array, "float") else array.astype("float32")
+    return array
 
 
 def to_host(array: Any) -> Any:
     """View an array of another library in NumPy, copying it only if it is on a device."""
-    library = library_of(array)
+    library, array = library_of(array), shareable(array)
     if library is None:
         return array
     if library.__name__ == "cupy":
         return array.get()
-    array = detached(array)
     if library.__name__ == "torch":
         array = array.cpu()
-        array = array.float() if array.dtype == library.bfloat16 else array  # NumPy lacks it
     try:
         return np.from_dlpack(array)
     except (AttributeError, BufferError, RuntimeError, TypeError):

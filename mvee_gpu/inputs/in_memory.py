@@ -28,7 +28,7 @@ def as_array(points: Any, name: str, order: ColumnOrder) -> Array:
         values = data_frames.matrix_of(points, order.positions(names), name)
         return Array(values, columns=order.names)
     if (device := foreign.cuda_device(points)) is not None:
-        return Array(foreign.detached(points), device, original=points)
+        return Array(foreign.shareable(points), device, original=points)
     if order.names and (names := data_frames.names_of_row(points, order.names)):
         positions = order.positions(names)
         points = points if positions is None else points.iloc[positions]

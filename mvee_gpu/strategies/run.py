@@ -30,6 +30,10 @@ class Run:
     def skipped(self) -> int:
         return sum(self._missing.values())
 
+    def close(self) -> None:
+        """Break the cycle through the budget, so that an upload is freed at once."""
+        self.budget.pulse = lambda: None
+
     def tick(self, rows: int = 0) -> None:
         self.rows_read += rows
         if self.options.progress and self.budget.seconds - self._reported >= _REPORT_SECONDS:

@@ -5,7 +5,11 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.tracking import descending
 from mvee_gpu.runtime.aliases import Floats, Ints
+
+MAX_SELECTED = 1 << 21
+"""A selection runs as one block, which this many values keep busy for some milliseconds."""
 
 
 class Between:
@@ -41,12 +45,26 @@ def largest(gpu: Gpu, values: Any, count: int | None, above: float) -> tuple[Int
     positions, kept = outside.copy()
     if count is None or outside.count <= count:
         return positions.get(), kept.get()  # waits
-    level, total = gpu.cupy.empty(1, np.float64), np.array([outside.count], np.uint64)
-    arguments = gpu.cupy.asarray(total), np.int64(outside.count), np.int64(count - 1), level
-    gpu.launch("raise_level", 1, kept, *arguments)
+    tops = [
+        _top(
+            gpu, positions[start : start + MAX_SELECTED], kept[start : start + MAX_SELECTED], count
+        )
+        for start in range(0, outside.count, MAX_SELECTED)
+    ]
+    places, found = (np.concatenate(parts) for parts in zip(*tops, strict=True))
+    order = descending(found)[:count]
+    return places[order], found[order]
+
+
+def _top(gpu: Gpu, positions: Any, values: Any, count: int) -> tuple[Ints, Floats]:
+    if len(values) <= count:
+        return positions.get(), values.get()  # waits
+    level, total = gpu.cupy.empty(1, np.float64), np.array([len(values)], np.uint64)
+    arguments = gpu.cupy.asarray(total), np.int64(len(values)), np.int64(count - 1), level
+    gpu.launch("raise_level", 1, values, *arguments)
     least = float(level.get()[0])  # waits
-    higher = Between(gpu, kept, least)
-    tied = Between(gpu, kept, float(np.nextafter(least, -np.inf)), least)
+    higher = Between(gpu, values, least)
+    tied = Between(gpu, values, float(np.nextafter(least, -np.inf)), least)
     parts = [(higher.copy(), higher.count), (tied.copy(), count - higher.count)]
     return (
         np.concatenate([positions[places[:size]].get() for (places, _), size in parts]),  # waits

@@ -1,16 +1,22 @@
 """Finding a GPU that works, and launching kernels on it."""
 
+import ctypes
 import os
 import threading
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module
+from mvee_gpu.runtime.notices import warn
 
-_INSTALL = "in the mvee-gpu checkout, run: pip install '.[cuda13]', or '.[cuda12]' for CUDA 12"
+_INSTALL = (
+    "in the mvee-gpu checkout, run: pip install '.[cuda13]', or '.[cuda12]' for a CUDA 12 driver "
+    "and for Volta and Pascal cards"
+)
 
 _lock = threading.Lock()
 
@@ -46,9 +52,21 @@ class Gpu:
         self._modules: dict[Module, Any] = {}
         self._functions: dict[tuple[Module, str], Any] = {}
 
-    def active(self) -> Any:
-        """Return a context in which this is the current device."""
-        return self.cupy.cuda.Device(self.number)
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Make this the current device.
+
+        Going back to a device opens a context on it, of some hundreds of MB. So, like PyTorch, it
+        goes back only to one that the process has used.
+        """
+        runtime = self.cupy.cuda.runtime
+        before = runtime.getDevice()
+        runtime.setDevice(self.number)
+        try:
+            yield
+        finally:
+            if before != self.number and has_context(before):
+                runtime.setDevice(before)
 
     def view(self, array: Any) -> Any:
         """View a device array in CuPy. DLPack makes the current stream wait for its producer."""
@@ -56,10 +74,6 @@ class Gpu:
             return array
         with self.active():
             return self.cupy.from_dlpack(array)
-
-    def free_bytes(self) -> int:
-        pooled = self.cupy.get_default_memory_pool().free_bytes()
-        return int(self.cupy.cuda.runtime.memGetInfo()[0] + pooled)
 
     def blocks_for(self, count: int, each: int = THREADS) -> int:
         return max(1, min(-(-count // each), self.max_blocks))
@@ -86,9 +100,9 @@ class Gpu:
                     code=module.source(), options=OPTIONS, name_expressions=module.expressions()
                 )
             return self._modules[module].get_function(module.expression(kernel))
-        except MemoryError:
-            raise
         except Exception as error:  # CuPy's CompileException derives from nothing narrower
+            if _is_passing(error):
+                raise MemoryError(str(error)) from error
             raise RuntimeError(f"kernels/cuda/{module.file} did not compile: {error}") from error
 
     def check(self) -> None:
@@ -98,6 +112,22 @@ class Gpu:
             self.launch("set_marks", 1, marks, rows, np.int64(1))
             if marks.get().tolist() != [0, 1]:  # waits
                 raise RuntimeError("a test kernel gave a wrong result")
+
+
+def has_context(number: int) -> bool:
+    """Ask the driver whether this process has used a device. CuPy has no such call."""
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return True
+    flags, is_active = ctypes.c_uint(), ctypes.c_int()
+    failed = driver.cuDevicePrimaryCtxGetState(number, ctypes.byref(flags), ctypes.byref(is_active))
+    return bool(failed or is_active.value)
+
+
+def _is_passing(error: Exception) -> bool:
+    """Outside its pool, CuPy reports a device that is full or busy by these status codes."""
+    return isinstance(error, MemoryError) or getattr(error, "status", None) in (2, 46)
 
 
 def import_cupy() -> tuple[Any, int]:
@@ -131,11 +161,11 @@ def require_gpu(number: int | None) -> Gpu:
                 gpu = Gpu(cupy, number)
                 gpu.check()
                 _found[number] = gpu
-            except MemoryError as error:  # passing, so not remembered
-                raise RuntimeError(
-                    f"GPU {number} has no free memory ({error}); free some"
-                ) from error
             except Exception as error:
+                if _is_passing(error):
+                    raise RuntimeError(
+                        f"GPU {number} is full or busy ({error}); free some memory, and try again"
+                    ) from error
                 _broken[number] = f"{type(error).__name__}: {error}"
     if number in _broken:
         raise RuntimeError(
@@ -154,5 +184,5 @@ def find_gpu(number: int | None, *, required: bool) -> Gpu | None:
             raise
         if not isinstance(error, NoGpuError) and (number or 0) not in _warned:
             _warned.add(number or 0)
-            warnings.warn(f"using NumPy, because {error}", RuntimeWarning, stacklevel=2)
+            warn(f"using NumPy, because {error}", RuntimeWarning)
         return None

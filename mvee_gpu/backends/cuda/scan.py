@@ -1,12 +1,13 @@
 """The launches of one scan: see kernels/cuda/scan.cu and kernels/cuda/select.cu.
 
 1. A pilot scores a few evenly spaced tiles, to find a floor that a few times `keep` points exceed.
-2. The scan appends the points above that floor to a buffer.
+2. The scan appends the points above that floor to a buffer. Float32 clears the others, if it can.
 3. A selection raises the floor until at most `keep` are left, and only those are copied back.
 
 The floor stays on the device, so the host waits once. If the buffer overflows, what it holds
 depends on scheduling. But the level that the selection finds in it is still no higher than the true
-one, so a second scan from that floor gives exactly the answer that a larger buffer would have.
+one, so a second scan from that floor gives the candidates that a larger buffer would have. What the
+screen reports depends on the floor, so a last scan starts from the true one.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.cuda.sources import SUMMARY, pack, tile_rows
+from mvee_gpu.backends.cuda.sources import SUMMARY, pack, pack_screen, tile_rows
 from mvee_gpu.backends.cuda.store import Batch
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.backends.tracking import Affine
@@ -40,11 +41,11 @@ def scan_batch(
     """Scan a batch. The result has an entry for each piece, and `merge` joins those of a block."""
     launcher = _Launcher(gpu, batch, frame, keep, floor)
     launcher.pilot()
-    while True:
+    due = 1
+    while due:
         pieces, (level, found, taken), entries = launcher.scan()
         tick(launcher.rows)
-        if found <= launcher.capacity:
-            break
+        due = 2 if found > launcher.capacity else due - 1
 
     def rows_at(positions: Floats) -> Ints:
         piece = batch.positions.searchsorted(positions, side="right") - 1
@@ -80,6 +81,8 @@ class _Launcher:
         self._grid = max(1, min(int(tiles.max()), 2 * gpu.max_blocks // len(tiles))), len(tiles)
 
         self._map, self._level = cupy.asarray(packed), cupy.asarray(np.array([floor]))
+        screen = pack_screen(frame, batch.points.dtype) if self._skip > 1 or floor > 0 else None
+        self._screen = screen and (cupy.asarray(screen[0]), *map(np.float64, screen[1:]))
         self._pieces = cupy.asarray(np.column_stack([batch.positions, batch.counts]).ravel())
         self._scores = cupy.empty(self.capacity, np.float64)
         self._positions = cupy.empty(self.capacity, np.int64)
@@ -118,11 +121,13 @@ class _Launcher:
         """Score every `skip`-th tile, and raise the level to leave `keep` of its points above."""
         points, launch = self._points, self._gpu.launch
         found, capacity = self._gpu.cupy.zeros(1, np.uint64), np.int64(self.capacity)
+        kernel, middle = "scan", [np.int32(self._rank), self._pieces, np.int64(skip)]
+        if self._screen and skip == 1:
+            kernel, middle = "screened_scan", [*self._screen, self._pieces]
         launch(
-            "scan",
+            kernel,
             self._grid,
-            *(points, self._map, np.int32(points.shape[1]), np.int32(self._rank)),
-            *(self._pieces, np.int64(skip), self._level),
+            *(points, self._map, np.int32(points.shape[1]), *middle, self._level),
             *(self._scores, self._positions, capacity, found, self._partials),
             dtype=points.dtype,
             width=self._width,

@@ -1,7 +1,7 @@
 """Comparing every kernel with the NumPy back end, and timing the scan."""
 
-import time
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,11 @@ from mvee_gpu.backends.cuda import cuda_query
 from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
 from mvee_gpu.backends.cuda.cuda_tracker import CudaTracker
 from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.workspace import Workspace
 from mvee_gpu.backends.host import host_query
 from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.host.host_tracker import HostTracker
-from mvee_gpu.backends.protocol import cut_for
+from mvee_gpu.backends.protocol import NOTHING, cut_for
 from mvee_gpu.backends.tracking import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
@@ -49,8 +50,11 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
             _scan_is_right(CudaCloud(gpu, placed), points, frame, scores, k) for k in (0, 20)
         ):
             wrong.append("scan")
+        floor = cut_for(np.where(np.isfinite(scores), scores, 0.0), 50)
+        if not _scan_is_right(CudaCloud(gpu, placed), points, frame, scores, 20, floor):
+            wrong.append("screened scan")
         loose = frame.scaled(2.0)
-        loose.__dict__["noise"] = 1e-3  # send some rows down the precise path
+        loose.__dict__["_geometry"] = loose._geometry._replace(noise=1e-3)  # for the precise path
         for name, as_mask in (("distance", False), ("contains", True)):
             got = cuda_query.measure(gpu, loose, placed, as_mask=as_mask).get()
             expected = host_query.measure(loose, points, as_mask=as_mask)
@@ -90,22 +94,33 @@ def _tracked(
 
 
 def _scan_is_right(
-    cloud: CudaCloud, points: Reals, frame: Frame, scores: Floats, keep: int
+    cloud: CudaCloud, points: Reals, frame: Frame, scores: Floats, keep: int, floor: float = NOTHING
 ) -> bool:
-    scan = cloud.scan(frame, np.arange(cloud.block_count), keep, lambda rows: None)
+    scan = cloud.scan(frame, np.arange(cloud.block_count), keep, lambda rows: None, floor)
     bad = np.flatnonzero(~np.isfinite(scores))
     scores = np.where(np.isfinite(scores), scores, -1.0)
     rows, others = scan.candidates.ids, np.delete(np.arange(len(points)), scan.candidates.ids)
-    cut = cut_for(scores, keep)
+    cut = max(cut_for(scores, keep), floor)
+    exact = scores[rows] >= cut  # below, a screen gives only bounds
     return bool(
         np.array_equal(scan.candidates.coordinates, points[rows])
-        and np.array_equal(scan.scores, scores[rows])
-        and scores.argmax() in rows
+        and np.array_equal(scan.scores[exact], scores[rows[exact]])
+        and (scan.scores >= scores[rows]).all()
+        and (scores.argmax() in rows or scores.max() <= floor)
         and len(rows) <= keep + cloud.block_count
         and (scores[others] <= scan.bounds[cloud.blocks_of(others)]).all()
         and scan.bounds.max() <= cut
         and (scan.missing.sum(), scan.first_missing) == (len(bad), bad[0] if len(bad) else None)
     )
+
+
+def keeps_subnormals(gpu: Gpu) -> bool:
+    """Tell whether float32 coordinates too small to be normal survive CuPy's compiler flags."""
+    points = np.array([[1e-40], [-3e-42]], np.float32)
+    frame = Frame(np.zeros(1), np.array([[2.0**130]]), Hull.whole(1))
+    with gpu.active():
+        got = cuda_query.measure(gpu, frame, gpu.cupy.asarray(points), as_mask=False).get()
+    return bool(np.allclose(got, np.abs(points[:, 0].astype(float)) * 2.0**130, atol=0))
 
 
 def bandwidth(
@@ -114,7 +129,9 @@ def bandwidth(
     """Return bytes a second: read by a whole scan, and read or written by a device copy."""
     cupy = gpu.cupy
     with gpu.active():
-        rows = min(size, gpu.free_bytes() // 4) // (dimension * np.dtype(dtype).itemsize)
+        rows = min(size, Workspace(gpu, private=False).room() // 4) // (
+            dimension * np.dtype(dtype).itemsize
+        )
         points, copy = (cupy.empty((rows, dimension), dtype) for _ in range(2))
         random, step = np.random.default_rng(0), 1 << 20
         for start in range(0, rows, step):
@@ -124,13 +141,15 @@ def bandwidth(
         cloud = CudaCloud(gpu, points)
 
         def rate(work: Callable[[], object]) -> float:
-            times = []
-            for _ in range(6):  # the first compiles
-                began = time.perf_counter()
+            work()  # compiles, and wakes the clocks
+            stream, events = cupy.cuda.get_current_stream(), [cupy.cuda.Event() for _ in range(6)]
+            events[0].record(stream)
+            for event in events[1:]:
                 work()
-                cupy.cuda.get_current_stream().synchronize()  # waits
-                times.append(time.perf_counter() - began)
-            return float(points.size * points.dtype.itemsize / np.median(times[1:]))
+                event.record(stream)
+            events[-1].synchronize()  # waits
+            times = [cupy.cuda.get_elapsed_time(*pair) / 1e3 for pair in pairwise(events)]
+            return float(points.size * points.dtype.itemsize / np.median(times))
 
         blocks = np.arange(cloud.block_count)
         scan = rate(lambda: cloud.scan(frame, blocks, 2000, lambda rows: None))

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.tracking import Affine
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Floats
 
 OPTIONS = ("--std=c++17",)
@@ -19,6 +21,7 @@ MAX_STATIC = 32
 
 KERNELS = {
     "scan": ("scan.cu", "<{T}, {D}>"),
+    "screened_scan": ("scan.cu", "<{T}, {D}>"),
     "summarise": ("summarise.cu", "<{T}>"),
     "raise_level": ("select.cu", ""),
     "take_candidates": ("select.cu", "<{T}>"),
@@ -77,14 +80,22 @@ def tile_rows(width: int) -> int:
 def pack(affine: Affine, *, line: bool = False) -> tuple[Floats, int]:
     """Lay a map out as `Map` reads it, and return the width of the `Mapper` that can apply it."""
     outputs, dimension = affine.matrix.shape
-    order, width = np.arange(dimension), dimension if dimension <= MAX_STATIC else 0
-    if width and not line:
+    order, lower = np.arange(dimension), False
+    if not line:
         used = affine.matrix != 0
         first_use = np.where(used.any(axis=0), used.argmax(axis=0), math.inf)
         triangular = np.argsort(first_use, kind="stable")
-        if outputs <= dimension + 1 and (first_use[triangular] >= order).all():
-            order = triangular
-        else:
-            width = 0
-    parts = affine.center[order], order, affine.offset, affine.matrix[:, order].ravel()
+        lower = outputs <= dimension + 1 and bool((first_use[triangular] >= order).all())
+        order = triangular if lower else order
+    parts = affine.center[order], order, affine.offset, affine.matrix[:, order].ravel(), [lower]
+    width = dimension if dimension <= MAX_STATIC and (line or lower) else 0
     return np.concatenate(parts, dtype=np.float64), width
+
+
+def pack_screen(frame: Frame, dtype: np.dtype[Any]) -> tuple[Floats, float, float] | None:
+    """Return the map, shrink and slack of `screened_scan`, if the frame and the dtype allow one."""
+    screen, order = screen_for(frame), frame.triangular_order
+    if screen is None or order is None or (dtype == np.float32 and not screen.suits_float32(frame)):
+        return None
+    parts = frame.center[order], order, screen.scales[order], screen.transform[:, order].ravel()
+    return np.concatenate([*parts, [True]], dtype=np.float64), screen.shrink, screen.slack

@@ -12,9 +12,14 @@ import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.sources import tile_rows
+from mvee_gpu.backends.cuda.workspace import Workspace
 from mvee_gpu.runtime.aliases import Floats, Ints
 
 CHUNK_BYTES = 64 << 20
+
+LAUNCH_PRODUCTS = 10**10
+"""A card that drives a display kills a launch after two seconds. A slow one takes a fifth of a
+second for this many float64 multiplications."""
 
 _UPLOAD_SHARE = 0.7
 """An upload may take this much of the free memory. The rest is for the work on it."""
@@ -44,18 +49,20 @@ class Store:
         narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
         self.dtype = np.dtype(np.float32 if narrow else np.float64)  # either holds it exactly
         self._row_bytes = self.dimension * self.dtype.itemsize
-        self._chunk_rows = max(1, min(self.size, CHUNK_BYTES // self._row_bytes))
+        self._launch_rows = max(1, LAUNCH_PRODUCTS // (self.dimension * (self.dimension // 2 + 10)))
+        self._chunk_rows = max(1, min(self.size, CHUNK_BYTES // self._row_bytes, self._launch_rows))
         self._on_host = isinstance(array, np.ndarray)
         self._may_upload = self._on_host
         usable = not self._on_host and array.dtype == self.dtype and array.flags.c_contiguous
         self._resident = array if usable else None
+        self._memory = Workspace(gpu, private=self._on_host)
 
     def with_room(self, work: Callable[[], _T]) -> _T:
         """Run `work` on the GPU, again with smaller chunks if device memory runs out.
 
         `work` must allocate all that it needs before it changes anything.
         """
-        with self.gpu.active():
+        with self.gpu.active(), self._memory.active():
             while True:
                 try:
                     return work()
@@ -69,8 +76,8 @@ class Store:
             self._upload()
         ranges = [(0, self.size)] if ranges is None else ranges
         if self._resident is not None:
-            rows, counts = np.array(ranges, dtype=np.int64).T
-            return iter([Batch(self._resident, rows, rows, counts)])
+            plans = (np.array(pieces).T for pieces in _plan(ranges, self._launch_rows))
+            return (Batch(self._resident, rows, rows, counts) for rows, _, counts in plans)
         return self._streamed(ranges) if self._on_host else self._converted(ranges)
 
     def sweep(
@@ -87,10 +94,11 @@ class Store:
         for batch in self.batches():
             first, count = int(batch.rows[0]), int(batch.counts[0])
             blocks = self.gpu.blocks_for(count, tile_rows(width))
-            leading = batch.points, np.int64(first), np.int64(count)
+            points = batch.points[int(batch.positions[0]) :][:count]
+            leading = points, np.int64(first), np.int64(count)
             self.gpu.launch(kernel, blocks, *leading, *arguments, dtype=self.dtype, width=width)
             if then:
-                then(batch.points, first, count, blocks)
+                then(points, first, count, blocks)
 
     def gather(self, rows: Ints) -> Floats:
         """Return some rows on the host."""
@@ -114,27 +122,13 @@ class Store:
             )
 
     def _upload(self) -> None:
-        if self.size * self._row_bytes > _UPLOAD_SHARE * self.gpu.free_bytes():
+        if self.size * self._row_bytes > _UPLOAD_SHARE * self._memory.room():
             self._may_upload = False
             return
         whole = self.gpu.cupy.empty((self.size, self.dimension), self.dtype)
         for _ in self._streamed([(0, self.size)], into=whole):
             pass
         self._resident = whole
-
-    def _plan(self, ranges: Sequence[tuple[int, int]]) -> list[list[tuple[int, int, int]]]:
-        """Pack the ranges into chunks, as pieces (first row, position, rows)."""
-        chunks: list[list[tuple[int, int, int]]] = []
-        used = self._chunk_rows
-        for row, count in ranges:
-            while count:
-                if used == self._chunk_rows:
-                    chunks.append([])
-                    used = 0
-                taken = min(count, self._chunk_rows - used)
-                chunks[-1].append((row, used, taken))
-                row, used, count = row + taken, used + taken, count - taken
-        return chunks
 
     def _fill(self, buffer: Any, pieces: list[tuple[int, int, int]]) -> int:
         for row, position, count in pieces:
@@ -143,12 +137,12 @@ class Store:
 
     def _converted(self, ranges: Sequence[tuple[int, int]]) -> Iterator[Batch]:
         buffer = self.gpu.cupy.empty((self._chunk_rows, self.dimension), self.dtype)
-        for pieces in self._plan(ranges):
+        for pieces in _plan(ranges, self._chunk_rows):
             yield Batch(buffer[: self._fill(buffer, pieces)], *np.array(pieces).T)
 
     def _streamed(self, ranges: Sequence[tuple[int, int]], into: Any = None) -> Iterator[Batch]:
         """Copy each chunk through a pinned buffer, on a second stream, while the last is in use."""
-        cupy, chunks = self.gpu.cupy, self._plan(ranges)
+        cupy, chunks = self.gpu.cupy, _plan(ranges, self._chunk_rows)
         shape, lanes = (self._chunk_rows, self.dimension), range(min(2, len(chunks)))
         pinned = [self._pinned(shape) for _ in lanes]
         staged = [cupy.empty(shape, self.dtype) for _ in lanes if into is None]
@@ -186,3 +180,18 @@ class Store:
         except RuntimeError as error:
             raise MemoryError(f"no pinned host memory: {error}") from error
         return np.frombuffer(memory, self.dtype, count).reshape(shape)
+
+
+def _plan(ranges: Sequence[tuple[int, int]], rows: int) -> list[list[tuple[int, int, int]]]:
+    """Pack the ranges into chunks of at most `rows`, as pieces (first row, position, rows)."""
+    chunks: list[list[tuple[int, int, int]]] = []
+    used = rows
+    for row, count in ranges:
+        while count:
+            if used == rows:
+                chunks.append([])
+                used = 0
+            taken = min(count, rows - used)
+            chunks[-1].append((row, used, taken))
+            row, used, count = row + taken, used + taken, count - taken
+    return chunks

@@ -33,6 +33,7 @@ def machine(monkeypatch, forget_gpus):
     if not shutil.which("g++") or sys.platform != "linux":
         missing("the emulator needs g++ on Linux")
     monkeypatch.setitem(sys.modules, "cupy", stand_in.module())
+    monkeypatch.setattr(gpu_module, "has_context", stand_in.machine.contexts.__contains__)
     return stand_in.machine
 
 
@@ -42,3 +43,19 @@ def gpu(request):
     if not request.config.getoption("--gpu"):
         request.getfixturevalue("machine")
     return gpu_module.require_gpu(None)
+
+
+@pytest.fixture
+def hardware(request):
+    """A real GPU, for what the stand-in cannot show."""
+    if not request.config.getoption("--gpu"):
+        pytest.skip("needs a real GPU: run make test-gpu")
+    return gpu_module.require_gpu(None)
+
+
+@pytest.fixture
+def second_gpu(gpu):
+    if gpu.cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs a second GPU")
+    with gpu.cupy.cuda.Device(0):  # so that GPU 0 is in use, and stays the current one
+        return gpu_module.require_gpu(1)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 HERE = Path(__file__).parent
-CACHE = HERE.parents[1] / "build" / "simt"
+CACHE = HERE.parents[2] / "build" / "simt"
 WATCHED = ["-fsanitize=thread,bounds", "--param=tsan-instrument-func-entry-exit=0"]
 TYPES = {
     "bool": np.bool_,

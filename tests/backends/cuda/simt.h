@@ -40,8 +40,9 @@ SIMT_UNWATCHED inline unsigned __ballot_sync(unsigned mask, int vote) {
     return ballot;
 }
 
-SIMT_UNWATCHED inline unsigned long long atomicAdd(unsigned long long* address, unsigned long long step) {
-    simt_before_atomic(address, 8);
+template <class Count>
+SIMT_UNWATCHED Count atomicAdd(Count* address, Count step) {
+    simt_before_atomic(address, sizeof(Count));
     return (*address += step) - step;
 }
 
@@ -58,6 +59,15 @@ inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(d
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 inline double __dadd_rn(double a, double b) { return a + b; }
 inline double __dmul_rn(double a, double b) { return a * b; }
+
+// Float32 arithmetic flushes subnormals to zero, as it does under CuPy's -ftz=true.
+inline float flush(float x) { return __builtin_fabsf(x) < 0x1p-126f ? 0.0f : x; }
+inline float __fsub_rn(float a, float b) { return flush(flush(a) - flush(b)); }
+#define fmaf flushing_fma
+inline float fmaf(float a, float b, float c) { return flush(__builtin_fmaf(flush(a), flush(b), flush(c))); }
+inline float __double2float_rn(double x) { return flush((float)x); }
+inline float __double2float_rd(double x) { return flush((float)x > x ? x - 0x1p-23 * __builtin_fabs(x) : x); }
+
 #define fma __builtin_fma
 #define fabs __builtin_fabs
 #define fmin __builtin_fmin

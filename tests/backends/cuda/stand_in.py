@@ -7,8 +7,10 @@ and signature here with the real CuPy.
 """
 
 import threading
+import time
 import weakref
 from collections import Counter
+from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -24,16 +26,75 @@ class Machine:
         self.compile_error, self.seed, self.used = None, 0, 0
         self.counts = Counter()
         self.thread = threading.local()
+        self.contexts, self.full, self.major = set(), False, 8
+        self.pool = MemoryPool()
 
     @property
     def device(self):
         return getattr(self.thread, "device", 0)
 
+    @property
+    def allocator(self):
+        return getattr(self.thread, "allocator", None) or self.pool.malloc
+
     def release(self, size):
         self.used -= size
 
 
+class MemoryPool:
+    """Like CuPy's, it keeps freed blocks from the driver for as long as it lives."""
+
+    def __init__(self):
+        self._bytes, self._limit = Counter(), 0
+
+    def malloc(self, size):
+        held, owner = self._bytes, machine
+        if not held["total"]:
+            weakref.finalize(self, lambda: owner.release(held.pop("free", 0)))
+        fresh = max(size - held["free"], 0)
+        if owner.used + fresh > owner.memory or 0 < self._limit < held["used"] + size:
+            owner.counts["out_of_memory"] += 1
+            raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
+        owner.used += fresh
+        held.update(used=size, free=fresh - size, total=size)
+        pool = weakref.ref(self)
+        return lambda: held.update(used=-size, free=size) if pool() else owner.release(size)
+
+    def free_bytes(self):
+        return self._bytes["free"]
+
+    def used_bytes(self):
+        return self._bytes["used"]
+
+    def get_limit(self):
+        return self._limit
+
+    def set_limit(self, size=None):
+        self._limit = size
+
+
 machine = Machine()
+
+
+@contextmanager
+def using_allocator(allocator=None):
+    before, machine.thread.allocator = getattr(machine.thread, "allocator", None), allocator
+    try:
+        yield
+    finally:
+        machine.thread.allocator = before
+
+
+class CUDARuntimeError(RuntimeError):
+    status = 2
+
+
+def set_device(device):
+    """Like the CUDA runtime, this opens a context."""
+    if machine.full:
+        raise CUDARuntimeError("cudaErrorMemoryAllocation: out of memory")
+    machine.contexts.add(device)
+    machine.thread.device = device
 
 
 class OutOfMemoryError(MemoryError):
@@ -45,11 +106,12 @@ class Device:
         self.id = machine.device if device is None else device
 
     def __enter__(self):
-        self._previous, machine.thread.device = machine.device, self.id
+        self._previous = machine.device
+        set_device(self.id)
         return self
 
     def __exit__(self, *args):
-        machine.thread.device = self._previous
+        set_device(self._previous)
 
 
 class ndarray:
@@ -119,11 +181,7 @@ def _poison(memory):
 
 
 def _allocate(memory):
-    if machine.used + memory.nbytes > machine.memory:
-        machine.counts["out_of_memory"] += 1
-        raise OutOfMemoryError(f"Out of memory allocating {memory.nbytes:,} bytes")
-    machine.used += memory.nbytes
-    weakref.finalize(memory, machine.release, memory.nbytes)
+    weakref.finalize(memory, machine.allocator(memory.nbytes))
     return ndarray(memory, machine.device)
 
 
@@ -154,6 +212,13 @@ class Stream:
     def __init__(self, *, non_blocking=False):
         self._pending, self._finished = [], 0
 
+    def __enter__(self):
+        machine.thread.stream = self
+        return self
+
+    def __exit__(self, *args):
+        del machine.thread.stream
+
     def _finish(self, count):
         while self._finished < count:
             self._pending[self._finished]()
@@ -173,7 +238,7 @@ class Event:
         self._happen = lambda: None
 
     def record(self, stream=None):
-        count = len(stream._pending)
+        count, self._time = len(stream._pending), time.perf_counter()
         self._happen = lambda: stream._finish(count)
 
     def synchronize(self):
@@ -232,25 +297,30 @@ def module():
     for member in (ndarray, empty, zeros, asarray, from_dlpack, RawModule, RawKernel):
         setattr(cupy, member.__name__, member)
     cupy.__version__ = "stand-in"
-    cupy.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=lambda: 0)
+    cupy.get_default_memory_pool = lambda: machine.pool
     cupy.cuda = SimpleNamespace(
         Device=Device,
         Stream=Stream,
         Event=Event,
-        get_current_stream=lambda: current,
+        MemoryPool=MemoryPool,
+        using_allocator=using_allocator,
+        get_allocator=lambda: machine.allocator,
+        get_current_stream=lambda: getattr(machine.thread, "stream", current),
+        get_elapsed_time=lambda start_event, end_event: 1e3 * (end_event._time - start_event._time),
         alloc_pinned_memory=alloc_pinned_memory,
         runtime=SimpleNamespace(
             getDeviceCount=lambda: machine.devices,
             getDevice=lambda: machine.device,
+            setDevice=set_device,
             getDeviceProperties=lambda device: {
                 "name": b"emulated",
                 "multiProcessorCount": 1,
-                "major": 0,
+                "major": machine.major,
                 "minor": 0,
                 "totalGlobalMem": machine.memory,
             },
             driverGetVersion=lambda: 0,
-            runtimeGetVersion=lambda: 0,
+            runtimeGetVersion=lambda: 13_000,
             memGetInfo=_free_memory,
         ),
     )

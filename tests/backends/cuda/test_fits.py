@@ -8,9 +8,8 @@ import pytest
 
 from mvee_gpu import ConvergenceWarning, mvee
 from mvee_gpu.backends import placement
-from mvee_gpu.backends.cuda import cuda_cloud, store
+from mvee_gpu.backends.cuda import cuda_cloud, scan, store
 from mvee_gpu.backends.stream import sequential
-from mvee_gpu.cli import doctor_command
 from mvee_gpu.datasets import clusters
 from mvee_gpu.inputs import streams
 from mvee_gpu.solvers.budget import Budget
@@ -132,56 +131,34 @@ def test_a_missing_wait_for_a_copy_would_show(machine, monkeypatch):
         mvee(clusters(12_000, 3), backend="cuda")
 
 
-class Tensor:
-    """Another library's array on a GPU, which like PyTorch's must be detached before sharing."""
-
-    def __init__(self, array, requires_grad=False):
-        self.array, self.requires_grad = array, requires_grad
-
-    def detach(self):
-        return Tensor(self.array)
-
-    def __dlpack_device__(self):
-        return self.array.__dlpack_device__()
-
-    def __dlpack__(self):
-        assert not self.requires_grad
-        return self.array
-
-    def __array_namespace__(self):
-        return Tensor
-
-    from_dlpack = classmethod(lambda cls, array: cls(array))
+def always_upload(monkeypatch):
+    monkeypatch.setattr(placement, "repays_an_upload", lambda *_: True)
 
 
-def test_foreign_arrays_are_used_on_their_own_device(machine):
-    cupy, points = sys.modules["cupy"], clusters(5000, 3)
-    with cupy.cuda.Device(1):
-        tensor = Tensor(cupy.asarray(points), requires_grad=True)
-    machine.counts.clear()
-    result = mvee(tensor)
-    assert machine.counts["bytes_up"] < points.nbytes / 4
-    prove(points, result)
-    inside = result.ellipsoid.contains(tensor)
-    assert (type(inside), inside.array.device.id) == (Tensor, 1)
-    with pytest.raises(ValueError, match="on GPU 1, not 0"):
-        mvee(tensor, device=0)
-
-
-def test_auto_takes_the_gpu_only_when_it_pays(machine, monkeypatch):
-    points = clusters(5000, 3)
+def test_auto_takes_the_gpu_only_when_it_pays(gpu, monkeypatch):
+    points, count = clusters(5000, 3), gpu.cupy.cuda.runtime.getDeviceCount()
     assert mvee(points).stats.backend == "numpy"
-    assert mvee(sys.modules["cupy"].asarray(points), backend="numpy").stats.backend == "numpy"
-    monkeypatch.setattr(placement, "WORTH_A_GPU", 1000)
-    assert mvee(points, device=1).stats.backend == "cuda"
-    with pytest.raises(ValueError, match="below 2"):
-        mvee(points, device=2)
-    machine.devices = 0
+    assert mvee(gpu.cupy.asarray(points), backend="numpy").stats.backend == "numpy"
+    always_upload(monkeypatch)
+    assert mvee(points).stats.backend == "cuda"
+    with pytest.raises(ValueError, match=f"below {count}"):
+        mvee(points, device=count)
+    monkeypatch.setattr(gpu.cupy.cuda.runtime, "getDeviceCount", lambda: 0)
     assert mvee(points).stats.backend == "numpy"
+
+
+@pytest.mark.parametrize("threads", ["2", "16"])
+def test_only_arithmetic_or_many_passes_repay_an_upload(monkeypatch, threads):
+    monkeypatch.setenv("MVEE_GPU_THREADS", threads)
+    monkeypatch.setattr(placement.compiled, "active", lambda: "avx2")
+    assert not any(placement.repays_an_upload(10**9, d, 8, 1) for d in (3, 10, 25))
+    assert not placement.repays_an_upload(10**4, 500, 8, 1)
+    assert placement.repays_an_upload(10**7, 2000, 4, 1)
+    assert placement.repays_an_upload(10**8, 3, 8, 500)
 
 
 def test_an_unusable_gpu_warns_once_or_raises(machine, monkeypatch):
-    monkeypatch.setattr(placement, "WORTH_A_GPU", 1)
+    always_upload(monkeypatch)
     machine.compile_error = Exception("libnvrtc.so not found")
     with pytest.warns(RuntimeWarning, match="libnvrtc"):
         assert mvee([[0.0], [1.0]]).stats.backend == "numpy"
@@ -192,7 +169,7 @@ def test_an_unusable_gpu_warns_once_or_raises(machine, monkeypatch):
 
 def test_without_cupy(monkeypatch, forget_gpus):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr(placement, "WORTH_A_GPU", 1)
+    always_upload(monkeypatch)
     assert mvee([[0.0], [1.0]]).stats.backend == "numpy"
     with pytest.raises(RuntimeError, match=r"pip install '.\[cuda13\]'"):
         mvee([[0.0], [1.0]], backend="cuda")
@@ -233,26 +210,36 @@ def test_streams_feed_the_gpu(gpu, monkeypatch, kind):
     prove(points, result)
 
 
-def test_dask_chunks_are_scanned_by_the_back_end_of_their_type(machine):
-    points, cupy = clusters(20_000, 3), sys.modules["cupy"]
+def test_dask_chunks_are_scanned_by_the_back_end_of_their_type(gpu):
+    points = clusters(20_000, 3)
     array = dask.array.from_array(points, chunks=(5000, 3))
     with dask.config.set(scheduler="sync"):
-        assert not spent(machine, lambda: mvee(array))["launches"]
-        prove(points, mvee(array.map_blocks(cupy.asarray, meta=np.empty((0, 0)))))
-    assert machine.counts["launches"]
+        assert mvee(array).stats.kernels != "cuda"
+        result = mvee(array.map_blocks(gpu.cupy.asarray, meta=np.empty((0, 0))))
+    assert result.stats.kernels == "cuda"
+    prove(points, result)
 
 
-def test_doctor(machine, command, monkeypatch):
-    monkeypatch.setattr(doctor_command, "CASES", doctor_command.CASES[:1])
-    monkeypatch.setattr(doctor_command, "BANDWIDTH_BYTES", 20_000)
-    code, out, _ = command("doctor", "--device", 1)
-    assert code == 0
-    assert all(
-        words in out for words in ("GPU 1", "all agree with NumPy", "GB/s", "auto       cuda")
-    )
-    monkeypatch.setattr(doctor_command.selftest, "disagreements", lambda *case: ["scan"])
-    code, out, _ = command("doctor")
-    assert (code, "WRONG: scan" in out) == (1, True)
-    machine.devices = 0
-    code, out, _ = command("doctor")
-    assert (code, "auto       numpy" in out) == (0, True)
+@pytest.mark.parametrize("scale", [1e-41, 1e-38])
+def test_subnormal_float32_points_are_enclosed(gpu, monkeypatch, scale):
+    monkeypatch.setattr(scan, "PILOT_ROWS", 1000)
+    points = (scale * clusters(6000, 3)).astype(np.float32)
+    prove(points, mvee(gpu.cupy.asarray(points)))
+
+
+@pytest.mark.parametrize("strategy", ["auto", "farthest"])
+@pytest.mark.parametrize("name", clouds.AWKWARD)
+def test_large_awkward_clouds(hardware, name, strategy):
+    points, rank = clouds.make(name, 300_000)
+    prove(points, mvee(points, backend="cuda", strategy=strategy), rank=rank, sparse=False)
+
+
+def test_indices_past_two_to_the_31(hardware):
+    cupy, rows = hardware.cupy, 2**30
+    if cupy.cuda.runtime.memGetInfo()[0] < 14e9:
+        pytest.skip("needs 14 GB on the GPU")
+    points = cupy.zeros((rows, 3), np.float32)
+    points[-3:] = cupy.eye(3)
+    assert mvee(points).support[-3:].tolist() == [rows - 3, rows - 2, rows - 1]
+    del points
+    cupy.get_default_memory_pool().free_all_blocks()

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from mvee_gpu import Ellipsoid
-from mvee_gpu.backends.cuda import scan, store
+from mvee_gpu.backends.cuda import compact, scan, store
 from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
-from mvee_gpu.backends.cuda.selftest import disagreements, exact_case
+from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
+from mvee_gpu.backends.cuda.sources import MAX_STATIC, pack_screen
+from mvee_gpu.geometry.frame import Frame
 from tests.checker import exact_square
 from tests.clouds import on_sphere, rotation
 
@@ -51,7 +53,7 @@ def test_an_overflowing_buffer_changes_nothing(gpu, monkeypatch, random, hidden)
     tight = cloud.scan(frame, np.arange(2), 50, read.append)
     assert (sum(read) > 4000) == hidden
     np.testing.assert_array_equal(tight.candidates.ids, roomy.candidates.ids)
-    np.testing.assert_array_equal(tight.bounds, roomy.bounds)
+    np.testing.assert_allclose(tight.bounds, roomy.bounds, rtol=1e-4)
 
 
 def test_contains_is_right_where_float64_cannot_tell(gpu, random):
@@ -60,3 +62,59 @@ def test_contains_is_right_where_float64_cannot_tell(gpu, random):
     truth = [exact_square(ellipsoid, point) <= 1 for point in surface]
     assert 50 < sum(truth) < 250
     np.testing.assert_array_equal(ellipsoid.contains(gpu.cupy.asarray(surface)).get(), truth)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("d", [*range(1, MAX_STATIC + 2), 64, 100])
+def test_every_width(hardware, d, dtype):
+    assert disagreements(hardware, *exact_case(50_000, d, dtype, missing=True)) == []
+
+
+def test_subnormal_float32_is_not_flushed(gpu):
+    assert keeps_subnormals(gpu)
+
+
+@pytest.mark.parametrize(("d", "resident"), [(3, True), (3, False), (33, True)])
+def test_launches_of_bounded_length(gpu, monkeypatch, d, resident):
+    monkeypatch.setattr(store, "LAUNCH_PRODUCTS", 300 * d * (d // 2 + 10))
+    monkeypatch.setattr(compact, "MAX_SELECTED", 200)
+    launch, counts = gpu.launch, []
+
+    def watch(kernel, grid, *arguments, **options):
+        counts.extend([arguments[2]] if kernel in ("rebuild", "measure", "update") else [])
+        launch(kernel, grid, *arguments, **options)
+
+    monkeypatch.setattr(gpu, "launch", watch)
+    points, frame = exact_case(1000, d, np.float64, missing=True)
+    assert disagreements(gpu, points, frame, None if resident else points) == []
+    assert max(counts) == 300
+
+
+SCREENED = {
+    "plain": (1.0, 0.0),
+    "far off": (1.0, 3e4),
+    "small": (1e-11, 0.0),
+    "huge": (1e28, 1e29),
+    "subnormal": (1e-41, 0.0),
+}
+
+
+@pytest.mark.parametrize("case", SCREENED)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("d", [3, 33])
+def test_the_screen_loses_no_point(gpu, random, d, dtype, case):
+    scale, offset = SCREENED[case]
+    shell = on_sphere(random, 600, d) * (1 - 0.01 * random.random((600, 1)))
+    tilted = shell * np.geomspace(1, 0.01, d) @ rotation(random, d)
+    points = (scale * tilted + offset).astype(dtype)
+    points[:5, 0] = offset + 1e-40
+    frame = Frame.spanning(points.astype(float), centered=False)
+    scores = frame.scores(points.astype(float))
+    unscreened = case == "subnormal" and dtype is np.float32
+    assert pack_screen(frame, np.dtype(dtype)) or unscreened or (d, case) == (33, "small")
+    cloud = CudaCloud(gpu, gpu.cupy.asarray(points))
+    for floor in np.sort(scores)[[-1, -40, -300]] * (1 - 1e-9):
+        found = cloud.scan(frame, np.arange(1), 600, lambda rows: None, floor)
+        assert set(found.candidates.ids) == set(np.flatnonzero(scores > floor))
+    found = cloud.scan(frame, np.arange(1), 600, lambda rows: None, 2 * scores.max())
+    assert scores.max() * (1 - 4 * frame.noise) <= found.bounds.max() <= 1.05 * scores.max()

@@ -1,12 +1,15 @@
-"""The real compiler accepts every instantiation, with the launcher's own source and options."""
+"""What the real compiler makes of every instantiation, with the options that CuPy passes."""
 
+import inspect
 import os
 import re
 
 import numpy as np
 import pytest
 
-from mvee_gpu.backends.cuda.sources import KERNELS, MAX_STATIC, OPTIONS, Module
+from bench import sass
+from mvee_gpu.backends.cuda import sources
+from mvee_gpu.backends.cuda.sources import KERNELS, MAX_STATIC, Module
 from tests.backends.cuda.conftest import missing, real_cupy
 
 # Each tile height, both parities of the padding, and the kernel for any d. EVERY_WIDTH=1 takes all,
@@ -26,34 +29,67 @@ def modules():
     return list(found.values())
 
 
-@pytest.fixture(scope="module")
-def nvrtc():
-    nvrtc = real_cupy().cuda.nvrtc
+@pytest.fixture(scope="module", autouse=True)
+def _needs_nvrtc():
     try:
-        nvrtc.getVersion()
+        real_cupy().cuda.nvrtc.getVersion()
     except Exception as error:
         missing(f"NVRTC is not installed: {error}")
-    return nvrtc
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 90, 120])
+def flushing_widenings(ptx):
+    return re.findall(r"cvt\.\S*ftz\S*\.f64\.f32", ptx)
+
+
+def test_the_options_are_cupys():
+    compiler = inspect.getsource(real_cupy().cuda.compiler)
+    assert all(f"'{option}'" in compiler for option in sass.ADDED_BY_CUPY)
+
+
+@pytest.mark.parametrize("architecture", [75, 80, 89, 120])
 @pytest.mark.parametrize("module", modules(), ids=lambda m: f"{m.file}-{m.element}-{m.width}")
-def test_compiles_without_spills(nvrtc, module, architecture):
-    program = nvrtc.createProgram(module.source(), module.file, [], [])
-    try:
-        for expression in module.expressions():
-            nvrtc.addNameExpression(program, expression)
-        try:
-            nvrtc.compileProgram(
-                program, [*OPTIONS, f"-arch=sm_{architecture}", "--ptxas-options=-v"]
-            )
-        except RuntimeError:
-            pytest.fail(nvrtc.getProgramLog(program))
-        log = nvrtc.getProgramLog(program)
-        assert nvrtc.getCUBIN(program)
-        assert all(nvrtc.getLoweredName(program, name) for name in module.expressions())
-    finally:
-        nvrtc.destroyProgram(program)
-    frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores", log)
-    assert len(frames) >= len(module.expressions()), log
-    assert set(frames) == {("0", "0")}, log
+def test_compiles_without_spills_or_flushes(module, architecture):
+    built = sass.build(module, architecture)
+    assert built.cubin
+    frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores", built.log)
+    assert len(frames) >= len(module.expressions()), built.log
+    assert set(frames) == {("0", "0")}, built.log
+    assert not flushing_widenings(built.ptx)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [("cvt.f64.f32", "cvt.ftz.f64.f32"), ("#ifdef __CUDA_ARCH__", "#if 0")]
+)
+def test_a_flushing_widening_is_noticed(monkeypatch, old, new):
+    read = sources.read_source
+    monkeypatch.setattr(sources, "read_source", lambda name: read(name).replace(old, new))
+    assert flushing_widenings(sass.build(Module.of("scan", np.float32, 3), 89).ptx)
+
+
+def swaps(kernel, width):
+    return re.findall(
+        r"ATOM\S*CAS", sass.disassemble(sass.build(Module.of(kernel, np.float32, width), 89).cubin)
+    )
+
+
+@pytest.mark.parametrize(("kernel", "width"), [("scan", 3), ("scan", 0), ("raise_level", 0)])
+def test_the_scan_has_no_compare_and_swap_loop(kernel, width):
+    assert not swaps(kernel, width)
+
+
+def test_a_wide_shared_atomic_is_noticed(monkeypatch):
+    read = sources.read_source
+    widened = {"unsigned histogram": "u64 histogram", "255], 1u)": "255], 1ULL)"}
+    pattern = "|".join(map(re.escape, widened))
+    monkeypatch.setattr(
+        sources, "read_source", lambda name: re.sub(pattern, lambda m: widened[m[0]], read(name))
+    )
+    assert swaps("raise_level", 0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("d", [3, 25])
+def test_the_screen_leaves_few_float64_instructions(d, dtype):
+    counts = sass.instructions(d, dtype, 89)
+    assert counts["all"] > d * (d + 1) / 2
+    assert counts["float64"] < d * (1.5 if dtype is np.float32 else 4.5)

@@ -56,7 +56,6 @@ def test_every_mimicked_name_and_signature_is_cupys():
         assert {p.name for p in wanted} <= set(actual), path
         checked += 1
     assert checked > 20
-    assert hasattr(cupy.cuda.MemoryPool, "free_bytes")
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert issubclass(cupy.cuda.runtime.CUDARuntimeError, RuntimeError)
 
@@ -81,7 +80,7 @@ def barriers():
     for file, d in [("common.cuh", 3), ("mapper.cuh", 3), ("select.cu", 3), ("compact.cu", 3)]:
         text = sources.read_source(file)
         for index, found in enumerate(re.finditer(r"__syncthreads\(\);", text)):
-            tiled = file == "mapper.cuh" and found.start() > text.index("struct Mapper<T, 0>")
+            tiled = file == "mapper.cuh" and found.start() > text.index("struct Mapper<T, 0, Real>")
             yield file, "__syncthreads();", ";", index, 33 if tiled else d
 
 
@@ -94,10 +93,13 @@ MUTATIONS = [
     ("common.cuh", "ALL_LANES, tally, lane_mask)", "ALL_LANES, tally, lane_mask / 2)", 0, 3),
     ("common.cuh", "other_row < row", "other_row > row", 0, 3),
     ("scan.cu", "atomicAdd(found, 1ULL)", "(*found)++", 0, 3),
-    ("select.cu", f"atomicAdd(&{BIN}, 1ULL)", f"++{BIN}", 0, 3),
-    ("select.cu", "atomicAdd(&taken, 1ULL)", "taken++", 0, 3),
+    ("select.cu", f"atomicAdd(&{BIN}, 1u)", f"++{BIN}", 0, 3),
+    ("select.cu", "atomicAdd(&taken, 1u)", "taken++", 0, 3),
     ("orthants.cu", "atomicCAS(&table[slot], expected, (u64)row + 1);", RACY_SWAP, 0, 3),
     ("mapper.cuh", "i < count * D && ", "", 0, 3),
+    ("mapper.cuh", "? end : map.d", "? end - 1 : map.d", 0, 33),
+    ("scan.cu", "!(sum <= safe)", "sum > safe", 0, 3),
+    ("scan.cu", "shrink * fmin(", "1.2 * fmin(", 0, 3),
 ]
 
 
