@@ -137,19 +137,27 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (what is not given is detected)").add_argument
     add("--columns", metavar="A,B,C", help="the coordinates, by name or by number from 0")
     add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
-    add("--dataset", metavar="NAME", help="the array in a .npz, HDF5 or Zarr file")
+    add(
+        "--dataset",
+        metavar="NAME",
+        help="the sheet of a workbook, or the array in .npz, HDF5 or Zarr",
+    )
     add("--delimiter", metavar="MARK", help="the mark between cells, or tab, or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="the code page, such as cp1251")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row of names is there")
     add("--skip-lines", type=int, default=0, metavar="N", help="lines to pass over first")
+    add("--keep-withheld", action="store_true", help="keep LAS points that are marked as withheld")
+    add("--ignore-crs", action="store_true", help="join files of different reference systems")
 
 
 def values_of(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names.split()}
 
 
-READING = "columns format dataset delimiter decimal encoding header skip_lines"
+READING = (
+    "columns format dataset delimiter decimal encoding header skip_lines keep_withheld ignore_crs"
+)
 FITTING = (
     "eps centered backend device strategy solver count filtering history max_iterations max_seconds"
 )

@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> int:
     inside, outside, skipped = counts.tolist()
     print(
         f"{inside:,} of {inside + outside:,} points are inside, by the columns "
-        f"{summary.used(files.columns, [])}{summary.skipped(skipped)}",
+        f"{summary.used(files.columns, [])}{summary.skipped(skipped, files)}",
         file=sys.stdout if output else sys.stderr,
     )
     return Exit.SUCCESS

@@ -18,6 +18,7 @@ from mvee_gpu.cli.progress import bar
 from mvee_gpu.fit import fit_with_support, warn_unless_converged
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.real_arrays import NoFiniteRowsError
 from mvee_gpu.inputs.streams import Source
 from mvee_gpu.io.file_set import Files, open_files
 from mvee_gpu.io.formats.contract import ReadOptions
@@ -40,7 +41,9 @@ def run(arguments: Namespace) -> int:
     with open_files(arguments.files, reading) as files, _cluster(arguments.scheduler) as client:
         outputs.check_dimension(len(files.columns))
         if client and any(file.is_copy for file in files.files):
-            raise ValueError("workers cannot read a pipe or a gzipped binary file; save it plainly")
+            raise ValueError(
+                "workers cannot read a pipe, a workbook or a gzipped binary file; save it plainly"
+            )
         if client or (files.estimated_bytes > LOAD_BELOW_BYTES and not needs_all_rows):
             outcome = _fit(files, files.source(client), None, options, None)
         else:
@@ -101,7 +104,7 @@ def _fit(
     coverage: float | None,
 ) -> Outcome:
     rows = len(points.values) if isinstance(points, Array) else points.rows
-    with bar("fitting", rows) as advance:
+    with bar("fitting", rows) as advance, _explaining_skips(files):
         options = {**options, "progress": lambda progress: advance(progress.rows_read)}
         if labels is not None:
             fits = mvee_groups(points, _plain(labels), **options)
@@ -114,6 +117,14 @@ def _fit(
     assert isinstance(points, Array)
     support = points.values[np.concatenate([fit.support for fit in fits.values()])]
     return Outcome(fits, support, points, files.columns, files.label)
+
+
+@contextmanager
+def _explaining_skips(files: Files) -> Iterator[None]:
+    try:
+        yield
+    except NoFiniteRowsError:
+        raise files.all_skipped() from None
 
 
 def _plain(labels: Reals) -> Reals:
@@ -131,7 +142,7 @@ def _plain(labels: Reals) -> Reals:
 
 def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float) -> None:
     if outcome.label is None:
-        text = summary.summary(outcome.fits[None], files.columns, files.ignored, seconds) + "\n"
+        text = summary.summary(outcome.fits[None], files, seconds) + "\n"
         sys.stdout.write(outcome.as_json() if arguments.json else text)
         return
     printed = arguments.json or not arguments.output
@@ -141,6 +152,6 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
     print(
         f"{len(outcome.fits):,} groups of {count:,} points in all, from the columns "
         f"{summary.used(files.columns, files.ignored)}"
-        f"{summary.skipped(len(outcome.points.values) - count)}",
+        f"{summary.skipped(len(outcome.points.values) - count, files)}",
         file=sys.stderr if printed else sys.stdout,
     )

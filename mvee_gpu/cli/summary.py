@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 
 from mvee_gpu.applications.trimmed import TrimmedResult
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.io.file_set import Files
 from mvee_gpu.result import Result, Stats
 
 _SHOWN = 8
 _HULLS = {0: "a single point", 1: "a segment", 2: "an ellipse in a plane"}
 
 
-def summary(result: Result, columns: Sequence[str], ignored: Sequence[str], seconds: float) -> str:
+def summary(result: Result, files: Files, seconds: float) -> str:
     shape = result.ellipsoid
     points = f"{result.n_points:,} in {shape.dimension}-D"
     if isinstance(result, TrimmedResult):
@@ -19,8 +20,9 @@ def summary(result: Result, columns: Sequence[str], ignored: Sequence[str], seco
     axes = [_row(f"{value + 0.0:+.6f}" for value in axis.round(6)) for axis in shape.axes.T]
     verdict = "proved" if result.converged else f"proved, but above eps = {result.eps:g}"
     lines = {
-        "points": points + skipped(result.n_skipped),
-        "columns": used(columns, ignored),
+        "points": points + skipped(result.n_skipped, files),
+        "columns": used(files.columns, files.ignored),
+        **({"system": str(files.system)} if files.system else {}),
         "centre": _row(_coordinate(value, shape) for value in shape.center),
         "radii": _row(f"{radius:.7g}" for radius in shape.radii),
         "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
@@ -35,8 +37,10 @@ def used(columns: Sequence[str], ignored: Sequence[str]) -> str:
     return _names(columns, 40) + (f" (not used: {_names(ignored, 5)})" if ignored else "")
 
 
-def skipped(count: int) -> str:
-    return f"; skipped {count:,} row{'s' * (count > 1)} with missing values" if count else ""
+def skipped(count: int, files: Files) -> str:
+    how = "with missing values" if files.skipped_as == "missing" else f"as {files.skipped_as}"
+    how = how.replace("as without", "without") + " (see --keep-withheld)" * ("withheld" in how)
+    return f"; skipped {count:,} row{'s' * (count > 1)} {how}" if count else ""
 
 
 def _back_end(stats: Stats) -> str:

@@ -13,6 +13,11 @@ MAX_DIMENSION = 2000
 _NUMBERS = (numbers.Real, Decimal, np.bool_)
 
 
+class NoFiniteRowsError(ValueError):
+    def __str__(self) -> str:
+        return "there are no points: every row holds NaN or infinity"
+
+
 def real_array(values: Any, name: str) -> Reals:
     """View array-like `values` as a NumPy array of real numbers. An array is not copied."""
     if isinstance(values, (str, bytes)) or hasattr(values, "__fspath__"):
@@ -112,7 +117,7 @@ def finite_rows(points: Reals, nan_policy: str) -> Bools | None:
     if nan_policy == "raise":
         raise missing_value(int(rows.argmin()))
     if not rows.any():
-        raise ValueError("there are no points: every row holds NaN or infinity")
+        raise NoFiniteRowsError
     return rows
 
 

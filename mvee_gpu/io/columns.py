@@ -1,58 +1,83 @@
-"""Which fields of a file are the coordinates."""
+"""Which fields of a file are the coordinates. A choice that is a guess comes with a warning."""
 
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
-from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions
+import numpy as np
 
-_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")
+from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
+from mvee_gpu.io import spellings
+from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, numbered
+from mvee_gpu.runtime.aliases import Floats
+
+_INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|__index_level_\d+__")
 """What pandas and R call an index that has no name."""
 
+_GEOMETRY = re.compile(r"(?i)(the_)?geom(etry)?|wk[tb](_geometry)?")
+_LEAST_RUN = 5
+"""Fewer consecutive numbers may well be coordinates."""
 
-def choose(reader: Reader, options: ReadOptions) -> Pick:
+
+def choose(reader: Reader, options: ReadOptions) -> tuple[Pick, list[str]]:
+    """Return the fields to read, and what to warn of."""
     label = None if options.label is None else _find(reader.fields, options.label)
-    wanted = options.columns
-    if wanted is None:
-        names = {name.casefold() for name in reader.fields}
-        if not options.expected or any(name.casefold() not in names for name in options.expected):
-            return Pick(tuple(_usual(reader, label)), label)
+    wanted, names = options.columns, {name.casefold() for name in reader.fields}
+    if wanted is None and options.expected and {n.casefold() for n in options.expected} <= names:
         wanted = options.expected
+    guesses: list[str] = []
+    columns = _usual(reader, label, guesses) if wanted is None else _asked_for(reader, wanted)
+    taken = _listed([reader.fields[position] for position in columns])
+    notes = [
+        f"{guess}. The columns taken are {taken}; name them with --columns" for guess in guesses
+    ]
+    return Pick(tuple(columns), label), [*notes, *_mixed_units(reader, columns)]
+
+
+def _asked_for(reader: Reader, wanted: Sequence[str | int] | str) -> list[int]:
     if isinstance(wanted, str):
         wanted = [wanted] if wanted in reader.fields else wanted.split(",")
-    columns = tuple(_find(reader.fields, name) for name in wanted)
+    found = (_find(reader.fields, name) for name in wanted)
+    columns = [part for position in found for part in reader.vectors.get(position, [position])]
     if not columns or len(set(columns)) < len(columns):
         raise ValueError(f"--columns must name one or more columns, each once, not {list(wanted)}")
-    return Pick(columns, label)
+    return columns
 
 
-def named_axes(fields: Sequence[str]) -> list[int]:
-    """Return the positions of all fields called x, y or z, in that order, if there are x and y."""
-    names = [name.strip().lower() for name in fields]
-    if "x" not in names or "y" not in names:
-        return []
-    return [position for axis in "xyz" for position, name in enumerate(names) if name == axis]
-
-
-def _usual(reader: Reader, label: int | None) -> list[int]:
+def _usual(reader: Reader, label: int | None, guesses: list[str]) -> list[int]:
     fields = reader.fields
-    if axes := named_axes(fields):
-        if len({fields[position].strip().lower() for position in axes}) < len(axes):
-            raise ValueError(
-                f"several columns have the same name among {_listed(fields)}; pick them by number "
-                "with --columns"
-            )
-        return axes
+    parts = {part for vector in reader.vectors.values() for part in vector}
     usable = [
         position
         for position, name in enumerate(fields)
         if reader.numeric[position] is not False
-        and position != label
+        and not (position == label or position in parts or position in reader.index)
         and not _INDEX.fullmatch(name)
     ]
-    if reader.layout == "named" or not usable:
-        lack = "x and y fields" if usable else "numeric columns"
-        raise ValueError(f"it has no {lack}, only {_listed(fields)}; pick some with --columns")
+    if axes := _by_name(reader, label, usable, guesses):
+        return axes
+    if reader.layout == "named":
+        raise ValueError(
+            f"it has no x and y fields, only {_listed(fields)}; pick some with --columns"
+        )
+    for position, name in enumerate(fields):
+        if position in reader.packed or (
+            not reader.numeric[position] and _GEOMETRY.fullmatch(name)
+        ):
+            raise ValueError(
+                f"column {name!r} seems to hold the points, in a form that is not read; split it "
+                "into a column for each coordinate, or name other columns with --columns"
+            )
+    if reader.layout == "table" and len(usable) > 2 * MAX_DIMENSION:
+        return usable  # to be refused
+    usable = _without_numbering(reader, usable, guesses)
+    if reader.vectors:
+        usable = _with_vectors(reader, usable, guesses)
+    if not usable:
+        raise ValueError(
+            f"it has no numeric columns to fit, only {_listed(fields)}; pick some with --columns"
+        )
     usable = usable[:3] if reader.layout == "leading" else usable
     for position in usable:
         if reader.numeric[position] is None:
@@ -61,6 +86,90 @@ def _usual(reader: Reader, label: int | None) -> list[int]:
                 "not hold coordinates; name those that do with --columns"
             )
     return usable
+
+
+def _by_name(reader: Reader, label: int | None, usable: list[int], guesses: list[str]) -> list[int]:
+    fields = reader.fields
+    # A plain x, y or z that holds text is damaged, and its reader says where.
+    names = [
+        name
+        if (numeric is not False and at != label) or name.strip().lower() in ("x", "y", "z")
+        else ""
+        for at, (name, numeric) in enumerate(zip(fields, reader.numeric, strict=True))
+    ]
+    axes = spellings.named_axes(names)
+    if axes is None:
+        return []
+    if not axes.distinct:
+        raise ValueError(
+            f"several columns have the same name, or names for the same axis, among "
+            f"{_listed(fields)}; pick them by name or number with --columns"
+        )
+    others = [fields[at] for at in usable if at not in axes.positions]
+    others = [name for name in others if not spellings.may_be_numbering(name)]
+    if axes.heights:
+        guesses.append(f"column {fields[axes.heights[0]]!r} may be z, but is left out")
+    elif others and not axes.plain and len(axes.positions) == 2:
+        guesses.append(f"the numeric columns {_listed(others)} are left out, as not positions")
+    return axes.positions
+
+
+def _without_numbering(reader: Reader, usable: list[int], guesses: list[str]) -> list[int]:
+    """Leave out IDs and row numbers. Unless both name and values show one, that is a guess."""
+    fields, nameless = reader.fields, list(reader.fields) == numbered(len(reader.fields))
+    if nameless and not reader.is_text:
+        return usable
+    kept = dict.fromkeys(usable)
+    suspects = [at for at in usable if at == usable[0] or spellings.may_be_numbering(fields[at])]
+    for position in suspects[:20]:
+        name, values = fields[position], _first_values(reader, position)
+        if (values != np.round(values)).any():
+            continue
+        counts = len(values) > 1 and bool((np.diff(values) == 1).all())
+        runs = counts and len(values) >= _LEAST_RUN and len(usable) > 2
+        if spellings.is_numbering(name) or (counts and spellings.may_be_numbering(name)):
+            del kept[position]
+            if not counts:
+                guesses.append(f"column {name!r} is named like an ID, so it is left out")
+        elif runs and nameless and len(usable) > 3:
+            del kept[position]
+            guesses.append("the first column counts the rows, so it is left out")
+        elif runs:
+            guesses.append(f"column {name!r} counts up like a row number, but is fitted")
+    return list(kept)
+
+
+def _first_values(reader: Reader, position: int) -> Floats:
+    with suppress(ValueError, StopIteration, IndexError):  # reading the points will say why
+        chunk = next(reader.read(reader.spans()[0], Pick((position,)), True))
+        values = np.asarray(chunk.points[:, 0], dtype=np.float64)
+        return values[np.isfinite(values)]
+    return np.empty(0)
+
+
+def _with_vectors(reader: Reader, scalars: list[int], guesses: list[str]) -> list[int]:
+    vectors = _listed([reader.fields[position] for position in reader.vectors])
+    if len(scalars) > 1:
+        guesses.append(f"the vectors in {vectors} are left out")
+        return scalars
+    if len(reader.vectors) > 1:
+        raise ValueError(f"the columns {vectors} all hold vectors; pick with --columns")
+    if scalars:
+        guesses.append(f"column {reader.fields[scalars[0]]!r} is left out, beside the vectors")
+    return list(*reader.vectors.values())
+
+
+def _mixed_units(reader: Reader, columns: list[int]) -> Iterator[str]:
+    names = [reader.fields[position] for position in columns]
+    geographic = reader.system is not None and reader.system.geographic
+    degrees = [n for n in names if spellings.is_in_degrees(n) or (geographic and n in ("x", "y"))]
+    lengths = [n for n in names if n not in degrees and spellings.is_a_length(n)] if degrees else []
+    if lengths:
+        yield (
+            f"degrees in {_listed(degrees)} are mixed with lengths in {_listed(lengths)}. The "
+            "ellipsoid holds the points, but its radii, axes and volume have no unit; project the "
+            "points first"
+        )
 
 
 def _find(fields: Sequence[str], wanted: str | int) -> int:

@@ -4,24 +4,24 @@ import re
 from pathlib import Path
 
 from mvee_gpu.io.formats import FORMATS
-
-_FOREIGN = {
-    "a spreadsheet; save it as CSV": ("xlsx", "xlsm", "xls", "ods", "numbers"),
-    "a pickle, which could run code; save the array with numpy.save": ("pkl", "pickle"),
-    "an archive; unpack it (only gzip is read directly)": ("zip", "7z", "tar", "bz2", "xz", "zst"),
-    "an E57 scan; export it as LAS or PLY": ("e57",),
-}
+from mvee_gpu.io.other_formats import refuse_by_content, refuse_by_suffix
 
 
 def format_of(name: str, head: bytes) -> str:
     suffix = Path(name.lower().removesuffix(".gz")).suffix[1:]
-    for advice, suffixes in _FOREIGN.items():
-        if suffix in suffixes:
-            raise ValueError(f"it is {advice}")
-    patterns = {kind: each.signature for kind, each in FORMATS.items()}
-    named = (kind for kind, each in FORMATS.items() if suffix in (kind, *each.suffixes))
-    hints = {kind: each.hint for kind, each in FORMATS.items()}
-    return _matching(patterns, head) or next(named, None) or _matching(hints, head) or "csv"
+    named = next((kind for kind, each in FORMATS.items() if suffix in (kind, *each.suffixes)), None)
+    signed = _matching({kind: each.signature for kind, each in FORMATS.items()}, head)
+    if signed == "npz":  # any zip archive starts so
+        refuse_by_suffix(suffix)
+        return named if named == "xlsx" else signed
+    if signed:
+        return signed
+    if named in (None, "csv", "xyz", "xlsx"):
+        refuse_by_content(head)
+        refuse_by_suffix(suffix)
+    if named == "xlsx" and (0 not in head or head.startswith(b"\xff\xfe")):
+        return "csv"  # instruments often give their text this suffix
+    return named or _matching({kind: each.hint for kind, each in FORMATS.items()}, head) or "csv"
 
 
 def _matching(patterns: dict[str, bytes | None], head: bytes) -> str | None:

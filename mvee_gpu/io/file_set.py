@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import combinations, islice
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,13 @@ from mvee_gpu.inputs.real_arrays import check_dtype, check_shape
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
 from mvee_gpu.io.detect import format_of
+from mvee_gpu.io.folders import parquet_parts
 from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span, numbered
+from mvee_gpu.io.limits import Gunzipped, check_gzip
 from mvee_gpu.io.text.lines import GZIP
 from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import share_out
 
 
@@ -36,6 +39,7 @@ class File:
     reader: Reader
     pick: Pick
     is_copy: bool
+    notes: Sequence[str]
 
     @property
     def columns(self) -> list[str]:
@@ -60,11 +64,14 @@ class Files:
         first = files[0]
         self.files = [_aligned(file, first) for file in files]
         self.columns = first.columns
+        taken = {*first.pick.columns, first.pick.label}
+        for vector, parts in first.reader.vectors.items():
+            taken |= {*parts, *[vector] * bool(taken & {*parts})}
         self.ignored = [
-            name
-            for position, name in enumerate(first.reader.fields)
-            if name and position not in (*first.pick.columns, first.pick.label)
+            name for at, name in enumerate(first.reader.fields) if name and at not in taken
         ]
+        self.system = next((file.reader.system for file in files if file.reader.system), None)
+        self.skipped_as = " or ".join(sorted({file.reader.skipped_as for file in files}))
         self.label = None if first.pick.label is None else first.reader.fields[first.pick.label]
         self.spans = [(file, span) for file in self.files for span in file.reader.spans()]
         self._concurrent = all(file.reader.concurrent for file in files)
@@ -77,6 +84,11 @@ class Files:
             text = (span.stop - span.start) // 2  # vast if the length is unknown, as in gzip
             total += text if span.rows is None else span.rows * len(self.columns) * 8
         return total
+
+    def all_skipped(self) -> ValueError:
+        how = "has a missing value" if self.skipped_as == "missing" else f"is {self.skipped_as}"
+        advice = "; see --keep-withheld" if "withheld" in how else ""
+        return ValueError(f"there are no points: every row of {self.files[0].name} {how}{advice}")
 
     def source(self, scheduler: Any = None) -> Source:
         order = ColumnOrder(tuple(self.columns))
@@ -120,13 +132,51 @@ def open_files(names: Sequence[str], options: ReadOptions) -> Iterator[Files]:
     if names.count("-") > 1:
         raise ValueError("standard input can be read only once; give - once")
     with ExitStack() as stack:
-        yield Files([_open(name, options, stack) for name in names])
+        files = [file for name in names for file in _open_all(name, options, stack)]
+        if not options.ignore_crs:
+            _check_systems(files)
+        opened = Files(files)
+        notes = {note: file.name for file in files[::-1] for note in file.notes if opened.spans}
+        for note, name in notes.items():
+            warn(f"{name}: {note}")
+        yield opened
+
+
+def _open_all(name: str, options: ReadOptions, stack: ExitStack) -> list[File]:
+    with _blaming(name):
+        parts = parquet_parts(name) if options.format in (None, "parquet") else []
+    if not parts:
+        return [_open(name, options, stack)]
+    options = replace(options, format="parquet")
+    filled = [part for part in parts if _has_rows(part, options)] or parts[:1]
+    first = _open(filled[0], options, stack)  # one choice of columns serves the whole table
+    return [
+        first,
+        *(_open(part, replace(options, expected=first.columns), stack) for part in filled[1:]),
+    ]
+
+
+def _has_rows(name: str, options: ReadOptions) -> bool:
+    with _blaming(name):
+        return bool(FORMATS["parquet"].open(Path(name), options).spans())
+
+
+def _check_systems(files: Sequence[File]) -> None:
+    declared = {file.reader.system: file.name for file in files[::-1] if file.reader.system}
+    for (one, name), (other, other_name) in combinations(reversed(declared.items()), 2):
+        if one.differs_from(other):
+            raise ValueError(
+                f"{name} is in {one}, but {other_name} is in {other}; reproject one, or give "
+                "--ignore-crs if their coordinates do agree"
+            )
 
 
 def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
+    def scratch() -> Path:
+        return Path(stack.enter_context(tempfile.TemporaryDirectory())) / "points"
+
     def copied(stream: Any) -> Path:
-        copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "points"
-        with copy.open("wb") as file:
+        with (copy := scratch()).open("wb") as file:
             shutil.copyfileobj(stream, file, 1 << 20)
         return copy
 
@@ -145,15 +195,18 @@ def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
         else:
             head = _head(path, open)
             packed = head.startswith(GZIP)
+            if packed:
+                check_gzip(path)
             kind = options.format or format_of(name, _head(path, gzip.open) if packed else head)
             if packed and FORMATS[kind].seeks:
-                with gzip.open(path) as unpacked:
+                with Gunzipped(path) as unpacked:
                     path = copied(unpacked)
-        stamp = _stamp(path)
-        reader = FORMATS[kind].open(path, options)
-        pick = columns.choose(reader, options)
+        stamp, converts = _stamp(path), FORMATS[kind].converts
+        reader = FORMATS[kind].open(path, options, *([scratch()] if converts else []))
+        pick, notes = columns.choose(reader, options)
         check_shape((None, len(pick.columns)), "the table")
-        return File(shown, path, stamp, reader, pick, path != Path(name).absolute())
+        is_copy = converts or path != Path(name).absolute()
+        return File(shown, path, stamp, reader, pick, is_copy, [*reader.notes, *notes])
 
 
 def _head(path: Path, opener: Callable[..., Any]) -> bytes:
@@ -176,7 +229,7 @@ def _blaming(name: str) -> Iterator[None]:
     """Name the file in any error. Libraries raise all sorts on damaged input, even Rust panics."""
     try:
         yield
-    except (KeyboardInterrupt, SystemExit, GeneratorExit, ImportError):
+    except (KeyboardInterrupt, SystemExit, GeneratorExit, ImportError, Warning):
         raise
     except BaseException as error:
         if isinstance(error, OSError) and error.filename:

@@ -24,30 +24,39 @@ def read_points(
     encoding: str | None = None,
     header: bool | None = None,
     skip_lines: int = 0,
+    keep_withheld: bool = False,
+    ignore_crs: bool = False,
 ) -> Reals:
     """Read the points of a file, or of several files one after another.
 
-    It reads LAS/LAZ, PLY, PCD, OBJ, STL, XYZ/PTS/ASC, CSV/TSV/TXT, Parquet, .npy, .npz, HDF5 and
-    Zarr. What is not given is detected, and an ambiguous table is an error.
+    It reads LAS/LAZ, E57, PTX, PLY, PCD, OBJ, STL, OFF, XYZ/PTS/ASC, CSV/TSV/TXT, workbooks,
+    Parquet, Feather, .npy, .npz, HDF5 and Zarr. What is not given is detected. An ambiguous table
+    is an error, and a choice of columns that is a guess gives a warning.
 
     Parameters
     ----------
     path : path or list of paths
         "-" is standard input.
     columns : list of str or int, optional
-        Names, or positions from 0. By default x, y and z, or else all numeric columns of a table.
+        Names, or positions from 0. By default those named as coordinates, or else the numeric
+        columns of a table, but for IDs.
     keep_missing : bool
         Keep rows with missing or infinite values, so that row numbers are those of the file.
     format : str, optional
-        "las", "ply", "pcd", "obj", "stl", "xyz", "csv", "parquet", "npy", "npz", "hdf5" or "zarr".
+        "las", "e57", "ptx", "ply", "pcd", "obj", "stl", "off", "xyz", "csv", "xlsx" (any workbook),
+        "parquet", "arrow", "npy", "npz", "hdf5" or "zarr".
     dataset : str, optional
-        The array to take from a .npz, HDF5 or Zarr file that has several.
+        The sheet of a workbook, or the array of a .npz, HDF5 or Zarr file, if it has several.
     delimiter, decimal, encoding : str, optional
         For text: the mark between cells (" " is any run of blanks), "." or ",", and the code page.
     header : bool, optional
         For text: whether the first row holds names.
     skip_lines : int
         For text: the lines to pass over first.
+    keep_withheld : bool
+        Keep the LAS points that are marked as withheld. Otherwise they count as missing.
+    ignore_crs : bool
+        Join files even if they declare different reference systems.
 
     Returns
     -------
@@ -75,13 +84,15 @@ def read_points(
         encoding=encoding,
         header=header,
         skip_lines=skip_lines,
+        keep_withheld=keep_withheld,
+        ignore_crs=ignore_crs,
     )
     with open_files([os.fspath(each) for each in paths], options) as files:
         points = files.load().points
     if not keep_missing and not (finite := np.isfinite(points)).all():
         points = points[finite.all(axis=1)]
         if not len(points):
-            raise ValueError(f"there are no points: every row of {paths[0]} has a missing value")
+            raise files.all_skipped()
     limit = exact_below(points.dtype)
     if limit < np.inf and not -limit <= points.min() <= points.max() <= limit:
         return points

@@ -6,6 +6,9 @@ import warnings
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "mvee_gpu":
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "mvee_gpu",
+        "contextlib",
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -4,7 +4,7 @@ import numpy as np
 
 from mvee_gpu.backends.protocol import Cloud, Points, Scan
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.inputs.real_arrays import missing_value
+from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, missing_value
 from mvee_gpu.result import Progress
 from mvee_gpu.runtime.aliases import Ints
 from mvee_gpu.solvers.budget import Budget
@@ -80,8 +80,8 @@ class Run:
             raise missing_value(row)
 
     def no_points(self) -> ValueError:
-        reason = "every row holds NaN or infinity" if self.cloud.size else "the input is empty"
-        return ValueError(f"there are no points: {reason}")
+        empty = ValueError("there are no points: the input is empty")
+        return NoFiniteRowsError() if self.cloud.size else empty
 
     def _first_missing_row(self, frame: Frame, found: int) -> int:
         """Blocks are read out of order, so an earlier one may hold a bad row too."""

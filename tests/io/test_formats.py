@@ -13,7 +13,7 @@ import pytest
 
 from mvee_gpu import mvee, read_points
 from mvee_gpu.io.file_set import open_files
-from mvee_gpu.io.formats import las, parquet, records
+from mvee_gpu.io.formats import arrow, las, records
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.text import lines
 from tests.checker import prove
@@ -57,7 +57,7 @@ def test_streamed_in_many_spans_and_files(tmp_path, monkeypatch, name):
     monkeypatch.setattr(lines, "CHUNK_BYTES", 2000)
     monkeypatch.setattr(records, "_SPAN_BYTES", 2000)
     monkeypatch.setattr(las, "_SPAN_ROWS", 250)
-    monkeypatch.setattr(parquet, "_SPAN_ROWS", 200)
+    monkeypatch.setattr(arrow, "_SPAN_ROWS", 200)
     paths = [str(written(tmp_path, name)), str(written(tmp_path, "a.xyz"))]
     with open_files(paths, ReadOptions()) as files:
         points = files.load().points

@@ -73,6 +73,13 @@ SAME = {
     "saved twice": "Unnamed: 0,a,b,c\n" + each_line(BODY, "{1},{0}"),
     "R": '"a" "b" "c"\n' + each_line(BODY, '"{1}",{0}').replace(",", " "),
     "missing values": CLEAN + "1,,3\nNA,2,3\n#N/A,2,3\nnan,NaN,nan\n1,inf,3\n",
+    "a question mark": CLEAN + "1,?,3\n",
+    "a label with a hash": "n,x,y,z\n" + each_line(BODY, "p{1},{0}").replace("p2", "#2") + "#note",
+    "a first label with a hash": each_line(BODY, "p{1} {0}").replace("p0", "#0").replace(",", " "),
+    "colours": "#by,a,b,c\ncolour,a,b,c\n" + each_line(BODY, "#00{1}0ff,{0}"),
+    "quotes and hashes": "#v,1,2,3\nn,a,b,c\n"
+    + each_line(BODY, "#{1}x,{0}").replace("1030", '"1030"'),
+    "a row that is commented out": CLEAN + "#1,2,3\n",
     "a missing value first": "1,NA,3\n" + BODY,
 }
 
@@ -172,3 +179,8 @@ def test_damage_far_down_a_large_file(tmp_path):
         read_points(path)
     with pytest.raises(ValueError, match="line 200002, column 'b'"):
         read_points(path, columns="a,b")
+
+
+def test_a_comment_that_could_be_a_row_is_named(read):
+    with pytest.warns(UserWarning, match="line 3 is a whole row"):
+        assert read("id,x,y\n1,2,3\n#7,4,5\n8,6,7\n") == [[2, 3], [6, 7]]

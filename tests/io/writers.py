@@ -5,8 +5,10 @@ import gzip
 import h5py
 import laspy
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pye57
 import pypcd4
 import zarr
 
@@ -69,6 +71,39 @@ def parquet(path, points, rows=100):
     pq.write_table(table, path, row_group_size=rows)
 
 
+def e57(path, points, poses=((1, 0, 0, 0, 0, 0, 0),), **fields):
+    """Store the points as they are, split among scans with the given quaternions and shifts."""
+    with pye57.E57(str(path), "w") as file:
+        for rows, pose in zip(
+            np.array_split(np.arange(len(points)), len(poses)), poses, strict=True
+        ):
+            data = {f"cartesian{a}": points[rows, i] for i, a in enumerate("XYZ")}
+            data |= {name: values[rows] for name, values in fields.items()}
+            file.write_scan_raw(
+                data, rotation=np.array(pose[:4], float), translation=np.array(pose[4:], float)
+            )
+
+
+def ptx(path, points):
+    pose = lines(np.eye(4)[:, :3][[3, 0, 1, 2]]) + lines(np.eye(4))
+    scans = (
+        f"2\n{len(half) // 2}\n{pose}{lines(np.c_[half, half[:, 0]])}"
+        for half in np.split(points, 2)
+    )
+    path.write_text("".join(scans))
+
+
+def workbook(path, points):
+    pd.DataFrame(points, columns=list("xyz")).to_excel(path, index=False)
+
+
+def feather(path, points):
+    table = pa.table(dict(zip("xyz", points.T, strict=True)))
+    new = pa.ipc.new_stream if path.suffix == ".arrows" else pa.ipc.new_file
+    with new(path, table.schema) as file:
+        file.write_table(table, 100)
+
+
 def hdf5(path, points):
     with h5py.File(path, "w") as file:
         file.create_dataset("scan/xyz", data=points, chunks=(50, 3))
@@ -114,6 +149,14 @@ WRITERS = {
     "a.csv": csv,
     "a.csv.gz": gzipped(csv),
     "a.parquet": parquet,
+    "a.e57": lambda path, points: e57(path, points, [(1, 0, 0, 0, 0, 0, 0)] * 2),
+    "a.ptx": ptx,
+    "a.off": lambda path, p: path.write_text(f"OFF\n# a\n{len(p)} 1 0\n{lines(p)}3 0 1 2\n"),
+    "molecule.xyz": lambda path, p: path.write_text(f"{len(p)}\n1 2 3\n{lines(p, lead='Cl ')}"),
+    "a.xlsx": workbook,
+    "a.ods": workbook,
+    "a.feather": feather,
+    "a.arrows": feather,
     "a.npy": np.save,
     "columns.npy": lambda path, points: np.save(path, np.asfortranarray(points, ">f8")),
     "records.npy": lambda path, p: np.save(path, np.rec.fromarrays(p.T[::-1], names="z,y,x")),

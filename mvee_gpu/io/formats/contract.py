@@ -2,15 +2,18 @@
 
 import codecs
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
 from mvee_gpu.inputs.streams import row_ranges
 from mvee_gpu.io.formats import FORMATS
+from mvee_gpu.io.reference_systems import System
 from mvee_gpu.runtime.aliases import Reals
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -32,6 +35,8 @@ class ReadOptions:
     encoding: str | None = None
     header: bool | None = None
     skip_lines: int = 0
+    keep_withheld: bool = False
+    ignore_crs: bool = False
 
     def __post_init__(self) -> None:
         if self.format is not None:
@@ -40,6 +45,8 @@ class ReadOptions:
             checks.check_choice(self.decimal, "decimal", (".", ","))
         if self.header is not None:
             checks.check_flag(self.header, "header")
+        checks.check_flag(self.keep_withheld, "keep_withheld")
+        checks.check_flag(self.ignore_crs, "ignore_crs")
         checks.check_count(self.skip_lines, "skip_lines", 0)
         if self.delimiter is not None:
             mark = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
@@ -87,6 +94,19 @@ class Reader(ABC):
     """Without fields named x and y: nothing, the first three numeric ones, or all of those."""
     concurrent = True
     """Whether several threads read it faster than one."""
+    is_text = False
+    """People write such files, so even columns with no names may number the rows."""
+    vectors: Mapping[int, Sequence[int]] = {}
+    """For each field that holds a vector, the later fields that are its components."""
+    index: Collection[int] = ()
+    """Fields that the file marks as labels of its rows."""
+    packed: Collection[int] = ()
+    """Fields with several numbers in each cell, which cannot be read."""
+    system: System | None = None
+    skipped_as = "missing"
+    """What a row with NaN stands for."""
+    notes: Sequence[str] = ()
+    """What to warn of."""
 
     @abstractmethod
     def spans(self) -> list[Span]: ...
@@ -114,12 +134,25 @@ def side_by_side(columns: Sequence[Any], labels: Any = None) -> Chunk:
     return Chunk(points, None if labels is None else np.array(labels))
 
 
+def scan_chunk(fields: Mapping[int, Any], pick: Pick, invalid: Any) -> Chunk:
+    """Pick from 1-D arrays by position, with NaN in the rows that are `invalid`."""
+    columns = [np.asarray(fields[position], dtype=np.float64) for position in pick.columns]
+    chunk = side_by_side(columns, None if pick.label is None else fields[pick.label])
+    chunk.points[invalid] = np.nan
+    return chunk
+
+
 def from_array(array: Reals, pick: Pick) -> Chunk:
     """Pick from records (m,) or from a matrix (m, k)."""
     names = array.dtype.names
     if names is None and pick == (tuple(range(array.shape[1])), None):
         return Chunk(array)
-    fields = array.T if names is None else [array[name] for name in names]
+    fields: Any = array.T
+    if names is not None:
+        fields = [array[name] for name in names]
+        fields += [
+            part for each in fields if is_vector(each.dtype, each.shape[1:]) for part in each.T
+        ]
     labels = None if pick.label is None else fields[pick.label]
     return side_by_side([fields[position] for position in pick.columns], labels)
 
@@ -130,3 +163,24 @@ def truncated(promised: int, held: int | None = None) -> ValueError:
         f"the header promises {promised:,} points, but the file holds {holds}; it is truncated or "
         "damaged, so copy or export it again"
     )
+
+
+def is_vector(dtype: np.dtype[Any], shape: tuple[int, ...]) -> bool:
+    return dtype.kind in "iuf" and len(shape) == 1 and 0 < shape[0] <= MAX_DIMENSION
+
+
+def undercounted(promised: int) -> ValueError:
+    return ValueError(
+        f"the header counts {promised:,} points, but more follow, and a fit would leave them out; "
+        "correct the count, or export the file again"
+    )
+
+
+def check_nothing_follows(path: Path, start: int, stop: int, row_bytes: int, count: int) -> None:
+    """Refuse room for another row after the last one, unless it is mere padding."""
+    with path.open("rb") as file:
+        file.seek(start)
+        if stop - start >= row_bytes and file.read(min(stop - start, 1 << 16)).strip(
+            b"\0\r\n \x1a"
+        ):
+            raise undercounted(count)

@@ -2,14 +2,17 @@
 
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from mvee_gpu.inputs.streams import GLANCE_ROWS, row_ranges
+from mvee_gpu.io import reference_systems
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.io.reference_systems import System
 from mvee_gpu.runtime.aliases import Ints
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.threads import thread_count
@@ -22,6 +25,8 @@ _LONGEST_CHUNK = 2_000_000
 
 
 class Las(Reader):
+    skipped_as = "withheld"
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._path, size = path, path.stat().st_size
         with path.open("rb") as file:
@@ -32,9 +37,18 @@ class Las(Reader):
             self.concurrent = not header.are_points_compressed  # lazrs has threads of its own
             packed = header.are_points_compressed and self._count
             self._chunks = _chunk_table(file, header, size) if packed else None
-        held = (size - header.offset_to_point_data) // header.point_format.size
-        if not packed and self._count > held:
-            raise contract.truncated(self._count, held)
+            self.system, end = _system(file, header, size), _end_of_points(header, size)
+        self._keep_withheld = options.keep_withheld or str(header.version) == "1.0"
+        record, first = header.point_format.size, header.offset_to_point_data
+        if packed:
+            self._check_last_chunk()
+        elif self._count > (size - first) // record:
+            raise contract.truncated(self._count, (size - first) // record)
+        else:
+            first += 64 * header.are_points_compressed  # an empty table of chunks
+            contract.check_nothing_follows(
+                path, first + self._count * record, end, record, self._count
+            )
         self.fields = ["x", "y", "z", *list(header.point_format.dimension_names)[3:]]
         self.numeric = [True] * len(self.fields)
 
@@ -51,7 +65,7 @@ class Las(Reader):
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         layers = _laspy().DecompressionSelection
         only_xyz = max(pick.columns) < 3 and pick.label is None
-        selection = layers.base() | layers.Z if only_xyz else layers.all()
+        selection = layers.base() | layers.Z | layers.FLAGS if only_xyz else layers.all()
         stop = min(span.stop, span.start + GLANCE_ROWS) if brief else span.stop
         whole = self._chunks is not None and np.diff(self._chunks[:, 0]).max() <= _LONGEST_CHUNK
         for records in (self._decoded if whole else self._in_pieces)(span.start, stop, selection):
@@ -63,18 +77,40 @@ class Las(Reader):
                     column += self._header.offsets[field]
                 else:
                     column[:] = records[self.fields[field]]
+            if not self._keep_withheld:
+                points[np.flatnonzero(records.withheld)] = np.nan
             labels = None if pick.label is None else np.array(records[self.fields[pick.label]])
             yield Chunk(points, labels)
 
-    def _decoded(self, start: int, stop: int, selection: Any) -> Iterator[Any]:
+    def _check_last_chunk(self) -> None:
+        """Only the header says how many points it holds. It is wrong if they need less than all."""
+        assert self._chunks is not None
+        rows, ends = self._chunks.T
+        last = rows.searchsorted(self._count)
+        start, layered = int(rows[last - 1]), self._header.point_format.id >= 6
+        if ends[-1] - ends[last] > 64 + self._header.point_format.size:
+            raise contract.undercounted(self._count)
+        if layered:
+            offset = ends[last - 1] + self._header.point_format.size
+            if np.fromfile(self._path, "<u4", 1, offset=offset).sum() > self._count - start:
+                raise contract.undercounted(self._count)
+        elif self._count - start <= _LONGEST_CHUNK and ends[last] - ends[last - 1] > 64:
+            with suppress(_lazrs().LazrsError):
+                next(
+                    self._decoded(start, self._count, _laspy().DecompressionSelection.all(), cut=8)
+                )
+                raise contract.undercounted(self._count)
+
+    def _decoded(self, start: int, stop: int, selection: Any, cut: int = 0) -> Iterator[Any]:
         """Hand lazrs just these chunks, which is quicker than reopening and seeking."""
         assert self._chunks is not None
         header, rows = self._header, self._chunks[:, 0]
         edges = self._chunks[rows.searchsorted(start, "right") - 1 : rows.searchsorted(stop) + 1]
         sizes = np.diff(np.minimum(edges, [stop, edges[-1, 1]]), axis=0)
+        sizes[-1, 1] -= cut
         with self._path.open("rb") as file:
             file.seek(edges[0, 1])
-            packed = file.read(edges[-1, 1] - edges[0, 1])
+            packed = file.read(sizes[:, 1].sum())
         records = np.empty(stop - start, header.point_format.dtype())
         _lazrs().decompress_points_with_chunk_table(
             packed,
@@ -106,6 +142,31 @@ def _lazrs() -> Any:
 
 def _laspy() -> Any:
     return require("laspy", "las", "reading LAS and LAZ")
+
+
+def _end_of_points(header: Any, size: int) -> int:
+    later = header.start_of_first_evlr, header.start_of_waveform_data_packet_record
+    return int(min(each for each in (*later, size) if each >= header.offset_to_point_data))
+
+
+def _system(file: BinaryIO, header: Any, size: int) -> System | None:
+    records = {
+        each.record_id: each.record_data_bytes()
+        for each in header.vlrs
+        if each.user_id == "LASF_Projection"
+    }
+    offset = header.start_of_first_evlr
+    for _ in range(min(header.number_of_evlrs, 100)):  # laspy would load waveforms too
+        if not 0 < offset <= size - 60:
+            break
+        file.seek(offset)
+        user, number, length = struct.unpack("<2x16sHQ32x", file.read(60))
+        if user.startswith(b"LASF_Projection"):
+            records[number] = file.read(min(length, 1 << 16))
+        offset += 60 + length
+    return reference_systems.from_text(
+        records.get(2112, b"").decode(errors="replace")
+    ) or reference_systems.from_geo_keys(records.get(34735, b""), records.get(34737, b""))
 
 
 def _check_preamble(preamble: bytes, size: int) -> None:

@@ -68,7 +68,10 @@ class _Facets(Records):
         if count > held:
             raise contract.truncated(3 * count, 3 * held)
         super().__init__(path, _STL_HEADER, count, _FACET)
-        self.fields, self.numeric = _AXES, [True] * 3
+        contract.check_nothing_follows(
+            path, self.end, path.stat().st_size, _FACET.itemsize, 3 * count
+        )
+        self.fields, self.numeric, self.vectors = _AXES, [True] * 3, {}
 
     def spans(self) -> list[Span]:
         return [Span(start, stop, 3 * (stop - start)) for start, stop, _ in super().spans()]

@@ -1,19 +1,21 @@
 """The vertices of a PLY file. The libraries for it are GPL, or open the textures that it names.
 
-Faces are never parsed, so faults in them do no harm.
+Faces are only measured, to check the count of vertices, so faults in them do no harm.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from mvee_gpu.io.formats.contract import Reader, ReadOptions, truncated
+from mvee_gpu.io.formats.contract import Reader, ReadOptions, undercounted
 from mvee_gpu.io.formats.records import Records
-from mvee_gpu.io.formats.table import HEAD_BYTES, Table
+from mvee_gpu.io.formats.table import HEAD_BYTES, counted_rows
+from mvee_gpu.io.limits import check_columns
+from mvee_gpu.io.text.cursor import Cursor
 from mvee_gpu.io.text.lines import Text, decode
 from mvee_gpu.io.text.parse import Dialect
-from mvee_gpu.io.text.sniff import Layout
 
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _ALIASES = {
@@ -40,6 +42,8 @@ class _Element:
         return any(len(words) > 2 for words in self.properties)
 
     def dtype(self, order: str) -> np.dtype[np.void]:
+        if len({name for _, name in self.properties}) < len(self.properties):
+            raise ValueError(f"its header names a property of {self.name} twice, so it is damaged")
         return np.dtype([(name, _type(kind, order)) for kind, name in self.properties])
 
 
@@ -49,20 +53,52 @@ def open_ply(path: Path, options: ReadOptions) -> Reader:
     names = [element.name for element in elements]
     if "vertex" not in names:
         raise ValueError("there are no points: it has no vertex element")
-    *before, vertex = elements[: names.index("vertex") + 1]
+    at = names.index("vertex")
+    before, vertex, after = elements[:at], elements[at], elements[at + 1 :]
+    after = [element for element in after if element.count]
+    check_columns(len(vertex.properties))
     if encoding == "ascii":
-        start = _after_lines(text, start, sum(element.count for element in before), vertex.count)
-        stop = _after_lines(text, start, vertex.count, vertex.count)
         plain = next((i for i, words in enumerate(vertex.properties) if len(words) > 2), None)
         fields = [words[-1] for words in vertex.properties[:plain]]
+        counts = (sum(element.count for element in part) for part in (before, [vertex], after))
         dialect = Dialect(fields, ragged=vertex.has_lists)
-        return Table(text, Layout(dialect, [True] * len(fields), start, vertex.count, False), stop)
+        return counted_rows(Cursor(text, start), text, dialect, *counts)
     if vertex.has_lists:
         raise ValueError("its binary vertices have list properties; export it as ASCII PLY")
     order = _ORDERS[encoding]
     for element in before:
         start = _after_element(path, start, element, order)
-    return Records(path, start, vertex.count, vertex.dtype(order))
+    records = Records(path, start, vertex.count, vertex.dtype(order))
+    if not after:
+        return records.check_nothing_follows()
+    if _has_spare_vertices(path, records.end, vertex.dtype(order).itemsize, after, order):
+        raise undercounted(vertex.count)
+    return records
+
+
+def _has_spare_vertices(path: Path, end: int, size: int, after: list[_Element], order: str) -> bool:
+    """Tell whether the later elements fit the file only if they start some vertices further on."""
+    room = path.stat().st_size - end
+
+    def bytes_of(element: _Element, corners: int) -> int:
+        sizes = [[_type(kind, order).itemsize for kind in p[-3:-1]] for p in element.properties]
+        return element.count * sum(first + corners * sum(rest) for first, *rest in sizes)
+
+    def fits_from(start: int) -> bool:
+        with suppress(ValueError, OSError):
+            for element in after:
+                start = _after_element(path, start, element, order)
+            return start == end + room
+        return False
+
+    try:
+        spares = [room - sum(bytes_of(each, corners) for each in after) for corners in (3, 4)]
+    except ValueError:
+        return False
+    if 0 in spares:
+        return False
+    shifted = [spare for spare in spares if spare > 0 and size and spare % size == 0]
+    return bool(shifted) and not fits_from(end) and any(fits_from(end + each) for each in shifted)
 
 
 def _header(text: Text) -> tuple[str, list[_Element], int]:
@@ -96,19 +132,6 @@ def _type(name: str, order: str) -> np.dtype[np.generic]:
     if name not in (*_ALIASES.values(), "int64", "uint64"):
         raise ValueError(f"its header has the unknown property type {name!r}")
     return np.dtype(name).newbyteorder("<" if order == "<" else ">")
-
-
-def _after_lines(text: Text, start: int, count: int, promised: int) -> int:
-    """Return the offset after `count` lines that are not blank."""
-    for offset, data in text.chunks(start) if count else ():
-        for line in data.splitlines(keepends=True):
-            offset += len(line)
-            count -= not line.isspace()
-            if not count:
-                return offset
-    if count:
-        raise truncated(promised)
-    return start
 
 
 def _after_element(path: Path, start: int, element: _Element, order: str) -> int:

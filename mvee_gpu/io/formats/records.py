@@ -9,6 +9,7 @@ import numpy as np
 from mvee_gpu.inputs.streams import GLANCE_ROWS
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, Span
+from mvee_gpu.io.limits import check_columns
 from mvee_gpu.runtime.aliases import Reals
 
 _SPAN_BYTES = 16 << 20
@@ -34,7 +35,13 @@ class Records(Reader):
         if not 0 <= count <= held:
             raise contract.truncated(count, held)
         self._step = max(1, _SPAN_BYTES // row_bytes)
-        self.fields, self.numeric = describe(dtype, width)
+        self.fields, self.numeric, self.vectors = describe(dtype, width)
+        self.end = offset + count * row_bytes
+
+    def check_nothing_follows(self) -> "Records":
+        row_bytes, size = max(1, self._dtype.itemsize * self._width), self._path.stat().st_size
+        contract.check_nothing_follows(self._path, self.end, size, row_bytes, self._count)
+        return self
 
     def spans(self) -> list[Span]:
         return contract.row_spans(self._count, self._step)
@@ -62,8 +69,17 @@ class Records(Reader):
         return values
 
 
-def describe(dtype: np.dtype[Any], width: int) -> tuple[list[str], list[bool]]:
-    """Return the names of the fields, and which hold one number each."""
-    if dtype.names:
-        return list(dtype.names), [dtype[name].kind in "iuf" for name in dtype.names]
-    return contract.numbered(width), [True] * width
+def describe(dtype: np.dtype[Any], width: int) -> tuple[list[str], list[bool], dict[int, range]]:
+    """Return a reader's `fields`, `numeric` and `vectors`."""
+    check_columns(len(dtype.names or ()) or width)
+    if not dtype.names:
+        return contract.numbered(width), [True] * width, {}
+    fields, vectors = list(dtype.names), {}
+    numeric = [dtype[name].kind in "iuf" for name in fields]
+    for position, name in enumerate(dtype.names):
+        if contract.is_vector(dtype[name].base, dtype[name].shape):
+            (length,) = dtype[name].shape
+            check_columns(len(fields) + length)
+            vectors[position] = range(len(fields), len(fields) + length)
+            fields += [f"{name}[{index}]" for index in range(length)]
+    return fields, numeric + [True] * (len(fields) - len(numeric)), vectors

@@ -5,9 +5,19 @@ from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
-from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span, truncated
+from mvee_gpu.io.formats.contract import (
+    Chunk,
+    Pick,
+    Reader,
+    ReadOptions,
+    Span,
+    truncated,
+    undercounted,
+)
+from mvee_gpu.io.text.cells import kind_of
+from mvee_gpu.io.text.cursor import Cursor
 from mvee_gpu.io.text.lines import END, Text
-from mvee_gpu.io.text.parse import parse
+from mvee_gpu.io.text.parse import Dialect, parse
 from mvee_gpu.io.text.sniff import Layout, sniff
 
 HEAD_BYTES = 1 << 20
@@ -16,9 +26,12 @@ _TOTAL = re.compile(rb'(?i)\n"?(grand total|total|sum)s?:?"?[,;\t|][^\n]*[\s,;]*
 
 
 class Table(Reader):
+    is_text = True
+
     def __init__(self, text: Text, layout: Layout, stop: int = END) -> None:
         self._text, self._layout, self._stop = text, layout, stop
         self.fields, self.numeric = layout.dialect.fields, layout.numeric
+        self.packed = layout.packed
 
     def spans(self) -> list[Span]:
         layout = self._layout
@@ -62,8 +75,16 @@ def open_table(path: Path, options: ReadOptions) -> Table:
     return table
 
 
-def open_xyz(path: Path, options: ReadOptions) -> Table:
-    """Colours, normals or intensity may follow the three coordinates."""
-    table = open_table(path, options)
-    table.layout = "leading"
-    return table
+def counted_rows(
+    cursor: Cursor, text: Text, dialect: Dialect, before: int, count: int, after: int
+) -> Table:
+    """Return the `count` rows of a mesh's vertices, with so many other lines before and after."""
+    cursor.skip(before)
+    start, width = cursor.offset, len(cursor.peek())
+    if (held := cursor.skip(count)) < count:
+        raise truncated(count, held)
+    stop, words = cursor.offset, cursor.peek()
+    like_a_vertex = len(words) == width and all(kind_of(word) != "text" for word in words)
+    if words and like_a_vertex and cursor.skip(after + 1) > after:
+        raise undercounted(count)
+    return Table(text, Layout(dialect, [True] * len(dialect.fields), start, count, False), stop)

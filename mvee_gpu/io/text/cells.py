@@ -9,12 +9,13 @@ from dataclasses import dataclass
 BLANKS = " "
 """The delimiter that stands for any run of spaces and tabs."""
 
-MISSING = ("", "NA", "N/A", "n/a", "na", "#N/A", "#NA", "<NA>", "NULL", "null", "None", "none")
+MISSING = ("", "NA", "N/A", "n/a", "na", "#N/A", "#NA", "<NA>", "NULL", "null", "None", "none", "?")
 _PRINTED_NAN = re.compile(r"[+-]?(nan\(\w*\)|1\.#(QNAN|IND|INF)0*)", re.IGNORECASE)
 
 _PADDING = " \t\r\n\xa0\ufeff\u200b\x1a'"
 _WORD = re.compile(r'"([^"]*)"(?!\S)|((?:\S|[\xa0\u202f](?=\d{3}))+)')
 _COMMENT = re.compile(r"\s*(//|#(?!N/?A|DIV/0!|(VALUE|REF|NUM|NULL)!|NAME\?|#{3,}[,;\t]\s*\S))")
+_LABEL = re.compile(r"\s*(#|//)[^\s#/]")
 _FORTRAN = re.compile(r"(?<=\d)[dD](?=[+-]\d+$)")
 _GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(\D)\d{3}(\1\d{3})*")
 _SPACERS = " \xa0\u202f\u2009'’"
@@ -27,6 +28,11 @@ def tidy(line: str) -> str:
 def is_comment(line: str) -> bool:
     """A spreadsheet's error values start with # too, and are data."""
     return bool(_COMMENT.match(line))
+
+
+def may_be_a_label(line: str) -> bool:
+    """Tell whether the mark of a comment is part of a word, as in #7 or #ff0000."""
+    return bool(_LABEL.match(line))
 
 
 def split(line: str, delimiter: str) -> list[str]:

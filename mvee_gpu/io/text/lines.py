@@ -1,18 +1,18 @@
 """A text file as runs of whole lines, in bytes that agree with ASCII, however it is stored."""
 
 import codecs
-import gzip
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mvee_gpu.io.limits import MAX_LINE_BYTES, Gunzipped
+
 GZIP = b"\x1f\x8b"
 END = 1 << 62
 
 CHUNK_BYTES = 8 << 20
-_LONGEST_LINE = 32 << 20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -56,12 +56,11 @@ class Text:
         rest = b""
         for block in self._blocks(start, stop, size or CHUNK_BYTES):
             data = rest + block
+            _check_line_lengths(data)
             cut = len(data) if start + len(data) == stop else _last_line_end(data, quoted)
             if cut:
                 yield start, data[:cut]
             start, rest = start + cut, data[cut:]
-            if len(rest) > _LONGEST_LINE:
-                raise ValueError("it has no line ends, so it is not a table; see --format")
         if rest:
             yield start, rest
 
@@ -83,7 +82,7 @@ class Text:
         return 1 + sum(len(data.splitlines()) for _, data in self.chunks(0, offset))
 
     def _open(self) -> Any:
-        return gzip.open(self.path) if self.packed else self.path.open("rb")
+        return Gunzipped(self.path) if self.packed else self.path.open("rb")
 
     def _blocks(self, start: int, stop: int, size: int) -> Iterator[bytes]:
         with self._open() as file:
@@ -111,6 +110,17 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError:
             pass
     return data.decode("latin-1")
+
+
+def _check_line_lengths(data: bytes) -> None:
+    start = 0
+    while (stop := start + MAX_LINE_BYTES) < len(data):
+        start = data.rfind(b"\n", start, stop) + 1 or data.rfind(b"\r", start, stop) + 1
+        if not start:
+            raise ValueError(
+                f"it has a line longer than the limit of {MAX_LINE_BYTES >> 20} MB, so it is not "
+                "a table with a point in each row; see --format"
+            )
 
 
 def _last_line_end(data: bytes, quoted: bool) -> int:

@@ -6,7 +6,7 @@ are tried first, on lines where they can only agree with it or fail.
 
 import csv
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -18,6 +18,7 @@ from mvee_gpu.io.formats.contract import Chunk, Pick, from_array, side_by_side
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
 from mvee_gpu.io.text.lines import Text, decode
+from mvee_gpu.runtime.notices import warn
 
 ARROW_FROM = 1 << 20
 """Fewer bytes would not repay importing PyArrow."""
@@ -35,6 +36,8 @@ class Dialect:
     ragged: bool = False
     """Lines may have more cells than there are fields."""
     advice: str = ""
+    labelled: bool = False
+    """The first column holds text, so a row may start with #."""
 
 
 class _LineError(Exception):
@@ -49,26 +52,35 @@ def parse(text: Text, offset: int, data: bytes, dialect: Dialect, pick: Pick) ->
             with suppress(ValueError, ImportError):
                 if chunk := quick(data, dialect, pick):
                     return chunk
+    doubtful: list[int] = []
     try:
-        return _carefully(data, dialect, pick)
+        chunk = _carefully(data, dialect, pick, doubtful)
     except _LineError as error:
         index, words = error.args
         raise ValueError(f"line {text.line_at(offset) + index}{words}") from None
+    if doubtful:
+        warn(
+            f"{text.path.name}: line {text.line_at(offset) + doubtful[0]} is a whole row, but "
+            "starts like a comment and is left out. If it is data, put its first cell in quotes"
+        )
+    return chunk
 
 
-def rows_of(data: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _rows_of(
+    data: bytes, delimiter: str, is_comment: Callable[[int, str], bool]
+) -> Iterator[tuple[int, list[str]]]:
     """Yield the index and the cells of each line that is not blank or a comment."""
     lines = [cells.tidy(decode(line)) for line in data.splitlines()]
     if delimiter == BLANKS or b'"' not in data:
         for index, line in enumerate(lines):
-            if not cells.is_comment(line) and any(row := cells.split(line, delimiter)):
+            if not is_comment(index, line) and any(row := cells.split(line, delimiter)):
                 yield index, row
         return
     index, row = 0, []
 
     def feed() -> Iterator[str]:
         for number, line in enumerate(lines):
-            yield "\n" if number == index and cells.is_comment(line) else line + "\n"
+            yield "\n" if number == index and is_comment(index, line) else line + "\n"
         yield _SENTINEL
 
     reader = cells.records(feed(), delimiter)
@@ -83,11 +95,27 @@ def rows_of(data: bytes, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise _LineError(index, " opens a quote that is never closed; close or remove it")
 
 
-def _carefully(data: bytes, dialect: Dialect, pick: Pick) -> Chunk:
+def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -> Chunk:
+    """Comments that could as well be rows go into `doubtful`."""
     width, read = len(dialect.fields), dialect.notation.read
+
+    def is_comment(index: int, line: str) -> bool:
+        if not cells.is_comment(line):
+            return False
+        row = cells.split(line, dialect.delimiter)
+        whole = len(row) >= width and not any(row[width:]) and row[0].strip("#/")
+        if 0 in pick.columns or not whole:
+            return True
+        if all(cells.kind_of(row[position]) != "number" for position in pick.columns):
+            return True
+        if dialect.labelled and cells.may_be_a_label(line):
+            return False
+        doubtful.append(index)
+        return True
+
     values: list[float] = []
     labels = []
-    for index, row in rows_of(data, dialect.delimiter):
+    for index, row in _rows_of(data, dialect.delimiter, is_comment):
         if len(row) < width or (any(row[width:]) and not dialect.ragged):
             if dialect.counts and len(row) == 1 and row[0].isdecimal():
                 continue

@@ -5,25 +5,28 @@ pass unnoticed are refused here instead, with the flag that settles them.
 """
 
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise, takewhile
 from typing import NamedTuple
 
-from mvee_gpu.io.columns import named_axes
 from mvee_gpu.io.formats.contract import ReadOptions, numbered
+from mvee_gpu.io.limits import check_columns
+from mvee_gpu.io.spellings import named_axes
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
 from mvee_gpu.io.text.lines import decode
 from mvee_gpu.io.text.parse import Dialect
 from mvee_gpu.runtime.memo import cached_property
 
-_ROWS, _CHARACTERS = 400, 100_000
+_ROWS, _CHARACTERS, _MAX_LINES = 400, 100_000, 100_000
 _NUMERIC_SHARE = 0.2
 """With this share of numbers a column is numeric, and its other cells are damaged."""
 
 _UNIT = re.compile(r"|[(\[]\D.*[)\]]|[mckµun]?m|ft|in|deg|rad|°|[mn]?s|px|-")
+_VECTOR = re.compile(r"(POINT ?Z? ?)?[\[(]\s*-?[\d.]+(e-?\d+)?[,\s]+-?[\d.][^()\[\]]*[\])]")
 _ADVICE = ", pick other columns with --columns, or see --header and --skip-lines"
 
 
@@ -65,17 +68,18 @@ class Layout(NamedTuple):
     """The offset of the first line of data."""
     promised: int | None
     quoted: bool
+    packed: Sequence[int] = ()
 
 
 def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
     """Read the layout from whole lines at the top of a file, which are all of it if `complete`."""
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", head[:4096])) > max(1, len(head[:4096]) // 50):
         raise ValueError("it is not text, nor any binary format that is known; see --format")
-    lines = _lines(head)[options.skip_lines :]
-    comments = [line for line in lines if cells.is_comment(line.text)]
-    lines = [line for line in lines if line.text.strip() and not cells.is_comment(line.text)]
-    sizes = accumulate(len(line.text) for line in lines[:_ROWS])
-    top = lines[: max(30, sum(size < _CHARACTERS for size in sizes))]
+    every = _lines(head, options.skip_lines)
+    labelled = _labelled_rows(every, options)
+    comments = [line for line in every if cells.is_comment(line.text) and line not in labelled]
+    lines = [line for line in every if not cells.is_comment(line.text) or line in labelled]
+    top = _top(lines)
     delimiter = options.delimiter or _delimiter(top, options)
     rows = _rows(top, delimiter)
     header, first = _header(rows, delimiter, options)
@@ -87,25 +91,82 @@ def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
 
     fields = _fields(header, body, width)
     numeric = _numeric(body, len(fields))
+    later = [cells.split(line.text, delimiter) for line in lines[len(top) :] if None in numeric]
     for position in (i for i, known in enumerate(numeric) if known is None):
-        later = (cells.split(line.text, delimiter)[position:][:1] for line in lines[len(top) :])
-        kinds = {cells.kind_of(cell) for found in later for cell in found} - {"missing"}
+        kinds = {cells.kind_of(cell) for row in later for cell in row[position : position + 1]} - {
+            "missing"
+        }
         unnamed = fields[position] == str(position)
         numeric[position] = "number" in kinds if kinds or complete or unnamed else None
     notation = _notation(body, numeric, delimiter, options)
-    dialect = Dialect(fields, delimiter, notation, bool(counts), advice=_ADVICE)
+    dialect = Dialect(
+        fields, delimiter, notation, bool(counts), advice=_ADVICE, labelled=numeric[0] is False
+    )
     start = body[0].line.offset
     promised = int(counts[-1].cells[0]) if counts else None
-    return Layout(dialect, numeric, start, promised, b'"' in head[start:])
+    packed = [at for at, cell in enumerate(body[0].cells[: len(fields)]) if _VECTOR.fullmatch(cell)]
+    return Layout(
+        dialect,
+        numeric,
+        start,
+        promised,
+        b'"' in head[start:],
+        packed if numeric.count(True) < 2 else (),
+    )
 
 
-def _lines(head: bytes) -> list[Line]:
+def _lines(head: bytes, skipped: int) -> list[Line]:
+    """Return the lines that are not blank."""
     raw = head.splitlines(keepends=True)
     edges = pairwise(accumulate(map(len, raw), initial=0))
-    return [
+    lines = (
         Line(number, *edge, cells.tidy(decode(text)))
         for number, (edge, text) in enumerate(zip(edges, raw, strict=True), 1)
+        if number > skipped and not text.isspace()
+    )
+    return [line for line in islice(lines, _MAX_LINES) if line.text.strip()]
+
+
+def _top(lines: Sequence[Line]) -> Sequence[Line]:
+    """Return as many of the first lines as are quick to look into."""
+    sizes = list(accumulate(len(line.text) for line in lines[:_ROWS]))
+    least = min(30, max(3, bisect(sizes, 4 * _CHARACTERS)))
+    top = lines[: max(least, bisect(sizes, _CHARACTERS))]
+    for line in top:
+        if len(line.text) > _CHARACTERS:
+            check_columns(max(len(line.text.split()), *(line.text.count(m) + 1 for m in "\t;|,")))
+    return top
+
+
+def _labelled_rows(lines: Sequence[Line], options: ReadOptions) -> set[Line]:
+    """Return the lines that start like comments, but are rows with a label such as #7."""
+    top = _top(
+        [
+            line
+            for line in lines
+            if not cells.is_comment(line.text) or cells.may_be_a_label(line.text)
+        ]
+    )
+    marked = {line for line in top if cells.is_comment(line.text)}
+    if not marked:
+        return marked
+    rows = _rows(top, options.delimiter or _delimiter(top, options))
+    usual = _usual([row for row in rows if row.line not in marked]) or _usual(rows)
+    if not usual or _numeric(usual, 1) != [False]:
+        return set()
+    width = len(usual[0].cells)
+    plain = [row for row in rows if row.line not in marked]
+    names = [
+        row
+        for row in takewhile(lambda row: "number" not in row.kinds, plain)
+        if len(row.cells) == width
     ]
+    below = names[-1].line.number if names else 0
+    return {
+        row.line
+        for row in rows
+        if row.line.number > below and len(row.cells) == width and "number" in row.kinds[1:]
+    } & marked
 
 
 def _rows(lines: Sequence[Line], delimiter: str) -> list[Row]:
@@ -185,7 +246,7 @@ def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row 
         return len(row.cells) >= width >= row.filled and kinds["number"] >= enough
 
     def could_name(row: Row) -> bool:
-        named = [bool(row.cells[i:][:1] != [""]) for i in columns if i or row.cells[0]]
+        named = [bool(row.cells[i : i + 1] != [""]) for i in columns if i or row.cells[0]]
         fits = len(row.cells) >= width and row.filled <= max(len(usual[0].cells), width)
         return (fits and 2 * sum(named) > len(named)) or _lacks_index(row, usual, width)
 

@@ -1,0 +1,193 @@
+"""Parquet, Feather and Arrow IPC, through PyArrow.
+
+The components of list and struct columns are further fields, after those of the schema.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
+from mvee_gpu.inputs.streams import GLANCE_ROWS, PART_VALUES, row_ranges
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.io.limits import check_columns
+from mvee_gpu.runtime.extras import require
+
+_SPAN_ROWS = 1 << 19
+
+
+def _arrow(module: str = "") -> Any:
+    return require(f"pyarrow{module}", "tables", "reading Parquet and Arrow")
+
+
+class _ArrowTable(Reader):
+    layout = "table"
+
+    def _describe(self, schema: Any) -> None:
+        check_columns(len(schema))
+        fields, numeric = list(schema.names), [_is_number(kind) for kind in schema.types]
+        self._sources: list[tuple[int, int | None]] = [(at, None) for at in range(len(fields))]
+        self._lengths: dict[int, int] = {}
+        vectors, packed = {}, []
+        for at, field in enumerate(schema):
+            parts = self._components(at, field)
+            if parts is None:
+                packed.append(at)
+            elif parts:
+                vectors[at] = range(len(fields), len(fields) + len(parts))
+                fields, numeric = [*fields, *parts.values()], numeric + [True] * len(parts)
+                self._sources += [(at, part) for part in parts]
+                check_columns(len(fields))
+        self.fields, self.numeric, self.vectors = fields, numeric, vectors
+        self.packed = packed if sum(numeric) < 2 else ()
+        with suppress(ValueError, TypeError, KeyError):
+            labels = schema.pandas_metadata["index_columns"]
+            self.index = [at for at, name in enumerate(schema.names) if name in labels]
+
+    def _components(self, at: int, field: Any) -> dict[int, str] | None:
+        """Name the numbers in each cell of a column. None means lists that are not vectors."""
+        kind = getattr(field.type, "storage_type", field.type)
+        if _arrow().types.is_struct(kind):
+            numbers = [index for index, each in enumerate(kind) if _is_number(each.type)]
+            return {index: f"{field.name}.{kind[index].name}" for index in numbers}
+        if "list" not in str(kind).partition("<")[0] or not _is_number(kind.value_type):
+            return {}
+        lengths: set[int] = set()
+        for span in self.spans()[:1]:
+            for batch in islice(self._batches(span, {at: field.name}, GLANCE_ROWS), 1):
+                lengths = set(_storage(batch[at]).value_lengths().drop_null().to_pylist()) - {0}
+        if len(lengths) != 1 or max(lengths) > 8 * MAX_DIMENSION:
+            return None
+        self._lengths[at] = max(lengths)
+        return {index: f"{field.name}[{index}]" for index in range(max(lengths))}
+
+    @abstractmethod
+    def _batches(self, span: Span, wanted: dict[int, str], step: int) -> Iterator[dict[int, Any]]:
+        """Yield some columns, given by position and name, about `step` rows at a time."""
+
+    def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
+        label = [] if pick.label is None else [pick.label]
+        sources = [self._sources[position] for position in (*pick.columns, *label)]
+        wanted = {at: self.fields[at] for at, _ in sources}
+        step = GLANCE_ROWS if brief else max(1, PART_VALUES // len(pick.columns))
+        for batch in self._batches(span, wanted, step):
+            split = {at for at, part in sources if part is not None}
+            parts = {at: self._split(at, _storage(batch[at])) for at in split}
+            columns = [batch[at] if part is None else parts[at][part] for at, part in sources]
+            labels = _labels(columns.pop()) if label else None
+            numbers = map(_numbers, columns, (self.fields[at] for at in pick.columns))
+            yield contract.side_by_side(list(numbers), labels)
+
+    def _split(self, at: int, column: Any) -> Sequence[Any]:
+        if at not in self._lengths:
+            return list(column.flatten())
+        name, length = self.fields[at], self._lengths[at]
+        lengths = column.value_lengths().fill_null(0).to_numpy()
+        if len(odd := lengths[(lengths != length) & (lengths != 0)]):
+            raise ValueError(
+                f"column {name!r} has vectors of {length} and of {odd[0]} numbers; see --columns"
+            )
+        values = _numbers(column.flatten(), name).reshape(-1, length)
+        if len(values) < len(column):
+            values, present = np.full((len(column), length), np.nan), values
+            values[lengths != 0] = present
+        return list(values.T)
+
+
+class Parquet(_ArrowTable):
+    """A span is a range of row groups."""
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path = path
+        with self._open() as file:
+            schema, metadata = file.schema_arrow, file.metadata
+        groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+        if any(group.num_columns and group.column(0).file_path for group in groups):
+            raise ValueError("it only refers to other files; name those instead")
+        self._group_rows = [group.num_rows for group in groups]
+        self._describe(schema)
+
+    def spans(self) -> list[Span]:
+        spans, start, rows = [], 0, 0
+        for stop, count in enumerate(self._group_rows, 1):
+            rows += count
+            if rows >= _SPAN_ROWS or (rows and stop == len(self._group_rows)):
+                spans.append(Span(start, stop, rows))
+                start, rows = stop, 0
+        return spans
+
+    def _batches(self, span: Span, wanted: dict[int, str], step: int) -> Iterator[dict[int, Any]]:
+        groups, rows = range(span.start, span.stop), 0
+        with self._open() as file:
+            for batch in file.iter_batches(step, groups, [*wanted.values()], use_threads=False):
+                rows += len(batch)
+                yield {at: batch[name] for at, name in wanted.items()}
+        if rows != span.rows:
+            raise contract.truncated(sum(self._group_rows))
+
+    def _open(self) -> Any:
+        return _arrow(".parquet").ParquetFile(self._path, buffer_size=1 << 20, pre_buffer=False)
+
+
+class Ipc(_ArrowTable):
+    """A span is a range of record batches. A stream, and Feather's first version, is one span."""
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path = path
+        with path.open("rb") as file:
+            self._magic = file.read(4)
+        with _arrow().OSFile(str(path)) as file:
+            opened = self._open(file)
+            schema, self._count = opened.schema, getattr(opened, "num_record_batches", 1)
+        self._describe(schema)
+
+    def spans(self) -> list[Span]:
+        step = max(1, self._count * 8 * PART_VALUES // self._path.stat().st_size)
+        return [Span(start, stop, None) for start, stop in row_ranges(self._count, step)]
+
+    def _batches(self, span: Span, wanted: dict[int, str], step: int) -> Iterator[dict[int, Any]]:
+        with _arrow().OSFile(str(self._path)) as file:
+            opened = self._open(file)
+            whole = self._magic != b"ARRO"
+            for batch in opened if whole else map(opened.get_batch, range(span.start, span.stop)):
+                batch.select(list(wanted)).validate(full=True)  # nothing else checks its offsets
+                for start in range(0, len(batch), step):
+                    yield {at: batch.column(at).slice(start, step) for at in wanted}
+
+    def _open(self, file: Any) -> Any:
+        if self._magic == b"FEA1":
+            return _arrow(".feather").read_table(file).to_reader()
+        ipc = _arrow(".ipc")
+        return ipc.open_file(file) if self._magic == b"ARRO" else ipc.open_stream(file)
+
+
+def _storage(column: Any) -> Any:
+    return getattr(column, "storage", column)
+
+
+def _is_number(kind: Any) -> bool:
+    types = _arrow().types
+    return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
+
+
+def _numbers(column: Any, name: str) -> Any:
+    if isinstance(column, np.ndarray):
+        return column
+    if not _is_number(column.type) and str(column.type) != "bool":
+        raise ValueError(f"column {name!r} holds {column.type}, not numbers; see --columns")
+    if column.null_count or str(column.type).startswith("decimal"):
+        column = column.cast("float64", safe=False)
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _labels(column: Any) -> Any:
+    if isinstance(column, np.ndarray) or (_is_number(column.type) and not column.null_count):
+        return _numbers(column, "")
+    coded = column.cast("string").fill_null("").dictionary_encode()
+    return np.array(coded.dictionary.to_pylist(), str)[coded.indices.to_numpy()]

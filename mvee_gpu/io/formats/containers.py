@@ -1,0 +1,257 @@
+"""Files of several arrays: .npz, HDF5 and Zarr. Nothing is ever unpickled."""
+
+import json
+import math
+import os
+import re
+import zipfile
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.inputs.streams import GLANCE_ROWS, slice_rows
+from mvee_gpu.io.folders import is_zarr
+from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.io.formats.npy import Entry, npy_header
+from mvee_gpu.io.formats.packing import Packing, unwritten_share
+from mvee_gpu.io.formats.records import describe
+from mvee_gpu.io.limits import check_expansion
+from mvee_gpu.io.spellings import named_axes
+from mvee_gpu.runtime.extras import require
+
+_POSE = re.compile(r"(?i)pose|transform|rotation|[ei][xn]trinsic|affine|calib|homograph|to_?world")
+_CLOUD = re.compile(r"(?i)point|cloud|xyz|coord|vert|position")
+
+
+class _Container(Reader):
+    """One array of a file that has several, or its 1-D arrays x, y and z as columns.
+
+    An organised scan (rows, columns, d) is read row after row.
+    """
+
+    layout = "table"
+
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path = path
+        self.notes: list[str] = []
+        entries = self._entries(path)
+        self._name = _array_name(entries, options, self.notes)
+        if self._name is None:
+            flat = [name for name, entry in entries.items() if len(entry.shape) == 1]
+            axes = named_axes(flat)
+            used = [flat[position] for position in (axes.positions if axes else [0])]
+            self._lead = entries[used[0]]
+            self.fields = [name for name in flat if entries[name].shape == self._lead.shape]
+            self.numeric = [entries[name].dtype.kind in "iuf" for name in self.fields]
+            if not set(used) <= set(self.fields):
+                raise ValueError("its arrays x, y and z differ in length; see --dataset")
+        else:
+            self._lead = entries[self._name]
+            organised = self._lead.shape[-1:] in ((2,), (3,))
+            width = self._lead.width(3 if organised else 2)
+            self.fields, self.numeric, self.vectors = describe(self._lead.dtype, width)
+        self._inner = math.prod(self._lead.shape[1:-1])
+        names = self.fields if self._name is None else [self._name]
+        self._packings = self._inspect({name: entries[name] for name in names})
+
+    @abstractmethod
+    def _entries(self, path: Path) -> dict[str, Entry]: ...
+
+    @abstractmethod
+    def _open(self) -> AbstractContextManager[Any]:
+        """Give a mapping from names to arrays that can be sliced."""
+
+    @abstractmethod
+    def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
+        """Check that the arrays are really there, and return how their values are stored."""
+
+    def _step(self) -> int:
+        return slice_rows(self._lead._replace(shape=(0, math.prod(self._lead.shape[1:]))))
+
+    def spans(self) -> list[Span]:
+        spans = contract.row_spans(self._lead.shape[0], self._step())
+        return [Span(start, stop, self._inner * (stop - start)) for start, stop, _ in spans]
+
+    def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
+        step = max(1, GLANCE_ROWS // max(self._inner, 1)) if brief else self._step()
+        with self._open() as arrays:
+            for start in range(span.start, span.stop, step):
+                rows = slice(start, min(start + step, span.stop))
+
+                def load(name: str, rows: slice = rows) -> Any:
+                    return self._packings[name].apply(arrays[name][rows])
+
+                if self._name is None:
+                    labels = None if pick.label is None else load(self.fields[pick.label])
+                    yield contract.side_by_side(
+                        [load(self.fields[i]) for i in pick.columns], labels
+                    )
+                else:
+                    block = load(self._name)
+                    plain = block.dtype.names is None
+                    yield contract.from_array(
+                        block.reshape(-1, len(self.fields)) if plain else block, pick
+                    )
+
+
+def _array_name(entries: dict[str, Entry], options: ReadOptions, notes: list[str]) -> str | None:
+    """Return the array that holds the points, or None for 1-D arrays as columns."""
+    listed = ", ".join(f"{name!r} {entry.shape}" for name, entry in list(entries.items())[:20])
+    if options.dataset is not None:
+        if options.dataset.strip("/") not in entries:
+            raise ValueError(f"it has no array {options.dataset!r} of its own, only {listed}")
+        return options.dataset.strip("/")
+    if not entries:
+        raise ValueError("there are no points: it holds no arrays, and links are not followed")
+    sizes = {name: math.prod(entry.shape) for name, entry in entries.items()}
+    poses = {name for name in entries if _is_pose(name, entries[name], max(sizes.values()))}
+    rest = {name: entry for name, entry in entries.items() if name not in poses}
+    tables = [name for name, entry in rest.items() if len(entry.shape) == 2 or entry.dtype.names]
+    flat = [name for name, entry in rest.items() if len(entry.shape) == 1]
+    if "points" in tables or len(entries) == len(rest) == 1:
+        return "points" if "points" in tables else next(iter(rest))
+
+    axes = named_axes(flat)
+    if axes:
+        x, y = (entries[flat[position]].shape[0] for position in axes.positions[:2])
+        if (
+            len(axes.positions) == 2
+            and x > 3
+            and any(e.shape[-2:] == (y, x) for e in rest.values())
+        ):
+            raise ValueError(f"it holds a grid, {listed}, and not a list of points; see --dataset")
+    if (axes and (axes.plain or not tables)) or (flat and options.columns and not tables):
+        return None
+    if len(tables) != 1:
+        raise ValueError(
+            f"it holds {listed}, and no one array is plainly the cloud; pick one with --dataset"
+        )
+    if sizes[tables[0]] < max(sizes.values()) and not _CLOUD.search(tables[0]):
+        notes.append(f"of {listed}, {tables[0]!r} is taken to be the cloud; name it with --dataset")
+    return tables[0]
+
+
+def _is_pose(name: str, entry: Entry, largest: int) -> bool:
+    if entry.shape not in ((3, 3), (3, 4), (4, 4), (4, 3)) or _CLOUD.search(name.split("/")[-1]):
+        return False
+    return bool(_POSE.search(name)) or math.prod(entry.shape) < largest
+
+
+class Npz(_Container):
+    def _entries(self, path: Path) -> dict[str, Entry]:
+        entries, self._sizes = {}, {}
+        with zipfile.ZipFile(path) as archive:
+            for member in archive.infolist():
+                if member.filename.endswith(".npy"):
+                    with archive.open(member) as file:
+                        entry = npy_header(file)[0]
+                    size = 0 if entry.dtype.hasobject else entry.dtype.itemsize
+                    if math.prod(entry.shape) * size > member.file_size:
+                        raise contract.truncated(entry.shape[0])
+                    name = member.filename.removesuffix(".npy")
+                    entries[name], self._sizes[name] = entry, member.file_size
+        if not entries:
+            raise ValueError("it is a zip archive with no arrays; unpack it, or save it as CSV")
+        return entries
+
+    def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
+        unpacked = sum(self._sizes[name] for name in entries)
+        check_expansion(unpacked, self._path.stat().st_size, "if it is sound, save it as .npy")
+        return dict.fromkeys(entries, Packing())
+
+    def spans(self) -> list[Span]:
+        count = self._lead.shape[0]
+        return [Span(0, count, count * self._inner)] if count else []
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with np.load(self._path, allow_pickle=False) as archive:
+            yield _Loaded(archive)
+
+
+class _Loaded(dict[str, Any]):
+    """Decompresses each member once."""
+
+    def __init__(self, archive: Any) -> None:
+        self._archive = archive
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, self._archive[name])
+
+
+class Hdf5(_Container):
+    def _entries(self, path: Path) -> dict[str, Entry]:
+        entries = {}
+
+        def note(name: str, item: Any) -> None:
+            if getattr(item, "shape", None) and not item.is_virtual and not item.external:
+                entries[name] = Entry(item.shape, item.dtype, item.chunks)
+
+        with self._open() as file:
+            file.visititems(note)  # which follows no external link
+        return entries
+
+    def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
+        packings = {}
+        with self._open() as file:
+            for name, entry in entries.items():
+                array = file[name]
+                stored = (
+                    array.id.get_num_chunks()
+                    if entry.chunks
+                    else min(array.id.get_storage_size(), 1)
+                )
+                share = unwritten_share(name, entry, entry.chunks or entry.shape, stored)
+                fill = array.fillvalue if entry.dtype.kind in "iuf" else None
+                packings[name] = Packing.of(entry, array.attrs, fill)
+                if share and fill in (0, 1) and fill not in packings[name].fills:
+                    self.notes.append(
+                        f"{share:.0%} of array {name!r} was never written, and reads as {fill:g}"
+                    )
+        return packings
+
+    def _open(self) -> Any:
+        return require("h5py", "hdf5", "reading HDF5").File(self._path, "r")
+
+
+class Zarr(_Container):
+    def _entries(self, path: Path) -> dict[str, Entry]:
+        if not is_zarr(path):
+            raise ValueError(
+                "it is neither a Zarr store nor a folder of Parquet parts; for other files, name "
+                "them: folder/*"
+            )
+        with self._open() as root:
+            members = root.items() if isinstance(root, dict) else root.members(max_depth=None)
+            arrays = {name: item for name, item in members if hasattr(item, "shape")}
+        for array in arrays.values():
+            if (
+                "pickle"
+                in json.dumps({**array.metadata.to_dict(), "attributes": 0}, default=str).lower()
+            ):
+                raise ValueError("it has a pickle codec, which could run code; save plain numbers")
+        return {name: Entry(each.shape, each.dtype, each.chunks) for name, each in arrays.items()}
+
+    def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
+        """Zarr leaves out chunks that hold only the fill value, so a few may well be absent."""
+        packings = {}
+        with self._open() as root:
+            for name, entry in entries.items():
+                array, walk = root[name], os.walk(self._path / name)
+                stored = sum(
+                    each[0] != "." and each != "zarr.json" for _, _, files in walk for each in files
+                )
+                unwritten_share(name, entry, array.shards or array.chunks, stored)
+                packings[name] = Packing.of(entry, array.attrs.asdict(), array.fill_value)
+        return packings
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        zarr = require("zarr", "zarr", "reading Zarr")
+        root = zarr.open(zarr.storage.LocalStore(self._path, read_only=True), mode="r")
+        yield {"": root} if hasattr(root, "shape") else root

@@ -1,0 +1,104 @@
+"""How people spell the names of coordinates, and of columns that only number the rows."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_BRACKETS = re.compile(r"\([^)]*\)|\[\D[^\]]*\]|\{[^}]*\}")
+_WORDS = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[^\W_]+|[°#]")
+_DEGREES = {"°", "deg", "degree", "degrees", "dd"}
+_UNITS = _DEGREES | {
+    *("m", "mm", "cm", "km", "um", "µm", "μm", "nm", "ft", "usft", "feet", "in", "px", "pixel"),
+    *("pixels", "metre", "metres", "meter", "meters", "å", "masl"),
+}
+_FILLERS = {
+    *("point", "pt", "pos", "position", "coord", "coords", "coordinate", "loc", "location"),
+    *("centroid", "center", "centre", "cartesian", "utm", "decimal", "gps", "wgs", "84"),
+}
+_GLUED = re.compile(r"(?:pos|coord|point)(?=[xyz]$)|(?<=^[xyz])(?:pos|coord|coordinate|loc)$")
+
+_PLANES = [
+    ({"x"}, {"y"}),
+    ({"easting", "east", "eastings"}, {"northing", "north", "northings"}),
+    ({"longitude", "lon", "long", "lng"}, {"latitude", "lat"}),
+    ({"e"}, {"n"}),
+]
+_ELEVATIONS = {"elevation", "elev", "altitude", "alt"}
+_HEIGHTS = {"height", "h", "ht", "depth", "level", "rl"}
+"""Beside x and y these are as often the size of something."""
+
+_NUMBERING = {"id", "idx", "index", "no", "nr", "#", "rowid", "rowname", "rownames", "serial"}
+_NUMBERING |= {"fid", "oid", "gid", "pid", "uid", "objectid", "pointid", "ptid"}
+_COUNTED = {"row", "point", "pt", "p", "number", "num", "record", "sample", "station", "obs"}
+
+
+class Axes(NamedTuple):
+    positions: list[int]
+    """x, y and perhaps z. A name that occurs twice gives both positions."""
+    distinct: bool = True
+    plain: bool = True
+    """They are called x and y, rather than by a word for them."""
+    heights: Sequence[int] = ()
+    """Columns that were left out, but may be z."""
+
+
+def _words(name: str) -> list[str]:
+    return [word.lower() for word in _WORDS.findall(name)]
+
+
+def _core(name: str) -> tuple[str, str]:
+    """Return the group or struct that a name is in, and the name without units and fillers."""
+    bare = _BRACKETS.sub(" ", name).strip()
+    parts = re.fullmatch(r"(.*)[./]([A-Za-z]+)", bare)
+    nested = parts and parts[2].lower() not in _UNITS
+    parent, leaf = parts.groups() if parts and nested else ("", bare)
+    words = [word for word in _words(leaf) if word not in _UNITS | _FILLERS]
+    return parent, _GLUED.sub("", " ".join(words))
+
+
+def named_axes(fields: Sequence[str]) -> Axes | None:
+    """Find the fields that are named as coordinates. Exact names beat those with units or words."""
+    groups: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for position, name in enumerate(fields):
+        parent, core = _core(name) if len(name) < 80 else ("", "")
+        groups[parent][core].append(position)
+
+    def find(names: dict[str, list[int]], words: set[str]) -> list[int]:
+        found = sorted(position for word in words for position in names.get(word, ()))
+        return [at for at in found if fields[at].strip().lower() in words] or found
+
+    for across, along in _PLANES:
+        having = [p for p, names in groups.items() if find(names, across) and find(names, along)]
+        if not having:
+            continue
+        names, plain = groups["" if "" in having else having[0]], "x" in across
+        x, y, heights = find(names, across), find(names, along), find(names, _HEIGHTS)
+        z = find(names, {"z"}) or find(names, _ELEVATIONS) or ([] if plain else heights)
+        if "e" in across and not z:
+            continue
+        distinct = max(map(len, (x, y, z))) == 1 and ("" in having or len(having) == 1)
+        return Axes([*x, *y, *z], distinct, plain, [] if z or "width" in names else heights)
+    return None
+
+
+def is_in_degrees(name: str) -> bool:
+    return bool(_DEGREES & {*_words(name)}) or _core(name)[1] in _PLANES[2][0] | _PLANES[2][1]
+
+
+def is_a_length(name: str) -> bool:
+    in_units = bool((_UNITS - _DEGREES - {"in"}) & {*_words(name)[1:]})
+    return in_units or _core(name)[1] in {"z", *_ELEVATIONS, *_HEIGHTS}
+
+
+def is_numbering(name: str) -> bool:
+    """Tell whether a name says that its column only tells the rows apart."""
+    words = _words(name)
+    if len(words) == 2 and words[0] in _COUNTED and words[1] in ("number", "num", "name", "index"):
+        return True
+    return words == ["index"] or "id" in words[:1] or bool({*words[-1:]} & _NUMBERING - {"index"})
+
+
+def may_be_numbering(name: str) -> bool:
+    """Tell whether a name would suit such a column, if its values count up."""
+    return is_numbering(name) or " ".join(_words(name)) in _COUNTED
