@@ -47,4 +47,6 @@ def test_links():
             path = page.parent / target if target else page
             assert path.exists(), (page.name, target)
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else [""]
-            assert anchor in [title.lower().replace(" ", "-") for title in titles], (page, anchor)
+            assert anchor in [
+                title.lower().replace(" ", "-").replace("`", "") for title in titles
+            ], (page, anchor)
