@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from mvee_gpu import datasets as datasets
     from mvee_gpu.applications.design import Design, d_optimal_design
     from mvee_gpu.applications.groups import mvee_groups
+    from mvee_gpu.applications.inscribed import InscribedResult, inscribed_ellipsoid
+    from mvee_gpu.applications.shapes import ShapesResult, mvee_balls, mvee_ellipsoids
     from mvee_gpu.applications.trimmed import TrimmedResult, mvee_trimmed
     from mvee_gpu.ellipsoid import Ellipsoid
     from mvee_gpu.fit import mvee
@@ -24,13 +26,18 @@ __all__ = [
     "ConvergenceWarning",
     "Design",
     "Ellipsoid",
+    "InscribedResult",
     "Progress",
     "Result",
+    "ShapesResult",
     "Stats",
     "Status",
     "TrimmedResult",
     "d_optimal_design",
+    "inscribed_ellipsoid",
     "mvee",
+    "mvee_balls",
+    "mvee_ellipsoids",
     "mvee_groups",
     "mvee_trimmed",
     "plot",
@@ -41,13 +48,18 @@ _HOMES = {
     "ConvergenceWarning": "result",
     "Design": "applications.design",
     "Ellipsoid": "ellipsoid",
+    "InscribedResult": "applications.inscribed",
     "Progress": "result",
     "Result": "result",
+    "ShapesResult": "applications.shapes",
     "Stats": "result",
     "Status": "result",
     "TrimmedResult": "applications.trimmed",
     "d_optimal_design": "applications.design",
+    "inscribed_ellipsoid": "applications.inscribed",
     "mvee": "fit",
+    "mvee_balls": "applications.shapes",
+    "mvee_ellipsoids": "applications.shapes",
     "mvee_groups": "applications.groups",
     "mvee_trimmed": "applications.trimmed",
     "plot": "plotting",

@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvee_gpu.backends.dispatch import measure
+from mvee_gpu.backends.dispatch import map_on_host, measure
+from mvee_gpu.backends.host import host_query
+from mvee_gpu.geometry import construction, pairs
 from mvee_gpu.geometry.axes import principal_axes
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.hull import Hull, find_hull
+from mvee_gpu.geometry.hull import Hull
+from mvee_gpu.geometry.nearest import Surface
 from mvee_gpu.geometry.precise import UNIT, lengths
+from mvee_gpu.geometry.surface import surface_areas, triangles
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.door import admit_query
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.io import stored
-from mvee_gpu.runtime.aliases import Floats, read_only
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.memo import cached_property
 
 
@@ -54,6 +58,28 @@ class Ellipsoid:
         if principal:
             ellipsoid.__dict__["_principal"] = principal
         return ellipsoid
+
+    @classmethod
+    def from_axes(
+        cls, center: ArrayLike, radii: ArrayLike, axes: ArrayLike | None = None
+    ) -> "Ellipsoid":
+        """Return the ellipsoid with these semi-axis lengths, in any order. Zeros make it flat.
+
+        Column i of `axes` is the unit direction of `radii[i]`; by default, coordinate i.
+        """
+        middle, sizes = _floats(center, "center"), _floats(radii, "radii")
+        sizes = sizes if sizes.ndim else np.full(middle.size, sizes)
+        directions = np.eye(middle.size) if axes is None else _floats(axes, "axes")
+        with np.errstate(all="ignore"):
+            return cls._of(construction.from_axes(middle, sizes, directions))
+
+    @classmethod
+    def from_matrix(cls, center: ArrayLike, matrix: ArrayLike) -> "Ellipsoid":
+        """Return the points with (x − center)ᵀ matrix (x − center) ≤ 1, for a definite matrix."""
+        with np.errstate(all="ignore"):
+            return cls._of(
+                construction.from_matrix(_floats(center, "center"), _floats(matrix, "matrix"))
+            )
 
     @property
     def center(self) -> Floats:
@@ -127,6 +153,11 @@ class Ellipsoid:
             return float(np.exp(self.log_volume))
 
     @property
+    def surface_area(self) -> float:
+        """The area of the surface, or in 2-D the perimeter. Both sides of a flat one count."""
+        return float(surface_areas(self.radii[None])[0])
+
+    @property
     def angle(self) -> float:
         """In 2-D, the radians anticlockwise from the x axis to the long axis, in (−π/2, π/2]."""
         self._require_dimension(2, "angle")
@@ -163,6 +194,87 @@ class Ellipsoid:
         return measure(
             self._frame, admit_query(points, self.dimension, self._columns), as_mask=False
         )
+
+    def closest_point(self, points: ArrayLike) -> Any:
+        """Return the nearest point of the surface, for one point (d,) or each of many (n, d).
+
+        If several are equally near, as from the centre, it is one of them. All of a flat ellipsoid
+        counts as its surface.
+        """
+        query = admit_query(points, self.dimension, self._columns)
+        return map_on_host(self._surface.closest_points, query, self.dimension, (self.dimension,))
+
+    def signed_distance(self, points: ArrayLike) -> Any:
+        """Return the Euclidean distance from the surface, negative inside, for one point or many.
+
+        It is positive exactly where `contains` is false. It is 0 all over a flat ellipsoid.
+        """
+        query = admit_query(points, self.dimension, self._columns)
+        return map_on_host(self._signed_distances, query, self.dimension, ())
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self.center, self.radii, self.axes)
+
+    def _signed_distances(self, points: Reals) -> Floats:
+        distances = self._surface.distances(points)
+        inside = host_query.measure(self._frame, points, as_mask=True)
+        inward = 0.0 if self.rank < self.dimension else -distances
+        return np.where(inside, inward, np.maximum(distances, 5e-324))
+
+    def intersects(self, other: "Ellipsoid") -> bool:
+        """Tell whether the two solids have a point in common. Touching counts.
+
+        Within rounding of contact, either answer may come.
+        """
+        with np.errstate(all="ignore"):
+            return pairs.meet(self._frame, self._partner(other))
+
+    def encloses(self, other: "Ellipsoid") -> bool:
+        """Tell whether every point of `other` is in this one. Touching from inside counts.
+
+        Within rounding of contact, either answer may come, but an ellipsoid encloses itself.
+        """
+        with np.errstate(all="ignore"):
+            return pairs.holds(self._frame, self._partner(other))
+
+    def _partner(self, other: "Ellipsoid") -> Frame:
+        """Return the other's frame, with its columns matched by name as those of a query are."""
+        if not isinstance(other, Ellipsoid):
+            raise TypeError(f"other must be an Ellipsoid, not {type(other).__name__}")
+        if other.dimension != self.dimension:
+            raise ValueError(
+                f"this ellipsoid is {self.dimension}-D, and the other {other.dimension}-D"
+            )
+        if self._columns and other._columns:
+            order = ColumnOrder(self._columns).positions(other._columns)
+            return (
+                other.transformed(np.eye(self.dimension)[order])._frame if order else other._frame
+            )
+        return other._frame
+
+    def transformed(self, A: ArrayLike, b: ArrayLike | None = None) -> "Ellipsoid":
+        """Return the image under x ↦ A @ x + b, for any (k, d) matrix A.
+
+        With rows of the identity as A, that is the shadow on those columns.
+        """
+        linear = _floats(A, "A")
+        if linear.shape[1:] != (self.dimension,) or not len(linear):
+            raise ValueError(f"A must have shape (k, {self.dimension}), not {linear.shape}")
+        shift = np.zeros(len(linear)) if b is None else _floats(b, "b")
+        if shift.shape not in ((), linear.shape[:1]):
+            raise ValueError(f"b must have shape ({len(linear)},), not {shift.shape}")
+        with np.errstate(all="ignore"):
+            return Ellipsoid._of(construction.image(self._frame, linear, shift))
+
+    def mesh(self) -> tuple[Floats, Ints]:
+        """Return vertices (m, 3) on the surface, and triangles (k, 3) that face outwards.
+
+        It is for 3-D, and for 2-D, where the ellipse lies in the plane z = 0.
+        """
+        if self.dimension != 2:
+            self._require_dimension(3, "mesh")
+        return triangles(self.center, self.axes * self.radii)
 
     def scaled(self, factor: float) -> "Ellipsoid":
         """Return the ellipsoid with the same centre and every radius multiplied by `factor`."""
@@ -268,35 +380,11 @@ def _stored_hull(record: Mapping[str, Any]) -> Hull:
     return Hull(free, dependent, slopes, tolerance)
 
 
+def _floats(values: ArrayLike, name: str) -> Floats:
+    return np.array(real_array(values, name), dtype=np.float64, order="C")
+
+
 def _checked_frame(center: ArrayLike, transform: ArrayLike, hull: Hull | None) -> Frame:
-    center = np.array(real_array(center, "center"), dtype=np.float64)
-    transform = np.array(real_array(transform, "transform"), dtype=np.float64, order="C")
-    dimension = center.size
-    if transform.size == 0:
-        transform = transform.reshape(0, dimension)
-    if not dimension or transform.shape[1:] != center.shape or len(transform) > dimension:
-        raise ValueError(
-            "center must have shape (d,) and transform (rank, d) with rank ≤ d, "
-            f"not {center.shape} and {transform.shape}"
-        )
-    if not (np.isfinite(center).all() and np.isfinite(transform).all()):
-        raise ValueError("center and transform must be finite")
-    with np.errstate(all="ignore"):
-        try:
-            frame = Frame(center, transform, hull or _span_of_rows(center, transform))
-            shape = len(frame.hull.free), len(frame.hull.free) + len(frame.hull.dependent)
-            if shape == transform.shape and frame.noise < 1:
-                return frame
-        except (np.linalg.LinAlgError, IndexError, ValueError):
-            pass
-    raise ValueError("the rows of transform must be independent, and as many as the rank")
-
-
-def _span_of_rows(center: Floats, transform: Floats) -> Hull:
-    if len(transform) == len(center):
-        return Hull.whole(len(center))
-    directions = np.vstack([transform / lengths(transform)[:, None], np.zeros_like(center)])
-    hull = find_hull(directions, centered=True)[0]
-    magnitude = np.abs(center) + Frame(center, transform, hull).extent
-    noise = 8 * (len(center) + 2) * UNIT * np.abs(hull.equations) @ magnitude
-    return hull.with_tolerance(np.maximum(noise, 1e-295))
+    return construction.from_transform(
+        _floats(center, "center"), _floats(transform, "transform"), hull
+    )

@@ -129,13 +129,13 @@ def mvee(
 
 def fit_points(points: Input, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
-    return _fit(_open(points, options), options, points)[0]
+    return fit_cloud(_open(points, options), options, points.columns)[0]
 
 
 def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
     """Also return the coordinates of the support, which a stream could not cheaply give again."""
     cloud = _open(points, options)
-    result, support = _fit(cloud, options, points)
+    result, support = fit_cloud(cloud, options, points.columns)
     if support is None:
         assert isinstance(cloud, HostCloud)
         support = cloud.gather(result.support)
@@ -146,9 +146,12 @@ def _open(points: Input, options: Options) -> Cloud:
     return open_cloud(points, Placement(options.backend, options.device), passes=options.passes)
 
 
-def _fit(cloud: Cloud, options: Options, points: Input) -> tuple[Result, Points | None]:
+def fit_cloud(
+    cloud: Cloud, options: Options, columns: Names | None
+) -> tuple[Result, Points | None]:
+    """Return the result, and the support's points unless a direct fit left them in the array."""
     began = time.perf_counter()
-    small = _fit_small(cloud, options, points.columns, began)
+    small = _fit_small(cloud, options, columns, began)
     if small and small.converged:
         return small, None
     run = Run(cloud, options, began)
@@ -158,9 +161,7 @@ def _fit(cloud: Cloud, options: Options, points: Input) -> tuple[Result, Points 
         if stopped and options.strategy == "auto" and isinstance(cloud, ArrayCloud):
             found = against_equal_weights(run, found)
     run.report()
-    return _result(
-        run, found, points.columns, small.n_skipped if small else run.skipped
-    ), found.support
+    return _result(run, found, columns, small.n_skipped if small else run.skipped), found.support
 
 
 def _fit_small(

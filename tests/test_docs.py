@@ -16,6 +16,7 @@ from tests.io import writers
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
+NO_EXAMPLE = {"plot", "read_points"}
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,7 @@ def test_examples(page, command):
             assert command(*shlex.split(line, comments=True))[0] == 0, line
 
 
-@pytest.mark.parametrize("name", ["mvee", "mvee_groups", "mvee_trimmed", "d_optimal_design"])
+@pytest.mark.parametrize("name", sorted({n for n in mvee_gpu.__all__ if n.islower()} - NO_EXAMPLE))
 def test_docstrings(name):
     function = getattr(mvee_gpu, name)
     (example,) = doctest.DocTestFinder().find(function, globs={name: function})

@@ -1,15 +1,72 @@
-"""Draw the README's picture: python docs/images/draw.py"""
+"""Draw the pictures of the docs: python docs/images/draw.py"""
 
 from pathlib import Path
 
+import numpy as np
+from matplotlib import patches
 from matplotlib.figure import Figure
+from scipy.spatial import ConvexHull
 
 import mvee_gpu
+from mvee_gpu import Ellipsoid
 
-figure = Figure(figsize=(11, 4.6), layout="constrained")
-for place, (d, seed) in enumerate([(2, 3), (3, 5)], 1):
-    points = mvee_gpu.datasets.clusters(8000, d, seed=seed, n_clusters=4)
-    ax = figure.add_subplot(1, 2, place, projection="3d" if d == 3 else None)
-    mvee_gpu.plot(mvee_gpu.mvee(points), points, ax)
-figure.axes[0].legend(loc="lower left")
-figure.savefig(Path(__file__).with_name("fit.png"), dpi=100)
+GREY, BLUE, ORANGE = "#94a3b8", "#2563eb", "#ea580c"
+
+
+def fit():
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    for place, (d, seed) in enumerate([(2, 3), (3, 5)], 1):
+        points = mvee_gpu.datasets.clusters(8000, d, seed=seed, n_clusters=4)
+        ax = figure.add_subplot(1, 2, place, projection="3d" if d == 3 else None)
+        mvee_gpu.plot(mvee_gpu.mvee(points), points, ax)
+    figure.axes[0].legend(loc="lower left")
+    return figure
+
+
+def ellipse(ax, shape, **style):
+    style = style or {"fill": False, "color": BLUE, "linewidth": 2}
+    angle = np.degrees(shape.angle)
+    ax.add_patch(patches.Ellipse(shape.center, *2 * shape.radii, angle=angle, **style))
+
+
+def geometry():
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    around, inside, nearest = figure.subplots(1, 3)
+    random = np.random.default_rng(4)
+
+    shapes = [
+        Ellipsoid.from_axes([0, 0], radii).transformed(np.linalg.qr(turn).Q, center)
+        for radii, turn, center in zip(
+            [0.5, 0.8, 0.3, [1.1, 0.3], [0.9, 0.5], [0.7, 0.1], 0.4],
+            random.normal(size=(7, 2, 2)),
+            [[-2.4, 0], [2, 0.6], [0, 1.4], [-0.6, -0.9], [0.2, 0.3], [-1.6, 0.8], [1.5, -0.8]],
+            strict=True,
+        )
+    ]
+    result = mvee_gpu.mvee_ellipsoids(shapes)
+    for shape in shapes:
+        ellipse(around, shape, color=GREY, alpha=0.7, linewidth=0)
+    ellipse(around, result.ellipsoid)
+    around.plot(*result.contact_points.T, "o", color=ORANGE)
+
+    hull = ConvexHull([(0, 0), (0.5, 1), (2, 1.5), (3, 0.5), (1, -0.5)])
+    inside.fill(*hull.points[hull.vertices].T, color=GREY, alpha=0.5)
+    largest = mvee_gpu.inscribed_ellipsoid(hull.equations[:, :-1], -hull.equations[:, -1])
+    ellipse(inside, largest.ellipsoid)
+
+    points = random.uniform(-1, 1, (40, 2)) * [4.5, 2.8]
+    ellipse(nearest, result.ellipsoid)
+    for point, foot in zip(points, result.ellipsoid.closest_point(points), strict=True):
+        nearest.plot(*np.transpose([point, foot]), color=GREY)
+    nearest.plot(*points.T, "o", color=ORANGE, markersize=4)
+
+    titles = ["mvee_ellipsoids", "inscribed_ellipsoid", "closest_point"]
+    for ax, title in zip(figure.axes, titles, strict=True):
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.set_title(title, family="monospace")
+        ax.set_axis_off()
+    return figure
+
+
+for picture in (fit, geometry):
+    picture().savefig(Path(__file__).with_name(f"{picture.__name__}.png"), dpi=100)

@@ -8,7 +8,9 @@
 #include "interpreter.h"
 #include "measure.h"
 #include "momentum.h"
+#include "polar.h"
 #include "reach.h"
+#include "secular.h"
 
 namespace mvee {
 namespace {
@@ -197,7 +199,19 @@ nb::object bind_bound_image(nb::handle map, nb::handle multipliers, nb::handle r
     });
 }
 
-// Runs work(solver, Z, u), and returns the new u with the iterations that it took.
+nb::object bind_secular_roots(const Rows& p, const Rows& delta) {
+    const bool shared = delta.shape(1) == 1;
+    require(delta.shape(0) == p.shape(0) && p.shape(0) > 0 &&
+            (shared || delta.shape(1) == p.shape(1)));
+    Array<double> roots;
+    unlocked(nb::none(), [&](Pulse& /*pulse*/) {
+        roots = secular_roots(p.data(), delta.data(), shared, static_cast<Index>(p.shape(0)),
+                              static_cast<Index>(p.shape(1)));
+    });
+    return to_numpy(std::move(roots));
+}
+
+// Runs work(team, budget, Z, u), and returns the new u with the iterations that it took.
 template <class Work>
 std::pair<nb::object, Index> with_solver(nb::handle z, nb::handle weights, Limits limits,
                                          Index threads, const nb::callable& report,
@@ -284,6 +298,42 @@ nb::object bind_reduce(nb::handle z, nb::handle weights, Index threads,
     });
 }
 
+nb::object bind_polar_walk(nb::handle facets, nb::handle slacks, nb::handle center,
+                           nb::handle basis, nb::handle weights, double move, double eta,
+                           double goal, Index rounds) {
+    const Matrix normals = to_matrix(facets);
+    const Array<double> bounds = to_array(slacks);
+    Position at{to_array(center), to_matrix(basis), to_array(weights), move};
+    const Index dimension = normals.columns();
+    require(length(bounds) == normals.rows() && length(at.weights) == normals.rows());
+    require(dimension > 0 && normals.rows() > dimension && length(at.center) == dimension);
+    require(at.basis.rows() == dimension && at.basis.columns() == dimension);
+    return unless_declined([&] {
+        unlocked(nb::none(), [&](Pulse& pulse) {
+            Team alone(1);
+            Budget budget({infinity, infinity}, pulse);
+            PolarWalk(normals, bounds, alone, budget).walk(at, eta, goal, rounds);
+        });
+        Array<double> entries;
+        append_rows(entries, at.basis);
+        return nb::make_tuple(to_numpy(at.center), to_numpy(entries), to_numpy(at.weights),
+                              at.move);
+    });
+}
+
+nb::object bind_polar_bounds(nb::handle points, nb::handle weights, double error) {
+    const Matrix y = to_matrix(points);
+    const Array<double> u = to_array(weights);
+    require(length(u) == y.rows() && y.columns() > 0);
+    return unless_declined([&] {
+        const double reach = Bounds(y, u, error, false).rounding_factor();
+        if (!(reach < 2 * static_cast<double>(y.columns()))) {
+            throw Declined{};  // far from the optimum, eigenvalues give a better bound
+        }
+        return nb::make_tuple(Bounds(y, u, error, true).log_gap(), reach);
+    });
+}
+
 // Lays a fit out as the stub describes.
 nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& integers) {
     if (!fit.ellipsoid) {
@@ -366,10 +416,13 @@ void define(nb::module_& module) {
     module.def("fresh_rows", bind_fresh_rows);
     module.def("geometry", bind_geometry);
     module.def("bound_image", bind_bound_image);
+    module.def("secular_roots", bind_secular_roots);
     module.def("solve", bind_solve);
     module.def("spectral", bind_spectral);
     module.def("momentum", bind_momentum);
     module.def("reduce_support", bind_reduce);
+    module.def("polar_walk", bind_polar_walk);
+    module.def("polar_bounds", bind_polar_bounds);
     module.def("fit", bind_fit);
     module.def("principal_axes", bind_axes);
 }

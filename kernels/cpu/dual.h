@@ -57,6 +57,11 @@ inline void keep_largest(Array<double>& values, Index count) {
     std::replace_if(values.begin(), values.end(), [&](double value) { return value <= *cut; }, 0.0);
 }
 
+inline Points rows_of(const Matrix& z) {
+    return {reinterpret_cast<const char*>(z[0]), z.rows(), z.columns(),
+            z.step() * Index{sizeof(double)}, sizeof(double)};
+}
+
 // Carathéodory's bound on the support.
 constexpr Index support_limit(Index size) { return size * (size + 1) / 2; }
 

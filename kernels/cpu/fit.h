@@ -175,8 +175,7 @@ private:
             }
             rank_ = rank;
         }
-        const Points rows{reinterpret_cast<const char*>(z[0]), z.rows(), z.columns(),
-                          z.step() * Index{sizeof(double)}, sizeof(double)};
+        const Points rows = rows_of(z);
         const Index limit = support_limit(z.columns());
         const Index most_support = rank > max_sparse_rank ? limit * 9 / 10 : z.rows();
         const double wanted = loose ? std::max(0.05, eta(rank)) : eta(rank);

@@ -46,7 +46,8 @@ public:
 private:
     static constexpr Index width = tile_width<double>;
 
-    // Frees the points that have weight, but for the lightest of a few too many, or none of far too many.
+    // Frees the points that have weight, but for the lightest of a few too many, or none of far too
+    // many.
     void start(const Matrix& y, Array<double>& v) {
         capacity_ = std::min(y.columns(), support_limit(y.rows()) + 4);
         // Keeps the factor definite when the optimal weights are not unique.

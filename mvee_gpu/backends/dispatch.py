@@ -1,5 +1,6 @@
 """Handing an admitted input to the back end that serves its kind."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from mvee_gpu.inputs.door import Input, admit_query
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import check_shape, check_width
 from mvee_gpu.inputs.streams import Source
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 
 
 def open_cloud(points: Input, placement: Placement, *, passes: int = 1) -> Cloud:
@@ -77,6 +78,31 @@ def _measure_array(frame: Frame, points: Array, as_mask: bool) -> Any:
     with gpu.active():
         values = cuda_query.measure(gpu, frame, array.reshape(-1, dimension), as_mask=as_mask)
         return foreign.like(points.original, values.reshape(array.shape[:-1]))
+
+
+def map_on_host(
+    function: Callable[[Reals], Floats], points: Input, dimension: int, shape: tuple[int, ...]
+) -> Any:
+    """Like `measure`, for a NumPy function that gives an array of `shape` for each of some rows."""
+    each = partial(_map_chunk, function, dimension, shape)
+    match points:
+        case Array():
+            array = points.on_host()
+            check_width(array.shape, dimension)
+            values = host_query.map_rows(function, array.reshape(-1, dimension), shape)
+            return foreign.like(points.original, values.reshape(array.shape[:-1] + shape))
+        case DaskArray():
+            same_shape = points.values.map_blocks(each, dtype=float, meta=np.empty(0))
+            return same_shape if shape else dask.map_rows(each, points.values, float)
+        case Source():
+            answers = (foreign.to_host(each(chunk)) for chunk in points.chunks())
+            return np.concatenate([np.empty((0, *shape)), *answers])
+
+
+def _map_chunk(
+    function: Callable[[Reals], Floats], dimension: int, shape: tuple[int, ...], chunk: Any
+) -> Any:
+    return map_on_host(function, admit_query(chunk, dimension, None), dimension, shape)
 
 
 def thinned(points: Input, count: int, rows: Ints) -> tuple[Floats, Floats]:

@@ -34,6 +34,7 @@ _FIT = """examples:
   mvee-gpu fit scan.laz --output fit.json --mesh fit.ply --plot fit.png
   mvee-gpu fit table.csv --columns width,height,mass --coverage 0.95
   mvee-gpu fit scan.laz --group-by classification --output groups.csv
+  mvee-gpu fit atoms.csv --radius vdw
   mvee-gpu fit tiles/*.laz --scheduler tcp://127.0.0.1:8786
 """
 _CONTAINS = """examples:
@@ -93,6 +94,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--centered", action="store_true", help="fix the centre at the origin")
     add("--coverage", type=float, metavar="SHARE", help="hold this share, and leave out the rest")
     add("--group-by", metavar="COLUMN", help="fit each value of a column or LAS attribute")
+    add(
+        "--radius",
+        metavar="COLUMN_OR_NUMBER",
+        help="hold a ball around each point; column:3 takes the radii from a column by number",
+    )
 
     add = parser.add_argument_group("results").add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.applications.groups import mvee_groups
+from mvee_gpu.applications.shapes import mvee_balls
 from mvee_gpu.applications.trimmed import mvee_trimmed
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import FITTING, READING, Exit, values_of
@@ -35,11 +36,13 @@ def run(arguments: Namespace) -> int:
     began = time.perf_counter()
     options = {**values_of(arguments, FITTING), "nan_policy": "omit"}
     Options(**options)
-    reading = ReadOptions(**values_of(arguments, READING), label=arguments.group_by)
+    radius = _radius(arguments.radius)
+    column = radius if isinstance(radius, str) else None
+    reading = ReadOptions(**values_of(arguments, READING), label=arguments.group_by, radius=column)
     needs_all_rows = _needs_all_rows(arguments)
     outputs = Outputs(arguments)
     with open_files(arguments.files, reading) as files, _cluster(arguments.scheduler) as client:
-        outputs.check_dimension(len(files.columns))
+        outputs.check_dimension(len(files.columns) - (column is not None))
         if client and any(file.is_copy for file in files.files):
             raise ValueError(
                 "workers cannot read a pipe, a workbook or a gzipped binary file; save it plainly"
@@ -50,7 +53,10 @@ def run(arguments: Namespace) -> int:
             with bar("reading", files.source().rows) as advance:
                 points, labels = files.load(advance)
             named = Array(points, columns=tuple(files.columns))
-            outcome = _fit(files, named, labels, options, arguments.coverage)
+            if radius is None:
+                outcome = _fit(files, named, labels, options, arguments.coverage)
+            else:
+                outcome = _fit_balls(files, points, radius, options)
         seconds = time.perf_counter() - began
         try:
             outputs.write(outcome)
@@ -60,13 +66,29 @@ def run(arguments: Namespace) -> int:
     return Exit.SUCCESS if converged else Exit.NOT_CONVERGED
 
 
+def _radius(text: str | None) -> float | str | None:
+    """Return a number, or else the name of a column."""
+    if text is None:
+        return None
+    try:
+        radius = float(text)
+    except ValueError:
+        return text.removeprefix("column:")
+    if not 0 <= radius < np.inf:
+        raise ValueError(f"--radius must be finite and not negative, not {text}")
+    return radius
+
+
 def _needs_all_rows(arguments: Namespace) -> bool:
     flags = {
+        "--radius": arguments.radius is not None,
         "--coverage": arguments.coverage is not None,
         "--group-by": arguments.group_by is not None,
         f"--strategy {arguments.strategy}": arguments.strategy != "auto",
     }
     given = [flag for flag, used in flags.items() if used]
+    if flags["--radius"] and len(given) > 1:
+        raise ValueError(f"--radius and {given[1]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
         if flags["--group-by"]:
@@ -117,6 +139,15 @@ def _fit(
     assert isinstance(points, Array)
     support = points.values[np.concatenate([fit.support for fit in fits.values()])]
     return Outcome(fits, support, points, files.columns, files.label)
+
+
+def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str, Any]) -> Outcome:
+    count = len(files.columns) - isinstance(radius, str)
+    names = files.columns[:count]
+    centers = Array(rows[:, :count], columns=tuple(names))
+    with _explaining_skips(files):
+        fit = mvee_balls(centers, rows[:, -1] if isinstance(radius, str) else radius, **options)
+    return Outcome({None: fit}, centers.values[fit.support], centers, names, None)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mvee_gpu.cli import sheets
+from mvee_gpu.cli import mesh_files, sheets
 from mvee_gpu.io import stored
 from mvee_gpu.io.atomic import check_outputs, replacing
 from mvee_gpu.result import Result
@@ -76,10 +76,8 @@ def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
 
 
 def _mesh(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    from mvee_gpu.cli import surface
-
-    write = surface.write_ply if suffix == ".ply" else surface.write_obj
-    write(file, *surface.triangles([fit.ellipsoid for fit in outcome.fits.values()]))
+    write = mesh_files.write_ply if suffix == ".ply" else mesh_files.write_obj
+    write(file, *mesh_files.joined_mesh([fit.ellipsoid for fit in outcome.fits.values()]))
 
 
 def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
+from mvee_gpu.applications.shapes import ShapesResult
 from mvee_gpu.applications.trimmed import TrimmedResult
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.io.file_set import Files
@@ -19,15 +20,17 @@ def summary(result: Result, files: Files, seconds: float) -> str:
         points += f"; {len(result.outliers):,} more left out as outliers"
     axes = [_row(f"{value + 0.0:+.6f}" for value in axis.round(6)) for axis in shape.axes.T]
     verdict = "proved" if result.converged else f"proved, but above eps = {result.eps:g}"
+    kind = "balls" if isinstance(result, ShapesResult) else "points"
+    columns = used(files.columns[: shape.dimension], files.ignored)
     lines = {
-        "points": points + skipped(result.n_skipped, files),
-        "columns": used(files.columns, files.ignored),
+        kind: points + skipped(result.n_skipped, files),
+        "columns": "; radii from ".join([columns, *files.columns[shape.dimension :]]),
         **({"system": str(files.system)} if files.system else {}),
         "centre": _row(_coordinate(value, shape) for value in shape.center),
         "radii": _row(f"{radius:.7g}" for radius in shape.radii),
         "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
         "volume": _volume(shape),
-        "gap": f"{_upwards(result.gap)} ({verdict}), from {len(result.support):,} support points",
+        "gap": f"{_upwards(result.gap)} ({verdict}), from {len(result.support):,} support {kind}",
         "back end": f"{_back_end(result.stats)}, {seconds:.2f} s",
     }
     return "\n".join(f"{name:<10}{text}" for name, text in lines.items())

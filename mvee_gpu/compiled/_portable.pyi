@@ -73,6 +73,9 @@ def geometry(transform: Floats, /) -> tuple[Floats, float] | None:
 def bound_image(affine: Floats, multipliers: Floats, radii: Floats, /) -> Floats | None:
     """Bound ‖M y + b‖ over ‖y‖ ≤ each radius, where `affine` is M with b as a last column."""
 
+def secular_roots(p: Floats, delta: Floats, /) -> Floats:
+    """Both are in C order."""
+
 def solve(
     z: Floats,
     u: Floats,
@@ -113,6 +116,23 @@ def momentum(
 ) -> tuple[Floats, int] | None: ...
 def reduce_support(z: Floats, u: Floats, threads: int, report: _Report, /) -> Floats | None:
     """Return weights with the same moment on at most N(N+1)/2 rows."""
+
+def polar_walk(
+    A: Floats,
+    b: Floats,
+    center: Floats,
+    basis: Floats,
+    weights: Floats,
+    move: float,
+    eta: float,
+    goal: float,
+    rounds: int,
+    /,
+) -> tuple[Floats, Floats, Floats, float] | None:
+    """Return the fields of the new `Position`, with the basis flat."""
+
+def polar_bounds(y: Floats, u: Floats, error: float, /) -> tuple[float, float] | None:
+    """Return the centred `log_gap`, and a `rounding_factor` about the mean."""
 
 def fit(
     points: Reals,

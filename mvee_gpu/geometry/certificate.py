@@ -127,7 +127,7 @@ def rounding_factor(y: Floats, weights: Floats, error: float, centered: bool) ->
     """Return by how much the unit ball must shrink to fit in the hull of y. See `log_gap`."""
     count, rank = y.shape
     mean, moment = moments(y, weights, centered)
-    variance = max(np.linalg.eigvalsh(moment)[0] - 2 * (count + rank) * UNIT, 0.0)
+    variance = max(lapack.dsyev(moment, compute_v=False)[0][0] - 2 * (count + rank) * UNIT, 0.0)
     shift = math.sqrt(mean @ mean) + count * UNIT
     backwards = math.sqrt(squared_norms(y).max()) + shift
     radius = (math.sqrt(variance) if centered else variance / backwards - shift) - error

@@ -33,7 +33,7 @@ class Frame:
         transform = np.zeros((len(hull.free), len(anchor)))
         transform[:, hull.free] = invert_lower(root)
         frame = Frame(anchor, transform, hull)
-        return _with_rows_in_hull(frame) if hull.slopes.any() else frame
+        return with_rows_in_hull(frame) if hull.slopes.any() else frame
 
     @property
     def rank(self) -> int:
@@ -123,7 +123,7 @@ class Frame:
         return Frame(self.center, transform, self.hull)
 
 
-def _with_rows_in_hull(oblique: Frame) -> Frame:
+def with_rows_in_hull(oblique: Frame) -> Frame:
     """Turn a T that reads only the free columns into the pseudo-inverse of the axes.
 
     On the hull the two agree, but only the second describes the ellipsoid by itself. It lets in the

@@ -44,6 +44,8 @@ def shareable(array: Any) -> Any:
 
 def to_host(array: Any) -> Any:
     """View an array of another library in NumPy, copying it only if it is on a device."""
+    if isinstance(array, np.ndarray) and array.dtype.isbuiltin == 1:
+        return array
     library, array = library_of(array), shareable(array)
     if library is None:
         return array

@@ -23,16 +23,21 @@ _LEAST_RUN = 5
 def choose(reader: Reader, options: ReadOptions) -> tuple[Pick, list[str]]:
     """Return the fields to read, and what to warn of."""
     label = None if options.label is None else _find(reader.fields, options.label)
+    radius = [] if options.radius is None else [_find(reader.fields, options.radius)]
     wanted, names = options.columns, {name.casefold() for name in reader.fields}
     if wanted is None and options.expected and {n.casefold() for n in options.expected} <= names:
         wanted = options.expected
     guesses: list[str] = []
-    columns = _usual(reader, label, guesses) if wanted is None else _asked_for(reader, wanted)
+    aside = {label, *radius}
+    columns = _usual(reader, aside, guesses) if wanted is None else _asked_for(reader, wanted)
+    columns = [position for position in columns if position not in radius]
+    if not columns:
+        raise ValueError("the column of radii cannot be the only one; add centres to --columns")
     taken = _listed([reader.fields[position] for position in columns])
     notes = [
         f"{guess}. The columns taken are {taken}; name them with --columns" for guess in guesses
     ]
-    return Pick(tuple(columns), label), [*notes, *_mixed_units(reader, columns)]
+    return Pick((*columns, *radius), label), [*notes, *_mixed_units(reader, columns)]
 
 
 def _asked_for(reader: Reader, wanted: Sequence[str | int] | str) -> list[int]:
@@ -45,17 +50,17 @@ def _asked_for(reader: Reader, wanted: Sequence[str | int] | str) -> list[int]:
     return columns
 
 
-def _usual(reader: Reader, label: int | None, guesses: list[str]) -> list[int]:
+def _usual(reader: Reader, aside: set[int | None], guesses: list[str]) -> list[int]:
     fields = reader.fields
     parts = {part for vector in reader.vectors.values() for part in vector}
     usable = [
         position
         for position, name in enumerate(fields)
         if reader.numeric[position] is not False
-        and not (position == label or position in parts or position in reader.index)
+        and not (position in aside or position in parts or position in reader.index)
         and not _INDEX.fullmatch(name)
     ]
-    if axes := _by_name(reader, label, usable, guesses):
+    if axes := _by_name(reader, aside, usable, guesses):
         return axes
     if reader.layout == "named":
         raise ValueError(
@@ -88,12 +93,14 @@ def _usual(reader: Reader, label: int | None, guesses: list[str]) -> list[int]:
     return usable
 
 
-def _by_name(reader: Reader, label: int | None, usable: list[int], guesses: list[str]) -> list[int]:
+def _by_name(
+    reader: Reader, aside: set[int | None], usable: list[int], guesses: list[str]
+) -> list[int]:
     fields = reader.fields
     # A plain x, y or z that holds text is damaged, and its reader says where.
     names = [
         name
-        if (numeric is not False and at != label) or name.strip().lower() in ("x", "y", "z")
+        if (numeric is not False and at not in aside) or name.strip().lower() in ("x", "y", "z")
         else ""
         for at, (name, numeric) in enumerate(zip(fields, reader.numeric, strict=True))
     ]

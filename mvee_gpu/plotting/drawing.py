@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvee_gpu.applications.shapes import ShapesResult
 from mvee_gpu.backends.dispatch import thinned
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.inputs.door import admit
@@ -32,6 +33,8 @@ class Scene(NamedTuple):
         dimension = results[0].ellipsoid.dimension
         if cloud.shape[1] != dimension or len(support) < len(rows):
             raise ValueError(f"points must be the {dimension}-D points that were fitted")
+        if isinstance(results[0], ShapesResult):
+            support = results[0].contact_points
         usual = "xyz" if dimension <= 3 else range(dimension)
         names = [
             f"column {n}" if str(n).isdecimal() else str(n)
@@ -120,10 +123,8 @@ def _flat(scene: Scene, ax: Any, view: Floats, scale: float = 1.0) -> None:
     _dots(scene, ax, view, scale)
     circle, outlines = _circle(720 if len(scene.ellipsoids) < 100 else 60), []
     for ellipsoid in scene.ellipsoids:
-        shadow = view @ (ellipsoid.axes * ellipsoid.radii)
-        directions = np.linalg.svd(shadow, full_matrices=False).Vh
-        outline = shadow @ directions.T @ circle[: len(directions)]
-        outlines.append((view @ ellipsoid.center)[:, None] + outline)
+        shadow = ellipsoid.transformed(view)
+        outlines.append(shadow.center[:, None] + (shadow.axes * shadow.radii) @ circle)
     _lines(ax, outlines, linewidth=1.5 * scale, label="ellipsoid")
 
 

@@ -1,13 +1,13 @@
 """Distances of the rows of a NumPy array from an ellipsoid."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows
+from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows, tile_rows
 from mvee_gpu.compiled import BLAS_WINS_FROM, kernels, twin
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.runtime.threads import free_threads, share_out
 
 
@@ -57,4 +57,18 @@ def measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals:
                 np.sqrt(squares, out=result[rows])
 
     share_out(-(-len(points) // step), work, dimension=points.shape[1], grain=1)
+    return result
+
+
+def map_rows(function: Callable[[Reals], Floats], points: Reals, shape: tuple[int, ...]) -> Floats:
+    """Apply a function to runs of rows that stay in cache, on several threads."""
+    result, step = np.empty((len(points), *shape)), tile_rows(points.shape[1])
+
+    def work(tasks: Iterator[int]) -> None:
+        for task in tasks:
+            rows = slice(task * step, (task + 1) * step)
+            result[rows] = function(points[rows])
+
+    count = -(-len(points) // step)
+    share_out(count, work, dimension=points.shape[1] * (count > 1))
     return result

@@ -26,6 +26,8 @@ class ReadOptions:
     columns: Sequence[str | int] | str | None = None
     label: str | None = None
     """The column that `--group-by` names."""
+    radius: str | None = None
+    """The column that `--radius` names, which is read after the coordinates."""
     expected: Sequence[str] = ()
     """The columns of an earlier fit, which are taken if the file has them."""
     format: str | None = None

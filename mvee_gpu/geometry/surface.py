@@ -1,0 +1,63 @@
+"""The surface of an ellipsoid: its area, and a mesh of it."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from mvee_gpu.runtime.aliases import Floats, Ints
+
+MESH_VERTICES = 4096
+
+
+def surface_areas(radii: Floats) -> Floats:
+    """Return the area for each row of descending radii (m, d). Both sides of a flat one count.
+
+    It is the unit sphere's area, times the mean over that sphere of ‖q u‖, where each q is the
+    product of all the radii but one. In 2-D and 3-D that mean is Carlson's R_G.
+    """
+    from scipy.special import elliprg  # slow to import
+
+    dimension = radii.shape[1]
+    if dimension == 1:
+        return np.full(len(radii), 2.0)
+    with np.errstate(all="ignore"):
+        squares = np.nan_to_num(radii[:, -1:] / radii[:, :-1]) ** 2  # of q over the largest q
+        if dimension <= 3:
+            zeros = np.zeros(len(radii))
+            sphere = 8 if dimension == 2 else 4 * np.pi
+            mean = elliprg(1.0, squares[:, 0], squares[:, 1] if dimension == 3 else zeros)
+            return np.asarray(sphere * mean * radii[:, :-1].prod(axis=1))
+        # The same mean for a Gaussian u is an integral that the trapezoid rule gets exactly.
+        t = np.exp(np.arange(-90.0, 80.0, 0.4))
+        logs = np.log1p(2 * t) + sum(np.log1p(2 * np.outer(each, t)) for each in squares.T)
+        mean = -0.4 * np.expm1(-logs / 2) @ t**-0.5 / (2 * math.sqrt(math.pi))
+        scale = (
+            math.log(2) / 2 + dimension / 2 * math.log(math.pi) - math.lgamma((dimension + 1) / 2)
+        )
+        return np.asarray(mean * np.exp(scale + np.log(radii[:, :-1]).sum(axis=1)))
+
+
+def triangles(center: Floats, semiaxes: Floats, count: int = MESH_VERTICES) -> tuple[Floats, Ints]:
+    """Return `count` vertices in 3-D, and faces that wind anticlockwise seen from outside.
+
+    The columns of `semiaxes` are right-handed. An ellipse lies in the plane z = 0.
+    """
+    sphere, faces = _sphere(count)
+    vertices, dimension = np.zeros((count, 3)), len(center)
+    vertices[:, :dimension] = center + sphere[:, :dimension] @ semiaxes.T
+    return vertices, faces.copy()
+
+
+@lru_cache(4)
+def _sphere(count: int) -> tuple[Floats, Ints]:
+    """Spread points evenly on the unit sphere along a golden spiral, and triangulate them."""
+    from scipy.spatial import ConvexHull  # slow to import
+
+    height = np.linspace(1, -1, 2 * count + 1)[1::2]
+    angle, radius = np.arange(count) * np.pi * (3 - 5**0.5), np.sqrt(1 - height**2)
+    points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
+    faces = ConvexHull(points).simplices.astype(np.int64)
+    inward = np.linalg.det(points[faces]) < 0
+    faces[inward] = faces[inward, ::-1]
+    return points, faces
