@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mvee_gpu import datasets as datasets
     from mvee_gpu.applications.design import Design, d_optimal_design
+    from mvee_gpu.applications.grouped import Groups
     from mvee_gpu.applications.groups import mvee_groups
     from mvee_gpu.applications.inscribed import InscribedResult, inscribed_ellipsoid
+    from mvee_gpu.applications.label_images import mvee_labels
     from mvee_gpu.applications.shapes import ShapesResult, mvee_balls, mvee_ellipsoids
     from mvee_gpu.applications.trimmed import TrimmedResult, mvee_trimmed
     from mvee_gpu.ellipsoid import Ellipsoid
@@ -26,6 +28,7 @@ __all__ = [
     "ConvergenceWarning",
     "Design",
     "Ellipsoid",
+    "Groups",
     "InscribedResult",
     "Progress",
     "Result",
@@ -39,6 +42,7 @@ __all__ = [
     "mvee_balls",
     "mvee_ellipsoids",
     "mvee_groups",
+    "mvee_labels",
     "mvee_trimmed",
     "plot",
     "read_points",
@@ -48,6 +52,7 @@ _HOMES = {
     "ConvergenceWarning": "result",
     "Design": "applications.design",
     "Ellipsoid": "ellipsoid",
+    "Groups": "applications.grouped",
     "InscribedResult": "applications.inscribed",
     "Progress": "result",
     "Result": "result",
@@ -61,6 +66,7 @@ _HOMES = {
     "mvee_balls": "applications.shapes",
     "mvee_ellipsoids": "applications.shapes",
     "mvee_groups": "applications.groups",
+    "mvee_labels": "applications.label_images",
     "mvee_trimmed": "applications.trimmed",
     "plot": "plotting",
     "read_points": "io.read_points",

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from mvee_gpu.backends.dispatch import map_on_host, measure
 from mvee_gpu.backends.host import host_query
 from mvee_gpu.geometry import construction, pairs
-from mvee_gpu.geometry.axes import principal_axes
+from mvee_gpu.geometry.axes import angles, principal_axes
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.nearest import Surface
-from mvee_gpu.geometry.precise import UNIT, lengths
+from mvee_gpu.geometry.precise import lengths
 from mvee_gpu.geometry.surface import surface_areas, triangles
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
@@ -161,8 +161,7 @@ class Ellipsoid:
     def angle(self) -> float:
         """In 2-D, the radians anticlockwise from the x axis to the long axis, in (−π/2, π/2]."""
         self._require_dimension(2, "angle")
-        x, y = self.axes[:, 0]
-        return math.atan(y / x) if abs(x) > UNIT else math.pi / 2
+        return float(angles(*self.axes[:, 0]))
 
     @property
     def affine(self) -> Floats:

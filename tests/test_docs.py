@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 import pytest
+import tifffile
 
 import mvee_gpu
 from mvee_gpu.datasets import clusters
@@ -27,6 +28,7 @@ def test_examples(page, command):
     points, names = clusters(3000, 3), {}
     writers.las("scan.laz", points, classification=np.arange(3000) % 3)
     Path("table.csv").write_text("width,height,mass\n" + writers.lines(points, ","))
+    tifffile.imwrite("cells.tif", np.arange(320, dtype=np.uint8).reshape(5, 8, 8) // 100)
     for language, code in EXAMPLE.findall(page.read_text()):
         if language == "python":
             exec(code, names)

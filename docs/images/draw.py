@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import skimage
 from matplotlib import patches
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
@@ -68,5 +69,13 @@ def geometry():
     return figure
 
 
-for picture in (fit, geometry):
+def labels():
+    image = skimage.measure.label(skimage.data.binary_blobs(256, 0.07, volume_fraction=0.2, rng=1))
+    figure = Figure(figsize=(6, 5.6), layout="constrained")
+    shapes = mvee_gpu.mvee_labels(image, spacing=0.5, extent="corners")
+    mvee_gpu.plot(shapes, image, figure.add_subplot())
+    return figure
+
+
+for picture in (fit, geometry, labels):
     picture().savefig(Path(__file__).with_name(f"{picture.__name__}.png"), dpi=100)

@@ -11,6 +11,7 @@
 #include "polar.h"
 #include "reach.h"
 #include "secular.h"
+#include "voxels.h"
 
 namespace mvee {
 namespace {
@@ -209,6 +210,41 @@ nb::object bind_secular_roots(const Rows& p, const Rows& delta) {
                               static_cast<Index>(p.shape(1)));
     });
     return to_numpy(std::move(roots));
+}
+
+nb::object bind_outer_voxels(
+    const nb::ndarray<const std::uint8_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>& block,
+    const Ids& shape, const Ids& voxels,
+    const nb::ndarray<const std::int64_t, nb::ndim<2>, nb::c_contig, nb::device::cpu>& moves) {
+    const auto within = [](const auto& array, std::int64_t low, std::int64_t high) {
+        return std::all_of(array.data(), array.data() + array.size(),
+                           [&](std::int64_t value) { return value >= low && value <= high; });
+    };
+    const Array<Index> sizes(shape.data(), shape.data() + shape.size());
+    const Index total = std::accumulate(sizes.begin(), sizes.end(), Index{1}, std::multiplies<>());
+    const auto bytes = static_cast<Index>(block.size());
+    require(within(shape, 1, bytes) && within(voxels, 0, total - 1) && within(moves, -1, 1));
+    require(moves.shape(1) == shape.size() && moves.shape(0) >= shape.size());
+    return unless_declined([&] {
+        const VoxelSieve sieve(sizes, moves.data(), static_cast<Index>(moves.shape(0)));
+        std::optional<OuterVoxels> found;
+        const auto attempt = [&](auto label) {
+            if (bytes == total * Index{sizeof label}) {
+                found = sieve.sift<decltype(label)>(block.data(), voxels.data(),
+                                                    static_cast<Index>(voxels.size()));
+            }
+        };
+        unlocked(nb::none(), [&](Pulse& /*pulse*/) {
+            attempt(std::uint8_t{});
+            attempt(std::uint16_t{});
+            attempt(std::uint32_t{});
+            attempt(std::uint64_t{});
+        });
+        if (!found) {
+            throw Declined{};
+        }
+        return nb::make_tuple(to_numpy(std::move(found->kept)), to_numpy(std::move(found->sides)));
+    });
 }
 
 // Runs work(team, budget, Z, u), and returns the new u with the iterations that it took.
@@ -417,6 +453,7 @@ void define(nb::module_& module) {
     module.def("geometry", bind_geometry);
     module.def("bound_image", bind_bound_image);
     module.def("secular_roots", bind_secular_roots);
+    module.def("outer_voxels", bind_outer_voxels);
     module.def("solve", bind_solve);
     module.def("spectral", bind_spectral);
     module.def("momentum", bind_momentum);

@@ -75,7 +75,7 @@ nb::object to_numpy(Array<Value> values) {
     const nb::object result =
         nb::ndarray<nb::numpy, Value>(array->data(), {array->size()}, owner).cast();
     // Integers arrive as C's long long, which NumPy prints differently from its own int64.
-    return std::is_integral_v<Value> ? result.attr("view")("int64") : result;
+    return std::is_integral_v<Value> && sizeof(Value) == 8 ? result.attr("view")("int64") : result;
 }
 
 // Runs work(pulse) without the interpreter lock. The pulse takes it back for a moment, to check for

@@ -1,17 +1,20 @@
 """One ellipsoid for each label."""
 
 import time
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mvee_gpu.applications.grouped import Groups
+from mvee_gpu.applications.trimmed import trim
 from mvee_gpu.backends.host.sweep import Blocks
 from mvee_gpu.fit import fit_points
+from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import admit_on_host
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.labels import factorise
+from mvee_gpu.inputs.labels import sort_by_label
 from mvee_gpu.inputs.real_arrays import finite_rows
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
 from mvee_gpu.runtime.aliases import Ints
@@ -22,7 +25,9 @@ from mvee_gpu.strategies.options import Options
 _BATCH = 1024
 
 
-def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
+def mvee_groups(
+    points: Any, labels: Any, *, coverage: float | None = None, **options: Any
+) -> Groups:
     """Fit an ellipsoid to the points of each label.
 
     Small groups are solved many at a time, and get the same proof as any fit.
@@ -32,15 +37,18 @@ def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
     points : (n, d) array_like
     labels : (n,) array_like
         Numbers, text or any other hashable values. Rows with a missing label form one more group.
+    coverage : float, optional
+        Hold this share of each group, as `mvee_trimmed` does.
     **options
         Those of `mvee`, but for `start`. Limits apply to each group, and `progress` counts the rows
         of the groups that are done.
 
     Returns
     -------
-    dict
-        A `Result` for each label, in sorted order if the labels have one. Its `support` holds row
-        numbers of `points`. With `nan_policy="omit"`, a group with no complete row has no entry.
+    Groups
+        A dict with a `Result` for each label, in sorted order if the labels have one, and with
+        `table()` and `to_json()`. `support` and `outliers` hold row numbers of `points`. With
+        `nan_policy="omit"`, a group with no complete row has no entry.
 
     Examples
     --------
@@ -49,9 +57,12 @@ def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
     (array([0, 2]), 0)
     """
     settings = Options.checked("mvee_groups", options)
+    coverage = None if coverage is None else checks.share(coverage, "coverage")
     admitted = admit_on_host(points, "mvee_groups")
     array = admitted.values
-    names, order, sizes = _sort_by_label(labels, len(array))
+    names, order, sizes = sort_by_label(labels, len(array))
+    members = np.empty(len(array), np.min_scalar_type(len(names)))
+    members[order] = np.repeat(np.arange(len(names), dtype=members.dtype), sizes)
     skipped = np.zeros_like(sizes)
     if (finite := finite_rows(array, settings.nan_policy)) is not None:
         usable = finite[order]
@@ -59,19 +70,30 @@ def mvee_groups(points: Any, labels: Any, **options: Any) -> dict[Any, Result]:
             np.repeat(np.arange(len(sizes)), sizes)[~usable], minlength=len(sizes)
         )
         order, sizes = order[usable], sizes - skipped
-    results = fit_groups(admitted, order, sizes, settings)
+    if coverage is None:
+        results = fit_groups(admitted, order, sizes, settings)
+    else:
+        results = _trim_groups(admitted, order, sizes, coverage, settings)
     fits = {
         name: replace(result, n_skipped=count) if count else result
         for name, result, count in zip(names, results, skipped.tolist(), strict=True)
         if result
     }
+    columns = admitted.columns or tuple(map(str, range(array.shape[1])))
+    title = getattr(labels, "name", None)
+    groups = Groups._of(fits, columns, title if title and isinstance(title, str) else "label")
+    groups._members = names, members
+    warn_unless_all_converged(groups, settings)
+    return groups
+
+
+def warn_unless_all_converged(fits: Groups, settings: Options) -> None:
     if short := [label for label, result in fits.items() if not result.converged]:
         warn(
             f"{len(short)} of {len(fits)} groups have a gap above eps={settings.eps:g}; in the "
             f"first, {short[0]!r}, {fits[short[0]].status.message}. Each still holds its points.",
             ConvergenceWarning,
         )
-    return fits
 
 
 def fit_groups(array: Array, order: Ints, sizes: Ints, options: Options) -> list[Result | None]:
@@ -101,15 +123,17 @@ def fit_groups(array: Array, order: Ints, sizes: Ints, options: Options) -> list
     return results
 
 
-def _sort_by_label(labels: Any, count: int) -> tuple[list[Hashable], Ints, Ints]:
-    """Return the distinct labels, the rows of each in turn, and how many each has."""
-    names, codes = factorise(labels, count)
-    sizes = np.bincount(codes, minlength=len(names))
-    # NumPy sorts plain integers many times faster than it finds their order.
-    bits = count.bit_length()
-    if 2 * bits < 64:
-        return names, np.sort(codes << bits | np.arange(count)) & ((1 << bits) - 1), sizes
-    return names, np.argsort(codes, kind="stable"), sizes
+def _trim_groups(
+    array: Array, order: Ints, sizes: Ints, coverage: float, options: Options
+) -> list[Result | None]:
+    tally, quiet = _Tally(options, len(order)), replace(options, progress=None)
+    results: list[Result | None] = []
+    for rows in np.split(order, np.cumsum(sizes)[:-1]):
+        points = Array(array.values[rows], columns=array.columns)
+        results.append(trim(points, rows, coverage, quiet) if len(rows) else None)
+        tally.count(results[-1:])
+    tally.report(last=True)
+    return results
 
 
 class _Tally:

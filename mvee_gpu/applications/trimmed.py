@@ -72,20 +72,21 @@ def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> Trimmed
     finite = finite_rows(array, settings.nan_policy)
     usable = array if finite is None else array[finite]
     rows = np.arange(len(array)) if finite is None else np.flatnonzero(finite)
+    result = trim(Array(usable, columns=admitted.columns), rows, coverage, settings)
+    warn_unless_converged(result)
+    return replace(result, n_skipped=len(array) - len(rows))
 
+
+def trim(points: Array, rows: Ints, coverage: float, options: Options) -> TrimmedResult:
+    """Trim finite points, which are the ascending `rows` of the caller's input."""
+    usable = points.values
     count = math.ceil(Fraction(repr(coverage)) * len(rows))  # 0.07 × 100 is 7, not just above
     kept = np.arange(len(rows))
     if count < len(rows):
-        with steady_arithmetic(array.shape[1]):
-            kept = np.flatnonzero(choose_inliers(usable, count, centered=settings.centered))
+        with steady_arithmetic(usable.shape[1]):
+            kept = np.flatnonzero(choose_inliers(usable, count, centered=options.centered))
     inliers = usable.take(kept, axis=0) if count < len(rows) else usable
-    result = fit_points(Array(inliers, columns=admitted.columns), settings)
-    warn_unless_converged(result)
+    result = fit_points(Array(inliers, columns=points.columns), options)
     outliers = rows[~result.ellipsoid.contains(usable)]
-    result = replace(
-        result,
-        support=rows[kept[result.support]],
-        n_points=len(rows) - len(outliers),
-        n_skipped=len(array) - len(rows),
-    )
+    result = replace(result, support=rows[kept[result.support]], n_points=len(rows) - len(outliers))
     return TrimmedResult(**vars(result), outliers=outliers, coverage=coverage)

@@ -41,11 +41,23 @@ _CONTAINS = """examples:
   mvee-gpu contains fit.json new.csv
   mvee-gpu contains fit.json scan.laz --output distances.csv
 """
+_LABELS = """examples:
+  mvee-gpu labels tumours.nii.gz --output shapes.csv
+  mvee-gpu labels cells.tif --extent corners --plot cells.png
+  mvee-gpu labels grains.h5 --dataset labels --spacing 2,0.5,0.5
+"""
 _ALL = """examples:
   mvee-gpu fit scan.laz --output fit.json --plot fit.png
   mvee-gpu contains fit.json new.csv
+  mvee-gpu labels cells.tif --output shapes.csv
   mvee-gpu fit --help
 """
+_EPS: dict[str, Any] = {
+    "type": float,
+    "default": 1e-6,
+    "metavar": "E",
+    "help": "excess volume allowed (default 1e-6)",
+}
 _FILES = (
     ", ".join(each.title for each in FORMATS.values())
     + ". Several files are one cloud, and - is standard input"
@@ -81,6 +93,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _fit(command("fit", "fit an ellipsoid to files", "FILE... [options]", _FIT + _CODES))
     summary = "tell which points lie inside a stored fit"
     _contains(command("contains", summary, "FIT FILE... [options]", _CONTAINS))
+    summary = "fit an ellipsoid to each object of a label image"
+    _labels(command("labels", summary, "IMAGE [options]", _LABELS + _CODES))
     doctor = command("doctor", "check CuPy, the GPUs and the kernels", "[--device N] [--json]", "")
     doctor.add_argument("--device", type=int, metavar="N", help="test this GPU alone")
     doctor.add_argument("--json", action="store_true", help="print a report to attach to a bug")
@@ -90,7 +104,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     add = parser.add_argument_group("what to fit").add_argument
-    add("--eps", type=float, default=1e-6, metavar="E", help="excess volume allowed (default 1e-6)")
+    add("--eps", **_EPS)
     add("--centered", action="store_true", help="fix the centre at the origin")
     add("--coverage", type=float, metavar="SHARE", help="hold this share, and leave out the rest")
     add("--group-by", metavar="COLUMN", help="fit each value of a column or LAS attribute")
@@ -100,18 +114,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="hold a ball around each point; column:3 takes the radii from a column by number",
     )
 
-    add = parser.add_argument_group("results").add_argument
-    add("--json", action="store_true", help="print JSON in place of the summary")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="store the fit as JSON; groups also as .csv",
-    )
-    add("--support", type=Path, metavar="FILE", help="write the core-set as CSV")
-    add("--mesh", type=Path, metavar="FILE", help="write the surface as .ply or .obj")
-    add("--plot", type=Path, metavar="FILE", help="draw it as .png, .svg or .pdf")
+    _results(parser, "store the fit as JSON; groups also as .csv")
     _reading(parser)
 
     add = parser.add_argument_group("how to fit").add_argument
@@ -128,6 +131,35 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--history", action="store_true", help="keep the gap of each round in the JSON")
     add("--max-iterations", type=int, metavar="N", help="stop after this many solver steps")
     add("--max-seconds", type=float, metavar="S", help="stop improving after this long")
+
+
+def _labels(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("image", metavar="IMAGE", help="NIfTI, TIFF, .npy, HDF5 or Zarr")
+    add = parser.add_argument_group("what to fit").add_argument
+    add(
+        "--extent",
+        choices=("centers", "corners"),
+        default="centers",
+        help="hold the centres of the voxels (the default), or whole voxels",
+    )
+    add(
+        "--spacing",
+        metavar="A,B,C",
+        help="voxel sizes in the array's order, in place of the file's",
+    )
+    add("--background", default="0", metavar="N", help="the value that is no object, or none")
+    add("--dataset", metavar="NAME", help="the array in HDF5 or Zarr, or the series in a TIFF")
+    add("--eps", **_EPS)
+    _results(parser, "write the table as .csv, or else the fits as JSON")
+
+
+def _results(parser: argparse.ArgumentParser, output: str) -> None:
+    add = parser.add_argument_group("results").add_argument
+    add("--json", action="store_true", help="print JSON in place of the summary")
+    add("-o", "--output", type=Path, metavar="FILE", help=output)
+    add("--support", type=Path, metavar="FILE", help="write the core-set as CSV")
+    add("--mesh", type=Path, metavar="FILE", help="write the surface as .ply or .obj")
+    add("--plot", type=Path, metavar="FILE", help="draw it as .png, .svg or .pdf")
 
 
 def _contains(parser: argparse.ArgumentParser) -> None:

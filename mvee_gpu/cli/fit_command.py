@@ -1,6 +1,5 @@
 """`mvee-gpu fit`."""
 
-import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -9,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from mvee_gpu.applications.grouped import Groups
 from mvee_gpu.applications.groups import mvee_groups
 from mvee_gpu.applications.shapes import mvee_balls
 from mvee_gpu.applications.trimmed import mvee_trimmed
 from mvee_gpu.cli import summary
-from mvee_gpu.cli.arguments import FITTING, READING, Exit, values_of
-from mvee_gpu.cli.outputs import Outcome, Outputs
+from mvee_gpu.cli.arguments import FITTING, READING, values_of
+from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups
 from mvee_gpu.cli.progress import bar
 from mvee_gpu.fit import fit_with_support, warn_unless_converged
 from mvee_gpu.inputs import checks
@@ -40,9 +40,10 @@ def run(arguments: Namespace) -> int:
     column = radius if isinstance(radius, str) else None
     reading = ReadOptions(**values_of(arguments, READING), label=arguments.group_by, radius=column)
     needs_all_rows = _needs_all_rows(arguments)
-    outputs = Outputs(arguments)
+    outputs = Outputs(arguments, arguments.files, grouped=arguments.group_by is not None)
     with open_files(arguments.files, reading) as files, _cluster(arguments.scheduler) as client:
-        outputs.check_dimension(len(files.columns) - (column is not None))
+        dimension = len(files.columns) - (column is not None)
+        outputs.check_dimension(dimension, "2 or 3 columns (see --columns)")
         if client and any(file.is_copy for file in files.files):
             raise ValueError(
                 "workers cannot read a pipe, a workbook or a gzipped binary file; save it plainly"
@@ -62,8 +63,7 @@ def run(arguments: Namespace) -> int:
             outputs.write(outcome)
         finally:  # a full disk should not lose the fit
             _print(outcome, files, arguments, seconds)
-    converged = all(fit.converged for fit in outcome.fits.values())
-    return Exit.SUCCESS if converged else Exit.NOT_CONVERGED
+    return outcome.exit_code
 
 
 def _radius(text: str | None) -> float | str | None:
@@ -91,8 +91,6 @@ def _needs_all_rows(arguments: Namespace) -> bool:
         raise ValueError(f"--radius and {given[1]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
-        if flags["--group-by"]:
-            raise ValueError("--coverage and --group-by do not combine; give one of them")
     if given and arguments.scheduler:
         raise ValueError(f"{given[0]} needs all points in this machine's memory; drop --scheduler")
     return bool(given)
@@ -128,17 +126,18 @@ def _fit(
     rows = len(points.values) if isinstance(points, Array) else points.rows
     with bar("fitting", rows) as advance, _explaining_skips(files):
         options = {**options, "progress": lambda progress: advance(progress.rows_read)}
-        if labels is not None:
-            fits = mvee_groups(points, _plain(labels), **options)
-        elif coverage is not None:
-            fits = {None: mvee_trimmed(points, coverage, **options)}
-        else:
+        if labels is None and coverage is None:
             result, support = fit_with_support(points, Options(**options))
             warn_unless_converged(result)
-            return Outcome({None: result}, support, points, files.columns, None)
-    assert isinstance(points, Array)
-    support = points.values[np.concatenate([fit.support for fit in fits.values()])]
-    return Outcome(fits, support, points, files.columns, files.label)
+            return Outcome(result, support, points, files.columns)
+        assert isinstance(points, Array)
+        if labels is None:
+            trimmed = mvee_trimmed(points, coverage or 1, **options)
+            return Outcome(trimmed, points.values[trimmed.support], points, files.columns)
+        groups = mvee_groups(points, _plain(labels), coverage=coverage, **options)
+    groups._group_by = files.label or ""
+    support = points.values[np.concatenate([fit.support for fit in groups.values()])]
+    return Outcome(groups, support, points, files.columns)
 
 
 def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str, Any]) -> Outcome:
@@ -147,7 +146,7 @@ def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str
     centers = Array(rows[:, :count], columns=tuple(names))
     with _explaining_skips(files):
         fit = mvee_balls(centers, rows[:, -1] if isinstance(radius, str) else radius, **options)
-    return Outcome({None: fit}, centers.values[fit.support], centers, names, None)
+    return Outcome(fit, centers.values[fit.support], centers, names)
 
 
 @contextmanager
@@ -172,17 +171,16 @@ def _plain(labels: Reals) -> Reals:
 
 
 def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float) -> None:
-    if outcome.label is None:
-        text = summary.summary(outcome.fits[None], files, seconds) + "\n"
-        sys.stdout.write(outcome.as_json() if arguments.json else text)
+    fit = outcome.fit
+    if not isinstance(fit, Groups):
+        print(fit.to_json() if arguments.json else summary.summary(fit, files, seconds))
         return
-    printed = arguments.json or not arguments.output
-    if printed:
-        sys.stdout.write(outcome.as_json() if arguments.json else outcome.as_table())
-    count = sum(fit.n_points for fit in outcome.fits.values())
-    print(
-        f"{len(outcome.fits):,} groups of {count:,} points in all, from the columns "
+    count = sum(each.n_points for each in fit.values())
+    outliers = sum(len(getattr(each, "outliers", ())) for each in fit.values())
+    remark = (
+        f"{len(fit):,} groups of {count:,} points in all, from the columns "
         f"{summary.used(files.columns, files.ignored)}"
-        f"{summary.skipped(len(outcome.points.values) - count, files)}",
-        file=sys.stderr if printed else sys.stdout,
+        + f"; {outliers:,} more left out as outliers" * (arguments.coverage is not None)
+        + summary.skipped(len(outcome.points.values) - count - outliers, files)
     )
+    print_groups(fit, arguments, remark)

@@ -12,6 +12,8 @@ from mvee_gpu.runtime.aliases import Floats, Ints
 
 def joined_mesh(ellipsoids: Sequence[Ellipsoid]) -> tuple[Floats, Ints]:
     """The more ellipsoids, the coarser each."""
+    if not ellipsoids:
+        return np.empty((0, 3)), np.empty((0, 3), dtype=np.int64)
     count = max(128, MESH_VERTICES // len(ellipsoids))
     meshes = [triangles(each.center, each.axes * each.radii, count) for each in ellipsoids]
     faces = [faces + number * count for number, (_, faces) in enumerate(meshes)]

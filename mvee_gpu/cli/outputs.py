@@ -1,14 +1,15 @@
-"""What `mvee-gpu fit` prints and writes."""
+"""What `mvee-gpu fit` and `mvee-gpu labels` print and write."""
 
-import json
+import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mvee_gpu.cli import mesh_files, sheets
-from mvee_gpu.io import stored
+from mvee_gpu.applications.grouped import Groups
+from mvee_gpu.cli import mesh_files, sheets, summary
+from mvee_gpu.cli.arguments import Exit
 from mvee_gpu.io.atomic import check_outputs, replacing
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
@@ -19,46 +20,52 @@ _SUFFIXES = {"--mesh": (".ply", ".obj"), "--plot": (".png", ".svg", ".pdf")}
 
 @dataclass(frozen=True)
 class Outcome:
-    fits: dict[Any, Result]
-    """By label, or one fit under None."""
+    fit: Result | Groups
     support: Floats
     """The coordinates of each fit's support in turn."""
     points: Any
-    columns: list[str]
-    label: str | None
+    columns: Sequence[str]
 
-    def as_json(self) -> str:
-        if self.label is None:
-            return self.fits[None].to_json() + "\n"
-        head = {"format_version": stored.FORMAT_VERSION, "group_by": self.label}
-        groups = [{"label": key, **fit.to_dict()} for key, fit in self.fits.items()]
-        rows = ",\n".join("    " + json.dumps(group, allow_nan=False) for group in groups)
-        start = stored.dumps({**head, "columns": self.columns}).removesuffix("\n}")
-        return f'{start},\n  "groups": [\n{rows}\n  ]\n}}\n'
+    @property
+    def fits(self) -> dict[Any, Result]:
+        """By label, or one fit under None."""
+        return self.fit if isinstance(self.fit, Groups) else {None: self.fit}
 
-    def as_table(self) -> str:
-        return sheets.group_table(self.fits, self.columns, self.label or "")
+    @property
+    def exit_code(self) -> Exit:
+        converged = all(fit.converged for fit in self.fits.values())
+        return Exit.SUCCESS if converged else Exit.NOT_CONVERGED
+
+
+def print_groups(groups: Groups, arguments: Namespace, remark: str) -> None:
+    """A program gets every digit, and a person a few columns."""
+    piped = arguments.json or not (arguments.output or sys.stdout.isatty())
+    if piped:
+        sys.stdout.write(groups.to_json() + "\n" if arguments.json else sheets.group_table(groups))
+    elif groups and sys.stdout.isatty():
+        print(summary.aligned(groups))
+    print(remark, file=sys.stderr if piped else sys.stdout)
 
 
 class Outputs:
     """The files that the flags ask for. All that can be checked without the fit is checked here."""
 
-    def __init__(self, arguments: Namespace) -> None:
+    def __init__(self, arguments: Namespace, inputs: Sequence[str], *, grouped: bool) -> None:
         named = {f"--{name}": getattr(arguments, name) for name in _WRITERS}
         self._paths: dict[str, Path] = {flag: path for flag, path in named.items() if path}
-        check_outputs(self._paths, arguments.files)
+        check_outputs(self._paths, inputs)
         for flag, path in self._paths.items():
             suffix = path.suffix.lower()
             if suffix not in _SUFFIXES.get(flag, [suffix]):
                 raise ValueError(f"{flag} {path} must end in {' or '.join(_SUFFIXES[flag])}")
-            if flag == "--output" and suffix == ".csv" and arguments.group_by is None:
+            if flag == "--output" and suffix == ".csv" and not grouped:
                 raise ValueError("--output writes one fit as JSON; for a CSV, see --support")
         if arguments.plot:
             require("matplotlib", "plot", "--plot")
 
-    def check_dimension(self, dimension: int) -> None:
+    def check_dimension(self, dimension: int, needed: str) -> None:
         if "--mesh" in self._paths and dimension not in (2, 3):
-            raise ValueError(f"--mesh needs 2 or 3 columns, not {dimension}; see --columns")
+            raise ValueError(f"--mesh needs {needed}, not {dimension}")
 
     def write(self, outcome: Outcome) -> None:
         for flag, path in self._paths.items():
@@ -67,11 +74,15 @@ class Outputs:
 
 
 def _fit(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    file.write((outcome.as_table() if suffix == ".csv" else outcome.as_json()).encode())
+    if isinstance(outcome.fit, Groups) and suffix == ".csv":
+        file.write(sheets.group_table(outcome.fit).encode())
+    else:
+        file.write(outcome.fit.to_json().encode() + b"\n")
 
 
 def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    table = sheets.support_table(outcome.fits, outcome.support, outcome.columns, outcome.label)
+    label = outcome.fit._group_by if isinstance(outcome.fit, Groups) else None
+    table = sheets.support_table(outcome.fits, outcome.support, outcome.columns, label)
     file.write(table.encode())
 
 
@@ -81,9 +92,9 @@ def _mesh(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
 
 
 def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    from mvee_gpu.plotting import drawing
+    from mvee_gpu.plotting import drawing, scenes
 
-    scene = drawing.Scene.of(list(outcome.fits.values()), outcome.points)
+    scene = scenes.scene_of(outcome.fit, outcome.points)
     figure = require("matplotlib.figure", "plot", "--plot").Figure()
     drawing.draw(scene, drawing.new_axes(figure, scene))
     figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches="tight", pad_inches=0.4)

@@ -8,14 +8,14 @@ DELAY_SECONDS = 0.5
 
 
 @contextmanager
-def bar(title: str, total: int | None) -> Iterator[Callable[[int], None]]:
+def bar(title: str, total: int | None, unit: str = "points") -> Iterator[Callable[[int], None]]:
     """Give a function to call with the number of rows read so far."""
     if not sys.stderr.isatty():
         yield lambda rows: None
         return
     from tqdm import tqdm
 
-    style = {"unit": " points", "unit_scale": True, "leave": False, "miniters": 0}
+    style = {"unit": f" {unit}", "unit_scale": True, "leave": False, "miniters": 0}
     with tqdm(desc=title, total=total, delay=DELAY_SECONDS, **style) as shown:
 
         def advance(rows: int) -> None:

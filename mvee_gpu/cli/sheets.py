@@ -5,6 +5,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from mvee_gpu.applications.grouped import Groups
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
 
@@ -31,28 +32,11 @@ def support_table(
     return as_csv([header, *(h + c for h, c in zip(heads, coordinates.tolist(), strict=True))])
 
 
-def group_table(fits: Mapping[Any, Result], columns: Sequence[str], label: str) -> str:
-    """One row for each group. Axes are numbered from the longest."""
-    numbers = range(1, len(columns) + 1)
-    rows: list[list[Any]] = [
-        [
-            *(label, "n_points", "n_skipped", "rank", "volume", "log_volume", "gap", "converged"),
-            *(f"center_{name}" for name in columns),
-            *(f"radius_{number}" for number in numbers),
-            *(f"axis_{number}_{name}" for number in numbers for name in columns),
-        ]
-    ]
-    for key, fit in fits.items():
-        shape = fit.ellipsoid
-        rows.append(
-            [
-                *(key, fit.n_points, fit.n_skipped, shape.rank, shape.volume),
-                *(shape.log_volume if shape.rank == shape.dimension else None, fit.gap),
-                *(fit.converged, *shape.center.tolist(), *shape.radii.tolist()),
-                *shape.axes.T.ravel().tolist(),
-            ]
-        )
-    return as_csv(rows)
+def group_table(groups: Groups) -> str:
+    """One row for each group. A measure that a group does not have is blank."""
+    (title, _), *measures = groups._table()
+    cells = [[None if v != v else v for v in values.tolist()] for _, values in measures]
+    return as_csv([[title, *(name for name, _ in measures)], *zip(groups, *cells, strict=True)])
 
 
 def _inert(cell: Any) -> Any:

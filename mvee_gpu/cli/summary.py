@@ -1,15 +1,17 @@
 """A fit in a few lines, for a person."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
 
+from mvee_gpu.applications.grouped import Groups, ImageFacts
 from mvee_gpu.applications.shapes import ShapesResult
 from mvee_gpu.applications.trimmed import TrimmedResult
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.result import Result, Stats
 
-_SHOWN = 8
+_SHOWN, _GROUPS_SHOWN = 8, 40
 _HULLS = {0: "a single point", 1: "a segment", 2: "an ellipse in a plane"}
 
 
@@ -34,6 +36,64 @@ def summary(result: Result, files: Files, seconds: float) -> str:
         "back end": f"{_back_end(result.stats)}, {seconds:.2f} s",
     }
     return "\n".join(f"{name:<10}{text}" for name, text in lines.items())
+
+
+def objects(groups: Groups, image: ImageFacts, source: str | None) -> str:
+    """Say what was fitted, and with which spacing and unit."""
+    count, voxels = len(groups), sum(fit.n_points for fit in groups.values())
+    sizes = " × ".join(f"{size:.6g}" for size in image.grid.spacing)
+    unit = f" {_names([image.unit], 1)}" if image.unit else " in an unnamed unit"
+    spacing = (
+        f"spacing {sizes}{unit}, from {source}"
+        if source
+        else "the file gives no spacing, so the unit is one voxel; see --spacing"
+    )
+    held = "whole voxels" if image.extent == "corners" else "voxel centres"
+    return (
+        f"{count:,} object{'s' * (count != 1)} of {voxels:,} voxels in all, in an image of "
+        f"{' × '.join(map(str, image.grid.shape))}, fitted to {held}\n"
+        f"{spacing}; coordinates are {_names(groups._names(), _SHOWN)}"
+    )
+
+
+def aligned(groups: Groups) -> str:
+    """Lay out a few rounded columns of the first groups."""
+    shown = list(groups.items())[:_GROUPS_SHOWN]
+    names = groups._names()[: 3 if len(groups._names()) <= 3 else 0]
+    radii = range(min(len(groups._names()), 3))
+    rows = [
+        [
+            *(groups._group_by, "voxels" if groups._image else "points"),
+            *(f"centre {name}" for name in names),
+            *(f"radius {i + 1}" for i in radii),
+            *("volume", "gap"),
+        ]
+    ]
+    for label, fit in shown:
+        shape = fit.ellipsoid
+        rows.append(
+            [
+                *(str(label), f"{fit.n_points:,}"),
+                *(_coordinate(value, shape, 2, 0) for value in shape.center[: len(names)]),
+                *(f"{shape.radii[i]:.4g}" for i in radii),
+                *(f"{shape.volume:.5g}", _upwards(fit.gap) + "!" * (not fit.converged)),
+            ]
+        )
+    rows = [[_names([cell[:30]], 1) for cell in row] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            " " * (most - _width(cell)) + cell for cell, most in zip(row, widths, strict=True)
+        )
+        for row in rows
+    ]
+    more = len(groups) - len(shown)
+    return "\n".join(lines + [f"... and {more:,} more; --output FILE.csv has all"] * bool(more))
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(letter) in "WF" for letter in text)
+    return len(text) + wide - sum(bool(unicodedata.combining(letter)) for letter in text)
 
 
 def used(columns: Sequence[str], ignored: Sequence[str]) -> str:
@@ -63,12 +123,12 @@ def _row(words: Iterable[str]) -> str:
     return "  ".join(every if len(every) <= _SHOWN else [*every[: _SHOWN - 2], "...", every[-1]])
 
 
-def _coordinate(value: float, shape: Ellipsoid) -> str:
-    """Show a millionth of the least radius, and at least millimetres, however far off it lies."""
+def _coordinate(value: float, shape: Ellipsoid, finer: int = 6, fewest: int = 3) -> str:
+    """Show `finer` digits of the least radius, and the `fewest` decimals, however far it lies."""
     if not shape.rank or not value:
         return f"{value:.15g}"
     least = shape.radii[shape.rank - 1]
-    places = max(3, 6 - math.floor(math.log10(least))) if least > 0 else 17
+    places = max(fewest, finer - math.floor(math.log10(least))) if least > 0 else 17
     digits = math.floor(math.log10(abs(value))) + 1 + places
     return f"{value:.{min(digits, 16)}g}" if digits > 0 else "0"
 

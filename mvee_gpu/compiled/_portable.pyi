@@ -76,6 +76,11 @@ def bound_image(affine: Floats, multipliers: Floats, radii: Floats, /) -> Floats
 def secular_roots(p: Floats, delta: Floats, /) -> Floats:
     """Both are in C order."""
 
+def outer_voxels(
+    block: Reals, shape: Ints, voxels: Ints, moves: Ints, /
+) -> tuple[Ints, Reals] | None:
+    """`block` is the bytes of the labels, in C order. The sides come back flat."""
+
 def solve(
     z: Floats,
     u: Floats,

@@ -5,6 +5,7 @@ from scipy.linalg import lapack
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.precise import UNIT
 from mvee_gpu.runtime.aliases import Floats
 
 _TIE = 1e-4
@@ -49,3 +50,9 @@ def principal_axes(frame: Frame) -> tuple[Floats, Floats]:
     axes = axes * np.sign(axes[leading, np.arange(dimension)])
     axes[:, -1] *= np.linalg.slogdet(axes).sign
     return radii, axes + 0.0  # adding zero clears negative zeros
+
+
+def angles(x: Floats, y: Floats) -> Floats:
+    """Return the radians in (−π/2, π/2] of the lines along some unit vectors."""
+    upright = np.abs(x) <= UNIT
+    return np.where(upright, np.pi / 2, np.arctan(y / np.where(upright, 1.0, x)))

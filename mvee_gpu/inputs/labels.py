@@ -32,11 +32,22 @@ def factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
     return [*names, np.nan], codes
 
 
+def sort_by_label(labels: Any, count: int) -> tuple[list[Hashable], Ints, Ints]:
+    """Return the distinct labels, the rows of each in turn, and how many each has."""
+    names, codes = factorise(labels, count)
+    sizes = np.bincount(codes, minlength=len(names))
+    # NumPy sorts plain integers many times faster than it finds their order.
+    bits = count.bit_length()
+    if 2 * bits < 64:
+        return names, np.sort(codes << bits | np.arange(count)) & ((1 << bits) - 1), sizes
+    return names, np.argsort(codes, kind="stable"), sizes
+
+
 def _distinct(array: Reals) -> tuple[list[Hashable], Ints]:
     if (
         array.dtype.kind in "iu"
         and len(array)
-        and 0 <= array.min() <= array.max() <= 4 * len(array)
+        and 0 <= array.min() <= array.max() <= max(4 * len(array), 4096)
     ):
         array = array.astype(np.int64, copy=False)
         present = np.bincount(array) > 0

@@ -20,6 +20,7 @@ from mvee_gpu.inputs.column_names import ColumnOrder
 from mvee_gpu.inputs.real_arrays import check_dtype, check_shape
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
+from mvee_gpu.io.blame import blaming
 from mvee_gpu.io.detect import format_of
 from mvee_gpu.io.folders import parquet_parts
 from mvee_gpu.io.formats import FORMATS
@@ -46,7 +47,7 @@ class File:
         return [self.reader.fields[position] for position in self.pick.columns]
 
     def chunks(self, span: Span, brief: bool = False) -> Iterator[Chunk]:
-        with _blaming(self.name):
+        with blaming(self.name):
             if _stamp(self.path) != self.stamp:
                 raise ValueError("it changed while it was being read; let its writer finish")
             for chunk in islice(self.reader.read(span, self.pick, brief), 1 if brief else None):
@@ -143,7 +144,7 @@ def open_files(names: Sequence[str], options: ReadOptions) -> Iterator[Files]:
 
 
 def _open_all(name: str, options: ReadOptions, stack: ExitStack) -> list[File]:
-    with _blaming(name):
+    with blaming(name):
         parts = parquet_parts(name) if options.format in (None, "parquet") else []
     if not parts:
         return [_open(name, options, stack)]
@@ -157,7 +158,7 @@ def _open_all(name: str, options: ReadOptions, stack: ExitStack) -> list[File]:
 
 
 def _has_rows(name: str, options: ReadOptions) -> bool:
-    with _blaming(name):
+    with blaming(name):
         return bool(FORMATS["parquet"].open(Path(name), options).spans())
 
 
@@ -181,7 +182,7 @@ def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
         return copy
 
     path, shown = Path(name).absolute(), "standard input" if name == "-" else name
-    with _blaming(shown):
+    with blaming(shown):
         if name == "-":
             if sys.stdin is None or sys.stdin.isatty():
                 raise ValueError("nothing is piped in; pipe a file in, or name one")
@@ -222,22 +223,6 @@ def _head(path: Path, opener: Callable[..., Any]) -> bytes:
 def _stamp(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_size, status.st_mtime_ns
-
-
-@contextmanager
-def _blaming(name: str) -> Iterator[None]:
-    """Name the file in any error. Libraries raise all sorts on damaged input, even Rust panics."""
-    try:
-        yield
-    except (KeyboardInterrupt, SystemExit, GeneratorExit, ImportError, Warning):
-        raise
-    except BaseException as error:
-        if isinstance(error, OSError) and error.filename:
-            raise
-        reason = str(error)
-        if type(error) not in (ValueError, TypeError):
-            reason = f"it is damaged or truncated ({reason or type(error).__name__})"
-        raise ValueError(f"{name}: {reason}") from error
 
 
 def _aligned(file: File, first: File) -> File:

@@ -1,62 +1,41 @@
-"""Drawing a fit with Matplotlib."""
+"""Drawing a scene with Matplotlib."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mvee_gpu.applications.shapes import ShapesResult
-from mvee_gpu.backends.dispatch import thinned
 from mvee_gpu.ellipsoid import Ellipsoid
-from mvee_gpu.inputs.door import admit
+from mvee_gpu.plotting.scenes import Raster, Scene, scene_of
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
 
-_MAX_POINTS = 20_000
-_MAX_COLUMNS = 6
-_CLOUD, _SURFACE, _SUPPORT = "#64748b", "#2563eb", "#ea580c"
+_MAX_COLUMNS, _MAX_LEGEND = 6, 12
+_MAX_STRETCH = 20
+"""If one extent is more than this many times another, equal scales would show only a line."""
+
+_CLOUD, _SURFACE, _SUPPORT, _OUTLIER = "#64748b", "#2563eb", "#ea580c", "#be123c"
+_PALETTE = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)] + ["navy", "gold", "darkgreen"]
 
 
-class Scene(NamedTuple):
-    ellipsoids: Sequence[Ellipsoid]
-    cloud: Floats
-    support: Floats
-    names: Sequence[str]
+def plot(
+    result: Result | Ellipsoid | Mapping[Any, Result | Ellipsoid],
+    points: Any = None,
+    ax: Any = None,
+) -> Any:
+    """Draw ellipsoids with a thinned cloud, its support points and its outliers.
 
-    @staticmethod
-    def of(results: Sequence[Result], points: Any) -> "Scene":
-        rows = np.sort(np.concatenate([result.support for result in results]))
-        admitted = admit(points, fitted=results[0].ellipsoid.columns)
-        cloud, support = thinned(admitted, _MAX_POINTS, rows)
-        dimension = results[0].ellipsoid.dimension
-        if cloud.shape[1] != dimension or len(support) < len(rows):
-            raise ValueError(f"points must be the {dimension}-D points that were fitted")
-        if isinstance(results[0], ShapesResult):
-            support = results[0].contact_points
-        usual = "xyz" if dimension <= 3 else range(dimension)
-        names = [
-            f"column {n}" if str(n).isdecimal() else str(n)
-            for n in results[0].ellipsoid.columns or admitted.columns or usual
-        ]
-        # Matplotlib would read text between dollar signs as a formula.
-        names = [name.replace("$", r"\$") for name in names]
-        finite = cloud[np.isfinite(cloud).all(axis=1)]
-        return Scene([result.ellipsoid for result in results], finite, support, names)
-
-
-def plot(result: Result, points: Any, ax: Any = None) -> Any:
-    """Draw a thinned cloud, its ellipsoid and the support points.
-
-    Up to 3-D the scales are equal. Above, it draws the projections on pairs of the first six
-    columns.
+    Up to 3-D the scales are equal, unless that would leave little to see. Above, it draws the
+    projections on pairs of the first six columns.
 
     Parameters
     ----------
-    result : Result
-    points : (n, d) array_like
-        The points that were fitted.
+    result : Result, Ellipsoid, or a dict of them
+        Each entry of a dict, as from `mvee_groups` or `mvee_labels`, has its own colour.
+    points : array_like, optional
+        The points (n, d), or the label image, that were fitted.
     ax : matplotlib Axes, optional
         By default a new figure. For 3-D it needs `projection="3d"`. Above 3-D it is subdivided.
 
@@ -65,11 +44,9 @@ def plot(result: Result, points: Any, ax: Any = None) -> Any:
     matplotlib Axes
         Above 3-D, the pairs are its `child_axes`.
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be what mvee returned, not {type(result).__name__}")
-    scene = Scene.of([result], points)
+    scene = scene_of(result, points)
     if ax is None:
-        ax = new_axes(require("matplotlib.pyplot", "plot", "plotting").figure(), scene)
+        ax = new_axes(_matplotlib("pyplot").figure(), scene)
     return draw(scene, ax)
 
 
@@ -89,12 +66,60 @@ def draw(scene: Scene, ax: Any) -> Any:
         _solid(scene, ax)
     elif dimension > 3:
         _pairs(scene, ax, min(dimension, _MAX_COLUMNS))
+    elif scene.raster:
+        _image(scene, ax, scene.raster)
     else:
         _flat(scene, ax, np.eye(2, dimension))
-        ax.set_aspect("equal", adjustable="datalim")
+        if _is_even(np.ptp(_limits(scene), axis=0)):
+            ax.set_aspect("equal", adjustable="datalim")
         ax.set_xlabel(scene.names[0])
         ax.set_ylabel(scene.names[1]) if dimension == 2 else ax.set_yticks([])
+    _legend(scene, ax)
     return ax
+
+
+def _matplotlib(module: str) -> Any:
+    return require(f"matplotlib.{module}", "plot", "plotting")
+
+
+def _colours(scene: Scene) -> Floats:
+    """Return RGB for each ellipsoid, and last for what belongs to none."""
+    colors, count = _matplotlib("colors"), len(scene.ellipsoids)
+    if count <= len(_PALETTE):
+        return np.array([colors.to_rgb(each) for each in [*_PALETTE[:count], _CLOUD]])
+    turns = np.outer(np.arange(count), [0.618034, 0.414214, 0.732051]) % 1  # neighbours differ
+    rgb = colors.hsv_to_rgb(turns * [1, 0.35, 0.3] + [0, 0.6, 0.6])
+    return np.vstack([rgb, colors.to_rgb(_CLOUD)])
+
+
+def _legend(scene: Scene, ax: Any) -> None:
+    line = _matplotlib("lines").Line2D
+    labels = list(scene.labels or ()) if len(scene.ellipsoids) <= _MAX_LEGEND else []
+    handles = [
+        line([], [], color=each, marker="o", ms=4) for each in _colours(scene)[: len(labels)]
+    ]
+    title = scene.title if labels else None
+    if len(scene.outliers):
+        handles.append(line([], [], color=_OUTLIER, marker="x", linestyle=""))
+        labels.append("outliers")
+    if labels:
+        corner = (0.8, 0.93) if scene.cloud.shape[1] > 3 else (1.08 if ax.name == "3d" else 1, 1)
+        ax.legend(
+            handles, labels, title=title, loc="upper left", bbox_to_anchor=corner, frameon=False
+        )
+
+
+def _limits(scene: Scene) -> Floats:
+    """Return the lowest and the highest corner of all that is drawn."""
+    boxes = [corner for shape in scene.ellipsoids for corner in shape.bounding_box]
+    every = np.vstack([*boxes, scene.cloud, scene.outliers])
+    return np.array([every.min(axis=0), every.max(axis=0)]) if len(every) else np.zeros((2, 3))
+
+
+def _is_even(extents: Floats) -> bool:
+    """An extent that is only rounding does not count: a flat cloud should look flat."""
+    real = extents[extents > 1e-13 * extents.max()]
+    return bool(extents.max() <= _MAX_STRETCH * real.min(initial=np.inf))
 
 
 def _circle(count: int) -> Floats:
@@ -104,52 +129,95 @@ def _circle(count: int) -> Floats:
 
 def _dots(scene: Scene, ax: Any, view: Floats, scale: float = 1.0) -> None:
     size = scale * float(np.clip(150 / np.sqrt(len(scene.cloud) + 1), 1.2, 4))
+    cloud, support, outliers = (view @ p.T for p in (scene.cloud, scene.support, scene.outliers))
+    faint = {"alpha": 0.5, "rasterized": True, "label": "points"}
     dots = {"linestyle": "", "marker": "o", "markeredgewidth": 0}
-    cloud, support = view @ scene.cloud.T, view @ scene.support.T
-    ax.plot(*cloud, **dots, ms=size, color=_CLOUD, alpha=0.5, rasterized=True, label="points")
-    size = scale * (6 if len(scene.support) < 100 else 3)
-    ax.plot(*support, **dots, ms=size, color=_SUPPORT, zorder=4, label="support")
+    if scene.labels is None:
+        ax.plot(*cloud, **dots, **faint, ms=size, color=_CLOUD)
+        size = scale * (6 if len(scene.support) < 100 else 3)
+        ax.plot(*support, **dots, ms=size, color=_SUPPORT, zorder=4, label="support")
+    elif len(scene.cloud):
+        ax.scatter(*cloud, **faint, s=size**2, c=_colours(scene)[scene.owners], linewidths=0)
+    if len(scene.outliers):
+        ax.plot(*outliers, "x", ms=5 * scale, color=_OUTLIER, zorder=4, label="outliers")
 
 
-def _lines(ax: Any, curves: Sequence[Floats], **style: Any) -> None:
-    """Draw curves (k, m) as one line with breaks, which is much quicker than many."""
-    gap = np.full((len(curves[0]), 1), np.nan)
-    joined = np.hstack([piece for curve in curves for piece in (gap, curve)])[:, 1:]
-    ax.plot(*joined, color=_SURFACE, zorder=3, **style)
+def _lines(scene: Scene, ax: Any, curves: Sequence[Floats], **style: Any) -> None:
+    """Draw a curve (k, m), which may have breaks, for each ellipsoid."""
+    style |= {"zorder": 3, "label": "ellipsoid"}
+    if scene.labels is None:
+        ax.plot(*curves[0], color=_SURFACE, **style)
+    elif curves:
+        style["colors"], paths = 0.8 * _colours(scene)[:-1], [curve.T for curve in curves]
+        if ax.name == "3d":
+            art3d = require("mpl_toolkits.mplot3d.art3d", "plot", "plotting")
+            ax.add_collection(art3d.Line3DCollection(paths, **style), autolim=False)
+        else:
+            ax.add_collection(_matplotlib("collections").LineCollection(paths, **style))
+            ax.autoscale_view()
 
 
 def _flat(scene: Scene, ax: Any, view: Floats, scale: float = 1.0) -> None:
     """Draw the shadows on the plane of the two rows of `view`."""
     _dots(scene, ax, view, scale)
-    circle, outlines = _circle(720 if len(scene.ellipsoids) < 100 else 60), []
+    few = len(scene.ellipsoids) < 100
+    circle, outlines = _circle(720 if few else 60), []
     for ellipsoid in scene.ellipsoids:
-        shadow = ellipsoid.transformed(view)
-        outlines.append(shadow.center[:, None] + (shadow.axes * shadow.radii) @ circle)
-    _lines(ax, outlines, linewidth=1.5 * scale, label="ellipsoid")
+        shadow = ellipsoid if ellipsoid.dimension == 2 else ellipsoid.transformed(view)
+        outline = shadow.center[:, None] + (shadow.axes * shadow.radii) @ circle
+        outlines.append(view @ outline if shadow is ellipsoid else outline)
+    _lines(scene, ax, outlines, linewidth=(1.5 if few else 0.8) * scale)
+
+
+def _image(scene: Scene, ax: Any, raster: Raster) -> None:
+    """Draw it as an image viewer would, with its rows running down; or with y up, on a map."""
+    linear, (height, width) = raster.affine[:, :2], raster.owners.shape
+    on_map = scene.names[0].split()[:1] == ["x"]
+    order = [1, 0] if not on_map and abs(linear[1, 1]) > abs(linear[0, 1]) else [0, 1]
+    affine = raster.affine[order]
+    if raster.owners.size:
+        colours = 0.45 + 0.55 * _colours(scene)
+        colours[-1] = 1
+        picture = ax.imshow(colours[raster.owners], interpolation="nearest")
+        placing = _matplotlib("transforms").Affine2D(np.vstack([affine[:, [1, 0, 2]], [0, 0, 1]]))
+        picture.set_transform(placing + ax.transData)
+    _flat(scene, ax, np.eye(2)[order])
+    frame = affine @ [[-0.5, height - 0.5] * 2, [-0.5] * 2 + [width - 0.5] * 2, [1] * 4]
+    every = [*frame.T] * bool(raster.owners.size)
+    every += [*_limits(scene)[:, order]] * (len(scene.ellipsoids) > 0 or not every)
+    limits = np.array([np.min(every, axis=0), np.max(every, axis=0)])
+    limits += np.outer(
+        [-0.01, 0.01], np.maximum(np.ptp(limits, axis=0), np.abs(affine[:, :2]).max())
+    )
+    ax.set_xlim(limits[:: 1 if on_map or affine[0, 1] > 0 else -1, 0])
+    ax.set_ylim(limits[:: 1 if on_map or affine[1, 0] < 0 else -1, 1])
+    ax.set_aspect("equal" if _is_even(np.ptp(limits, axis=0)) else "auto")
+    ax.set(xlabel=scene.names[order[0]], ylabel=scene.names[order[1]])
 
 
 def _solid(scene: Scene, ax: Any) -> None:
     _dots(scene, ax, np.eye(3))
-    many = len(scene.ellipsoids) > 20
-    cos, sin = _circle(24 if many else 120)
-    turns = _circle(4 if many else 16).T
+    count = len(scene.ellipsoids)
+    cos, sin = _circle(24 if count > 20 else 120)
+    turns = _circle(4 if count > 20 else 8 if count > 1 else 16).T
     meridians = [np.array([cos, a * sin, b * sin]) for a, b in turns[: len(turns) // 2]]
     rings = [np.array([a + 0 * cos, b * cos, b * sin]) for a, b in turns[1 : len(turns) // 2]]
-    curves = [
-        ellipsoid.center[:, None] + (ellipsoid.axes * ellipsoid.radii) @ curve
-        for ellipsoid in scene.ellipsoids
-        for curve in meridians + rings
-    ]
-    _lines(ax, curves, linewidth=0.7, alpha=0.6, label="ellipsoid")
-    every = np.hstack([*curves, scene.cloud.T])
-    low, high = every.min(axis=1), every.max(axis=1)
+    gap = np.full((3, 1), np.nan)  # one line with breaks is much quicker than many
+    cage = np.hstack([piece for curve in meridians + rings for piece in (gap, curve)])[:, 1:]
+    curves = [each.center[:, None] + (each.axes * each.radii) @ cage for each in scene.ellipsoids]
+    _lines(scene, ax, curves, linewidth=0.7, alpha=0.6)
+    low, high = _limits(scene)
     middle, extent = (low + high) / 2, high - low
-    extent = np.maximum(extent, max(extent.max() / 4, 1e-9 * np.abs(middle).max()) or 1.0)
-    for axis, name, mid, half in zip("xyz", scene.names, middle, 0.52 * extent, strict=False):
+    even, least = _is_even(extent), max(extent.max() / 4, 1e-9 * np.abs(middle).max()) or 1.0
+    extent = np.where(even | (extent <= 1e-13 * np.abs(middle)), np.maximum(extent, least), extent)
+    box = extent / extent.max() if even else np.ones(3)
+    for axis, name, mid, half, side in zip(
+        "xyz", scene.names, middle, 0.52 * extent, box, strict=False
+    ):
         getattr(ax, f"set_{axis}lim")(mid - half, mid + half)
         getattr(ax, f"set_{axis}label")(name, labelpad=4 if axis == "z" else 12)
-        ax.locator_params(axis=axis, nbins=max(2, round(10 * half / extent.max())))
-    ax.set_box_aspect(extent / extent.max(), zoom=0.9)
+        ax.locator_params(axis=axis, nbins=max(2, round(5.2 * side)))
+    ax.set_box_aspect(box, zoom=0.9)
 
 
 def _pairs(scene: Scene, ax: Any, count: int) -> None:

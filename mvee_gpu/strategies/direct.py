@@ -5,7 +5,6 @@ is None, and the staged strategy does the fit.
 """
 
 from collections.abc import Callable
-from typing import TypeVar
 
 from mvee_gpu import compiled
 from mvee_gpu.backends.host.sweep import Blocks
@@ -18,6 +17,7 @@ from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result, Stats, Status
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
+from mvee_gpu.runtime.frozen import record
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.dual import gap_for
 from mvee_gpu.strategies.options import Options
@@ -26,8 +26,6 @@ MAX_VALUES = 1 << 22
 """Reading a cloud this small two or three times more costs less than keeping a ledger."""
 
 _MAX_DIMENSION = 40
-
-_Frozen = TypeVar("_Frozen")
 
 
 def _compiled_fits(
@@ -50,13 +48,11 @@ def _compiled_fits(
     whole = Hull.whole(dimension)
 
     results: list[Result | None] = []
-    for size, record in zip(sizes, records, strict=True):
-        if record is None:
+    for size, found in zip(sizes, records, strict=True):
+        if found is None:
             results.append(None)
             continue
-        at, first, packed, rank, count, rounds, steps, read, skipped, gap, rounding, seconds = (
-            record
-        )
+        at, first, packed, rank, count, rounds, steps, read, skipped, gap, rounding, seconds = found
         principal = unpack_axes(reals[at : at + packed], dimension) if packed else None
         at += packed
         weights_at = at + (rank + 1) * dimension
@@ -75,8 +71,8 @@ def _compiled_fits(
         if gap > eps:
             status = Status.MAX_ITERATIONS if steps >= limit else Status.MAX_SECONDS
         transform = reals[at + dimension : weights_at].reshape(rank, dimension)
-        frame = _record(Frame, center=reals[at : at + dimension], transform=transform, hull=hull)
-        stats = _record(
+        frame = record(Frame, center=reals[at : at + dimension], transform=transform, hull=hull)
+        stats = record(
             Stats,
             backend="numpy",
             kernels=name,
@@ -86,7 +82,7 @@ def _compiled_fits(
             evaluations=read,
             seconds=seconds,
         )
-        result = _record(
+        result = record(
             Result,
             ellipsoid=Ellipsoid._of(frame, columns, principal),
             support=integers[first : first + count],
@@ -118,13 +114,6 @@ def fit_directly(
     `report` is told the iterations of a single fit so far, or else how many groups are done.
     """
     return [None] * (len(groups.starts) if groups else 1)
-
-
-def _record(kind: type[_Frozen], **fields: object) -> _Frozen:
-    """Make a frozen dataclass in one step. Its `__init__` would cost a tenth of a small fit."""
-    record = object.__new__(kind)
-    object.__setattr__(record, "__dict__", fields)
-    return record
 
 
 def _flat_hull(reals: Floats, columns: Ints, rank: int, dimension: int) -> Hull:

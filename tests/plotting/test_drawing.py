@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from mvee_gpu import mvee, plot
+from mvee_gpu import Ellipsoid, Groups, mvee, mvee_groups, mvee_labels, mvee_trimmed, plot
 from mvee_gpu.datasets import clusters
 
 
@@ -71,3 +71,63 @@ def test_mismatches_are_refused():
         plot(mvee(points), points, Figure().add_subplot())
     with pytest.raises(ValueError, match="points that were fitted"):
         plot(mvee(points), points[:3], Figure().add_subplot())
+
+
+def shown(subject, points=None, d=2):
+    ax = plot(subject, points, Figure().add_subplot(projection="3d" if d == 3 else None))
+    ax.figure.draw_without_rendering()
+    return ax
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 4])
+def test_a_bare_ellipsoid(d):
+    ax = shown(Ellipsoid.from_axes(np.ones(d), 2), d=d)
+    assert line((ax.child_axes or [ax])[0], "ellipsoid")[:, 0].max() == pytest.approx(3)
+
+
+@pytest.mark.parametrize("count", [3, 12, 13])
+def test_each_group_has_its_colour(count):
+    points, labels = clusters(600, 2), np.arange(600) % count
+    ax = shown(mvee_groups(points, labels), points)
+    dots, outlines = ax.collections
+    colours = outlines.get_colors()[:, :3]
+    assert len(np.unique(colours, axis=0)) == count
+    np.testing.assert_allclose(0.8 * dots.get_facecolors()[:, :3], colours[labels])
+    legend = [text.get_text() for text in ax.get_legend().get_texts()] if ax.get_legend() else []
+    assert legend == [str(label) for label in range(count) if count <= 12]
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 5])
+def test_stored_groups_colour_the_points_that_they_can(d):
+    labels = np.arange(90) % 3
+    points = clusters(90, d, n_clusters=1) + 1000 * labels[:, None]
+    ax = shown(Groups.from_json(mvee_groups(points, labels).to_json()), points, d)
+    dots = (ax.child_axes or [ax])[0].collections[0]
+    assert len(np.unique(dots.get_facecolors()[:, :3], axis=0)) == 3
+
+
+@pytest.mark.parametrize(
+    "place", [{}, {"spacing": [2, 0.5]}, {"affine": [[0, 30, 5e5], [-30, 0, 4e6], [0, 0, 1]]}]
+)
+def test_a_label_image_lies_under_its_ellipses_the_right_way_up(place):
+    image = np.zeros((20, 40), int)
+    image[1:4, 30:39], image[15:18, 1:4] = 1, 2
+    ax = shown(mvee_labels(image, **place), image)
+    outlines = [path.vertices for path in ax.collections[0].get_paths()]
+    first, second = (ax.transData.transform(each[:-1].mean(axis=0)) for each in outlines)
+    assert (first > second).all()  # above and to the right, as it is in the array
+    np.testing.assert_allclose(ax.images[0].get_transform().transform([34, 2]), first, atol=0.1)
+
+
+def test_outliers_are_marked():
+    points = clusters(300, 2)
+    result = mvee_trimmed(points, 0.9)
+    np.testing.assert_array_equal(line(shown(result, points), "outliers"), points[result.outliers])
+
+
+def test_unlike_scales_are_not_equal(random):
+    points = random.normal(size=(200, 3)) * [12, 30_000, 1]
+    assert drawn(points[:, :2])[1].get_aspect() == "auto"
+    ax = drawn(points)[1]
+    spans = np.ptp([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()], axis=1)
+    assert (spans < 2 * np.ptp(points, axis=0)).all()

@@ -28,7 +28,8 @@ def test_names_parameters_and_defaults(then):
             continue
         new = now[name]
         assert by_position(new) == by_position(old), name
-        assert [each for each in old if each not in new] == [], name
+        required = [[each[0], each[1], None] for each in new]  # one may gain a default
+        assert [each for each in old if each not in new + required] == [], name
         added = [each for each in new if each not in old]
         assert all(default or kind in OPTIONAL_KINDS for _, kind, default in added), name
 

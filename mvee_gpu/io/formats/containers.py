@@ -184,17 +184,25 @@ class _Loaded(dict[str, Any]):
         return self.setdefault(name, self._archive[name])
 
 
+def open_hdf5(path: Path) -> Any:
+    return require("h5py", "hdf5", "reading HDF5").File(path, "r")
+
+
+def hdf5_entries(file: Any) -> dict[str, Entry]:
+    entries = {}
+
+    def note(name: str, item: Any) -> None:
+        if getattr(item, "shape", None) and not item.is_virtual and not item.external:
+            entries[name] = Entry(item.shape, item.dtype, item.chunks)
+
+    file.visititems(note)  # which follows no external link
+    return entries
+
+
 class Hdf5(_Container):
     def _entries(self, path: Path) -> dict[str, Entry]:
-        entries = {}
-
-        def note(name: str, item: Any) -> None:
-            if getattr(item, "shape", None) and not item.is_virtual and not item.external:
-                entries[name] = Entry(item.shape, item.dtype, item.chunks)
-
         with self._open() as file:
-            file.visititems(note)  # which follows no external link
-        return entries
+            return hdf5_entries(file)
 
     def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
         packings = {}
@@ -216,7 +224,24 @@ class Hdf5(_Container):
         return packings
 
     def _open(self) -> Any:
-        return require("h5py", "hdf5", "reading HDF5").File(self._path, "r")
+        return open_hdf5(self._path)
+
+
+def open_zarr(path: Path) -> Any:
+    """Return a group, or a dict with the store's one array."""
+    zarr = require("zarr", "zarr", "reading Zarr")
+    root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
+    return {"": root} if hasattr(root, "shape") else root
+
+
+def zarr_entries(root: Any) -> dict[str, Entry]:
+    members = root.items() if isinstance(root, dict) else root.members(max_depth=None)
+    arrays = {name: item for name, item in members if hasattr(item, "shape")}
+    for array in arrays.values():
+        metadata = json.dumps({**array.metadata.to_dict(), "attributes": 0}, default=str)
+        if "pickle" in metadata.lower():
+            raise ValueError("it has a pickle codec, which could run code; save plain numbers")
+    return {name: Entry(each.shape, each.dtype, each.chunks) for name, each in arrays.items()}
 
 
 class Zarr(_Container):
@@ -226,16 +251,7 @@ class Zarr(_Container):
                 "it is neither a Zarr store nor a folder of Parquet parts; for other files, name "
                 "them: folder/*"
             )
-        with self._open() as root:
-            members = root.items() if isinstance(root, dict) else root.members(max_depth=None)
-            arrays = {name: item for name, item in members if hasattr(item, "shape")}
-        for array in arrays.values():
-            if (
-                "pickle"
-                in json.dumps({**array.metadata.to_dict(), "attributes": 0}, default=str).lower()
-            ):
-                raise ValueError("it has a pickle codec, which could run code; save plain numbers")
-        return {name: Entry(each.shape, each.dtype, each.chunks) for name, each in arrays.items()}
+        return zarr_entries(open_zarr(path))
 
     def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
         """Zarr leaves out chunks that hold only the fill value, so a few may well be absent."""
@@ -252,6 +268,4 @@ class Zarr(_Container):
 
     @contextmanager
     def _open(self) -> Iterator[Any]:
-        zarr = require("zarr", "zarr", "reading Zarr")
-        root = zarr.open(zarr.storage.LocalStore(self._path, read_only=True), mode="r")
-        yield {"": root} if hasattr(root, "shape") else root
+        yield open_zarr(self._path)

@@ -65,10 +65,14 @@ def _factor(attributes: Mapping[str, Any], name: str, entry: Entry) -> Reals | N
     return values
 
 
-def unwritten_share(name: str, entry: Entry, pieces: tuple[int, ...], stored: int) -> float:
-    """Return the share of an array's `pieces` that is not stored. Refuse a vast, hollow array."""
+def check_chunks(name: str, entry: Entry) -> None:
     if math.prod(entry.chunks or ()) * entry.dtype.itemsize > MAX_CHUNK_BYTES:
         raise ValueError(f"array {name!r} has chunks past the limit of 2 GB; store smaller ones")
+
+
+def unwritten_share(name: str, entry: Entry, pieces: tuple[int, ...], stored: int) -> float:
+    """Return the share of an array's `pieces` that is not stored. Refuse a vast, hollow array."""
+    check_chunks(name, entry)
     total = math.prod(
         -(-size // max(piece, 1)) for size, piece in zip(entry.shape, pieces, strict=True)
     )

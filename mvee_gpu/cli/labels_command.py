@@ -1,0 +1,80 @@
+"""`mvee-gpu labels`."""
+
+import math
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+
+from mvee_gpu.applications.grouped import ImageFacts
+from mvee_gpu.applications.label_images import fit_objects
+from mvee_gpu.cli import summary
+from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups
+from mvee_gpu.cli.progress import bar
+from mvee_gpu.geometry.grid import Grid
+from mvee_gpu.inputs.images import Image
+from mvee_gpu.io.label_files import open_volume
+from mvee_gpu.io.label_files.volume import Volume
+from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.notices import warn
+from mvee_gpu.strategies.options import Options
+
+
+def run(arguments: Namespace) -> int:
+    options = Options(eps=arguments.eps, nan_policy="omit")
+    spacing, background = _spacing(arguments.spacing), _background(arguments.background)
+    outputs = Outputs(arguments, [arguments.image], grouped=True)
+    with open_volume(arguments.image, arguments.dataset) as found:
+        volume = found if spacing is None else _respaced(found, spacing)
+        for note in volume.notes:
+            if spacing is None or "--spacing" not in note:
+                warn(f"{arguments.image}: {note}")
+        image = Image(volume.array)
+        outputs.check_dimension(len(image.shape), "an image with 2 or 3 axes")
+        facts = ImageFacts(_grid(volume), arguments.extent, background, volume.unit)
+        with bar("fitting", math.prod(image.shape), "voxels") as advance:
+            options = replace(options, progress=lambda progress: advance(progress.rows_read))
+            groups = fit_objects(image, facts, volume.names, options)
+        if not groups:
+            warn(f"{arguments.image} is all background, so there are no objects")
+        support = np.concatenate([np.empty(0, np.int64), *(f.support for f in groups.values())])
+        positions = facts.grid.positions(facts.grid.indices(support))
+        outcome = Outcome(groups, positions, volume.array, groups._names())
+        try:
+            outputs.write(outcome)
+        finally:  # a full disk should not lose the fit
+            print_groups(groups, arguments, summary.objects(groups, facts, volume.source))
+    return outcome.exit_code
+
+
+def _spacing(text: str | None) -> Floats | None:
+    if text is None:
+        return None
+    try:
+        sizes = [float(word) for word in text.split(",")]
+    except ValueError:
+        raise ValueError(f"--spacing must be numbers such as 2,0.5,0.5, not {text!r}") from None
+    return np.array(sizes if len(sizes) > 1 else sizes[0])
+
+
+def _background(text: str) -> int | None:
+    try:
+        return None if text.lower() == "none" else int(text)
+    except ValueError:
+        raise ValueError(f"--background must be a whole number or none, not {text!r}") from None
+
+
+def _respaced(volume: Volume, spacing: Floats) -> Volume:
+    """NIfTI's names are those of the world's axes, which are then not used."""
+    in_world = volume.array.order == "F" and volume.names
+    names = tuple("ijk"[: len(volume.array.shape)]) if in_world else volume.names
+    return volume._replace(names=names, spacing=spacing, affine=None, unit=None, source="--spacing")
+
+
+def _grid(volume: Volume) -> Grid:
+    try:
+        with np.errstate(all="ignore"):
+            return Grid.of(volume.array.shape, volume.spacing, volume.affine)
+    except ValueError as error:
+        advice = "" if volume.source == "--spacing" else "; replace it with --spacing"
+        raise ValueError(f"{volume.source} cannot be used: {error}{advice}") from None

@@ -1,0 +1,119 @@
+"""Label images in .npy, HDF5 and Zarr."""
+
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.io.folders import is_zarr
+from mvee_gpu.io.formats import containers
+from mvee_gpu.io.formats.npy import Entry, npy_header
+from mvee_gpu.io.formats.packing import Packing, check_chunks
+from mvee_gpu.io.label_files.volume import Volume, Voxels, in_one_unit, refuse_dataset
+from mvee_gpu.runtime.aliases import Reals
+
+_MAX_VOXELS = 10**13
+"""Labels compress almost to nothing, so only the declared size can be checked."""
+
+
+def open_npy(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
+    refuse_dataset(dataset)
+    with path.open("rb") as file:
+        entry, by_column = npy_header(file)
+        offset = file.tell()
+    if entry.dtype.hasobject:
+        raise ValueError("it holds pickled objects, which could run code; save plain numbers")
+    if offset + math.prod(entry.shape) * entry.dtype.itemsize > path.stat().st_size:
+        raise ValueError("it is truncated; copy or export it again")
+    return Volume(Voxels.of(np.load(path, mmap_mode="r"), order="F" if by_column else "C"))
+
+
+def open_hdf5(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
+    file = stack.enter_context(containers.open_hdf5(path))
+    array = file[_chosen(containers.hdf5_entries(file), dataset)]
+    return _described(array, array.attrs)
+
+
+def open_zarr(path: Path, dataset: str | None) -> Volume:
+    if not is_zarr(path):
+        raise ValueError("it is a folder, and not a Zarr store; stack its slices in one file")
+    root = containers.open_zarr(path)
+    entries = containers.zarr_entries(root)
+    if isinstance(root, dict):
+        return _described(root[_chosen(entries, dataset)], root[""].attrs)
+    levels = {}
+    for parent in {name.rpartition("/")[0] for name in entries}:
+        facts = dict((root[parent] if parent else root).attrs)
+        for pyramid in facts.get("ome", facts).get("multiscales", [])[:1]:
+            for depth, level in enumerate(pyramid["datasets"]):
+                levels[f"{parent}/{level['path']}".lstrip("/")] = depth, level, pyramid
+    finest = {name: entry for name, entry in entries.items() if not levels.get(name, [0])[0]}
+    name = _chosen(finest if dataset is None else entries, dataset)
+    if name in levels and isinstance(levels[name][2].get("axes", [None])[0], Mapping):
+        return _pyramid_level(root[name], *levels[name][1:])
+    return _described(root[name], root[name].attrs)
+
+
+def _chosen(entries: dict[str, Entry], dataset: str | None) -> str:
+    listed = ", ".join(f"{name!r} {entry.shape}" for name, entry in list(entries.items())[:20])
+    images = [name for name, entry in entries.items() if len(entry.shape) > 1]
+    if dataset is not None and dataset.strip("/") not in entries:
+        raise ValueError(f"it has no array {dataset!r} of its own, only {listed}")
+    if dataset is None and len(images or entries) != 1:
+        raise ValueError(f"it holds {listed or 'no arrays'}; pick the labels with --dataset")
+    name = (images or list(entries))[0] if dataset is None else dataset.strip("/")
+    check_chunks(name, entries[name])
+    if math.prod(entries[name].shape) > _MAX_VOXELS:
+        raise ValueError(
+            f"array {name!r} has the shape {entries[name].shape}, past the limit of "
+            f"{_MAX_VOXELS:.0e} voxels; cut out the part that you need"
+        )
+    return name
+
+
+def _described(array: Any, attributes: Mapping[str, Any]) -> Volume:
+    """Fiji and ilastik put the spacing in an attribute."""
+    packing = Packing.of(Entry(array.shape, array.dtype), attributes, None)
+    if (packing.scale is not None and (packing.scale != 1).any()) or np.any(packing.offset):
+        raise ValueError(
+            "it has a scale_factor or add_offset, so it holds measurements, not labels"
+        )
+    voxels = Voxels.of(array)
+    volume = Volume(replace(voxels, read=lambda slab: _without_fills(voxels[slab], packing)))
+    if "element_size_um" not in attributes:
+        return volume
+    spacing = np.ravel(attributes["element_size_um"]).astype(np.float64)[-len(array.shape) :]
+    return volume._replace(spacing=spacing, unit="µm", source="the attribute element_size_um")
+
+
+def _without_fills(block: Reals, packing: Packing) -> Reals:
+    """What the file marks as no data becomes NaN, which the fit leaves out."""
+    values = Packing(fills=packing.fills).apply(block)
+    if values.dtype != block.dtype and block.dtype.kind in "iu" and (abs(values) >= 2**53).any():
+        raise ValueError("labels past 2**53 cannot be read beside a _FillValue; remove it")
+    return values
+
+
+def _pyramid_level(array: Any, level: Mapping[str, Any], pyramid: Mapping[str, Any]) -> Volume:
+    """Read one level of OME-Zarr."""
+    axes = pyramid["axes"]
+    space = [i for i, axis in enumerate(axes) if axis.get("type", "space") == "space"]
+    if math.prod(array.shape) > math.prod(array.shape[i] for i in space):
+        raise ValueError("it has several times or channels; save each as its own image")
+    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
+    key = "coordinateTransformations"
+    for step in [*level.get(key, []), *pyramid.get(key, [])]:
+        scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1)
+        shift += step.get("translation", 0)
+    factors, unit = in_one_unit([1] * len(space), [axes[i].get("unit") for i in space])
+    return Volume(
+        Voxels.of(array, space),
+        tuple(axes[i]["name"] for i in space),
+        affine=np.column_stack([np.diag(scale[space]), shift[space]]) * factors[:, None],
+        unit=unit,
+        source="the OME-Zarr metadata",
+    )

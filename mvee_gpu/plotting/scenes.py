@@ -1,0 +1,140 @@
+"""What to draw: the ellipsoids, and a bounded number of their points."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvee_gpu.applications.grouped import Groups, ImageFacts
+from mvee_gpu.backends.blocks import sample_rows
+from mvee_gpu.backends.dispatch import thinned
+from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.inputs.door import admit
+from mvee_gpu.inputs.images import Image
+from mvee_gpu.result import Result
+from mvee_gpu.runtime.aliases import Floats, Ints
+
+_MAX_POINTS, _MAX_PIXELS = 20_000, 2_000_000
+_NO_ROWS = np.empty(0, dtype=np.int64)
+
+
+class Raster(NamedTuple):
+    owners: Ints
+    """The number of each pixel's ellipsoid, or −1."""
+    affine: Floats
+    """(2, 3), from its indices to coordinates."""
+
+
+class Scene(NamedTuple):
+    ellipsoids: Sequence[Ellipsoid]
+    labels: Sequence[str] | None
+    """Those of groups, each of which has its own colour."""
+    title: str | None
+    names: Sequence[str]
+    cloud: Floats
+    owners: Ints
+    """The number of each point's ellipsoid, or −1."""
+    support: Floats
+    outliers: Floats
+    raster: Raster | None = None
+
+
+def scene_of(subject: Any, points: Any) -> Scene:
+    fits = list(subject.values()) if isinstance(subject, Mapping) else [subject]
+    if wrong := [each for each in fits if not isinstance(each, (Result, Ellipsoid))]:
+        if not isinstance(getattr(subject, "ellipsoid", None), Ellipsoid):
+            kind = type(wrong[0]).__name__
+            raise TypeError(f"plot draws a Result, an Ellipsoid or a dict of them, not {kind}")
+        fits = [subject.ellipsoid]
+    groups = subject if isinstance(subject, Groups) else Groups()
+    shapes = [getattr(each, "ellipsoid", each) for each in fits]
+    dimensions = {shape.dimension for shape in shapes} or {len(groups._columns)}
+    if len(dimensions) > 1 or not (dimension := dimensions.pop()):
+        raise ValueError("plot needs one or more ellipsoids, all of the same dimension")
+    labels = [_literal(str(key)) for key in subject] if isinstance(subject, Mapping) else None
+    names, nothing = shapes[0].columns if shapes else None, np.empty((0, dimension))
+    title = _literal(groups._group_by) if isinstance(subject, Groups) else None
+    scene = Scene(
+        shapes, labels, title, _titles(names, dimension), nothing, _NO_ROWS, nothing, nothing
+    )
+    if groups._image:
+        return _with_image(scene, groups, groups._image, points)
+    if points is None:
+        return scene
+    return _with_points(scene, [each for each in fits if isinstance(each, Result)], groups, points)
+
+
+def _with_points(scene: Scene, results: list[Result], groups: Groups, points: Any) -> Scene:
+    first = scene.ellipsoids[0]
+    support = np.concatenate([_NO_ROWS, *(each.support for each in results)])
+    outliers = np.concatenate(
+        [_NO_ROWS, *(getattr(each, "outliers", _NO_ROWS) for each in results)]
+    )
+    outliers = outliers[sample_rows(len(outliers), _MAX_POINTS // 4, _NO_ROWS)]
+    members = groups._members
+    sampled = sample_rows(len(members[1]), _MAX_POINTS, _NO_ROWS) if members else _NO_ROWS
+    rows = np.unique(np.concatenate([support, outliers, sampled]))
+    admitted = admit(points, fitted=first.columns)
+    cloud, asked = thinned(admitted, _MAX_POINTS, rows)
+    if cloud.shape[1] != first.dimension or len(asked) < len(rows):
+        raise ValueError(f"points must be the {first.dimension}-D points that were fitted")
+
+    def at(wanted: Ints) -> Floats:
+        return asked[np.searchsorted(rows, wanted)]
+
+    if members:
+        numbers = {label: number for number, label in enumerate(groups)}
+        cloud = at(sampled)
+        owners = np.array([numbers.get(label, -1) for label in members[0]])[members[1][sampled]]
+    else:
+        owners = _sole_holders(scene.ellipsoids, cloud)
+    contacts = [getattr(each, "contact_points", at(each.support)) for each in results]
+    finite = np.isfinite(cloud).all(axis=1)
+    return scene._replace(
+        names=_titles(first.columns or admitted.columns, first.dimension),
+        cloud=cloud[finite],
+        owners=owners[finite],
+        support=np.concatenate([scene.support, *contacts]),
+        outliers=at(outliers),
+    )
+
+
+def _sole_holders(shapes: Sequence[Ellipsoid], cloud: Floats) -> Ints:
+    """Stored groups do not know their rows, but a point in just one ellipsoid must be its own."""
+    owners, holders = np.full(len(cloud), -1), np.zeros(len(cloud), dtype=np.int64)
+    for number, shape in enumerate(shapes):
+        inside = shape.contains(cloud)
+        owners[inside], holders = number, holders + inside
+    return np.where(holders == 1, owners, -1)
+
+
+def _with_image(scene: Scene, groups: Groups, facts: ImageFacts, voxels: Any) -> Scene:
+    grid, names = facts.grid, groups._names()
+    unit = f" ({facts.unit})" if facts.unit else ""
+    titles = [_literal(f"axis {name}" if name.isdecimal() else name) + unit for name in names]
+    values, steps = np.empty((0,) * len(names)), np.ones(len(names), dtype=np.int64)
+    if voxels is not None:
+        if (image := Image(voxels)).shape != grid.shape:
+            raise ValueError(f"points must be the image of shape {grid.shape} that was fitted")
+        values, steps = image.thinned(_MAX_PIXELS)
+    distinct, codes = np.unique(values, return_inverse=True)
+    numbers = {label: number for number, label in enumerate(groups)}
+    known = np.array([numbers.get(label, -1) for label in distinct.tolist()], dtype=np.int64)
+    owners = known[codes].reshape(values.shape)
+    if len(names) == 2:
+        return scene._replace(names=titles, raster=Raster(owners, grid.affine * [*steps, 1]))
+    filled = np.flatnonzero(owners >= 0)
+    filled = filled[sample_rows(len(filled), _MAX_POINTS, _NO_ROWS)]
+    indices = np.array(np.unravel_index(filled, np.maximum(owners.shape, 1)), dtype=np.float64).T
+    cloud = grid.positions(indices * steps)
+    return scene._replace(names=titles, cloud=cloud, owners=owners.reshape(-1)[filled])
+
+
+def _titles(columns: Sequence[str] | None, dimension: int) -> list[str]:
+    names = map(str, columns or ("xyz" if dimension <= 3 else range(dimension)))
+    return [_literal(f"column {name}" if name.isdecimal() else name) for name in names]
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would read text between dollar signs as a formula."""
+    return text.replace("$", r"\$")
