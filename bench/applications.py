@@ -1,12 +1,17 @@
-"""Trimming beside a plain fit and MinCovDet, and warm starts."""
+"""Trimming beside a plain fit, MinCovDet and R's cov.mve; exact designs; and warm starts."""
 
+import shutil
+import time
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain, product
 
 import numpy as np
 from sklearn.covariance import MinCovDet
 
-from bench.timing import against, header, row, run_tables, side_by_side
-from mvee_gpu import Ellipsoid, mvee, mvee_trimmed
+from bench.peers import run_r
+from bench.timing import against, header, row, run_tables, seconds, side_by_side
+from mvee_gpu import Ellipsoid, exact_design, mvee, mvee_trimmed
 from mvee_gpu.datasets import clusters
 from mvee_gpu.runtime.aliases import Floats
 
@@ -32,18 +37,73 @@ def _times(points: Floats) -> tuple[str, ...]:
     return f"{plain:.3f}", f"{trimmed:.2f}", against(trimmed / plain, 30)
 
 
-def volume_ratio(points: Floats, coverage: float = 0.95) -> float:
-    rival = MinCovDet(random_state=0).fit(points)
-    square = np.quantile(rival.dist_, coverage, method="inverted_cdf")
-    theirs = Ellipsoid(rival.location_, np.linalg.cholesky(rival.precision_ / square).T)
-    return float(np.exp(mvee_trimmed(points, coverage).ellipsoid.log_volume - theirs.log_volume))
+def _holding(points: Floats, center: Floats, covariance: Floats, count: int) -> float:
+    """Return the log volume at which an estimate's ellipsoid holds `count` points."""
+    shape = Ellipsoid(center, np.linalg.inv(np.linalg.cholesky(covariance)))
+    return shape.scaled(np.sort(shape.distance(points))[count - 1]).log_volume
 
 
-def trimming_volume() -> None:
-    shapes = [(500, 2), (5000, 10), (100_000, 3)]
-    header("volume ÷ `MinCovDet`'s (target 1)", *(f"{n:,} × {d}" for n, d in shapes))
-    for cases in zip(*(dirty_clouds(n, d) for n, d in shapes), strict=True):
-        row(cases[0][0], *(against(volume_ratio(points), 1, 4) for _, points in cases))
+def with_min_cov_det(points: Floats, count: int) -> tuple[float, float]:
+    """Return the lesser log volume of its raw and its reweighted estimate, and its time."""
+    rival = MinCovDet(random_state=0, support_fraction=count / len(points))
+    elapsed = seconds(lambda: rival.fit(points))
+    both = (rival.raw_location_, rival.raw_covariance_), (rival.location_, rival.covariance_)
+    return min(_holding(points, *each, count) for each in both), elapsed
+
+
+def with_cov_mve(points: Floats, count: int) -> tuple[float, float]:
+    """Return the lesser log volume of its estimate and of the MVEE of its points, and its time."""
+    d = points.shape[1]
+    fit = run_r(
+        points,
+        f"set.seed(0); library(MASS); t <- system.time(e <- cov.mve(x, quantile.used={count}));"
+        "fit <- c(t[['elapsed']], e$center, e$cov, e$best)",
+    )
+    center, covariance, best = np.split(fit[1:], [d, d + d * d])
+    subset = mvee(points[best.astype(int) - 1]).ellipsoid
+    volumes = _holding(points, center, covariance.reshape(d, d), count), subset.log_volume
+    return min(volumes), fit[0]
+
+
+def trimming_rivals() -> None:
+    rivals = {"`MinCovDet`": with_min_cov_det}
+    rivals |= {"`cov.mve`": with_cov_mve} if shutil.which("Rscript") else {}
+    measures = "volume ÷ that of {} (target 1)", "times faster (target 5)"
+    header("worst of five clouds", "ms", *(each.format(n) for n in rivals for each in measures))
+    shapes = [(1000, 2), (1000, 3), (1000, 10), (1000, 30), (10_000, 5), (100_000, 3)]
+    for (n, d), coverage in product(shapes, (0.95, 0.55)):
+        figures = []
+        for _, points in dirty_clouds(n, d):
+            fit = mvee_trimmed(points, coverage)
+            (ours,) = side_by_side(partial(mvee_trimmed, points, coverage), repeats=3)
+            theirs = [rival(points, round(coverage * n)) for rival in rivals.values()]
+            ratios = [(np.exp(fit.ellipsoid.log_volume - v), ours / t) for v, t in theirs]
+            figures.append([1e3 * ours, *np.ravel(ratios)])
+        milliseconds, *worst = np.max(figures, axis=0)
+        cells = [
+            (against(volume, 1, 3), f"{1 / share:.1f}" + " (missed)" * bool(5 * share > 1))
+            for volume, share in zip(worst[::2], worst[1::2], strict=True)
+        ]
+        row(f"{n:,} × {d}, coverage {coverage}", f"{milliseconds:.0f}", *chain(*cells))
+
+
+def exact_designs() -> None:
+    def two_level(factors: int) -> Floats:
+        return np.array([(1, *each) for each in product((-1.0, 1.0), repeat=factors)])
+
+    header("candidates", "runs", "seconds", "efficiency", "determinant ÷ the largest known")
+    gaussian = np.random.default_rng(0).standard_normal((100_000, 20))
+    for name, model, runs, largest in [
+        ("2⁸ factorial", two_level(8), 9, 14336),
+        ("2⁹ factorial", two_level(9), 10, 73728),
+        ("2¹⁰ factorial", two_level(10), 11, 327680),
+        ("2¹¹ factorial", two_level(11), 12, 2985984),
+        ("100,000 × 20, Gaussian", gaussian, 30, None),
+    ]:
+        start, design = time.perf_counter(), exact_design(model, runs)
+        elapsed, root = time.perf_counter() - start, np.linalg.det(runs * design.information) ** 0.5
+        share = f"{root / largest:.3f}" if largest else ""
+        row(name, runs, f"{elapsed:.2f}", f"{design.efficiency:.4f}", share)
 
 
 def warm_starts() -> None:
@@ -59,4 +119,4 @@ def _cold_and_warm(points: Floats) -> list[str]:
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, trimming_time, trimming_volume, warm_starts)
+    run_tables(__doc__, trimming_time, trimming_rivals, exact_designs, warm_starts)

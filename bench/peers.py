@@ -51,21 +51,28 @@ def with_open3d(points: Floats) -> tuple[Ellipsoid, float]:
     return Ellipsoid(fit.center, (fit.R / fit.radii).T), seconds
 
 
-def with_r(points: Floats) -> tuple[Ellipsoid, float]:
+def run_r(points: Floats, script: str) -> Floats:
+    """Run R on the matrix `x`, and return the numbers that it leaves in `fit`."""
     if not shutil.which("Rscript"):
         raise ImportError("Rscript")
     n, d = points.shape
-    repeats = max(1, 20_000 // n)  # R's clock counts milliseconds
     script = (
-        f"x <- matrix(readBin('points', 'double', {n * d}), ncol={d}, byrow=TRUE);"
-        f"library(cluster); t <- system.time(for (i in 1:{repeats}) e <- ellipsoidhull(x));"
-        f"t <- t[['elapsed']] / {repeats};"
-        "writeBin(c(t, e$loc, e$cov * e$d2), 'fit')"
+        f"x <- matrix(readBin('points', 'double', {n * d}), ncol={d}, byrow=TRUE); {script};"
+        "writeBin(as.double(fit), 'fit')"
     )
     with tempfile.TemporaryDirectory() as folder:
         points.tofile(Path(folder) / "points")
         subprocess.run(["Rscript", "-e", script], cwd=folder, check=True, capture_output=True)
-        fit = np.fromfile(Path(folder) / "fit")
+        return np.fromfile(Path(folder) / "fit")
+
+
+def with_r(points: Floats) -> tuple[Ellipsoid, float]:
+    d, repeats = points.shape[1], max(1, 20_000 // len(points))  # R's clock counts milliseconds
+    fit = run_r(
+        points,
+        f"library(cluster); t <- system.time(for (i in 1:{repeats}) e <- ellipsoidhull(x));"
+        f"fit <- c(t[['elapsed']] / {repeats}, e$loc, e$cov * e$d2)",
+    )
     root = np.linalg.cholesky(fit[1 + d :].reshape(d, d))
     return Ellipsoid(fit[1 : 1 + d], np.linalg.inv(root)), fit[0]
 

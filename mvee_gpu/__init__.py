@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mvee_gpu import datasets as datasets
     from mvee_gpu.applications.design import Design, d_optimal_design
+    from mvee_gpu.applications.exact import ExactDesign, exact_design
     from mvee_gpu.applications.grouped import Groups
     from mvee_gpu.applications.groups import mvee_groups
     from mvee_gpu.applications.inscribed import InscribedResult, inscribed_ellipsoid
@@ -28,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "Design",
     "Ellipsoid",
+    "ExactDesign",
     "Groups",
     "InscribedResult",
     "Progress",
@@ -37,6 +39,7 @@ __all__ = [
     "Status",
     "TrimmedResult",
     "d_optimal_design",
+    "exact_design",
     "inscribed_ellipsoid",
     "mvee",
     "mvee_balls",
@@ -52,6 +55,7 @@ _HOMES = {
     "ConvergenceWarning": "result",
     "Design": "applications.design",
     "Ellipsoid": "ellipsoid",
+    "ExactDesign": "applications.exact",
     "Groups": "applications.grouped",
     "InscribedResult": "applications.inscribed",
     "Progress": "result",
@@ -61,6 +65,7 @@ _HOMES = {
     "Status": "result",
     "TrimmedResult": "applications.trimmed",
     "d_optimal_design": "applications.design",
+    "exact_design": "applications.exact",
     "inscribed_ellipsoid": "applications.inscribed",
     "mvee": "fit",
     "mvee_balls": "applications.shapes",

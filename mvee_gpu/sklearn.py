@@ -1,89 +1,136 @@
 """An outlier detector for scikit-learn."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
 
-from mvee_gpu.applications.trimmed import mvee_trimmed
+from mvee_gpu.applications.envelope import Envelope, robust_envelope
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.strategies.options import Options
 
 __all__ = ["MinimumVolumeEllipsoid"]
 
 _base = require("sklearn.base", "sklearn", "mvee_gpu.sklearn")
 _validation = require("sklearn.utils.validation", "sklearn", "mvee_gpu.sklearn")
 
-_LOWEST = -1e300
-"""The score off a flat ellipsoid. Percentiles and metrics cannot take infinity."""
+_FARTHEST = 1e300
+"""The squared distance off a flat ellipsoid. Percentiles and metrics cannot take infinity."""
 
 
 class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: ignore[misc,name-defined]
-    """Detect outliers with a small ellipsoid around the rest, as `EllipticEnvelope` does.
+    """Detect outliers by the reweighted minimum-volume ellipsoid, as `EllipticEnvelope` does.
+
+    A small ellipsoid around half of the data shows which rows are ordinary. Their mean and
+    covariance give the boundary its centre and shape, and `contamination` gives its size.
 
     Parameters
     ----------
     contamination : float
-        The share of outliers in the training data, from 0 to 0.5. With 0 all of it is inside.
+        The share of the training data to flag, from 0 to 0.5. With 0, the boundary is the exact
+        minimum-volume ellipsoid of all of it.
+    support_fraction : float, optional
+        The share that the first ellipsoid holds. By default (n + d + 1) / 2 rows, which withstands
+        the most outliers.
     assume_centered : bool
         Fix the centre at the origin.
+    store_precision : bool
+        Accepted as `EllipticEnvelope` does. The precision is always stored.
+    random_state : int, RandomState, Generator or None
+        It draws the starts of the search. None is the same as 0, so that every fit can be repeated.
     eps, backend
         As in `mvee`.
 
     Attributes
     ----------
     ellipsoid_ : Ellipsoid
+        The boundary: `predict` gives 1 inside it.
     result_ : TrimmedResult
+        The least ellipsoid around the training rows that are inside, with its proof.
     location_, precision_ : ndarray
-        The ellipsoid's `center` and `matrix`.
+        The boundary's `center` and `matrix`.
+    covariance_ : (d, d) ndarray
+        It has the boundary's shape, and the size that is consistent for normal data.
+    dist_ : (n,) ndarray
+        `mahalanobis` of the training rows.
     support_ : (n,) ndarray of bool
         The training rows that are inside.
     offset_ : float
         `decision_function` is `score_samples` less this.
     """
 
+    # For estimators that were pickled without them.
+    support_fraction: float | None = None
+    store_precision = True
+    random_state: Any = None
+
     def __init__(
         self,
         *,
         contamination: float = 0.1,
+        support_fraction: float | None = None,
         assume_centered: bool = False,
+        store_precision: bool = True,
+        random_state: Any = None,
         eps: float = 1e-6,
         backend: str = "auto",
     ) -> None:
         self.contamination = contamination
+        self.support_fraction = support_fraction
         self.assume_centered = assume_centered
+        self.store_precision = store_precision
+        self.random_state = random_state
         self.eps = eps
         self.backend = backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the ellipsoid to X (n, d). `y` is ignored."""
-        share = checks.as_number(self.contamination, "contamination")
+        share, support = (
+            checks.as_number(self.contamination, "contamination"),
+            self.support_fraction,
+        )
         if not 0 <= share <= 0.5:
             raise ValueError(f"contamination must be from 0 to 0.5, not {share}")
+        support = None if support is None else checks.share(support, "support_fraction")
+        options = Options(centered=self.assume_centered, eps=self.eps, backend=self.backend)
         points = _validation.validate_data(self, X)
         names = getattr(self, "feature_names_in_", None)
-        self.result_ = mvee_trimmed(
-            Array(points, columns=None if names is None else tuple(names)),
-            round(1 - share, 15),
-            centered=self.assume_centered,
-            eps=self.eps,
-            backend=self.backend,
-        )
-        self.ellipsoid_ = self.result_.ellipsoid
-        self.location_, self.precision_ = self.ellipsoid_.center, self.ellipsoid_.matrix
-        scores = self._scores(points)
-        self.support_ = scores >= -1
-        # Never inside the ellipsoid, where rounding alone would order the support points.
-        self.offset_ = min(float(np.percentile(scores, 100 * share)), -1.0)
-        if self.offset_ < -1 and scores[~self.support_].max() == _LOWEST:
-            self.offset_ = -1.0
+        seed = self.random_state or 0
+        seed = seed.randint(2**31 - 1) if isinstance(seed, np.random.RandomState) else seed
+        named = Array(points, columns=None if names is None else tuple(names))
+        self._adopt(robust_envelope(named, share, support, options, seed))
+        self.support_ = self.ellipsoid_.contains(points)
+        self.dist_ = self._squares(points, self._reach)
+        self.offset_ = -1.0
         return self
+
+    def _adopt(self, envelope: Envelope) -> None:
+        self.result_, self.ellipsoid_, self._reach = envelope
+        self.location_, self.precision_ = self.ellipsoid_.center, self.ellipsoid_.matrix
+        with np.errstate(all="ignore"):
+            root = self.ellipsoid_._frame.basis / math.sqrt(self._reach)
+            self.covariance_ = root @ root.T
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "ellipsoid_" in state and "_reach" not in state:
+            self._adopt(Envelope.of_normal_data(self.result_))
+
+    def mahalanobis(self, X: Any) -> Floats:
+        """Return the squared Mahalanobis distances from `location_`, under `covariance_`."""
+        return self._squares(self._checked(X), self._reach)
+
+    def get_precision(self) -> Floats:
+        """Return the inverse of `covariance_`, which is a multiple of `precision_`."""
+        _validation.check_is_fitted(self)
+        return self.precision_ * self._reach
 
     def score_samples(self, X: Any) -> Floats:
         """Return minus the squared ellipsoidal distance: the lower, the more abnormal."""
-        _validation.check_is_fitted(self)
-        return self._scores(_validation.validate_data(self, X, reset=False))
+        return -self._squares(self._checked(X))
 
     def decision_function(self, X: Any) -> Floats:
         """Return scores that are negative for outliers."""
@@ -97,6 +144,10 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         """Return the accuracy of `predict` on labels y of 1 and −1."""
         return float(np.average(self.predict(X) == np.ravel(y), weights=sample_weight))
 
-    def _scores(self, points: Any) -> Floats:
+    def _checked(self, X: Any) -> Any:
+        _validation.check_is_fitted(self)
+        return _validation.validate_data(self, X, reset=False)
+
+    def _squares(self, points: Any, factor: float = 1.0) -> Floats:
         with np.errstate(over="ignore"):
-            return np.asarray(np.maximum(-(self.ellipsoid_.distance(points) ** 2), _LOWEST))
+            return np.asarray(np.minimum(factor * self.ellipsoid_.distance(points) ** 2, _FARTHEST))

@@ -1,30 +1,15 @@
 // The extension module. mvee_gpu/compiled/_portable.pyi documents each function.
 
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-
+#include "application_bindings.h"
 #include "axes.h"
 #include "fit.h"
 #include "interpreter.h"
 #include "measure.h"
 #include "momentum.h"
-#include "polar.h"
 #include "reach.h"
-#include "secular.h"
-#include "voxels.h"
 
 namespace mvee {
 namespace {
-
-using Ids = nb::ndarray<const std::int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
-
-using Rows = nb::ndarray<const double, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
-
-void require(bool holds) {
-    if (!holds) {
-        throw std::invalid_argument("the arguments of a kernel do not fit together");
-    }
-}
 
 Frame to_frame(nb::handle center, nb::handle stacked, Index rank, const Points& points) {
     Frame frame{to_array(center), to_matrix(stacked), rank};
@@ -61,22 +46,6 @@ nb::object column(const Array<Record>& records, const Field& field) {
         values.push_back(std::invoke(field, record));
     }
     return to_numpy(std::move(values));
-}
-
-void append_rows(Array<double>& values, const Matrix& matrix) {
-    for (Index i = 0; i < matrix.rows(); ++i) {
-        values.insert(values.end(), matrix[i], matrix[i] + matrix.columns());
-    }
-}
-
-// Returns None where `work` leaves the case to NumPy.
-template <class Work>
-nb::object unless_declined(const Work& work) {
-    try {
-        return work();
-    } catch (const Declined&) {
-        return nb::none();
-    }
 }
 
 nb::tuple bind_scan(nb::handle array, const Ids& listed, const Ids& starts, const Ids& stops,
@@ -200,53 +169,6 @@ nb::object bind_bound_image(nb::handle map, nb::handle multipliers, nb::handle r
     });
 }
 
-nb::object bind_secular_roots(const Rows& p, const Rows& delta) {
-    const bool shared = delta.shape(1) == 1;
-    require(delta.shape(0) == p.shape(0) && p.shape(0) > 0 &&
-            (shared || delta.shape(1) == p.shape(1)));
-    Array<double> roots;
-    unlocked(nb::none(), [&](Pulse& /*pulse*/) {
-        roots = secular_roots(p.data(), delta.data(), shared, static_cast<Index>(p.shape(0)),
-                              static_cast<Index>(p.shape(1)));
-    });
-    return to_numpy(std::move(roots));
-}
-
-nb::object bind_outer_voxels(
-    const nb::ndarray<const std::uint8_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>& block,
-    const Ids& shape, const Ids& voxels,
-    const nb::ndarray<const std::int64_t, nb::ndim<2>, nb::c_contig, nb::device::cpu>& moves) {
-    const auto within = [](const auto& array, std::int64_t low, std::int64_t high) {
-        return std::all_of(array.data(), array.data() + array.size(),
-                           [&](std::int64_t value) { return value >= low && value <= high; });
-    };
-    const Array<Index> sizes(shape.data(), shape.data() + shape.size());
-    const Index total = std::accumulate(sizes.begin(), sizes.end(), Index{1}, std::multiplies<>());
-    const auto bytes = static_cast<Index>(block.size());
-    require(within(shape, 1, bytes) && within(voxels, 0, total - 1) && within(moves, -1, 1));
-    require(moves.shape(1) == shape.size() && moves.shape(0) >= shape.size());
-    return unless_declined([&] {
-        const VoxelSieve sieve(sizes, moves.data(), static_cast<Index>(moves.shape(0)));
-        std::optional<OuterVoxels> found;
-        const auto attempt = [&](auto label) {
-            if (bytes == total * Index{sizeof label}) {
-                found = sieve.sift<decltype(label)>(block.data(), voxels.data(),
-                                                    static_cast<Index>(voxels.size()));
-            }
-        };
-        unlocked(nb::none(), [&](Pulse& /*pulse*/) {
-            attempt(std::uint8_t{});
-            attempt(std::uint16_t{});
-            attempt(std::uint32_t{});
-            attempt(std::uint64_t{});
-        });
-        if (!found) {
-            throw Declined{};
-        }
-        return nb::make_tuple(to_numpy(std::move(found->kept)), to_numpy(std::move(found->sides)));
-    });
-}
-
 // Runs work(team, budget, Z, u), and returns the new u with the iterations that it took.
 template <class Work>
 std::pair<nb::object, Index> with_solver(nb::handle z, nb::handle weights, Limits limits,
@@ -331,42 +253,6 @@ nb::object bind_reduce(nb::handle z, nb::handle weights, Index threads,
             }
         };
         return with_solver(z, weights, {infinity, infinity}, threads, report, work).first;
-    });
-}
-
-nb::object bind_polar_walk(nb::handle facets, nb::handle slacks, nb::handle center,
-                           nb::handle basis, nb::handle weights, double move, double eta,
-                           double goal, Index rounds) {
-    const Matrix normals = to_matrix(facets);
-    const Array<double> bounds = to_array(slacks);
-    Position at{to_array(center), to_matrix(basis), to_array(weights), move};
-    const Index dimension = normals.columns();
-    require(length(bounds) == normals.rows() && length(at.weights) == normals.rows());
-    require(dimension > 0 && normals.rows() > dimension && length(at.center) == dimension);
-    require(at.basis.rows() == dimension && at.basis.columns() == dimension);
-    return unless_declined([&] {
-        unlocked(nb::none(), [&](Pulse& pulse) {
-            Team alone(1);
-            Budget budget({infinity, infinity}, pulse);
-            PolarWalk(normals, bounds, alone, budget).walk(at, eta, goal, rounds);
-        });
-        Array<double> entries;
-        append_rows(entries, at.basis);
-        return nb::make_tuple(to_numpy(at.center), to_numpy(entries), to_numpy(at.weights),
-                              at.move);
-    });
-}
-
-nb::object bind_polar_bounds(nb::handle points, nb::handle weights, double error) {
-    const Matrix y = to_matrix(points);
-    const Array<double> u = to_array(weights);
-    require(length(u) == y.rows() && y.columns() > 0);
-    return unless_declined([&] {
-        const double reach = Bounds(y, u, error, false).rounding_factor();
-        if (!(reach < 2 * static_cast<double>(y.columns()))) {
-            throw Declined{};  // far from the optimum, eigenvalues give a better bound
-        }
-        return nb::make_tuple(Bounds(y, u, error, true).log_gap(), reach);
     });
 }
 
@@ -460,6 +346,8 @@ void define(nb::module_& module) {
     module.def("reduce_support", bind_reduce);
     module.def("polar_walk", bind_polar_walk);
     module.def("polar_bounds", bind_polar_bounds);
+    module.def("concentrate", bind_concentrate);
+    module.def("swaps", bind_swaps);
     module.def("fit", bind_fit);
     module.def("principal_axes", bind_axes);
 }

@@ -64,6 +64,32 @@ inline Matrix to_matrix(nb::handle array) {
     return matrix;
 }
 
+using Ids = nb::ndarray<const std::int64_t, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+
+using Rows = nb::ndarray<const double, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
+
+inline void require(bool holds) {
+    if (!holds) {
+        throw std::invalid_argument("the arguments of a kernel do not fit together");
+    }
+}
+
+inline void append_rows(Array<double>& values, const Matrix& matrix) {
+    for (Index i = 0; i < matrix.rows(); ++i) {
+        values.insert(values.end(), matrix[i], matrix[i] + matrix.columns());
+    }
+}
+
+// Returns None where `work` leaves the case to NumPy.
+template <class Work>
+nb::object unless_declined(const Work& work) {
+    try {
+        return work();
+    } catch (const Declined&) {
+        return nb::none();
+    }
+}
+
 // Hands the values over to a flat NumPy array.
 template <class Value>
 nb::object to_numpy(Array<Value> values) {

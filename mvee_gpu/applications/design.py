@@ -9,14 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from mvee_gpu.applications.rounded_models import dependent_but_for_rounding
 from mvee_gpu.fit import fit_points, warn_unless_converged
 from mvee_gpu.geometry.certificate import log_gap
+from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, precise_share
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
+from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import Options
 
@@ -48,7 +52,7 @@ class Design:
         if runs < size:
             raise ValueError(
                 f"efficient rounding gives each of the {size} support points a run, so runs must "
-                f"be at least {size}, not {runs}"
+                f"be at least {size}, not {runs}; exact_design takes fewer"
             )
         counts = np.ceil((runs - size / 2) * weights).astype(np.int64)
         while (total := counts.sum()) != runs:
@@ -81,6 +85,11 @@ def d_optimal_design(candidates: Any, **options: Any) -> Design:
     ValueError
         If the model is rank-deficient, so that no design can estimate every parameter.
 
+    Warns
+    -----
+    UserWarning
+        If it would be rank-deficient but for the rounding of its entries.
+
     Examples
     --------
     >>> d_optimal_design([[1, x, x * x] for x in (-1, -0.5, 0, 0.5, 1)]).support
@@ -88,28 +97,61 @@ def d_optimal_design(candidates: Any, **options: Any) -> Design:
     """
     settings = Options.checked("d_optimal_design", options, centered=True)
     admitted = admit_on_host(candidates, "d_optimal_design", "candidates")
-    model, result = admitted.values, fit_points(admitted, settings)
-    rank, parameters = result.ellipsoid.rank, model.shape[1]
-    if rank < parameters:
-        dependent = sorted(result.ellipsoid._frame.hull.dependent.tolist())
+    model, result = admitted.values, approximate_optimum(admitted, settings)
+    warn_unless_converged(result)
+    with steady_arithmetic(parameters := model.shape[1]):
+        rows = np.asarray(model[result.support], np.float64)
+        exact = np.abs(rows).max() <= exact_below(model.dtype)
+        weights, gap = _merged(result, rows) if exact else (result.weights, result.gap)
+        return Design(
+            support=read_only(result.support[weights > 0]),
+            weights=read_only(weights[weights > 0]),
+            information=information_of(rows, weights),
+            efficiency=efficiency_of(gap, parameters),
+        )
+
+
+def approximate_optimum(candidates: Array, options: Options) -> Result:
+    """Fit the candidates. Refuse a singular model, and warn of one that only rounding saves."""
+    result, parameters = fit_points(candidates, options), candidates.values.shape[1]
+
+    def named(columns: list[int]) -> list[str | int]:
+        return [candidates.columns[each] if candidates.columns else each for each in columns]
+
+    if (rank := result.ellipsoid.rank) < parameters:
+        dependent = named(sorted(result.ellipsoid._frame.hull.dependent.tolist()))
         raise ValueError(
             f"the model is rank-deficient: its {parameters} columns have rank {rank} on these "
             f"candidates. Drop the columns {dependent}, which follow from the others, or add "
             "candidates"
         )
-    warn_unless_converged(result)
     with steady_arithmetic(parameters):
-        rows = np.asarray(model[result.support], np.float64)
-        exact = np.abs(rows).max() <= exact_below(model.dtype)
-        weights, gap = _merged(result, rows) if exact else (result.weights, result.gap)
-        rooted = rows * np.sqrt(weights)[:, None]
-        information = rooted.T @ rooted
-    return Design(
-        support=read_only(result.support[weights > 0]),
-        weights=read_only(weights[weights > 0]),
-        information=read_only(information),
-        efficiency=float(np.exp(-2 / parameters * np.log1p(gap)) * (1 - 8 * UNIT)),
-    )
+        columns = dependent_but_for_rounding(candidates.values)
+    if columns:
+        warn(
+            f"the model is singular but for the rounding of its entries: the columns "
+            f"{named(columns)} are dependent, so the design chases rounding errors. Drop one of "
+            "them, such as the intercept of a mixture model"
+        )
+    return result
+
+
+def information_of(rows: Reals, weights: Floats) -> Floats:
+    rooted = np.asarray(rows, np.float64) * np.sqrt(weights)[:, None]
+    return read_only(rooted.T @ rooted)
+
+
+def gap_of(frame: Frame, rows: Reals, weights: Floats) -> float:
+    """Return the gap that weights on some rows prove for a frame that holds all the candidates."""
+    points = np.asarray(rows, np.float64)
+    error = frame.noise * precise_share(frame.rank) + 4 * UNIT
+    if np.abs(points).max() > exact_below(rows.dtype):
+        error += frame.noise
+    return float(np.expm1(log_gap(frame.coordinates(points), weights, error, True)))
+
+
+def efficiency_of(gap: float, parameters: int) -> float:
+    return float(np.exp(-2 / parameters * np.log1p(gap)) * (1 - 8 * UNIT))
 
 
 def _merged(result: Result, rows: Floats) -> tuple[Floats, float]:

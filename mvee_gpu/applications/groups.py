@@ -17,7 +17,7 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import sort_by_label
 from mvee_gpu.inputs.real_arrays import finite_rows
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.aliases import Ints, Seed
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies import direct
 from mvee_gpu.strategies.options import Options
@@ -26,7 +26,7 @@ _BATCH = 1024
 
 
 def mvee_groups(
-    points: Any, labels: Any, *, coverage: float | None = None, **options: Any
+    points: Any, labels: Any, *, coverage: float | None = None, seed: Seed = 0, **options: Any
 ) -> Groups:
     """Fit an ellipsoid to the points of each label.
 
@@ -37,8 +37,8 @@ def mvee_groups(
     points : (n, d) array_like
     labels : (n,) array_like
         Numbers, text or any other hashable values. Rows with a missing label form one more group.
-    coverage : float, optional
-        Hold this share of each group, as `mvee_trimmed` does.
+    coverage, seed : optional
+        Hold only this share of each group, as `mvee_trimmed` does.
     **options
         Those of `mvee`, but for `start`. Limits apply to each group, and `progress` counts the rows
         of the groups that are done.
@@ -73,7 +73,7 @@ def mvee_groups(
     if coverage is None:
         results = fit_groups(admitted, order, sizes, settings)
     else:
-        results = _trim_groups(admitted, order, sizes, coverage, settings)
+        results = _trim_groups(admitted, order, sizes, coverage, settings, seed)
     fits = {
         name: replace(result, n_skipped=count) if count else result
         for name, result, count in zip(names, results, skipped.tolist(), strict=True)
@@ -124,13 +124,13 @@ def fit_groups(array: Array, order: Ints, sizes: Ints, options: Options) -> list
 
 
 def _trim_groups(
-    array: Array, order: Ints, sizes: Ints, coverage: float, options: Options
+    array: Array, order: Ints, sizes: Ints, coverage: float, options: Options, seed: Seed
 ) -> list[Result | None]:
     tally, quiet = _Tally(options, len(order)), replace(options, progress=None)
     results: list[Result | None] = []
     for rows in np.split(order, np.cumsum(sizes)[:-1]):
         points = Array(array.values[rows], columns=array.columns)
-        results.append(trim(points, rows, coverage, quiet) if len(rows) else None)
+        results.append(trim(points, rows, coverage, quiet, seed) if len(rows) else None)
         tally.count(results[-1:])
     tally.report(last=True)
     return results

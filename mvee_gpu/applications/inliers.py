@@ -1,182 +1,180 @@
 """Choosing the h of n points that a small ellipsoid can hold. It is a heuristic.
 
-1. On a sample, concentration steps from several starts give robust ellipsoids, as in FAST-MCD.
-2. The volume that holds h points is a jagged function of shape and centre. Averaging the log
-   distance over the W ranks up to h smooths it, so L-BFGS can descend it while W shrinks.
-3. The same descent runs on the points of the whole cloud that are near the surface.
-
-Every step is kept only if the volume that holds h points falls.
+1. `robust_starts` finds small ellipsoids that hold h points.
+2. Swaps take the points of the best few to a local optimum.
+3. If h points lie in a flat, the choice goes on inside that. A flat has no volume however far it
+   reaches, so gross outliers are dropped beforehand, and it must do with the rest of the budget.
+4. A separate clump that the budget can afford to leave out is left out, even at a cost in volume.
 """
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mvee_gpu.applications import clumps
+from mvee_gpu.applications.robust_starts import Search, at_ranks
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.host.host_query import measure
+from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Bools, Floats, Reals
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.solvers.dual import lift
+from mvee_gpu.solvers.shells import TIE, Trials
+from mvee_gpu.solvers.swaps import Choice, slack_for, swap_points
 
-_SMALL_SAMPLE, _LARGE_SAMPLE, _BAND = 1500, 20_000, 24_000
-_RANDOM_STARTS, _FINALISTS = 8, 3
-_OFF_HULL = 1e100
-
-
-class _Trial(NamedTuple):
-    size: tuple[int, float]
-    """Rank, then log volume: a flat ellipsoid beats any that is not."""
-    frame: Frame
-    distances: Floats
-    radius: float
+_NO_ROWS = np.empty(0, dtype=np.int64)
+_MAX_ROUNDS = 20
 
 
-def choose_inliers(points: Reals, count: int, *, centered: bool) -> Bools:
-    """Mark `count` of the finite points (n, d), and any that tie with the last of them."""
-    small = _Search.on_sample(points, count, max(_SMALL_SAMPLE, 10 * points.shape[1]), centered)
-    starts = sorted(small.starts(), key=lambda trial: trial.size)
-    distinct = list({trial.size: trial for trial in starts}.values())[:_FINALISTS]
-    best = _least(
-        *(
-            small.descend(trial, stages=4 if len(small.points) == len(points) else 1)
-            for trial in distinct
-        )
-    )
-    if len(small.points) < len(points):
-        large = _Search.on_sample(points, count, max(_LARGE_SAMPLE, len(small.points)), centered)
-        robust = large.concentrate(large.trial(starts[0].frame), large.count, 3)
-        last = len(large.points) == len(points)
-        best = large.descend(_least(large.trial(best.frame), robust), stages=5 if last else 2)
-        if not last:
-            whole = _Search(points, count, centered)
-            best = _least(whole.trial(best.frame), whole.trial(robust.frame))
-            best = whole.polish(whole.polish(best, _BAND, 2), _BAND // 4, 4)
-    return best.distances <= best.radius
+class _Found(NamedTuple):
+    kept: Bools
+    volume: float
+    free: Ints | None = None
+    """If the points kept are those of a flat, the columns that are coordinates in it."""
 
 
-def _least(*trials: _Trial) -> _Trial:
-    return min(trials, key=lambda trial: trial.size)
+def choose_inliers(points: Reals, count: int, centered: bool, random: np.random.Generator) -> Ints:
+    """Return the rows of `count` of the finite points (n, d), and of any that tie with them."""
+    rows, purges = np.arange(len(points)), 3
+    while count < len(rows) and points.shape[1]:
+        search, finalists = Search(points, centered, random), _finalists(len(rows))
+        flat = search.frame.hull.is_flat
+        starts = None if flat else search.starts(count, max(finalists, 6))
+        if (flat or search.collapsed) and purges and len(gross := _gross(search, count, random)):
+            rows, points, purges = np.delete(rows, gross), np.delete(points, gross, 0), purges - 1
+            continue
+        if starts is None:
+            points = points[:, np.sort(search.frame.hull.free)]
+            continue
+        best = _best_settled(search, starts, count, finalists)
+        if best.free is None:
+            return rows[_without_clump(search, np.flatnonzero(best.kept), count, random)]
+        rows, points = rows[best.kept], points[best.kept][:, np.sort(best.free)]
+    return rows
 
 
-class _Search:
-    def __init__(self, points: Reals, count: int, centered: bool) -> None:
-        self.points, self.count, self._centered = points, count, centered
-
-    @staticmethod
-    def on_sample(points: Reals, count: int, size: int, centered: bool) -> "_Search":
-        """A sample may hold more than its share of the outliers, so less of it is covered."""
-        rows = sample_rows(len(points), size, np.empty(0, dtype=np.int64))
-        share = count / len(points)
-        spread = math.sqrt(share * (1 - share) * len(rows) * (1 - len(rows) / len(points)))
-        covered = max(1, round(share * len(rows) - 4 * spread))
-        return _Search(np.asarray(points[rows], dtype=np.float64), covered, centered)
-
-    def trial(self, frame: Frame) -> _Trial:
-        distances = measure(frame, self.points, as_mask=False)
-        if len(off := np.flatnonzero(~(distances < _OFF_HULL))):
-            along = frame.distances(np.asarray(self.points[off], dtype=np.float64), np.inf)
-            distances[off] = _OFF_HULL * (1 + np.fmin(along, _OFF_HULL))
-        radius = float(np.partition(distances, self.count - 1)[self.count - 1])
-        stretch = np.linalg.slogdet(frame.transform[:, frame.hull.free]).logabsdet
-        volume = float(frame.rank * np.log(max(radius, 1e-300)) - stretch)
-        rank = frame.rank if radius < _OFF_HULL else 2 * len(frame.center) - frame.rank
-        return _Trial((rank, volume), frame, distances, radius)
-
-    def starts(self) -> Iterator[_Trial]:
-        points, (size, dimension) = self.points, self.points.shape
-        half = min(self.count, (size + dimension + 1) // 2)
-        offsets = np.abs(points - (0 if self._centered else np.median(points, axis=0)))
-        usual = np.median(offsets, axis=0)
-        scaled = offsets / np.where(usual > 0, usual, offsets.mean(axis=0) + 1e-300)
-        random = np.random.default_rng(0)
-        subsets = [np.arange(size), np.argsort(scaled.max(axis=1))[:half]]
-        tries = _RANDOM_STARTS if dimension <= 30 else 0  # beyond, few are free of outliers
-        subsets += [random.permutation(size)[: dimension + 2] for _ in range(tries)]
-        yield self.concentrate(self._around(points), self.count, 4)
-        for rows in subsets:
-            core = self.concentrate(self._around(points[rows]), half, 2)
-            yield _least(core, self.concentrate(core, self.count, 3))
-
-    def concentrate(self, trial: _Trial, count: int, steps: int) -> _Trial:
-        """Move to the mean and covariance of the `count` nearest points, again and again."""
-        for _ in range(steps):
-            trial = self._around(self.points[np.argpartition(trial.distances, count - 1)[:count]])
-        return trial
-
-    def descend(
-        self, trial: _Trial, width: float = 0.2, stages: int = 3, limit: float = 0.5
-    ) -> _Trial:
-        """Step 2, from a W that is a share of h. A stage that gains nothing still leads on."""
-        best = trial
-        for stage in range(stages):
-            trial = self._moved(trial, max(2, round(width * self.count / 4**stage)), limit)
-            best = _least(best, trial)
-        return best
-
-    def polish(self, trial: _Trial, reach: int, stages: int) -> _Trial:
-        """Step 3, on the `reach` ranks to either side. Short moves keep the rest on their side."""
-        if not 0 < trial.radius < _OFF_HULL:
-            return trial
-        reach = min(reach, self.count // 2)
-        ranks = [self.count - 1 - reach, min(self.count + reach, len(self.points)) - 1]
-        low, high = np.partition(trial.distances, ranks)[ranks]
-        rows = np.flatnonzero((trial.distances >= low) & (trial.distances <= high))
-        rows = rows[:: 1 + len(rows) // _LARGE_SAMPLE]
-        inside = max(1, int(np.count_nonzero(trial.distances[rows] <= trial.radius)))
-        band = _Search(np.asarray(self.points[rows], np.float64), inside, self._centered)
-        best = band.descend(band.trial(trial.frame), 0.15, stages, 0.25 * (1 - low / trial.radius))
-        return _least(trial, self.trial(best.frame))
-
-    def _around(self, subset: Floats) -> _Trial:
-        return self.trial(Frame.spanning(subset, centered=self._centered).measurable())
-
-    def _moved(self, trial: _Trial, width: int, limit: float) -> _Trial:
-        frame, count = trial.frame, self.count
-        if not (frame.rank and 0 < trial.radius < _OFF_HULL and width <= count and limit > 0):
-            return trial
-        near = self.points[trial.distances < 1e4 * trial.radius]
-        y = frame.coordinates(near, np.inf) / trial.radius
-        stretch, shift = _descend(np.array(y.T, order="C"), count, width, limit, self._centered)
-        center = frame.center + frame.basis @ shift * trial.radius
-        return self.trial(Frame(center, stretch @ frame.transform, frame.hull))
+def _best_settled(search: Search, starts: Trials, count: int, finalists: int) -> _Found:
+    trials = search.refined(starts, count, finalists)
+    if finalists > 6:  # few points make a jagged volume, on which the descent loses variety
+        trials = trials.joined(starts)
+    seen, best = set(), _Found(np.ones(len(search.points), dtype=bool), math.inf)
+    for which in range(len(trials.volumes)):
+        squares = search.squares(trials, which)
+        kept = _within(squares, count)
+        if (key := kept.tobytes()) not in seen and best.free is None:
+            seen.add(key)
+            found = _settled(search, kept, squares, count)
+            best = found if found.volume < best.volume - 1e-6 else best
+    return best
 
 
-def _descend(
-    y: Floats, count: int, width: int, limit: float, centered: bool
-) -> tuple[Floats, Floats]:
-    """Find a triangular A and a b for which ‖A(y − b)‖ holds `count` columns in less volume."""
-    from scipy.optimize import minimize  # slow to import, and the command line loads this module
+def _without_clump(search: Search, kept: Ints, count: int, random: np.random.Generator) -> Ints:
+    """Choose again if the choice has reached out to a clump that the budget can leave out."""
+    points, (size, dimension) = search.points, search.points.shape
+    if not clumps.worth_seeking(len(kept), dimension):
+        return kept
+    sample = points[kept[sample_rows(len(kept), max(300, 30 * dimension), _NO_ROWS)]].astype(float)
+    frame = Frame.spanning(sample, centered=False)
+    if frame.hull.is_flat or not (plane := clumps.widest_gap(frame.coordinates(sample, np.inf))):
+        return kept
+    beyond = (points - frame.center) @ (plane[0] @ frame.transform) > plane[1]
+    rest = np.flatnonzero(beyond if 2 * beyond.sum() > size else ~beyond)
+    if len(rest) < count:
+        return kept
+    others = rest[choose_inliers(points[rest], count, search.centered, random)]
+    # Gross outliers go first, so it is no gain if they must be kept in the clump's place.
+    before, after = (frame.scores(points[rows]).max() for rows in (kept, others))
+    return others if after < 25 * before else kept
 
-    rank = len(y)
-    lower = np.tril_indices(rank)
-    weights = np.sin(np.pi * (np.arange(width) + 0.5) / (width + 0.5) * 0.75) ** 2
-    weights /= weights.sum()
 
-    def unpack(parameters: Floats) -> tuple[Floats, Floats]:
-        stretch = np.eye(rank)
-        stretch[lower] += parameters[rank:]
-        return stretch, parameters[:rank] * (not centered)
+def _finalists(size: int) -> int:
+    return 30 if size <= 50 else 8 if size <= 200 else 3 if size <= 600 else 1
 
-    def volume(parameters: Floats) -> tuple[float, Floats]:
-        stretch, shift = unpack(parameters)
-        mapped = stretch @ (y - shift[:, None])
-        squares = np.einsum("ij,ij->j", mapped, mapped) + 1e-12
-        outer = np.argpartition(squares, count - width)[count - width :]
-        shell = outer[np.argsort(squares[outer])[:width]]
-        pull = mapped[:, shell] * (rank * weights / squares[shell])
-        by_stretch = pull @ (y[:, shell] - shift[:, None]).T - np.diag(1 / stretch.diagonal())
-        by_shift = -stretch.T @ pull.sum(axis=1) * (not centered)
-        value = rank / 2 * weights @ np.log(squares[shell]) - np.log(stretch.diagonal()).sum()
-        return float(value), np.concatenate([by_shift, by_stretch[lower]])
 
-    start = np.zeros(rank + len(lower[0]))
-    found = minimize(
-        volume,
-        start,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(-limit, limit)] * len(start),
-        options={"maxfun": 20, "maxls": 6},
-    )
-    return unpack(found.x)
+def _within(squares: Floats, count: int) -> Bools:
+    return np.asarray(squares <= at_ranks(squares, count)[0] * (1 + TIE))
+
+
+def _gross(search: Search, count: int, random: np.random.Generator) -> Ints:
+    """Return the rows, within the budget, that are far from the bulk and in the bulk's own flat."""
+    size, dimension = search.points.shape
+    bulk, rows = max(2 * count - size, min(count, (size + dimension + 1) // 2)), np.arange(size)
+    while search.frame.rank:
+        frame = search.frame
+        if not frame.hull.is_flat:
+            squares = search.squares(search.starts(bulk, 1))
+            inner = np.flatnonzero(_within(squares, bulk))
+            frame = search.spanning(search.points[inner[sample_rows(len(inner), 5000, _NO_ROWS)]])
+        if frame.hull.is_flat and (on := _along_hull(frame, search.points)).sum() >= bulk:
+            if not frame.rank:
+                break
+            rows, points = rows[on], search.points[on][:, np.sort(frame.hull.free)]
+            search = Search(points, search.centered, random)
+            continue
+        if search.frame.hull.is_flat:
+            break
+        outer = np.argsort(squares, kind="stable")[bulk - 1 :]
+        distances = np.sqrt(squares[outer])
+        apart = (distances[1:] > 3 * distances[:-1]) & (distances[1:] > 5 * distances[0])
+        is_gross = np.logical_or.accumulate(apart) | (distances[1:] > 100 * distances[0])
+        return np.asarray(rows[outer[1:][is_gross][::-1][: size - count]])
+    return _NO_ROWS
+
+
+def _along_hull(frame: Frame, points: Reals) -> Bools:
+    """Tell which points are on the hull, whose rounding grows with the distance from the centre."""
+    residuals = np.abs((points - frame.center) @ frame.hull.normals.T).max(axis=1)
+    return np.asarray(residuals <= 1 + np.sqrt(frame.scores(np.asarray(points, dtype=np.float64))))
+
+
+def _settled(search: Search, kept: Bools, squares: Floats, count: int) -> _Found:
+    """Swap among the points near the surface, and widen those until the rest stay on their side."""
+    points, (size, dimension) = search.points, search.points.shape
+    reach, working = 600 + 20 * dimension**2, np.zeros(size, dtype=bool)
+    working[sample_rows(size, 2 * reach if size <= 2 * reach else 100, _NO_ROWS)] = True
+    solves, volume = max(min(60_000 // (dimension + 1) ** 2 // 4, 150), 8), 1e300
+    for _ in range(_MAX_ROUNDS):
+        if not working.all():
+            low, high = at_ranks(squares, count - reach, count + reach // 2)
+            working |= (squares >= low) & ((squares <= high) | kept)
+        frame = search.spanning(points[working & kept])
+        if frame.hull.is_flat:
+            off = frame.off_hull(points)
+            if size - off.sum() >= count:
+                return _Found(~off, -math.inf, frame.hull.free)
+            working[np.flatnonzero(off & kept)[:reach]] = True
+            continue
+        rows = np.flatnonzero(working)
+        need = count - int(np.count_nonzero(kept & ~working))
+        choice, fitted = _swapped(search, frame, rows, kept[rows], need, solves)
+        if fitted is not None:
+            squares = np.fmin(fitted.scores(points), 1e200)
+            inside = ~working & (squares <= 1 + slack_for(dimension + 1))
+            if (kept & ~working & ~inside).any():
+                continue
+            volume = -np.linalg.slogdet(fitted.transform).logabsdet
+        kept = kept.copy()
+        kept[rows] = choice
+        if fitted is not None:
+            if not (inside & ~kept).any():
+                break
+            kept |= inside
+    return _Found(kept, volume)
+
+
+def _swapped(
+    search: Search, frame: Frame, rows: Ints, kept: Bools, need: int, solves: int
+) -> tuple[Bools, Frame | None]:
+    """Return which of the rows to keep, and their ellipsoid, unless it is too thin for `frame`."""
+    points = np.asarray(search.points[rows], dtype=np.float64)
+    z = np.clip(np.nan_to_num(lift(frame, points, np.inf, centered=search.centered)), -1e40, 1e40)
+    firsts = owners = np.arange(len(z))
+    if len(np.unique(z[:, -1 - (not search.centered)])) < len(z):  # copies come and go together
+        _, firsts, owners = np.unique(points, return_index=True, return_inverse=True, axis=0)
+        owners, firsts = np.argsort(np.argsort(firsts))[owners], np.sort(firsts)
+    z, chosen = z[firsts], np.bincount(owners, kept) > 0
+    choice: Choice = swap_points(z, np.bincount(owners), chosen, need, solves)
+    if not (support := choice.weights > 0).any():
+        return choice.kept[owners], None
+    mean, moment = moments(z[support, : frame.rank], choice.weights[support], search.centered)
+    return choice.kept[owners], frame.reshaped(mean, frame.rank * moment)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,11 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import finite_rows
 from mvee_gpu.io import stored
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Ints, read_only
+from mvee_gpu.runtime.aliases import Ints, Seed, read_only
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import Options
+
+_TIGHT = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -45,7 +46,9 @@ class TrimmedResult(Result):
             return cls(**vars(result), outliers=outliers, coverage=float(record["coverage"]))
 
 
-def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> TrimmedResult:
+def mvee_trimmed(
+    points: Any, coverage: float = 0.95, *, seed: Seed = 0, **options: Any
+) -> TrimmedResult:
     """Fit a small ellipsoid that holds at least a share of the points.
 
     The exact problem is intractable, so the choice of points is a heuristic. The certificate covers
@@ -57,6 +60,8 @@ def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> Trimmed
         The points that are kept are copied.
     coverage : float
         The share of the finite rows to hold, above 0 and at most 1.
+    seed : int, numpy.random.Generator or None
+        It draws the starts of the search. The same seed gives the same points, in any units.
     **options
         Those of `mvee`, but for `start`. They apply to the fit of the points kept.
 
@@ -72,21 +77,35 @@ def mvee_trimmed(points: Any, coverage: float = 0.95, **options: Any) -> Trimmed
     finite = finite_rows(array, settings.nan_policy)
     usable = array if finite is None else array[finite]
     rows = np.arange(len(array)) if finite is None else np.flatnonzero(finite)
-    result = trim(Array(usable, columns=admitted.columns), rows, coverage, settings)
+    result = trim(Array(usable, columns=admitted.columns), rows, coverage, settings, seed)
     warn_unless_converged(result)
     return replace(result, n_skipped=len(array) - len(rows))
 
 
-def trim(points: Array, rows: Ints, coverage: float, options: Options) -> TrimmedResult:
+def count_for(coverage: float, size: int) -> int:
+    return max(math.ceil(coverage * size * (1 - 1e-14)), 1)  # h / n × n may be just above h
+
+
+def trim(points: Array, rows: Ints, coverage: float, options: Options, seed: Seed) -> TrimmedResult:
     """Trim finite points, which are the ascending `rows` of the caller's input."""
+    count, random = count_for(coverage, len(rows)), np.random.default_rng(seed)
+    with steady_arithmetic(points.values.shape[1]):
+        kept = choose_inliers(points.values, count, options.centered, random)
+    return fit_kept(points, rows, kept, coverage, options)
+
+
+def fit_kept(
+    points: Array, rows: Ints, kept: Ints, coverage: float, options: Options
+) -> TrimmedResult:
     usable = points.values
-    count = math.ceil(Fraction(repr(coverage)) * len(rows))  # 0.07 × 100 is 7, not just above
-    kept = np.arange(len(rows))
-    if count < len(rows):
-        with steady_arithmetic(usable.shape[1]):
-            kept = np.flatnonzero(choose_inliers(usable, count, centered=options.centered))
-    inliers = usable.take(kept, axis=0) if count < len(rows) else usable
-    result = fit_points(Array(inliers, columns=points.columns), options)
+    inliers = points if len(kept) == len(rows) else points._replace(values=usable.take(kept, 0))
+    result = fit_points(inliers, options)
     outliers = rows[~result.ellipsoid.contains(usable)]
+    if len(rows) - len(outliers) > len(kept) and result.converged and result.gap > _TIGHT:
+        # The room that eps leaves has let in more points.
+        tight = fit_points(inliers, replace(options, eps=_TIGHT, start=result))
+        if tight.gap < result.gap:
+            result = replace(tight, eps=options.eps, status=result.status)
+            outliers = rows[~result.ellipsoid.contains(usable)]
     result = replace(result, support=rows[kept[result.support]], n_points=len(rows) - len(outliers))
     return TrimmedResult(**vars(result), outliers=outliers, coverage=coverage)

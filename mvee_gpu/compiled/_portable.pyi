@@ -139,6 +139,23 @@ def polar_walk(
 def polar_bounds(y: Floats, u: Floats, error: float, /) -> tuple[float, float] | None:
     """Return the centred `log_gap`, and a `rounding_factor` about the mean."""
 
+def concentrate(
+    points: Floats,
+    centers: Floats,
+    transforms: Floats,
+    subsets: Ints,
+    plan: Ints,
+    centered: bool,
+    threads: int,
+    /,
+) -> tuple[Floats, bool]:
+    """Overwrite the centres and transforms. Return the volumes, and whether any collapsed."""
+
+def swaps(
+    z: Floats, copies: Ints, kept: Ints, need: int, solves: int, slack: float, threads: int, /
+) -> tuple[Ints, Floats] | None:
+    """`kept` is 0 or 1 for each row. Return it anew, and the weights."""
+
 def fit(
     points: Reals,
     groups: tuple[Ints, Ints, Ints] | tuple[()],

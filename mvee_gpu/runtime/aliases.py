@@ -11,6 +11,8 @@ Bools: TypeAlias = NDArray[np.bool_]
 Reals: TypeAlias = NDArray[Any]
 """A NumPy array of any real dtype, as the caller gave it."""
 
+Seed: TypeAlias = "int | np.random.Generator | None"
+
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 

@@ -1,0 +1,143 @@
+"""Small ellipsoids that hold h points, from many starts, on ever larger samples."""
+
+import math
+
+import numpy as np
+
+from mvee_gpu.applications import clumps
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.mapping import mapped_squares
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.solvers.shells import Stage, Trials, concentrate
+
+_MEDIUM, _LARGE = 2000, 20_000
+
+
+class Search:
+    """Every choice goes by row numbers, ranks and volumes, so coordinates do not matter."""
+
+    def __init__(self, points: Reals, centered: bool, random: np.random.Generator) -> None:
+        self.points, self.centered, self._random = points, centered, random
+        self._size, self._dimension = points.shape
+        self._first = self._sample(max(150, 30 * self._dimension))
+        self.frame = self.spanning(self._first)
+        """That of all the points, but for rounding. If it is flat, there is nothing to search."""
+        while self.frame.hull.is_flat and len(self._first) < 2 * self._size:
+            if not len(missed := np.flatnonzero(self.frame.off_hull(points))):
+                break
+            self._first = np.vstack([self._first, points[missed[:: 1 + len(missed) // 5]]])
+            rank, self.frame = self.frame.rank, self.spanning(self._first)
+            if self.frame.rank <= rank:
+                break
+        self.collapsed = False
+        """Whether some subset has been flat, or dwarfed by the points around it."""
+
+    def spanning(self, points: Reals) -> Frame:
+        return Frame.spanning(np.asarray(points, dtype=np.float64), centered=self.centered)
+
+    def squares(self, trials: Trials, which: int = 0) -> Floats:
+        squares = mapped_squares(self.points, trials.centers[which], trials.transforms[which])
+        return np.asarray(np.fmin(squares, 1e200, out=squares))
+
+    def starts(self, count: int, keep: int) -> Trials:
+        """Return the best few that concentration makes of random simplices, and the plain one."""
+        sample, d = self._first, self._dimension
+        lower = np.linalg.qr(self.frame.transform[:, ::-1]).R[::-1, ::-1]
+        plain = Trials(self.frame.center[None], lower[None].astype(np.float64), np.zeros(1))
+        covered = self._covered(count, len(sample))
+        half = min(covered, (len(sample) + d + 1) // 2)
+        plan = [Stage(half, half, 1), Stage(covered, covered, 3)]
+
+        def grown(subsets: Ints) -> Trials:
+            trials = plain.take(np.zeros(len(subsets), dtype=np.int64))
+            if not self.centered:  # the mean of all may be too far off to subtract
+                trials = trials._replace(centers=sample[subsets[:, 0]])
+            return self._run(sample, trials, subsets, plan)
+
+        tries = 500 if self._size <= 50 else max(min(100 * d, 500, 1_700_000 // d**3), 4)
+        found = grown(self._subsets(tries, d + (not self.centered)))
+        if clumps.worth_seeking(len(sample), d):
+            y = self.frame.coordinates(sample, np.inf)
+            found = found.joined(grown(clumps.subsets_without(y, half)))
+        return found.best(keep).joined(plain)
+
+    def refined(self, trials: Trials, count: int, keep: int) -> Trials:
+        """Descend from the starts. All but the best `keep` drop out on the way."""
+        d, unfinished = self._dimension, self._size > _LARGE
+        sample = self._sample(max(_MEDIUM, 40 * d))
+        h, whole = self._covered(count, len(sample)), len(sample) == self._size
+        plain = trials.take(slice(-1, None))
+        trials = self._run(sample, trials, None, [Stage(h, h, 2), *_thinning(h, [0.3], 6)])
+        trials = trials.best(max(keep, 3))
+        shares = [0.15, 0.05, 0.015] if whole else [0.15, 0.05]
+        trials = self._run(sample, trials, None, _thinning(h, shares, 12)).best(max(keep, 2))
+        if whole:
+            return trials.best(keep)
+
+        sample = self._sample(max(_LARGE, len(sample)))
+        h = self._covered(count, len(sample))
+        trials = trials.joined(self._run(sample, trials.joined(plain), None, [Stage(h, h, 3)]))
+        trials = self._run(sample, trials, None, [Stage(h, h, 0)]).best(2)
+        shares = [0.1, 0.03] if unfinished else [0.1, 0.03, 0.008, 0.002]
+        trials = self._run(sample, trials, None, _thinning(h, shares, 20)).best(1)
+        reach = 10 * self._size // math.isqrt(_LARGE)
+        while unfinished and reach > 300 and trials.volumes[0] > -np.inf:
+            trials, reach = self._polished(trials, count, reach), reach // 3
+        return trials
+
+    def _polished(self, trials: Trials, count: int, reach: int) -> Trials:
+        """Descend on the `reach` ranks to either side. The steps are too short to reach others."""
+        squares = self.squares(trials)
+        low, middle, high = at_ranks(squares, count - reach, count, count + reach)
+        rows = np.flatnonzero((squares >= low) & (squares <= high))
+        rows = rows[:: 1 + len(rows) // _LARGE]
+        inside = max(int(np.count_nonzero(squares[rows] <= middle)), 1)
+        band = np.asarray(self.points[rows], dtype=np.float64)
+        moved = self._run(band, trials, None, _thinning(inside, [0.3, 0.1], 12))
+        (after,) = at_ranks(self.squares(moved), count)
+        stretch = np.log(np.abs(moved.transforms[0].diagonal() / trials.transforms[0].diagonal()))
+        return moved if self._dimension / 2 * np.log(after / middle) < stretch.sum() else trials
+
+    def _run(
+        self, sample: Floats, trials: Trials, subsets: Ints | None, plan: list[Stage]
+    ) -> Trials:
+        if subsets is None:
+            subsets = np.empty((len(trials.volumes), 0), dtype=np.int64)
+        trials, collapsed = concentrate(sample, trials, subsets, plan, self.centered)
+        self.collapsed |= collapsed
+        return trials
+
+    def _sample(self, size: int) -> Floats:
+        """Take a row from each of `size` equal runs."""
+        if self._size <= size:
+            return np.asarray(self.points, dtype=np.float64)
+        edges = np.arange(size + 1) * self._size // size
+        return np.asarray(self.points[self._random.integers(edges[:-1], edges[1:])], np.float64)
+
+    def _covered(self, count: int, size: int) -> int:
+        """A sample may hold more than its share of the outliers, so less of it is covered."""
+        if size >= self._size:
+            return count
+        share = count / self._size
+        spread = math.sqrt(share * (1 - share) * size * (1 - size / self._size))
+        return max(round(share * size - 3 * spread), min(2 * self._dimension + 2, count))
+
+    def _subsets(self, tries: int, size: int) -> Ints:
+        rows = len(self._first)
+        each = rows // size
+        shuffled = self._random.permuted(np.tile(np.arange(rows), (-(-tries // each), 1)), axis=1)
+        return shuffled[:, : each * size].reshape(-1, size)[:tries]
+
+
+def _thinning(count: int, shares: list[float], steps: int) -> list[Stage]:
+    return [Stage(count, min(max(round(share * count), 2), count), steps) for share in shares]
+
+
+def at_ranks(values: Floats, *ranks: int) -> list[float]:
+    """Return the values of ascending ranks, from 1. One rank at a time is NumPy's quick case."""
+    rest, found = values.copy(), []
+    for rank in reversed(ranks):
+        rest.partition(at := min(max(rank, 1), len(rest)) - 1)
+        rest = rest[: at + 1]
+        found.append(float(rest[-1]))
+    return found[::-1]

@@ -1,0 +1,96 @@
+"""The detector, beside `EllipticEnvelope`."""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.covariance import EllipticEnvelope
+
+from mvee_gpu import mvee
+from mvee_gpu.sklearn import MinimumVolumeEllipsoid
+
+
+@pytest.mark.parametrize(("d", "count"), [(1, 300), (4, 200), (4, 450), (20, 200)])
+def test_too_low_a_contamination_still_flags_only_outliers(random, d, count):
+    points = random.standard_normal((1000, d))
+    points[:count] += 12
+    model = MinimumVolumeEllipsoid(contamination=0.1).fit(points)
+    flagged = np.flatnonzero(model.predict(points) == -1)
+    assert (len(flagged), flagged.max() < count) == (100, True)
+    assert model.dist_[:count].min() > model.dist_[count:].max()
+    assert np.abs(model.location_).max() < 0.2
+
+
+@pytest.mark.parametrize(("n", "d", "most"), [(1000, 30, 0.15), (200, 5, 0.15), (5000, 2, 0.115)])
+def test_it_flags_about_its_share_of_fresh_data(random, n, d, most):
+    model = MinimumVolumeEllipsoid().fit(random.standard_normal((n, d)))
+    assert 0.07 < (model.predict(random.standard_normal((20_000, d))) == -1).mean() <= most
+
+
+@pytest.mark.parametrize("contamination", [0.01, 0.4])
+@pytest.mark.parametrize("centered", [False, True])
+def test_the_covariance_is_consistent(random, contamination, centered):
+    root = np.array([[2, 0, 0], [1, 1, 0], [0, -1, 0.5]])
+    points = random.standard_normal((30_000, 3)) @ root.T
+    model = MinimumVolumeEllipsoid(contamination=contamination, assume_centered=centered).fit(
+        points
+    )
+    whitened = np.linalg.solve(root, np.linalg.solve(root, model.covariance_).T)
+    np.testing.assert_allclose(whitened, np.eye(3), atol=0.04)
+    assert model.location_.any() != centered
+
+
+def test_it_stands_in_for_elliptic_envelope(random):
+    points, fresh = random.standard_normal((2, 2000, 3)) * [1, 5, 9]
+    theirs = EllipticEnvelope(support_fraction=0.7, random_state=0)
+    ours = MinimumVolumeEllipsoid(**theirs.get_params()).fit(points)
+    assert (ours.predict(fresh) == theirs.fit(points).predict(fresh)).mean() > 0.98
+    offsets = fresh - ours.location_
+    expected = np.sum(offsets @ np.linalg.inv(ours.covariance_) * offsets, axis=1)
+    np.testing.assert_allclose(ours.mahalanobis(fresh), expected)
+    np.testing.assert_allclose(ours.get_precision() @ ours.covariance_, np.eye(3), atol=1e-12)
+    np.testing.assert_array_equal(ours.dist_, ours.mahalanobis(points))
+    np.testing.assert_array_equal(ours.predict(fresh) == 1, ours.ellipsoid_.contains(fresh))
+    np.testing.assert_array_equal(ours.predict(points) == 1, ours.support_)
+    assert (ours.result_.converged, ours.result_.coverage) == (True, 0.9)
+    assert not ours.support_[ours.result_.outliers].any()
+    clone(ours).set_params(random_state=np.random.RandomState(0)).fit(points)
+    with pytest.raises(ValueError, match="support_fraction"):
+        ours.set_params(support_fraction=2).fit(points)
+
+
+def test_no_contamination_is_the_exact_fit(random):
+    points = random.standard_normal((2000, 3))
+    model = MinimumVolumeEllipsoid(contamination=0).fit(points)
+    assert model.ellipsoid_ == model.result_.ellipsoid == mvee(points).ellipsoid
+    assert np.linalg.det(model.covariance_) == pytest.approx(1, rel=0.25)
+
+
+@pytest.mark.parametrize("shares", [[0.04], [0.3], [0.3, 0.04], [0.5, 0.5]])
+def test_flags_neither_hide_outliers_nor_are_all_flagged(random, shares):
+    points = np.column_stack(
+        [random.normal(size=(500, 2)), random.random((500, len(shares))) < shares]
+    )
+    points[:12, :2] += 1000
+    flagged = MinimumVolumeEllipsoid(contamination=0.05).fit_predict(points) == -1
+    assert (flagged[:12].all(), flagged.sum()) == (True, 25)
+
+
+@pytest.mark.parametrize(
+    "points", [np.zeros((30, 2)), np.eye(5), np.eye(30)[:, :2], [[1.0], [2.0]]]
+)
+def test_degenerate_data(points):
+    model = MinimumVolumeEllipsoid().fit(points)
+    assert (model.predict(points) == 1).mean() >= 0.9
+    assert np.isfinite(model.dist_).all()
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_an_old_pickle_gains_the_new_members():
+    model = pickle.loads((Path(__file__).parents[1] / "released/v1/estimator.pickle").read_bytes())
+    offset = np.ones(3) - model.location_
+    expected = offset @ np.linalg.solve(model.covariance_, offset)
+    assert model.mahalanobis([[1, 1, 1]]) == pytest.approx([expected])
+    assert clone(model).get_params() == MinimumVolumeEllipsoid().get_params()

@@ -1,0 +1,132 @@
+"""The choice of points: equivariant, locally optimal, and rid of gross outliers."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+
+from mvee_gpu import mvee, mvee_groups, mvee_trimmed
+from mvee_gpu.datasets import clusters
+from mvee_gpu.solvers.shells import Stage, Trials, concentrate
+from tests.applications.test_applications import prove_trimmed
+from tests.geometry.test_queries import rotation
+
+
+def with_clump(random, n, d, count, far=20):
+    points = random.standard_normal((n, d))
+    points[:count] = 0.5 * points[:count] + far * np.eye(d)[0]
+    return points
+
+
+def mixing(random, d):
+    return np.diag(np.logspace(-2, 1, d)) @ rotation(random, d) * 10 ** random.uniform(-4, 4, d)
+
+
+def least_volume(points, subsets):
+    subsets = np.array(subsets)
+    fits = mvee_groups(points[subsets.ravel()], np.arange(subsets.size) // subsets.shape[1])
+    return fits.table()["volume"].min()
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "coverage"), [(30, 2, 0.6), (200, 10, 0.75), (3000, 3, 0.9), (30_000, 2, 0.8)]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_units_and_mixing_change_nothing(n, d, coverage, seed):
+    random = np.random.default_rng(seed)
+    points = with_clump(random, n, d, clump := round(0.8 * n * (1 - coverage)))
+    plain = mvee_trimmed(points, coverage)
+    mixed = mvee_trimmed((points + 100) @ mixing(random, d), coverage)
+    assert plain.outliers.tolist() == mixed.outliers.tolist()
+    assert plain.outliers[:clump].tolist() == list(range(clump))
+    assert plain.n_points == round(coverage * n)
+
+
+@pytest.mark.parametrize(("n", "d", "clump"), [(600, 30, 100), (400, 8, 170), (25_000, 3, 9000)])
+def test_every_set_of_kernels_sheds_a_clump(kernels, random, n, d, clump):
+    points = with_clump(random, n, d, clump) @ mixing(random, d)
+    result = mvee_trimmed(points, 0.55)
+    prove_trimmed(points, result, 0.55)
+    assert set(range(clump)) <= set(result.outliers)
+    assert result.n_points == round(0.55 * n)
+
+
+@pytest.mark.parametrize("centered", [False, True])
+def test_the_steps_match_numpy(kernels, random, monkeypatch, centered):
+    points, plan = clusters(300, 5), [Stage(150, 150, 2), Stage(270, 270, 1), Stage(270, 40, 8)]
+    trials = Trials(np.zeros((7, 5)), np.tile(np.eye(5), (7, 1, 1)), np.zeros(7))
+    subsets = random.permutation(300)[:42].reshape(7, 6)
+    ours, collapsed = concentrate(points, trials, subsets, plan, centered)
+    monkeypatch.setenv("MVEE_GPU_KERNELS", "numpy")
+    expected = concentrate(points, trials, subsets, plan, centered)[0]
+    assert not collapsed
+    for found, reference in zip(ours, expected, strict=True):
+        np.testing.assert_allclose(found, reference, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "h"), [(20, 2, 17), (20, 3, 18), (12, 2, 7), (12, 3, 8), (11, 1, 6), (9, 2, 3)]
+)
+@pytest.mark.parametrize("kind", ["standard_normal", "standard_cauchy", "random"])
+def test_it_matches_exhaustive_search(random, n, d, h, kind):
+    points = getattr(random, kind)((n, d))
+    result = mvee_trimmed(points, h / n)
+    assert result.n_points == h
+    best = least_volume(points, list(combinations(range(n), h)))
+    assert result.ellipsoid.volume == pytest.approx(best, rel=3e-6)
+
+
+def test_no_swap_gains(kernels):
+    points = clusters(120, 2, seed=3)
+    result = mvee_trimmed(points, 0.8)
+    kept = set(range(120)) - set(result.outliers)
+    swaps = [[*(kept - {out}), into] for out in result.support for into in result.outliers]
+    assert least_volume(points, swaps) >= result.ellipsoid.volume * (1 - 2e-6)
+
+
+@pytest.mark.parametrize("eps", [1e-6, 0.3])
+def test_h_over_n_keeps_h(eps):
+    points = clusters(75, 2)
+    for h in range(39, 75, 2):
+        result = mvee_trimmed(points, h / 75, eps=eps)
+        assert (result.n_points, len(result.outliers), result.eps) == (h, 75 - h, eps)
+
+
+@pytest.mark.parametrize("n", [60, 30_000])
+def test_ties_are_all_kept(kernels, random, n):
+    points = random.integers(0, 5, (n, 2))
+    points[:3] = [[90, 1], [2, -70], [90, 1]]
+    result = mvee_trimmed(points, 0.8)
+    prove_trimmed(points, result, 0.8)
+    assert result.outliers[:3].tolist() == [0, 1, 2]
+    assert result.ellipsoid.volume < mvee(points[3:]).ellipsoid.volume
+
+
+@pytest.mark.parametrize("far", [50, 1e3, 1e9, 1e40])
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("flags", [[22], [15, 20], [22, 200]])
+def test_gross_outliers_go_before_a_rare_flag(random, far, mixed, flags):
+    points = random.standard_normal((500, 3))
+    points[:12] = far * (points[:12] + np.sign(points[:12]))
+    columns = [random.permutation(500) < count for count in flags]
+    points = np.column_stack([points, *columns])
+    points = points @ rotation(random, points.shape[1]) if mixed else points
+    assert mvee_trimmed(points, 0.95).outliers[:12].tolist() == list(range(12))
+
+
+@pytest.mark.parametrize("n", [200, 30_000])
+@pytest.mark.parametrize("kind", ["standard_normal", "lognormal"])
+def test_data_on_a_plane_get_the_flat_fit(kernels, random, n, kind):
+    points = np.column_stack([getattr(random, kind)(size=(n, 2)), np.zeros(n)])
+    points[: n // 10] = 3 * random.standard_normal((n // 10, 3))
+    points = points @ rotation(random, 3) + 50
+    result = mvee_trimmed(points, 0.9)
+    prove_trimmed(points, result, 0.9, rank=2)
+    assert result.outliers.tolist() == list(range(n // 10))
+
+
+def test_the_seed_makes_it_repeatable():
+    points = clusters(3000, 6)
+    first, again, *others = (mvee_trimmed(points, 0.6, seed=seed) for seed in (1, 1, 2, 3))
+    assert first.ellipsoid == again.ellipsoid
+    assert any(first.ellipsoid != other.ellipsoid for other in others)
