@@ -33,7 +33,7 @@ public:
         }
         double best_value = at_.value;
         double least_excess = infinity;
-        double least_volume = infinity;
+        least_volume_ = infinity;
         int idle = 0;
         for (Index round = 0;; ++round) {
             const double excess = measure(z) - 1;
@@ -48,27 +48,15 @@ public:
             if (excess <= eta) {
                 return true;
             }
-            if (const double volume = log_volume(at_.value, excess, z.dimension);
-                volume < least_volume) {
-                least_volume = volume;
-                smallest_ = u;
-            }
+            remember_if_smallest(u, log_volume(at_.value, excess, z.dimension));
             if (idle == patience || budget_.exhausted()) {
-                u = least_volume < infinity ? smallest_ : u;
+                u = least_volume_ < infinity ? smallest_ : u;
                 return true;
             }
             if (is_overcrowded()) {
                 return false;
             }
-            const bool unsettled = select(z, u, eta, round) || (z.dimension > 16 && excess > 0.02);
-            activate(z, u);
-            if (!dual_.evaluate(at_)) {
-                throw Declined{};
-            }
-            // While points left out are likely to matter, an exact solve would be thrown away.
-            const bool loose = unsettled && length(active_) < z.count;
-            improve(std::max(0.99 * eta, loose ? std::min(0.15 * excess, 0.1) : 0.0), loose);
-            write_back(u);
+            advance(z, u, eta, excess, round);
         }
     }
 
@@ -91,6 +79,26 @@ private:
 
     [[nodiscard]] bool is_overcrowded() const {
         return crowded_ && count_positive(at_.w) > most_support_;
+    }
+
+    void remember_if_smallest(const Array<double>& u, double volume) {
+        if (volume < least_volume_) {
+            least_volume_ = volume;
+            smallest_ = u;
+        }
+    }
+
+    // One round: chooses the active rows, and solves for their weights.
+    void advance(const Points& z, Array<double>& u, double eta, double excess, Index round) {
+        const bool unsettled = select(z, u, eta, round) || (z.dimension > 16 && excess > 0.02);
+        activate(z, u);
+        if (!dual_.evaluate(at_)) {
+            throw Declined{};
+        }
+        // While points left out are likely to matter, an exact solve would be thrown away.
+        const bool loose = unsettled && length(active_) < z.count;
+        improve(std::max(0.99 * eta, loose ? std::min(0.15 * excess, 0.1) : 0.0), loose);
+        write_back(u);
     }
 
     // Few of many points will keep their weight, unless they lie on their ellipsoid. Multiplicative
@@ -197,6 +205,7 @@ private:
     Index most_support_ = 0;
     Iterate at_;
     Array<double> smallest_;  // the weights whose ellipsoid, scaled to hold Z, is the least so far
+    double least_volume_ = infinity;
     Array<std::int64_t> active_;
     Array<double> g_;
 };
