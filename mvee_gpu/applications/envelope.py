@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvee_gpu.applications.inliers import choose_inliers
-from mvee_gpu.applications.robust_starts import at_ranks
+from mvee_gpu.applications.robust_starts import at_ranks, chi_square
 from mvee_gpu.applications.trimmed import TrimmedResult, count_for, fit_kept
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.fit import warn_unless_converged
@@ -36,7 +36,7 @@ class Envelope(NamedTuple):
     def of_normal_data(fit: TrimmedResult) -> "Envelope":
         """Take a fit for the boundary, with no sight of its points."""
         share = fit.n_points / (fit.n_points + len(fit.outliers) + 1)
-        return Envelope(fit, fit.ellipsoid, _quantile(share, fit.ellipsoid.rank))
+        return Envelope(fit, fit.ellipsoid, chi_square(share, fit.ellipsoid.rank))
 
 
 def robust_envelope(
@@ -48,7 +48,7 @@ def robust_envelope(
     if not contamination:
         warn_unless_converged(fit := fit_kept(array, rows, rows, 1.0, options))
         (middle,) = at_ranks(_squares(fit.ellipsoid._frame, points), (size + 1) // 2)
-        reach = _quantile(0.5, fit.ellipsoid.rank) / (middle if middle > 1e-12 else 1)
+        reach = chi_square(0.5, fit.ellipsoid.rank) / (middle if middle > 1e-12 else 1)
         return Envelope(fit, fit.ellipsoid, reach)
 
     half = min((size + dimension + 1) // 2, size) if support is None else count_for(support, size)
@@ -69,7 +69,7 @@ def _robust_frame(points: Reals, core: Bools, inside: int, centered: bool) -> Fr
     """Stay in the flat of the core only if `inside` points lie in it, and none of them is gross."""
     for _ in range(points.shape[1] + 1):
         frame, core = _reweighted(points, core, centered)
-        squares, cut = _squares(frame, points), _quantile(_ORDINARY, frame.rank)
+        squares, cut = _squares(frame, points), chi_square(_ORDINARY, frame.rank)
         off = np.flatnonzero(squares == np.inf)
         if not frame.hull.is_flat or not len(off) or (squares <= _GROSS * cut).sum() >= inside:
             return frame
@@ -95,7 +95,7 @@ def _reweighted(points: Reals, ordinary: Bools, centered: bool) -> tuple[Frame, 
         # A point that had no part in the estimate lies farther, by Hotelling's law.
         spare = max(int(ordinary.sum()) - rank, 1)
         stranger = rank * (spare + rank + 1) / spare * fdtri(rank, spare, _ORDINARY)
-        within = squares * shrinkage <= np.where(ordinary, _quantile(_ORDINARY, rank), stranger)
+        within = squares * shrinkage <= np.where(ordinary, chi_square(_ORDINARY, rank), stranger)
         if np.array_equal(within, ordinary) or not within.any():
             break
         if (moved := _covariance(points[within], centered)).rank < rank:
@@ -113,16 +113,9 @@ def _squares(frame: Frame, points: Reals) -> Floats:
     return np.asarray(Ellipsoid._of(frame).distance(points) ** 2)
 
 
-def _quantile(share: float, rank: int) -> float:
-    """That of chi-square."""
-    from scipy.special import gammaincinv
-
-    return float(2 * gammaincinv(max(rank, 1) / 2, share))
-
-
 def _shrinkage(share: float, rank: int) -> float:
     """Return the variance of the innermost share of standard normal data."""
     from scipy.special import gammainc
 
     share = min(share, 1.0)
-    return float(gammainc(rank / 2 + 1, _quantile(share, rank) / 2) / share)
+    return float(gammainc(rank / 2 + 1, chi_square(share, rank) / 2) / share)

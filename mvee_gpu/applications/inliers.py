@@ -39,7 +39,7 @@ def choose_inliers(points: Reals, count: int, centered: bool, random: np.random.
     while count < len(rows) and points.shape[1]:
         search, finalists = Search(points, centered, random), _finalists(len(rows))
         flat = search.frame.hull.is_flat
-        starts = None if flat else search.starts(count, max(finalists, 6))
+        starts = None if flat else search.starts(count, max(finalists, 4))
         if (flat or search.collapsed) and purges and len(gross := _gross(search, count, random)):
             rows, points, purges = np.delete(rows, gross), np.delete(points, gross, 0), purges - 1
             continue
@@ -130,9 +130,12 @@ def _along_hull(frame: Frame, points: Reals) -> Bools:
 def _settled(search: Search, kept: Bools, squares: Floats, count: int) -> _Found:
     """Swap among the points near the surface, and widen those until the rest stay on their side."""
     points, (size, dimension) = search.points, search.points.shape
-    reach, working = 600 + 20 * dimension**2, np.zeros(size, dtype=bool)
-    working[sample_rows(size, 2 * reach if size <= 2 * reach else 100, _NO_ROWS)] = True
-    solves, volume = max(min(60_000 // (dimension + 1) ** 2 // 4, 150), 8), 1e300
+    reach, working = min(size // 16, 600) + 10 * dimension**2, np.zeros(size, dtype=bool)
+    working[
+        sample_rows(size, size if size <= max(2 * reach, 300) else 10 * dimension, _NO_ROWS)
+    ] = True
+    effort, volume = 15_000 if size <= 600 else 6000, 1e300
+    solves = max(min(effort // (dimension + 1) ** 2, 150), 8)
     for _ in range(_MAX_ROUNDS):
         if not working.all():
             low, high = at_ranks(squares, count - reach, count + reach // 2)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mvee_gpu.applications import clumps
-from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.solvers.shells import Stage, Trials, concentrate
@@ -54,7 +54,8 @@ class Search:
                 trials = trials._replace(centers=sample[subsets[:, 0]])
             return self._run(sample, trials, subsets, plan)
 
-        tries = 500 if self._size <= 50 else max(min(100 * d, 500, 1_700_000 // d**3), 4)
+        tries = min(100 * d, 500) if self._size <= 600 else min(35 * d, 160)
+        tries = 500 if self._size <= 50 else max(min(tries, 1_700_000 // d**3), 4)
         found = grown(self._subsets(tries, d + (not self.centered)))
         if clumps.worth_seeking(len(sample), d):
             y = self.frame.coordinates(sample, np.inf)
@@ -70,20 +71,51 @@ class Search:
         trials = self._run(sample, trials, None, [Stage(h, h, 2), *_thinning(h, [0.3], 6)])
         trials = trials.best(max(keep, 3))
         shares = [0.15, 0.05, 0.015] if whole else [0.15, 0.05]
-        trials = self._run(sample, trials, None, _thinning(h, shares, 12)).best(max(keep, 2))
+        trials = self._run(sample, trials, None, _thinning(h, shares, 8 if keep == 1 else 12)).best(
+            max(keep, 2)
+        )
         if whole:
             return trials.best(keep)
 
+        ordinary = self._of_ordinary_points(trials, count)
         sample = self._sample(max(_LARGE, len(sample)))
-        h = self._covered(count, len(sample))
-        trials = trials.joined(self._run(sample, trials.joined(plain), None, [Stage(h, h, 3)]))
+        h, plain = self._covered(count, len(sample)), plain.joined(ordinary)
+        stepped = self._run(sample, trials.joined(plain), None, [Stage(h, h, 3)])
+        trials = trials.joined(ordinary).joined(stepped)
         trials = self._run(sample, trials, None, [Stage(h, h, 0)]).best(2)
         shares = [0.1, 0.03] if unfinished else [0.1, 0.03, 0.008, 0.002]
         trials = self._run(sample, trials, None, _thinning(h, shares, 20)).best(1)
+        if unfinished and trials.volumes[0] > -np.inf:
+            trials = min(trials, ordinary, key=lambda each: self._volume(each, count))
         reach = 10 * self._size // math.isqrt(_LARGE)
         while unfinished and reach > 300 and trials.volumes[0] > -np.inf:
             trials, reach = self._polished(trials, count, reach), reach // 3
         return trials
+
+    def _of_ordinary_points(self, trials: Trials, count: int) -> Trials:
+        """Return the moments of all but the far points. On one blob, no sample beats them."""
+        squares, d = self.squares(trials), self._dimension
+        growth = max(chi_square(0.999, d) / chi_square(count / self._size, d), 1)
+        rows = np.flatnonzero(squares <= growth * at_ranks(squares, count)[0])
+        center, transform = trials.centers[0], trials.transforms[0]
+        total, moment = np.zeros(d), np.zeros((d, d))
+        for part in np.array_split(rows, 1 + len(rows) * d // 65_536):
+            offsets = self.points.take(part, 0) - center
+            y = transform @ offsets.T
+            total, moment = total + np.ones(len(part)) @ offsets, moment + y @ y.T
+        shift = total / len(rows) * (not self.centered)
+        moment = moment / len(rows) - np.outer(transform @ shift, transform @ shift)
+        variances = np.linalg.eigvalsh(moment if np.isfinite(moment).all() else np.zeros((d, d)))
+        if not variances[0] > 1e-8 * abs(variances[-1]):
+            return trials.take(slice(1))
+        transform = invert_lower(np.linalg.cholesky(moment)) @ transform
+        return Trials((center + shift)[None], transform[None], np.zeros(1))
+
+    def _volume(self, trial: Trials, count: int, square: float | None = None) -> float:
+        """Return the log volume that holds `count` of all the points, less a constant."""
+        square = at_ranks(self.squares(trial), count)[0] if square is None else square
+        stretch = np.log(np.abs(trial.transforms[0].diagonal())).sum()
+        return float(self._dimension / 2 * np.log(square) - stretch)
 
     def _polished(self, trials: Trials, count: int, reach: int) -> Trials:
         """Descend on the `reach` ranks to either side. The steps are too short to reach others."""
@@ -94,9 +126,7 @@ class Search:
         inside = max(int(np.count_nonzero(squares[rows] <= middle)), 1)
         band = np.asarray(self.points[rows], dtype=np.float64)
         moved = self._run(band, trials, None, _thinning(inside, [0.3, 0.1], 12))
-        (after,) = at_ranks(self.squares(moved), count)
-        stretch = np.log(np.abs(moved.transforms[0].diagonal() / trials.transforms[0].diagonal()))
-        return moved if self._dimension / 2 * np.log(after / middle) < stretch.sum() else trials
+        return moved if self._volume(moved, count) < self._volume(trials, count, middle) else trials
 
     def _run(
         self, sample: Floats, trials: Trials, subsets: Ints | None, plan: list[Stage]
@@ -141,3 +171,10 @@ def at_ranks(values: Floats, *ranks: int) -> list[float]:
         rest = rest[: at + 1]
         found.append(float(rest[-1]))
     return found[::-1]
+
+
+def chi_square(share: float, rank: int) -> float:
+    """Return the squared distance that holds a share of standard normal data."""
+    from scipy.special import gammaincinv  # slow to import
+
+    return float(2 * gammaincinv(max(rank, 1) / 2, share))

@@ -49,8 +49,9 @@ class Trials(NamedTuple):
     def best(self, count: int) -> "Trials":
         """Return the smallest that differ. Of equals, the first stays, whatever the rounding."""
         order = np.argsort(self.volumes, kind="stable")
-        fresh = np.flatnonzero(np.diff(self.volumes[order], prepend=-np.inf) > 1e-7)
-        return self.take(np.minimum.reduceat(order, np.union1d([0], fresh))[:count])
+        ranked, fresh = self.volumes[order], np.ones(len(order), dtype=bool)
+        fresh[1:] = ranked[1:] > ranked[:-1] + 1e-7
+        return self.take(np.minimum.reduceat(order, fresh.nonzero()[0])[:count])
 
 
 def _compiled(

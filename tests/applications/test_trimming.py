@@ -76,6 +76,13 @@ def test_it_matches_exhaustive_search(random, n, d, h, kind):
     assert result.ellipsoid.volume == pytest.approx(best, rel=3e-6)
 
 
+def test_a_large_blob_is_held_as_tightly_as_by_its_own_moments(random):
+    points = random.random((100_000, 6))
+    y = (points - points.mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(points.T))).T
+    inner = np.argsort((y**2).sum(axis=1))[:55_000]
+    assert mvee_trimmed(points, 0.55).ellipsoid.volume < mvee(points[inner]).ellipsoid.volume
+
+
 def test_no_swap_gains(kernels):
     points = clusters(120, 2, seed=3)
     result = mvee_trimmed(points, 0.8)
