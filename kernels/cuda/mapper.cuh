@@ -42,10 +42,7 @@ struct Origin<double, float> {
         return {map.offset[j], -map.center[j] * map.offset[j]};
     }
     __device__ static float constant(const Map&, int) { return 0.0f; }
-    // Volatile, or the compiler would hold every column's pair in registers, and spill.
-    __device__ float operator()(double x) const volatile {
-        return __double2float_rn(fma(x, scale, shift));
-    }
+    __device__ float operator()(double x) const { return __double2float_rn(fma(x, scale, shift)); }
 };
 
 // Even one float64 instruction a value would take a consumer card nearly as long as its load.
@@ -61,6 +58,16 @@ struct Origin<float, float> {
     __device__ static float constant(const Map&, int) { return 0.0f; }
     __device__ float operator()(float x) const { return fmaf(__fsub_rn(x, head), scale, -tail); }
 };
+
+// Reads a column's origin from shared memory. A screen of float64 does so as volatile, or the
+// compiler would hold every column's pair in registers, and spill.
+template <class T, class Real>
+__device__ const Origin<T, Real>& fetch(const Origin<T, Real>& origin) { return origin; }
+
+__device__ inline Origin<double, float> fetch(const Origin<double, float>& origin) {
+    const volatile Origin<double, float>& stored = origin;
+    return {stored.scale, stored.shift};
+}
 
 // For d = D up to 32, a row stays in registers. A must be lower triangular with k <= D + 1, unless
 // k = 1. That halves the float64 work, which consumer cards do at 1/64 of their float32 rate.
@@ -106,7 +113,7 @@ struct Mapper {
     }
 
     __device__ Real offset_of(int r, int j) const {
-        return shared.origin[j](shared.tile[r][shared.order[j]]);
+        return fetch(shared.origin[j])(shared.tile[r][shared.order[j]]);
     }
 
     // A small matrix stays in registers from row to row. A larger one would spill them, so it is
