@@ -48,7 +48,12 @@ def test_a_child_forked_during_a_fit_can_fit():
 
 
 def limits():
-    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+    """Leave out a BLAS that was built without threads, such as the one that cvxpy loads."""
+    return {
+        each["num_threads"]
+        for each in threadpool_info()
+        if each["user_api"] == "blas" and each.get("threading_layer") != "disabled"
+    }
 
 
 @pytest.fixture
