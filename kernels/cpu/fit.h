@@ -128,6 +128,11 @@ private:
         return 40 * points_.dimension + points_.dimension * points_.dimension;
     }
 
+    // The longer a scan takes, the more points it pays to solve in order to save one.
+    [[nodiscard]] Index at_least_batch(double share_of_root) const {
+        return std::max(batch(), static_cast<Index>(share_of_root * std::sqrt(points_.count)));
+    }
+
     // The rest of eps is left for rounding.
     [[nodiscard]] double eta(Index rank) const {
         const auto size =
@@ -137,7 +142,7 @@ private:
     }
 
     Index sample() {
-        const Index count = points_.count <= 2 * batch() ? points_.count : batch();
+        const Index count = points_.count <= 2 * batch() ? points_.count : at_least_batch(1);
         candidates_.resize(count);
         for (Index k = 0; k < count; ++k) {
             // One row from each run, at an offset that no period in the data can follow.
@@ -207,7 +212,7 @@ private:
     }
 
     Summary scan_all(const Ellipsoid& trial) {
-        Leaders leaders(points_.count > length(working_.ids) ? batch() : 0, 0.5);
+        Leaders leaders(points_.count > length(working_.ids) ? at_least_batch(0.5) : 0, 0.5);
         Pulse pulse([&](Index /*rows*/) { budget_.carry_on(); });
         const Summary found = scan({points_}, trial.frame(), nullptr, leaders, team_, pulse)[0];
         fit_.rows_read += points_.count;
