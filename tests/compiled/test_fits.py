@@ -3,6 +3,7 @@
 import _thread
 import json
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -95,7 +96,15 @@ def test_progress_can_abort_a_long_solve(kernels, d):
     assert seen[-1] > 0
 
 
-def test_ctrl_c_reaches_a_long_solve(kernels):
+@pytest.fixture
+def ctrl_c():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_reaches_a_long_solve(kernels, ctrl_c):
     points, timer = slow_cloud(40), threading.Timer(0.1, _thread.interrupt_main)
     with warnings.catch_warnings(action="ignore"), pytest.raises(KeyboardInterrupt):  # noqa: PT012
         timer.start()
