@@ -13,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mvee_gpu import ConvergenceWarning, d_optimal_design, mvee, mvee_groups, mvee_trimmed
 from mvee_gpu.applications import groups
+from mvee_gpu.compiled import active
 from mvee_gpu.datasets import clusters
 from mvee_gpu.sklearn import MinimumVolumeEllipsoid
 from tests import clouds
@@ -25,8 +26,9 @@ def prove_rows(points, rows, result, **claims):
     prove(points[rows], replace(result, support=rows.searchsorted(result.support)), **claims)
 
 
+@pytest.mark.skipif(active() == "numpy", reason="needs the compiled kernels")
 @pytest.mark.parametrize(("d", "centered"), [(1, False), (2, True), (3, False), (7, False)])
-def test_small_groups_are_solved_in_stacks(random, monkeypatch, d, centered):
+def test_small_groups_are_solved_in_one_compiled_call(random, monkeypatch, d, centered):
     labels = random.permutation(np.repeat(np.arange(60), random.integers(d + 2, 300, 60)))
     points = (
         random.standard_normal((len(labels), d)) * 10.0 ** random.integers(-3, 3, (60, d))[labels]
