@@ -144,7 +144,7 @@ def information_of(rows: Reals, weights: Floats) -> Floats:
 def gap_of(frame: Frame, rows: Reals, weights: Floats) -> float:
     """Return the gap that weights on some rows prove for a frame that holds all the candidates."""
     points = np.asarray(rows, np.float64)
-    error = frame.noise * precise_share(frame.rank) + 4 * UNIT
+    error = _coordinate_error(frame)
     if np.abs(points).max() > exact_below(rows.dtype):
         error += frame.noise
     return float(np.expm1(log_gap(frame.coordinates(points), weights, error, True)))
@@ -152,6 +152,10 @@ def gap_of(frame: Frame, rows: Reals, weights: Floats) -> float:
 
 def efficiency_of(gap: float, parameters: int) -> float:
     return float(np.exp(-2 / parameters * np.log1p(gap)) * (1 - 8 * UNIT))
+
+
+def _coordinate_error(frame: Frame) -> float:
+    return frame.noise * precise_share(frame.rank) + 4 * UNIT
 
 
 def _merged(result: Result, rows: Floats) -> tuple[Floats, float]:
@@ -162,7 +166,7 @@ def _merged(result: Result, rows: Floats) -> tuple[Floats, float]:
     """
     frame, weights, gap = result.ellipsoid._frame, result.weights, result.gap
     y = frame.coordinates(rows)
-    error = frame.noise * precise_share(frame.rank) + 4 * UNIT
+    error = _coordinate_error(frame)
     for light in np.argsort(weights):
         likeness = np.where(weights >= weights[light], np.abs(y @ y[light]), 0.0)
         likeness[light] = 0.0
