@@ -88,8 +88,8 @@ class _Swaps:
         kept[dropped], u[dropped] = False, 0.0
         if not self._reach(u, dropped) < 1e4:
             u = kept.astype(np.float64)
-        if not self._reach(u, dropped) < 1e8:
-            return _Fit(kept, 0 * u, -math.inf, u) if self._spare(kept) >= 0 else None
+            if not self._reach(u, dropped) < 1e8:
+                return _Fit(kept, 0 * u, -math.inf, u) if self._spare(kept) >= 0 else None
         less, goal = self._solved(kept, u / u.sum()), at.value - self._size * self._slack
         if not less.value < goal:  # other points tie with it
             return less if self._spare(kept) >= 0 else None
