@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mvee_gpu import d_optimal_design, exact_design
+from mvee_gpu import compiled, d_optimal_design, exact_design
 
 
 def two_level(factors):
@@ -68,6 +68,8 @@ def test_the_ends_of_the_range_of_runs(random):
     design = checked(model, 3 * 10**9)  # close neighbours may share the runs of -1, 0 or 1
     near = [design.counts[abs(design.support - row) <= 25].sum() for row in (0, 2500, 5000)]
     assert near == pytest.approx([10**9] * 3, rel=1e-4)
+    if compiled.active() != "numpy":
+        assert design.counts.tolist() == pytest.approx([10**9] * 3, rel=1e-4)
     assert checked(model[::500], 11, replicates=False).support.tolist() == list(range(11))
     assert checked([[1.0], [-3], [2]], 1).support.tolist() == [1]
     design = checked(model, 600, replicates=False)
