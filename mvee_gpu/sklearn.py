@@ -88,12 +88,10 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the ellipsoid to X (n, d). `y` is ignored."""
-        share, support = (
-            checks.as_number(self.contamination, "contamination"),
-            self.support_fraction,
-        )
+        share = checks.as_number(self.contamination, "contamination")
         if not 0 <= share <= 0.5:
             raise ValueError(f"contamination must be from 0 to 0.5, not {share}")
+        support = self.support_fraction
         support = None if support is None else checks.share(support, "support_fraction")
         options = Options(centered=self.assume_centered, eps=self.eps, backend=self.backend)
         points = _validation.validate_data(self, X)

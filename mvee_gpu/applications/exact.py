@@ -63,10 +63,8 @@ def exact_design(
     """
     checks.check_count(runs, "runs", 1)
     checks.check_flag(replicates, "replicates")
-    admitted, random = (
-        admit_on_host(candidates, "exact_design", "candidates"),
-        np.random.default_rng(seed),
-    )
+    admitted = admit_on_host(candidates, "exact_design", "candidates")
+    random = np.random.default_rng(seed)
     size, parameters = admitted.values.shape
     if runs < parameters:
         raise ValueError(f"{parameters} parameters need at least as many runs, not {runs}")

@@ -19,10 +19,9 @@ from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 from mvee_gpu.solvers.dual import lift
-from mvee_gpu.solvers.shells import TIE, Trials
+from mvee_gpu.solvers.shells import FARTHEST, TIE, Trials
 from mvee_gpu.solvers.swaps import Choice, slack_for, swap_points
 
-_NO_ROWS = np.empty(0, dtype=np.int64)
 _MAX_ROUNDS = 20
 
 
@@ -73,7 +72,7 @@ def _without_clump(search: Search, kept: Ints, count: int, random: np.random.Gen
     points, (size, dimension) = search.points, search.points.shape
     if not clumps.worth_seeking(len(kept), dimension):
         return kept
-    sample = points[kept[sample_rows(len(kept), max(300, 30 * dimension), _NO_ROWS)]].astype(float)
+    sample = points[kept[sample_rows(len(kept), max(300, 30 * dimension))]].astype(float)
     frame = Frame.spanning(sample, centered=False)
     if frame.hull.is_flat or not (plane := clumps.widest_gap(frame.coordinates(sample, np.inf))):
         return kept
@@ -104,7 +103,7 @@ def _gross(search: Search, count: int, random: np.random.Generator) -> Ints:
         if not frame.hull.is_flat:
             squares = search.squares(search.starts(bulk, 1))
             inner = np.flatnonzero(_within(squares, bulk))
-            frame = search.spanning(search.points[inner[sample_rows(len(inner), 5000, _NO_ROWS)]])
+            frame = search.spanning(search.points[inner[sample_rows(len(inner), 5000)]])
         if frame.hull.is_flat and (on := _along_hull(frame, search.points)).sum() >= bulk:
             if not frame.rank:
                 break
@@ -118,7 +117,7 @@ def _gross(search: Search, count: int, random: np.random.Generator) -> Ints:
         apart = (distances[1:] > 3 * distances[:-1]) & (distances[1:] > 5 * distances[0])
         is_gross = np.logical_or.accumulate(apart) | (distances[1:] > 100 * distances[0])
         return np.asarray(rows[outer[1:][is_gross][::-1][: size - count]])
-    return _NO_ROWS
+    return np.empty(0, dtype=np.int64)
 
 
 def _along_hull(frame: Frame, points: Reals) -> Bools:
@@ -131,9 +130,7 @@ def _settled(search: Search, kept: Bools, squares: Floats, count: int) -> _Found
     """Swap among the points near the surface, and widen those until the rest stay on their side."""
     points, (size, dimension) = search.points, search.points.shape
     reach, working = min(size // 16, 600) + 10 * dimension**2, np.zeros(size, dtype=bool)
-    working[
-        sample_rows(size, size if size <= max(2 * reach, 300) else 10 * dimension, _NO_ROWS)
-    ] = True
+    working[sample_rows(size, size if size <= max(2 * reach, 300) else 10 * dimension)] = True
     effort, volume = 15_000 if size <= 600 else 6000, 1e300
     solves = max(min(effort // (dimension + 1) ** 2, 150), 8)
     for _ in range(_MAX_ROUNDS):
@@ -151,7 +148,7 @@ def _settled(search: Search, kept: Bools, squares: Floats, count: int) -> _Found
         need = count - int(np.count_nonzero(kept & ~working))
         choice, fitted = _swapped(search, frame, rows, kept[rows], need, solves)
         if fitted is not None:
-            squares = np.fmin(fitted.scores(points), 1e200)
+            squares = np.fmin(fitted.scores(points), FARTHEST)
             inside = ~working & (squares <= 1 + slack_for(dimension + 1))
             if (kept & ~working & ~inside).any():
                 continue

@@ -8,7 +8,7 @@ from mvee_gpu.applications import clumps
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
-from mvee_gpu.solvers.shells import Stage, Trials, concentrate
+from mvee_gpu.solvers.shells import FARTHEST, Stage, Trials, concentrate
 
 _MEDIUM, _LARGE = 2000, 20_000
 
@@ -37,7 +37,7 @@ class Search:
 
     def squares(self, trials: Trials, which: int = 0) -> Floats:
         squares = mapped_squares(self.points, trials.centers[which], trials.transforms[which])
-        return np.asarray(np.fmin(squares, 1e200, out=squares))
+        return np.asarray(np.fmin(squares, FARTHEST, out=squares))
 
     def starts(self, count: int, keep: int) -> Trials:
         """Return the best few that concentration makes of random simplices, and the plain one."""

@@ -14,7 +14,7 @@ _SLIGHT = 0.03
 
 def dependent_but_for_rounding(model: Reals) -> list[int]:
     """Return the columns of one such dependence, or none. The model must have full rank."""
-    rows = sample_rows(len(model), max(2000, 10 * model.shape[1]), np.empty(0, dtype=np.int64))
+    rows = sample_rows(len(model), max(2000, 10 * model.shape[1]))
     sample = np.asarray(model[rows], dtype=np.float64)
     sample = sample[np.isfinite(sample).all(axis=1)]
     for errors in _roundings(sample) if len(sample) >= model.shape[1] else ():

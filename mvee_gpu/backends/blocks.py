@@ -13,13 +13,15 @@ from mvee_gpu.runtime.aliases import Ints
 MAX_BLOCKS = 512
 
 
-def sample_rows(size: int, count: int, also: Ints) -> Ints:
+def sample_rows(size: int, count: int, also: Ints | None = None) -> Ints:
     """Pick a row at random from each of `count` equal runs, the same way every time, and `also`."""
     if size <= count:
         return np.arange(size)
     edges = np.arange(count + 1) * size // count
     rows = np.random.default_rng(size).integers(edges[:-1], edges[1:])
-    return np.union1d(rows, also[(also >= 0) & (also < size)]) if len(also) else rows
+    if also is None or not len(also):
+        return rows
+    return np.union1d(rows, also[(also >= 0) & (also < size)])
 
 
 def spread_order(count: int) -> Ints:

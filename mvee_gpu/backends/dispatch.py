@@ -110,7 +110,7 @@ def thinned(points: Input, count: int, rows: Ints) -> tuple[Floats, Floats]:
     if isinstance(points, DaskArray):
         array = points.values
         array = array.copy().compute_chunk_sizes() if np.isnan(array.shape[0]) else array
-        wanted = sample_rows(array.shape[0], count, rows[:0]), rows[rows < array.shape[0]]
+        wanted = sample_rows(array.shape[0], count), rows[rows < array.shape[0]]
         spread, asked = (foreign.to_host(array[each].compute()) for each in wanted)
         return np.asarray(spread, np.float64), np.asarray(asked, np.float64)
     taken: list[Floats] = []

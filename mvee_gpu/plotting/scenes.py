@@ -70,9 +70,9 @@ def _with_points(scene: Scene, results: list[Result], groups: Groups, points: An
     outliers = np.concatenate(
         [_NO_ROWS, *(getattr(each, "outliers", _NO_ROWS) for each in results)]
     )
-    outliers = outliers[sample_rows(len(outliers), _MAX_POINTS // 4, _NO_ROWS)]
+    outliers = outliers[sample_rows(len(outliers), _MAX_POINTS // 4)]
     members = groups._members
-    sampled = sample_rows(len(members[1]), _MAX_POINTS, _NO_ROWS) if members else _NO_ROWS
+    sampled = sample_rows(len(members[1]), _MAX_POINTS) if members else _NO_ROWS
     rows = np.unique(np.concatenate([support, outliers, sampled]))
     admitted = admit(points, fitted=first.columns)
     cloud, asked = thinned(admitted, _MAX_POINTS, rows)
@@ -124,7 +124,7 @@ def _with_image(scene: Scene, groups: Groups, facts: ImageFacts, voxels: Any) ->
     if len(names) == 2:
         return scene._replace(names=titles, raster=Raster(owners, grid.affine * [*steps, 1]))
     filled = np.flatnonzero(owners >= 0)
-    filled = filled[sample_rows(len(filled), _MAX_POINTS, _NO_ROWS)]
+    filled = filled[sample_rows(len(filled), _MAX_POINTS)]
     indices = np.array(np.unravel_index(filled, np.maximum(owners.shape, 1)), dtype=np.float64).T
     cloud = grid.positions(indices * steps)
     return scene._replace(names=titles, cloud=cloud, owners=owners.reshape(-1)[filled])

@@ -22,7 +22,8 @@ _FIRST_SHARE, _MOST_SHARE = 0.25, 0.6
 _COLLAPSE, _RIDGE = 1e-12, 1e-8
 """A moment with a variance below the first has collapsed, and gets the second added."""
 
-_FARTHEST = 1e200
+FARTHEST = 1e200
+"""Squared distances are cut off here, NaN too, so that they can be ranked."""
 
 
 class Stage(NamedTuple):
@@ -120,7 +121,7 @@ class _Batch:
 
     def _squares(self) -> Floats:
         y = self._transforms @ (self._points - self._centers[:, :, None])
-        return np.asarray(np.fmin(np.einsum("kij,kij->kj", y, y), _FARTHEST))
+        return np.asarray(np.fmin(np.einsum("kij,kij->kj", y, y), FARTHEST))
 
     def _volumes(self, squares: Floats) -> Floats:
         stretch = np.log(np.abs(self._transforms.diagonal(0, 1, 2))).sum(axis=1)
@@ -139,7 +140,7 @@ class _Batch:
         y = self._transforms @ np.where(members[:, None], offsets - means[:, :, None], 0.0)
         moments, identity = y @ y.mT, np.eye(dimension)
         scales = moments.trace(axis1=1, axis2=2) / dimension
-        usable = (scales > 0) & (scales < _FARTHEST)
+        usable = (scales > 0) & (scales < FARTHEST)
         moments = np.where(usable[:, None, None], moments * (shares / scales)[:, None, None], 0.0)
         moments += (1 - shares)[:, None, None] * identity
         flat = np.linalg.eigvalsh(moments)[:, 0] < _COLLAPSE

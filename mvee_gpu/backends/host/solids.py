@@ -111,7 +111,7 @@ class SolidCloud:
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
         """Return the ends of the axes of some solids."""
         ends = np.vstack([np.eye(self.dimension), -np.eye(self.dimension)])
-        rows = sample_rows(self.expected_size, -(-count // len(ends)), np.empty(0, dtype=np.int64))
+        rows = sample_rows(self.expected_size, -(-count // len(ends)))
         rows = np.union1d(rows, [self._solids.largest()])
         ids = np.repeat(rows, len(ends))
         return Points(ids, self._solids.points(ids, np.tile(ends, (len(rows), 1))))

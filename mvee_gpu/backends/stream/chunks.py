@@ -14,7 +14,7 @@ from mvee_gpu.runtime.aliases import Ints
 
 
 def sample_chunk(cloud: HostCloud | CudaCloud, count: int, first_id: int) -> Points:
-    points = cloud.gather(sample_rows(cloud.size, count, np.empty(0, dtype=np.int64)))
+    points = cloud.gather(sample_rows(cloud.size, count))
     return Points(points.ids + first_id, points.coordinates)
 
 

@@ -63,7 +63,7 @@ class PartedCloud:
         found = self._run(None, -(-wanted // len(numbers)), numbers, tick).sample
         self._glimpses = found[np.asarray(np.isfinite(found.coordinates).all(axis=1))]
         self._reserve.points = self._glimpses
-        return found[sample_rows(len(found), count, also[:0])]
+        return found[sample_rows(len(found), count)]
 
     def stages(self) -> Iterator[Ints]:
         if not len(self._glimpses):
