@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet
 CPU_SOURCES := $(wildcard kernels/cpu/*.h kernels/cpu/*.cpp)
+SOFTGPU := tests/softgpu/interpreter
 
 .PHONY: demo kernels test test-sanitized test-kernels test-gpu lint test-wheel clean
 
@@ -24,7 +25,7 @@ test-sanitized: $(VENV)/.sanitized
 test-kernels: $(VENV)/.kernels
 	$(BIN)/pytest -n 2 tests/backends/cuda
 
-# On a machine with a GPU. CUDA is 12 or 13, whichever the driver supports; 12 for Volta and Pascal.
+# The same tests on a machine with a GPU. CUDA is 12 or 13, whichever the driver supports; 12 for Volta and Pascal.
 # JAX would otherwise take three quarters of the memory at once.
 CUDA ?= 13
 test-gpu:
@@ -37,7 +38,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES)
+	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES) $(SOFTGPU)/*
+	$(BIN)/clang-tidy --quiet $(SOFTGPU)/launch.cpp -- -std=c++20
 	$(BIN)/clang-tidy --quiet kernels/cpu/bindings.cpp -- -std=c++17 \
 	    -DMVEE_MODULE=_portable -DMVEE_VECTOR_BYTES=16 \
 	    -isystem "$$($(BIN)/python -m nanobind --include_dir)" \

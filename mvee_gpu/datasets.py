@@ -25,12 +25,10 @@ def clusters(n: int, d: int, *, seed: int = 0, n_clusters: int | None = None) ->
     n_clusters : int, optional
         By default the seed decides, from one to four.
     """
-    checks.check_count(n, "n", 1)
-    checks.check_count(d, "d", 1)
+    n, d = checks.check_count(n, "n", 1), checks.check_count(d, "d", 1)
     random = np.random.default_rng(seed)
     drawn = int(random.integers(1, 5))
-    count = drawn if n_clusters is None else n_clusters
-    checks.check_count(count, "n_clusters", 1)
+    count = drawn if n_clusters is None else checks.check_count(n_clusters, "n_clusters", 1)
     shapes = [(random.standard_normal((d, d)), 3 * random.standard_normal(d)) for _ in range(count)]
     points = np.empty((n, d))
     step = max(1, _CHUNK_VALUES // d)

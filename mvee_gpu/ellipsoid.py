@@ -286,7 +286,7 @@ class Ellipsoid:
 
     def sample(self, count: int, *, seed: int | np.random.Generator | None = None) -> Floats:
         """Draw `count` points, (count, d), uniformly from the inside."""
-        checks.check_count(count, "count", 0)
+        count = checks.check_count(count, "count", 0)
         random = np.random.default_rng(seed)
         ball = random.standard_normal((count, self.rank))
         if self.rank:

@@ -6,16 +6,18 @@ from contextlib import closing
 from typing import Any
 
 from mvee_gpu.backends.blocks import ArrayCloud
+from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
+from mvee_gpu.backends.cuda.workspace import returns_device_memory
 from mvee_gpu.backends.dispatch import open_cloud
 from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.protocol import Cloud, Points
+from mvee_gpu.backends.protocol import Cloud, Points, Remote
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.certificate import Certificate
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.budget import Budget
@@ -127,17 +129,19 @@ def mvee(
     return result
 
 
+@returns_device_memory
 def fit_points(points: Input, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
     return fit_cloud(_open(points, options), options, points.columns)[0]
 
 
+@returns_device_memory
 def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
     """Also return the coordinates of the support, which a stream could not cheaply give again."""
     cloud = _open(points, options)
     result, support = fit_cloud(cloud, options, points.columns)
     if support is None:
-        assert isinstance(cloud, HostCloud)
+        assert isinstance(cloud, ArrayCloud)
         support = cloud.gather(result.support)
     return result, support.coordinates
 
@@ -167,7 +171,16 @@ def fit_cloud(
 def _fit_small(
     cloud: Cloud, options: Options, columns: Names | None, began: float
 ) -> Result | None:
-    if not isinstance(cloud, HostCloud) or cloud.points.size > direct.MAX_VALUES:
+    points: Reals | Remote
+    if isinstance(cloud, HostCloud) and cloud.points.size <= direct.MAX_VALUES:
+        points = cloud.points
+    elif (
+        isinstance(cloud, CudaCloud)
+        and cloud.size * cloud.dimension <= direct.MAX_DEVICE_VALUES
+        and cloud.is_on_device()
+    ):
+        points = cloud
+    else:
         return None
 
     def report(iterations: int, rounds: int = 0, passes: float = 0) -> None:
@@ -184,7 +197,7 @@ def _fit_small(
             )
 
     report(0)
-    (result,) = direct.fit_directly(cloud.points, columns, None, options, report)
+    (result,) = direct.fit_directly(points, columns, None, options, report)
     if result is None or (result.n_skipped and options.nan_policy == "raise"):
         return None
     if result.converged:
@@ -194,7 +207,7 @@ def _fit_small(
 
 def _take_over(run: Run, small: Result) -> Conclusion:
     """Carry on from a direct fit that ran out of budget."""
-    assert isinstance(run.cloud, HostCloud)
+    assert isinstance(run.cloud, ArrayCloud)
     run.rows_read = run.evaluations = small.stats.evaluations
     run.budget.iterations = small.stats.iterations
     run.gaps = list(small.history or [small.gap] * small.stats.rounds)

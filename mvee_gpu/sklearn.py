@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mvee_gpu.applications.envelope import Envelope, robust_envelope
-from mvee_gpu.inputs import checks
+from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.extras import require
@@ -94,7 +94,7 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         support = self.support_fraction
         support = None if support is None else checks.share(support, "support_fraction")
         options = Options(centered=self.assume_centered, eps=self.eps, backend=self.backend)
-        points = _validation.validate_data(self, X)
+        points = _validation.validate_data(self, foreign.to_host(X))
         names = getattr(self, "feature_names_in_", None)
         seed = self.random_state or 0
         seed = seed.randint(2**31 - 1) if isinstance(seed, np.random.RandomState) else seed
@@ -140,11 +140,12 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy of `predict` on labels y of 1 and −1."""
-        return float(np.average(self.predict(X) == np.ravel(y), weights=sample_weight))
+        right = self.predict(X) == np.ravel(foreign.to_host(y))
+        return float(np.average(right, weights=foreign.to_host(sample_weight)))
 
     def _checked(self, X: Any) -> Any:
         _validation.check_is_fitted(self)
-        return _validation.validate_data(self, X, reset=False)
+        return _validation.validate_data(self, foreign.to_host(X), reset=False)
 
     def _squares(self, points: Any, factor: float = 1.0) -> Floats:
         with np.errstate(over="ignore"):

@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from mvee_gpu import compiled
 from mvee_gpu.cli import main
+from tests import softgpu
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -31,7 +32,7 @@ def samples():
 
 def pytest_addoption(parser):
     parser.addoption(
-        "--gpu", action="store_true", help="run tests/backends/cuda on real CuPy and a real GPU"
+        "--gpu", action="store_true", help="run tests/backends/cuda on a real GPU, not the soft one"
     )
     parser.addoption("--require-kernels", action="store_true", help="fail if none are compiled")
     parser.addoption("--kernels-from", type=Path, help="test the kernels built in this folder")
@@ -40,6 +41,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if folder := config.getoption("--kernels-from"):
         load_kernels(folder)
+    elif not config.getoption("--gpu") and softgpu.is_possible():
+        softgpu.install().devices = 0  # until a test asks for them
     if config.getoption("--require-kernels") and compiled.available() == ("numpy",):
         raise pytest.UsageError("the compiled kernels were not built; run `make kernels`")
 

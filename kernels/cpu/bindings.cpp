@@ -7,6 +7,7 @@
 #include "measure.h"
 #include "momentum.h"
 #include "reach.h"
+#include "remote_reader.h"
 
 namespace mvee {
 namespace {
@@ -281,6 +282,16 @@ nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& int
     return numbers;
 }
 
+nb::tuple records_of(const Array<Fit>& fits) {
+    nb::list records;
+    Array<double> reals;
+    Array<std::int64_t> integers;
+    for (const Fit& fit : fits) {
+        records.append(record(fit, reals, integers));
+    }
+    return nb::make_tuple(records, to_numpy(std::move(reals)), to_numpy(std::move(integers)));
+}
+
 nb::tuple bind_fit(nb::handle array, const nb::tuple& grouping, double eps, bool centered,
                    double exact_below, double iterations, double seconds, Index threads,
                    const nb::callable& report) {
@@ -296,13 +307,21 @@ nb::tuple bind_fit(nb::handle array, const nb::tuple& grouping, double eps, bool
         Team team(threads);
         fits = fit_each(groups, {eps, centered, exact_below, {iterations, seconds}}, team, pulse);
     });
-    nb::list records;
-    Array<double> reals;
-    Array<std::int64_t> integers;
-    for (const Fit& fit : fits) {
-        records.append(record(fit, reals, integers));
-    }
-    return nb::make_tuple(records, to_numpy(std::move(reals)), to_numpy(std::move(integers)));
+    return records_of(fits);
+}
+
+nb::tuple bind_fit_remote(nb::handle remote, double eps, bool centered, double exact_below,
+                          double iterations, double seconds, Index threads,
+                          const nb::callable& report) {
+    RemoteReader reader(remote);
+    require(reader.dimension > 0 && threads > 0);
+    Array<Fit> fits(1);
+    unlocked(report, [&](Pulse& pulse) {
+        Team team(threads);
+        const Request request{eps, centered, exact_below, {iterations, seconds}};
+        fits[0] = try_to_fit(reader, request, team, pulse);
+    });
+    return records_of(fits);
 }
 
 nb::object bind_axes(nb::handle transform, nb::handle equations) {
@@ -349,6 +368,7 @@ void define(nb::module_& module) {
     module.def("concentrate", bind_concentrate);
     module.def("swaps", bind_swaps);
     module.def("fit", bind_fit);
+    module.def("fit_remote", bind_fit_remote);
     module.def("principal_axes", bind_axes);
 }
 

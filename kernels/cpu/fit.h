@@ -8,7 +8,7 @@
 #include "axes.h"
 #include "certificate.h"
 #include "distinct.h"
-#include "scan.h"
+#include "reader.h"
 
 namespace mvee {
 
@@ -35,31 +35,26 @@ struct Fit {
 // The distinct finite points that may matter, and their weights.
 class WorkingSet {
 public:
-    explicit WorkingSet(const Points& points) : points_(points) {}
+    explicit WorkingSet(Index dimension) : dimension_(dimension) {}
 
     Array<std::int64_t> ids;
     Array<double> weights;
 
-    // Returns how many of the points were new.
-    Index add(const Array<std::int64_t>& more) {
+    // Adds the rows that the reader picked last, and returns how many of them were new.
+    Index add(const Reader& reader) {
         const Index before = length(ids);
-        const Index dimension = points_.dimension;
-        const Index room = before + length(more);
-        values_.resize(room * dimension);
+        const Index room = before + length(reader.ids);
+        values_.resize(room * dimension_);
         ids.reserve(room);
-        DistinctPoints distinct(dimension, room);
+        DistinctPoints distinct(dimension_, room);
         for (Index k = 0; k < before; ++k) {
-            distinct.enter(&values_[k * dimension]);
+            distinct.enter(&values_[k * dimension_]);
         }
-        const Points rows = points_.with_ids(more.data(), length(more));
-        for (Index row = 0; row < rows.count; ++row) {
-            __builtin_prefetch(rows.address(row));
-        }
-        for (Index row = 0; row < rows.count; ++row) {
-            double* point = &values_[length(ids) * dimension];
-            rows.read(row, point);
-            if (all_finite(point, dimension) && distinct.enter(point)) {
-                ids.push_back(more[row]);
+        for (Index row = 0; row < reader.rows.count; ++row) {
+            double* point = &values_[length(ids) * dimension_];
+            reader.rows.read(row, point);
+            if (all_finite(point, dimension_) && distinct.enter(point)) {
+                ids.push_back(reader.ids[row]);
             }
         }
         weights.resize(ids.size());
@@ -68,7 +63,7 @@ public:
 
     // Returns the points at some positions as (d, m).
     [[nodiscard]] Matrix columns(const Array<Index>& positions) const {
-        Matrix result(points_.dimension, length(positions));
+        Matrix result(dimension_, length(positions));
         for (Index j = 0; j < result.rows(); ++j) {
             for (Index k = 0; k < result.columns(); ++k) {
                 result[j][k] = values_[positions[k] * result.rows() + j];
@@ -84,19 +79,18 @@ public:
     }
 
 private:
-    const Points& points_;
+    Index dimension_;
     Array<double> values_;
 };
 
 class SmallFit {
 public:
-    SmallFit(const Points& points, const Request& request, Team& team, Pulse& pulse)
+    SmallFit(Reader& points, const Request& request, Team& team, Pulse& pulse)
         : points_(points),
           request_(request),
-          team_(team),
           budget_(request.limits, pulse),
           solver_(team, budget_),
-          working_(points) {}
+          working_(points.dimension) {}
 
     Fit run() && {
         const Index sampled = sample();
@@ -110,7 +104,7 @@ public:
             if (enclosed && ((!loose && found.peak.score <= allowed) || budget_.exhausted())) {
                 return conclude(std::move(trial), found);
             }
-            if (working_.add(candidates_) == 0 && !loose) {
+            if (working_.add(points_) == 0 && !loose) {
                 return conclude(std::move(trial), found);
             }
             loose = false;
@@ -143,14 +137,15 @@ private:
 
     Index sample() {
         const Index count = points_.count <= 2 * batch() ? points_.count : at_least_batch(1);
-        candidates_.resize(count);
+        Array<std::int64_t> positions(count);
         for (Index k = 0; k < count; ++k) {
             // One row from each run, at an offset that no period in the data can follow.
             const Index first = k * points_.count / count;
             const Index run = (k + 1) * points_.count / count - first;
-            candidates_[k] = points_.id(run == 1 ? first : first + (k * k * 40503 >> 4) % run);
+            positions[k] = run == 1 ? first : first + (k * k * 40503 >> 4) % run;
         }
-        if (working_.add(candidates_) == 0) {
+        points_.pick(positions);
+        if (working_.add(points_) == 0) {
             throw Declined{};
         }
         fit_.rows_read = count;
@@ -212,16 +207,9 @@ private:
     }
 
     Summary scan_all(const Ellipsoid& trial) {
-        Leaders leaders(points_.count > length(working_.ids) ? at_least_batch(0.5) : 0, 0.5);
-        Pulse pulse([&](Index /*rows*/) { budget_.carry_on(); });
-        const Summary found = scan({points_}, trial.frame(), nullptr, leaders, team_, pulse)[0];
+        const Index keep = points_.count > length(working_.ids) ? at_least_batch(0.5) : 0;
         fit_.rows_read += points_.count;
-        candidates_.assign(1, found.peak.id);
-        for (const Scored& each : leaders.settle()) {
-            candidates_.push_back(each.id);
-        }
-        std::sort(candidates_.begin(), candidates_.end());
-        return found;
+        return points_.pick_farthest(trial.frame(), keep, 0.5, budget_);
     }
 
     Fit conclude(Ellipsoid ellipsoid, const Summary& found) {
@@ -273,27 +261,31 @@ private:
                1e-5;
     }
 
-    const Points& points_;
+    Reader& points_;
     const Request& request_;
-    Team& team_;
     Budget budget_;
     ActiveSets solver_;
     WorkingSet working_;
-    Array<std::int64_t> candidates_;
     Array<double> magnitude_;
     Index rank_ = 0;  // of the space that the weights span
     Fit fit_;
 };
 
+// Returns a fit with no ellipsoid if it was declined.
+inline Fit try_to_fit(Reader& points, const Request& request, Team& team, Pulse& pulse) {
+    try {
+        return points.count > 0 ? SmallFit(points, request, team, pulse).run() : Fit{};
+    } catch (const Declined&) {
+        return Fit{};
+    }
+}
+
 // Fits each group. `pulse` is told the iterations of a single group, or else how many are done.
 inline Array<Fit> fit_each(const Array<Points>& groups, const Request& request, Team& team,
                            Pulse& pulse) {
     const auto attempt = [&](const Points& points, Team& helpers, Pulse& beat) {
-        try {
-            return points.count > 0 ? SmallFit(points, request, helpers, beat).run() : Fit{};
-        } catch (const Declined&) {
-            return Fit{};
-        }
+        ArrayReader reader(points, helpers);
+        return try_to_fit(reader, request, helpers, beat);
     };
     Array<Fit> fits(groups.size());
     if (length(groups) == 1) {

@@ -5,8 +5,8 @@
 
 namespace mvee {
 
-// Returns the inverse of a T whose columns can be put in an order that makes it lower triangular.
-inline Matrix triangular_inverse(const Matrix& transform) {
+// Returns the order of columns that makes a square T lower triangular, or none.
+inline Array<Index> triangular_order(const Matrix& transform) {
     const Index size = transform.rows();
     Array<Index> order;
     Array<char> used(size);
@@ -18,8 +18,18 @@ inline Matrix triangular_inverse(const Matrix& transform) {
             }
         }
         if (length(order) != i + 1) {
-            throw Declined{};
+            return {};
         }
+    }
+    return order;
+}
+
+// Returns the inverse of a T that has a triangular order.
+inline Matrix triangular_inverse(const Matrix& transform) {
+    const Index size = transform.rows();
+    const Array<Index> order = triangular_order(transform);
+    if (length(order) != size) {
+        throw Declined{};
     }
     // Forward substitution keeps T A − I small, which is the residual that the bounds rely on.
     Matrix inverse(size, size);

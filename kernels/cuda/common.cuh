@@ -20,13 +20,9 @@ __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 // float that becomes a double must go through here.
 __device__ inline double widen(double x) { return x; }
 __device__ inline double widen(float x) {
-#ifdef __CUDA_ARCH__
     double wide;
     asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(x));
     return wide;
-#else
-    return x;
-#endif
 }
 
 __device__ inline double multiply_add(double a, double b, double c) { return fma(a, b, c); }
@@ -96,7 +92,7 @@ struct Summary {
         for (int warp = 0; warp < WARPS; ++warp) merge(by_warp[warp]);
     }
 
-    // Writes this block's entry of `partials`, for `summarise` to finish.
+    // Writes this block's entry of `partials`, for `summarise` or `settle` to finish.
     __device__ void publish(double* partials) {
         reduce_block();
         if (threadIdx.x == 0) store(partials + ((i64)blockIdx.y * gridDim.x + blockIdx.x) * SUMMARY);

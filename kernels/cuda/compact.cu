@@ -54,3 +54,10 @@ copy_between(const double* values, i64 count, i64 each, double low, double high,
         __syncthreads();  // every thread has read by_warp
     }
 }
+
+// Sets *level to the (keep + 1)-th largest value. It runs as one block.
+__global__ void __launch_bounds__(THREADS)
+find_level(const double* values, i64 count, i64 keep, double* level) {
+    const double found = level_for(keep, count, [&](i64 i) { return values[i]; });
+    if (threadIdx.x == 0) *level = found;
+}

@@ -47,7 +47,7 @@ class Design:
         The result's D-efficiency is at least `efficiency` times the least of counts / (runs ×
         weights), and no other rounding makes that factor larger.
         """
-        checks.check_count(runs, "runs", 1)
+        runs = checks.check_count(runs, "runs", 1)
         size, weights = len(self.weights), self.weights
         if runs < size:
             raise ValueError(

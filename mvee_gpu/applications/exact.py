@@ -61,7 +61,7 @@ def exact_design(
     >>> design.support, design.counts
     (array([0, 2, 4]), array([2, 2, 2]))
     """
-    checks.check_count(runs, "runs", 1)
+    runs = checks.check_count(runs, "runs", 1)
     checks.check_flag(replicates, "replicates")
     admitted = admit_on_host(candidates, "exact_design", "candidates")
     random = np.random.default_rng(seed)
@@ -77,7 +77,7 @@ def exact_design(
     model, weights = np.asarray(admitted.values, dtype=np.float64), np.zeros(size)
     weights[result.support], frame = result.weights, result.ellipsoid._frame
     with steady_arithmetic(parameters, heavy=True):
-        counts = exchange(frame.coordinates(model, 1e-9), weights, int(runs), replicates, random)
+        counts = exchange(frame.coordinates(model, 1e-9), weights, runs, replicates, random)
         support = np.flatnonzero(counts)
         rows, shares = admitted.values[support], counts[support] / runs
         return ExactDesign(

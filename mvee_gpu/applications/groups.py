@@ -101,7 +101,9 @@ def fit_groups(array: Array, order: Ints, sizes: Ints, options: Options) -> list
     points, stops = array.values, np.cumsum(sizes)
     starts, tally = stops - sizes, _Tally(options, len(order))
     results: list[Result | None] = [None] * len(sizes)
-    small = np.flatnonzero(sizes * points.shape[1] <= direct.MAX_VALUES)
+    small = np.flatnonzero(
+        sizes * points.shape[1] <= direct.MAX_VALUES * (options.backend != "cuda")
+    )
     for first in range(0, len(small), _BATCH):
         batch = small[first : first + _BATCH]
         blocks = Blocks(order, len(points) + starts[batch], len(points) + stops[batch])

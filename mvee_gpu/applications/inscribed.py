@@ -20,7 +20,7 @@ from mvee_gpu.geometry.certificate import log_gap, moments, rounding_factor
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.precise import UNIT, power_of_two, squared_norms
-from mvee_gpu.inputs import checks, foreign
+from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import admit_on_host
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.result import ConvergenceWarning
@@ -115,7 +115,7 @@ def inscribed_ellipsoid(A: Any, b: Any, *, eps: float = 1e-6) -> InscribedResult
 
 def _constraints(matrix: Any, b: Any) -> tuple[Ints, Floats, Floats]:
     """Return the rows that constrain anything, scaled by powers of two, which changes nothing."""
-    A, bounds = np.asarray(matrix, np.float64), real_array(foreign.to_host(b), "b").astype(float)
+    A, bounds = np.asarray(matrix, np.float64), real_array(b, "b").astype(float)
     if bounds.shape != (len(A),):
         raise ValueError(
             f"b must have one entry for each row of A, ({len(A)},), not {bounds.shape}"

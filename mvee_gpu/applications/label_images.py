@@ -17,7 +17,7 @@ from mvee_gpu.backends.host.voxels import find_rim
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
-from mvee_gpu.inputs import checks, foreign
+from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.images import Image
 from mvee_gpu.inputs.in_memory import Array
@@ -72,10 +72,10 @@ def mvee_labels(
     """
     settings, admitted = Options.checked("mvee_labels", options), Image(image)
     steps, matrix = (
-        None if each is None else real_array(foreign.to_host(each), name).astype(np.float64)
+        None if each is None else real_array(each, name).astype(np.float64)
         for each, name in ((spacing, "spacing"), (affine, "affine"))
     )
-    facts = ImageFacts(Grid.of(admitted.shape, steps, matrix), extent, background)
+    facts = ImageFacts(Grid.of(admitted.shape, steps, matrix), extent, checks.scalar(background))
     return fit_objects(admitted, facts, None, settings)
 
 

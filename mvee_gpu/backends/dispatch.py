@@ -92,8 +92,10 @@ def map_on_host(
             values = host_query.map_rows(function, array.reshape(-1, dimension), shape)
             return foreign.like(points.original, values.reshape(array.shape[:-1] + shape))
         case DaskArray():
-            same_shape = points.values.map_blocks(each, dtype=float, meta=np.empty(0))
-            return same_shape if shape else dask.map_rows(each, points.values, float)
+            if not shape:
+                return dask.map_rows(each, points.values, float)
+            meta = foreign.empty_like(points.values._meta, points.values.ndim, float)
+            return points.values.map_blocks(each, dtype=float, meta=meta)
         case Source():
             answers = (foreign.to_host(each(chunk)) for chunk in points.chunks())
             return np.concatenate([np.empty((0, *shape)), *answers])
@@ -111,7 +113,7 @@ def thinned(points: Input, count: int, rows: Ints) -> tuple[Floats, Floats]:
         array = points.values
         array = array.copy().compute_chunk_sizes() if np.isnan(array.shape[0]) else array
         wanted = sample_rows(array.shape[0], count), rows[rows < array.shape[0]]
-        spread, asked = (foreign.to_host(array[each].compute()) for each in wanted)
+        spread, asked = (foreign.to_host(array[each]) for each in wanted)
         return np.asarray(spread, np.float64), np.asarray(asked, np.float64)
     taken: list[Floats] = []
     found, first, step = [], 0, 1

@@ -1,5 +1,6 @@
 """Where the work on one array runs: on its GPU, on another, or on the host."""
 
+import sys
 from typing import Any, NamedTuple
 
 from mvee_gpu import compiled
@@ -10,8 +11,9 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
 from mvee_gpu.runtime.threads import thread_count
 
-START_SECONDS = 1.5
-"""Importing CuPy and opening a context. Like the GPU's rates below, it is an estimate."""
+IMPORT_SECONDS, COMPILE_SECONDS = 0.9, 0.8
+"""Importing CuPy, and compiling a fit's kernels, as `python -m bench.gpu_host` measured them.
+Opening a context takes a GPU to measure, and is not counted."""
 
 
 def repays_an_upload(rows: int, dimension: int, itemsize: int, passes: int) -> bool:
@@ -19,14 +21,16 @@ def repays_an_upload(rows: int, dimension: int, itemsize: int, passes: int) -> b
 
     A pass takes as long as its bytes or its d²/2 products, whichever is slower. The upload goes
     through one thread's copy to pinned memory, so one pass over the bytes alone never repays it.
+    The GPU's rates are estimates from published figures.
     """
     size, products = rows * dimension * itemsize, rows * dimension**2 / 2
-    if passes * (size / 2e9 + products / 5e9) < START_SECONDS:  # on the slowest of hosts
+    start = COMPILE_SECONDS + IMPORT_SECONDS * (sys.modules.get("cupy") is None)
+    if passes * (size / 2e9 + products / 5e9) < start:  # on the slowest of hosts
         return False
     threads, speed = thread_count(), 1 / 3 if compiled.active() == "numpy" else 1
     host = max(size / min(7e9 * threads, 50e9), products / (18e9 * threads)) / speed
     gpu = max(size / 300e9, products / 2e12)
-    return passes * host > START_SECONDS + size / 6e9 + passes * gpu
+    return passes * host > start + size / 6e9 + passes * gpu
 
 
 class Placement(NamedTuple):

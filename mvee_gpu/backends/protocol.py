@@ -126,6 +126,32 @@ class Cloud(Protocol):
         """Return row numbers. All blocks before those of the ids must have been scanned."""
 
 
+class Remote(Protocol):
+    """A cloud that the compiled direct fit cannot read itself, and asks for rows."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def exact_below(self) -> float: ...
+
+    def coordinates(self, rows: Ints) -> Floats: ...
+
+    def farthest(
+        self, packed: Floats, rank: int, keep: int, floor: float
+    ) -> tuple[float, Floats, Floats, int]:
+        """Scan every row in a frame that is packed as a `Map` of kernels/cuda/mapper.cuh.
+
+        Return a level, two tables, and how many rows are missing. A row of a table starts with a
+        score and a row number, and ends with coordinates. The first has at most `keep` points that
+        score above the level, which is `floor` or more. The second has the best point of each part
+        of the cloud, with a bound on its score.
+        """
+
+
 def cut_for(scores: Floats, keep: int) -> float:
     """Return the lowest level that at most `keep` of the scores exceed.
 

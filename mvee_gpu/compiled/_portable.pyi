@@ -179,5 +179,18 @@ def fit(
     `report` is told the iterations of a single fit, or else how many groups are done.
     """
 
+def fit_remote(
+    points: object,
+    eps: float,
+    centered: bool,
+    exact_below: float,
+    iterations: float,
+    seconds: float,
+    threads: int,
+    report: _Report,
+    /,
+) -> tuple[list[_Record | None], Floats, Ints]:
+    """Like `fit`, for one cloud that is a `Remote` of mvee_gpu/backends/protocol.py."""
+
 def principal_axes(transform: Floats, equations: Floats, /) -> Floats | None:
     """Return the radii followed by the rows of the axes."""

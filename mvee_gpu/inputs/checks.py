@@ -3,8 +3,15 @@
 import math
 import numbers
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
+
+
+def scalar(value: Any) -> Any:
+    """Return the number in an array with no axes, which is what `max()` gives on a GPU."""
+    is_array = getattr(value, "shape", None) == () and not isinstance(value, np.generic)
+    return value.item() if is_array else value
 
 
 def check_choice(value: object, name: str, choices: Collection[str]) -> None:
@@ -18,17 +25,20 @@ def check_flag(value: object, name: str) -> None:
         raise TypeError(f"{name} must be True or False, not {value!r}")
 
 
-def check_count(value: object, name: str, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+def check_count(value: object, name: str, least: int) -> int:
+    count = scalar(value)
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
+    if int(count) < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}")
+    return int(count)
 
 
 def as_number(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    number = scalar(value)
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    return float(value)
+    return float(number)
 
 
 def share(value: object, name: str) -> float:

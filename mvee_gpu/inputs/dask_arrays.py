@@ -7,6 +7,7 @@ import numpy as np
 
 from mvee_gpu.inputs import data_frames
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
+from mvee_gpu.inputs.cupy_on_dask import let_cupy_travel
 from mvee_gpu.inputs.real_arrays import check_dtype
 from mvee_gpu.runtime.aliases import Reals
 
@@ -27,6 +28,7 @@ def describe(points: Any, order: ColumnOrder) -> DaskArray:
         names = data_frames.names_of(points._meta)
         array = _from_frame(points, order.positions(names)) if names else points.to_dask_array()
     check_dtype(array.dtype, "points")
+    let_cupy_travel()
     if array.ndim > 1 and isnan(array.shape[-1]):
         raise ValueError("the number of columns is unknown; call compute_chunk_sizes() first")
     array = array.rechunk({array.ndim - 1: -1}) if array.numblocks[-1:] > (1,) else array

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mvee_gpu.inputs import dask_arrays
+from mvee_gpu.inputs import dask_arrays, foreign
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.in_memory import Array, as_array
@@ -78,7 +78,7 @@ def _rows_or_blocks(items: Iterator[Any]) -> Any:
         if not is_row:
             return every
         # The iterator may use one buffer for all its rows.
-        return [row if isinstance(row, tuple) else np.array(row) for row in every]
+        return [row if isinstance(row, tuple) else np.array(foreign.to_host(row)) for row in every]
     return iter(())
 
 

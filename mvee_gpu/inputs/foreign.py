@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from mvee_gpu.inputs.cupy_on_dask import let_cupy_travel
+
 _DLPACK_CUDA = (2, 13)  # device memory and managed memory
 
 
@@ -32,12 +34,21 @@ def cuda_device(array: Any) -> int | None:
     return int(number) if kind in _DLPACK_CUDA else None
 
 
+def is_narrow_float(array: Any) -> bool:
+    """Tell bfloat16 and float8, which NumPy and the kernels lack, and which float32 holds."""
+    dtype = getattr(array, "dtype", "")
+    if isinstance(dtype, np.dtype) and dtype.isbuiltin == 1:
+        return False  # without making its name, which is slow
+    return str(dtype).removeprefix("torch.").startswith(("bfloat16", "float8"))
+
+
 def shareable(array: Any) -> Any:
-    """Return what NumPy and CuPy can view. They lack bfloat16 and float8, which float32 holds."""
+    """Return what NumPy or CuPy can view. CuPy's own arrays wait until their GPU is current."""
+    if _is_cupy(array):
+        return array
     if getattr(array, "requires_grad", False):  # PyTorch will not share such a tensor
         array = array.detach()
-    name = str(getattr(array, "dtype", "")).removeprefix("torch.")
-    if name.startswith(("bfloat16", "float8")):
+    if is_narrow_float(array):
         return array.float() if hasattr(array, "float") else array.astype("float32")
     return array
 
@@ -46,11 +57,14 @@ def to_host(array: Any) -> Any:
     """View an array of another library in NumPy, copying it only if it is on a device."""
     if isinstance(array, np.ndarray) and array.dtype.isbuiltin == 1:
         return array
+    if _is_cupy(array):
+        return shareable(array.get())
+    if hasattr(array, "__dask_graph__") and hasattr(array, "numblocks"):
+        let_cupy_travel()
+        return to_host(array.compute())
     library, array = library_of(array), shareable(array)
     if library is None:
         return array
-    if library.__name__ == "cupy":
-        return array.get()
     if library.__name__ == "torch":
         array = array.cpu()
     try:
@@ -64,9 +78,18 @@ def like(original: Any, values: Any) -> Any:
     library = library_of(original)
     if library is None:
         return values.item() if values.ndim == 0 else values
-    if library.__name__ == "cupy":
+    if _is_cupy(original):
         with original.device:
             return library.asarray(values)
     if isinstance(values, np.ndarray):
         return library.asarray(values, device=original.device)
     return library.from_dlpack(values)
+
+
+def empty_like(meta: Any, axes: int, dtype: type) -> Any:
+    """Return an array with no elements, in the library of a Dask array's `_meta`."""
+    return np.empty_like(meta, dtype, shape=(0,) * max(axes, 1))
+
+
+def _is_cupy(array: Any) -> bool:
+    return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))

@@ -19,7 +19,7 @@ class Array(NamedTuple):
 
     def on_host(self) -> Reals:
         """Return the values in NumPy, copying them only if they are on a GPU."""
-        return real_array(foreign.to_host(self.values), "points")
+        return real_array(self.values, "points")
 
 
 def as_array(points: Any, name: str, order: ColumnOrder) -> Array:
@@ -32,4 +32,4 @@ def as_array(points: Any, name: str, order: ColumnOrder) -> Array:
     if order.names and (names := data_frames.names_of_row(points, order.names)):
         positions = order.positions(names)
         points = points if positions is None else points.iloc[positions]
-    return Array(real_array(foreign.to_host(points), name), original=points)
+    return Array(real_array(points, name), original=points)

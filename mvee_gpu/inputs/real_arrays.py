@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mvee_gpu.inputs import foreign
 from mvee_gpu.runtime.aliases import Bools, Reals
 
 MAX_DIMENSION = 2000
@@ -19,7 +20,7 @@ class NoFiniteRowsError(ValueError):
 
 
 def real_array(values: Any, name: str) -> Reals:
-    """View array-like `values` as a NumPy array of real numbers. An array is not copied."""
+    """View array-like `values` as a NumPy array of real numbers. A host array is not copied."""
     if isinstance(values, (str, bytes)) or hasattr(values, "__fspath__"):
         raise TypeError(f"{name} must be numbers, not text; to load a file, call read_points(path)")
     if hasattr(values, "toarray"):
@@ -29,13 +30,22 @@ def real_array(values: Any, name: str) -> Reals:
             f"{name} has masked values; pass {name}.astype(float).filled(nan), which marks them"
         )
     try:
-        array = np.asarray(values)
+        array = _as_numpy(values)
     except ValueError as error:
         raise ValueError(f"{name} must have rows of equal length: {error}") from None
     if array.dtype == object:
         array = _from_objects(array, name)
     check_dtype(array.dtype, name)
     return array
+
+
+def _as_numpy(values: Any) -> Reals:
+    try:
+        return np.asarray(foreign.to_host(values))
+    except TypeError:
+        if not isinstance(values, (list, tuple)):
+            raise
+    return np.array([_as_numpy(each) for each in values])  # rows or numbers that are on a GPU
 
 
 def check_dtype(dtype: np.dtype[Any], name: str) -> None:

@@ -6,8 +6,11 @@ is None, and the staged strategy does the fit.
 
 from collections.abc import Callable
 
+import numpy as np
+
 from mvee_gpu import compiled
 from mvee_gpu.backends.host.sweep import Blocks
+from mvee_gpu.backends.protocol import Remote
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.axes import unpack_axes
@@ -25,26 +28,42 @@ from mvee_gpu.strategies.options import Options
 MAX_VALUES = 1 << 22
 """Reading a cloud this small two or three times more costs less than keeping a ledger."""
 
+MAX_DEVICE_VALUES = 1 << 29
+"""The same on a GPU, which on paper reads this many in a few milliseconds."""
+
 _MAX_DIMENSION = 40
 
 
+def applies(options: Options, dimension: int) -> bool:
+    plain = options.strategy == options.solver == "auto" and options.start is None
+    return plain and dimension <= _MAX_DIMENSION
+
+
 def _compiled_fits(
-    points: Reals,
+    points: Reals | Remote,
     columns: Names | None,
     groups: Blocks | None,
     options: Options,
     report: Callable[[int], object],
 ) -> list[Result | None] | None:
-    plain = options.strategy == options.solver == "auto" and options.start is None
-    if not plain or options.backend == "cuda" or points.shape[1] > _MAX_DIMENSION:
+    size, dimension = (
+        points.shape if isinstance(points, np.ndarray) else (points.size, points.dimension)
+    )
+    if not applies(options, dimension):
         return None
     eps, centered, limit = options.eps, bool(options.centered), options.iteration_limit
     seconds = float("inf" if options.max_seconds is None else options.max_seconds)
-    request = eps, centered, exact_below(points.dtype), float(limit), seconds
-    records, reals, integers = kernels.fit(points, groups or (), *request, free_threads(), report)
-    reals, integers = read_only(reals), read_only(integers)
-    sizes = (groups.stops - groups.starts).tolist() if groups else [len(points)]
-    dimension, name = points.shape[1], compiled.active()
+    limits = float(limit), seconds, free_threads(), report
+    if isinstance(points, np.ndarray):
+        backend, name = "numpy", compiled.active()
+        answer = kernels.fit(
+            points, groups or (), eps, centered, exact_below(points.dtype), *limits
+        )
+    else:
+        backend = name = "cuda"
+        answer = kernels.fit_remote(points, eps, centered, points.exact_below, *limits)
+    records, reals, integers = answer[0], read_only(answer[1]), read_only(answer[2])
+    sizes = (groups.stops - groups.starts).tolist() if groups else [size]
     whole = Hull.whole(dimension)
 
     results: list[Result | None] = []
@@ -74,7 +93,7 @@ def _compiled_fits(
         frame = record(Frame, center=reals[at : at + dimension], transform=transform, hull=hull)
         stats = record(
             Stats,
-            backend="numpy",
+            backend=backend,
             kernels=name,
             passes=read / size,
             rounds=rounds,
@@ -103,7 +122,7 @@ def _compiled_fits(
 
 @twin(_compiled_fits)
 def fit_directly(
-    points: Reals,
+    points: Reals | Remote,
     columns: Names | None,
     groups: Blocks | None,
     options: Options,

@@ -40,22 +40,20 @@ class Options:
         object.__setattr__(self, "eps", checks.positive_number(self.eps, "eps"))
         checks.check_flag(self.centered, "centered")
         checks.check_choice(self.backend, "backend", BACKENDS)
-        if self.device is not None:
-            checks.check_count(self.device, "device", 0)
+        for name, least in (("device", 0), ("count", 1), ("max_iterations", 0)):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.check_count(value, name, least))
         checks.check_choice(self.nan_policy, "nan_policy", ("raise", "omit"))
         checks.check_choice(self.strategy, "strategy", STRATEGIES)
         checks.check_choice(self.solver, "solver", SOLVERS)
         checks.check_flag(self.history, "history")
-        if self.count is not None:
-            checks.check_count(self.count, "count", 1)
         if self.filtering is not None:
             checks.check_flag(self.filtering, "filtering")
             object.__setattr__(self, "filtering", bool(self.filtering))
-        if self.max_iterations is not None:
-            checks.check_count(self.max_iterations, "max_iterations", 0)
-        seconds = self.max_seconds
-        if seconds is not None and not checks.as_number(seconds, "max_seconds") >= 0:
-            raise ValueError(f"max_seconds must be zero or more, not {seconds}")
+        if self.max_seconds is not None:
+            if not (seconds := checks.as_number(self.max_seconds, "max_seconds")) >= 0:
+                raise ValueError(f"max_seconds must be zero or more, not {self.max_seconds}")
+            object.__setattr__(self, "max_seconds", seconds)
         if self.progress is not None and not callable(self.progress):
             raise TypeError(f"progress must be a function of one argument, not {self.progress!r}")
         if self.start is not None and not isinstance(self.start, Result):

@@ -1,4 +1,4 @@
-"""Picking out values on the device: see kernels/cuda/compact.cu and kernels/cuda/select.cu."""
+"""Picking out values on the device: see kernels/cuda/compact.cu."""
 
 from typing import Any
 
@@ -29,7 +29,7 @@ class Between:
         cupy = self._gpu.cupy
         positions, values = cupy.empty(self.count, np.int64), cupy.empty(self.count, np.float64)
         if self.count:
-            starts = cupy.asarray(self._counts.cumsum() - self._counts)
+            starts = self._gpu.upload(self._counts.cumsum() - self._counts)
             self._gpu.launch(
                 "copy_between", self._blocks, *self._arguments, starts, positions, values
             )
@@ -59,9 +59,8 @@ def largest(gpu: Gpu, values: Any, count: int | None, above: float) -> tuple[Int
 def _top(gpu: Gpu, positions: Any, values: Any, count: int) -> tuple[Ints, Floats]:
     if len(values) <= count:
         return positions.get(), values.get()  # waits
-    level, total = gpu.cupy.empty(1, np.float64), np.array([len(values)], np.uint64)
-    arguments = gpu.cupy.asarray(total), np.int64(len(values)), np.int64(count - 1), level
-    gpu.launch("raise_level", 1, values, *arguments)
+    level = gpu.cupy.empty(1, np.float64)
+    gpu.launch("find_level", 1, values, np.int64(len(values)), np.int64(count - 1), level)
     least = float(level.get()[0])  # waits
     higher = Between(gpu, values, least)
     tied = Between(gpu, values, float(np.nextafter(least, -np.inf)), least)

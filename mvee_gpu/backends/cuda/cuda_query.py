@@ -22,7 +22,7 @@ def measure(gpu: Gpu, frame: Frame, points: Any, *, as_mask: bool) -> Any:
         shape = np.int32(dimension), np.int32(frame.rank), np.float64(frame.noise)
         if store.size:
             outputs = np.int32(as_mask), inside, distances
-            store.sweep("measure", width, gpu.cupy.asarray(packed), *shape, *outputs)
+            store.sweep("measure", width, gpu.upload(packed), *shape, *outputs)
         return inside if as_mask else distances
 
     return store.with_room(work)

@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from mvee_gpu.backends.cuda.compact import Between, largest
+from mvee_gpu.backends.cuda.gpu import lacks_memory
 from mvee_gpu.backends.cuda.sources import SUMMARY, pack
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.tracking import Affine, Peaks, RowMap, descending
@@ -59,7 +60,7 @@ class CudaTracker:
         packed, width = self._upload(form)
         self._marks = self._cupy.zeros(self.stored, np.uint8)
         if len(support):
-            positions = self._cupy.asarray(self._map.positions(support))
+            positions = self._gpu.upload(self._map.positions(support))
             blocks = self._gpu.blocks_for(len(support))
             self._gpu.launch("set_marks", blocks, self._marks, positions, np.int64(len(support)))
         outputs, factor = np.int32(len(form.matrix)), np.float64(growth or 0.0)
@@ -111,9 +112,11 @@ class CudaTracker:
         try:
             positions, g = Between(self._gpu, self.g, -np.inf).copy()
             kept = positions.get()  # waits
-            store, marks = Store(self._gpu, self._store.take(kept)), self._marks[positions]
-        except MemoryError:
-            return  # compaction only saves time
+            store, marks = self._store.subset(kept), self._marks[positions]
+        except Exception as error:
+            if lacks_memory(error):
+                return  # compaction only saves time
+            raise
         self._store, self._map, self.g, self._marks = store, self._map.keeping(kept), g, marks
 
     @_on_device
@@ -124,7 +127,7 @@ class CudaTracker:
 
     def _upload(self, affine: Affine, *, line: bool = False) -> tuple[Any, int]:
         packed, width = pack(affine, line=line)
-        return self._cupy.asarray(packed), width
+        return self._gpu.upload(packed), width
 
     def _pass(self, kernel: str, width: int, *arguments: Any) -> Floats:
         """Run a kernel over all points, and return the report of `summarise`."""

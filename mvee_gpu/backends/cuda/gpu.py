@@ -4,19 +4,23 @@ import ctypes
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module
+from mvee_gpu.inputs.foreign import is_narrow_float
+from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
 
 _INSTALL = (
     "in the mvee-gpu checkout, run: pip install '.[cuda13]', or '.[cuda12]' for a CUDA 12 driver "
     "and for Volta and Pascal cards"
 )
+
+_OUT_OF_MEMORY, _BUSY = 2, 46
 
 _lock = threading.Lock()
 
@@ -50,30 +54,45 @@ class Gpu:
         processors = cupy.cuda.runtime.getDeviceProperties(number)["multiProcessorCount"]
         self.max_blocks = 8 * int(processors)
         self._modules: dict[Module, Any] = {}
-        self._functions: dict[tuple[Module, str], Any] = {}
+        self._functions: dict[tuple[str, Any, int], Any] = {}
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
+    def active(self) -> AbstractContextManager[None]:
         """Make this the current device.
 
         Going back to a device opens a context on it, of some hundreds of MB. So, like PyTorch, it
         goes back only to one that the process has used.
         """
-        runtime = self.cupy.cuda.runtime
-        before = runtime.getDevice()
-        runtime.setDevice(self.number)
+        before = self.cupy.cuda.runtime.getDevice()
+        return nullcontext() if before == self.number else self._visit(before)
+
+    @contextmanager
+    def _visit(self, before: int) -> Iterator[None]:
+        self.cupy.cuda.runtime.setDevice(self.number)
         try:
             yield
         finally:
-            if before != self.number and has_context(before):
-                runtime.setDevice(before)
+            if has_context(before):
+                self.cupy.cuda.runtime.setDevice(before)
 
     def view(self, array: Any) -> Any:
         """View a device array in CuPy. DLPack makes the current stream wait for its producer."""
-        if isinstance(array, self.cupy.ndarray):
+        is_ours = isinstance(array, self.cupy.ndarray)
+        if is_ours and not is_narrow_float(array):
             return array
         with self.active():
-            return self.cupy.from_dlpack(array)
+            return array.astype(np.float32) if is_ours else self.cupy.from_dlpack(array)
+
+    def upload(self, values: Reals) -> Any:
+        """Copy a small array to the device. `cupy.asarray` would go through pinned memory."""
+        array = self.cupy.empty(values.shape, values.dtype)
+        array.set(values)
+        return array
+
+    def room(self) -> int:
+        """Return about how many more bytes can be allocated. Call it with the GPU active."""
+        pool = self.cupy.get_default_memory_pool()
+        free = self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
 
     def blocks_for(self, count: int, each: int = THREADS) -> int:
         return max(1, min(-(-count // each), self.max_blocks))
@@ -87,11 +106,9 @@ class Gpu:
         width: int = 0,
     ) -> None:
         """Run a kernel. CuPy checks no argument, so scalars must be NumPy's, of the exact type."""
-        module = Module.of(kernel, dtype, width)
-        if (module, kernel) not in self._functions:
-            self._functions[module, kernel] = self._compile(module, kernel)
-        grid_shape = grid if isinstance(grid, tuple) else (grid,)
-        self._functions[module, kernel](grid_shape, (THREADS,), arguments)
+        if (key := (kernel, dtype, width)) not in self._functions:
+            self._functions[key] = self._compile(Module.of(*key), kernel)
+        self._functions[key](grid if isinstance(grid, tuple) else (grid,), (THREADS,), arguments)
 
     def _compile(self, module: Module, kernel: str) -> Any:
         try:
@@ -108,9 +125,9 @@ class Gpu:
     def check(self) -> None:
         """Compile and run a kernel. Anything less succeeds on machines that cannot."""
         with self.active():
-            marks, rows = self.cupy.zeros(2, np.uint8), self.cupy.asarray(np.array([1], np.int64))
-            self.launch("set_marks", 1, marks, rows, np.int64(1))
-            if marks.get().tolist() != [0, 1]:  # waits
+            values = self.upload(np.arange(THREADS, dtype=np.float64))
+            self.launch("add_one", 1, values)
+            if values.get().tolist() != list(range(1, THREADS + 1)):  # waits
                 raise RuntimeError("a test kernel gave a wrong result")
 
 
@@ -125,9 +142,13 @@ def has_context(number: int) -> bool:
     return bool(failed or is_active.value)
 
 
+def lacks_memory(error: Exception) -> bool:
+    """Outside its pool, CuPy reports a full device by a status code."""
+    return isinstance(error, MemoryError) or getattr(error, "status", None) == _OUT_OF_MEMORY
+
+
 def _is_passing(error: Exception) -> bool:
-    """Outside its pool, CuPy reports a device that is full or busy by these status codes."""
-    return isinstance(error, MemoryError) or getattr(error, "status", None) in (2, 46)
+    return lacks_memory(error) or getattr(error, "status", None) == _BUSY
 
 
 def import_cupy() -> tuple[Any, int]:

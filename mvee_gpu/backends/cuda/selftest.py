@@ -10,7 +10,7 @@ from mvee_gpu.backends.cuda import cuda_query
 from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
 from mvee_gpu.backends.cuda.cuda_tracker import CudaTracker
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.cuda.workspace import Workspace
+from mvee_gpu.backends.cuda.scan import Lens, lens_of
 from mvee_gpu.backends.host import host_query
 from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.host.host_tracker import HostTracker
@@ -46,13 +46,15 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
         wrong = [name for name in host if not np.array_equal(host[name], cuda[name])]
 
         scores = (((points - frame.center) @ frame.transform.T) ** 2).sum(axis=1)
-        if not all(
-            _scan_is_right(CudaCloud(gpu, placed), points, frame, scores, k) for k in (0, 20)
-        ):
-            wrong.append("scan")
         floor = cut_for(np.where(np.isfinite(scores), scores, 0.0), 50)
-        if not _scan_is_right(CudaCloud(gpu, placed), points, frame, scores, 20, floor):
-            wrong.append("screened scan")
+        screened = lens_of(frame).screened(points.shape[1], points.dtype)
+        for name, lens in (("scan", lens_of(frame)), ("screened scan", screened)):
+            cloud, cases = CudaCloud(gpu, placed), [(0, NOTHING), (200, NOTHING), (20, floor)]
+            if not all(_scan_is_right(cloud, lens, points, scores, *case) for case in cases):
+                wrong.append(name)
+        rows = np.arange(len(points))[::-7].copy()
+        if not np.array_equal(cloud.coordinates(rows), points[rows], equal_nan=True):
+            wrong.append("gather")
         loose = frame.scaled(2.0)
         loose.__dict__["_geometry"] = loose._geometry._replace(noise=1e-3)  # for the precise path
         for name, as_mask in (("distance", False), ("contains", True)):
@@ -94,9 +96,9 @@ def _tracked(
 
 
 def _scan_is_right(
-    cloud: CudaCloud, points: Reals, frame: Frame, scores: Floats, keep: int, floor: float = NOTHING
+    cloud: CudaCloud, lens: Lens, points: Reals, scores: Floats, keep: int, floor: float
 ) -> bool:
-    scan = cloud.scan(frame, np.arange(cloud.block_count), keep, lambda rows: None, floor)
+    scan = cloud.scan_through(lens, np.arange(cloud.block_count), keep, lambda rows: None, floor)
     bad = np.flatnonzero(~np.isfinite(scores))
     scores = np.where(np.isfinite(scores), scores, -1.0)
     rows, others = scan.candidates.ids, np.delete(np.arange(len(points)), scan.candidates.ids)
@@ -129,9 +131,7 @@ def bandwidth(
     """Return bytes a second: read by a whole scan, and read or written by a device copy."""
     cupy = gpu.cupy
     with gpu.active():
-        rows = min(size, Workspace(gpu, private=False).room() // 4) // (
-            dimension * np.dtype(dtype).itemsize
-        )
+        rows = min(size, gpu.room() // 4) // (dimension * np.dtype(dtype).itemsize)
         points, copy = (cupy.empty((rows, dimension), dtype) for _ in range(2))
         random, step = np.random.default_rng(0), 1 << 20
         for start in range(0, rows, step):

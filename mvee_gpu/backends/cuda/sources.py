@@ -1,15 +1,11 @@
 """The CUDA sources in kernels/cuda/, and which instantiations of them exist."""
 
-import math
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvee_gpu.backends.tracking import Affine
-from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Floats
 
 OPTIONS = ("--std=c++17",)
@@ -20,11 +16,12 @@ MAX_STATIC = 32
 """The largest d that is a template parameter. Width 0 is the tiled kernel for any d."""
 
 KERNELS = {
+    "add_one": ("probe.cu", ""),
     "scan": ("scan.cu", "<{T}, {D}>"),
     "screened_scan": ("scan.cu", "<{T}, {D}>"),
+    "settle": ("scan.cu", "<{T}>"),
+    "gather": ("scan.cu", "<{T}>"),
     "summarise": ("summarise.cu", "<{T}>"),
-    "raise_level": ("select.cu", ""),
-    "take_candidates": ("select.cu", "<{T}>"),
     "update": ("gradient.cu", "<{T}, {D}>"),
     "rebuild": ("gradient.cu", "<{T}, {D}>"),
     "extremes": ("gradient.cu", "<{T}, {D}>"),
@@ -33,35 +30,42 @@ KERNELS = {
     "set_marks": ("compact.cu", ""),
     "count_between": ("compact.cu", ""),
     "copy_between": ("compact.cu", ""),
+    "find_level": ("compact.cu", ""),
     "orthant_keys": ("orthants.cu", "<{T}, {D}>"),
     "claim_orthants": ("orthants.cu", ""),
     "measure": ("measure.cu", "<{T}, {D}>"),
 }
 """Each kernel's file and template arguments."""
 
+_APART = ("scan", "screened_scan")
+"""A fit seldom needs both, so each compiles alone. The rest of their file serves every width."""
 
-@dataclass(frozen=True)
-class Module:
-    """One file, instantiated for one element type and width. It compiles as a whole."""
+_ELEMENTS = {"float32": "float", "float64": "double"}
+
+
+class Module(NamedTuple):
+    """Kernels that compile together: those of one file, for one element type and width."""
 
     file: str
+    kernels: tuple[str, ...]
     element: str
     width: int
 
     @staticmethod
     def of(kernel: str, dtype: Any = np.float64, width: int = 0) -> "Module":
-        element = {"float32": "float", "float64": "double"}[np.dtype(dtype).name]
-        return Module(KERNELS[kernel][0], element, width)
+        element, file = _ELEMENTS[np.dtype(dtype).name], KERNELS[kernel][0]
+        others = [name for name in KERNELS if KERNELS[name][0] == file and name not in _APART]
+        return Module(file, (kernel,) if kernel in _APART else tuple(others), element, width)
 
     def expression(self, kernel: str) -> str:
         return kernel + KERNELS[kernel][1].format(T=self.element, D=self.width)
 
     def expressions(self) -> list[str]:
-        return [self.expression(name) for name, (file, _) in KERNELS.items() if file == self.file]
+        return [self.expression(name) for name in self.kernels]
 
     def source(self) -> str:
         """Return the text with its headers joined in, since CuPy's cache ignores includes."""
-        names = ("common.cuh", "mapper.cuh", self.file)
+        names = ("common.cuh", "mapper.cuh", "select.cuh", self.file)
         return "".join(f'#line 1 "{name}"\n{read_source(name)}' for name in names)
 
 
@@ -83,19 +87,10 @@ def pack(affine: Affine, *, line: bool = False) -> tuple[Floats, int]:
     order, lower = np.arange(dimension), False
     if not line:
         used = affine.matrix != 0
-        first_use = np.where(used.any(axis=0), used.argmax(axis=0), math.inf)
-        triangular = np.argsort(first_use, kind="stable")
+        first_use = np.where(used.any(axis=0), used.argmax(axis=0), dimension + outputs)
+        triangular = first_use.argsort(kind="stable")
         lower = outputs <= dimension + 1 and bool((first_use[triangular] >= order).all())
         order = triangular if lower else order
-    parts = affine.center[order], order, affine.offset, affine.matrix[:, order].ravel(), [lower]
-    width = dimension if dimension <= MAX_STATIC and (line or lower) else 0
-    return np.concatenate(parts, dtype=np.float64), width
-
-
-def pack_screen(frame: Frame, dtype: np.dtype[Any]) -> tuple[Floats, float, float] | None:
-    """Return the map, shrink and slack of `screened_scan`, if the frame and the dtype allow one."""
-    screen, order = screen_for(frame), frame.triangular_order
-    if screen is None or order is None or (dtype == np.float32 and not screen.suits_float32(frame)):
-        return None
-    parts = frame.center[order], order, screen.scales[order], screen.transform[:, order].ravel()
-    return np.concatenate([*parts, [True]], dtype=np.float64), screen.shrink, screen.slack
+    matrix = affine.matrix.take(order, axis=1).ravel()
+    packed = np.concatenate([affine.center[order], order, affine.offset, matrix, [lower]])
+    return packed, dimension if dimension <= MAX_STATIC and (line or lower) else 0

@@ -5,14 +5,15 @@ through a chunk at a time: converted on the device, or streamed from the host.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from contextlib import nullcontext
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.gpu import Gpu, lacks_memory
 from mvee_gpu.backends.cuda.sources import tile_rows
 from mvee_gpu.backends.cuda.workspace import Workspace
+from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.runtime.aliases import Floats, Ints
 
 CHUNK_BYTES = 64 << 20
@@ -24,61 +25,80 @@ second for this many float64 multiplications."""
 _UPLOAD_SHARE = 0.7
 """An upload may take this much of the free memory. The rest is for the work on it."""
 
+_LEAST_CHUNK_ROWS = 64
+
 _T = TypeVar("_T")
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Points on the device, and the pieces of the input that they are."""
+class Piece(NamedTuple):
+    """A run of rows that one launch reads."""
 
-    points: Any
-    rows: Ints
-    """The first input row of each piece."""
-    positions: Ints
-    """Where in `points` each piece starts."""
-    counts: Ints
+    position: int
+    """Where it starts in the array on the device."""
+    rows: int
+    row: int
+    """Where it starts in the input."""
+
+
+Chunk: TypeAlias = list[Piece]
 
 
 class Store:
-    """The (n, d) array of one fit. Call its methods with the GPU active."""
+    """The (n, d) array of one fit. Call its methods from inside `with_room`."""
 
-    def __init__(self, gpu: Gpu, array: Any) -> None:
+    def __init__(self, gpu: Gpu, array: Any, workspace: Workspace | None = None) -> None:
         self.gpu, self._array = gpu, array
         self.size: int = array.shape[0]
         self.dimension: int = array.shape[1]
         narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
         self.dtype = np.dtype(np.float32 if narrow else np.float64)  # either holds it exactly
         self._row_bytes = self.dimension * self.dtype.itemsize
-        self._launch_rows = max(1, LAUNCH_PRODUCTS // (self.dimension * (self.dimension // 2 + 10)))
-        self._chunk_rows = max(1, min(self.size, CHUNK_BYTES // self._row_bytes, self._launch_rows))
-        self._on_host = isinstance(array, np.ndarray)
-        self._may_upload = self._on_host
+        self._on_host = self._may_upload = isinstance(array, np.ndarray)
         usable = not self._on_host and array.dtype == self.dtype and array.flags.c_contiguous
         self._resident = array if usable else None
-        self._memory = Workspace(gpu, private=self._on_host)
+        self._launch_rows = max(1, LAUNCH_PRODUCTS // (self.dimension * (self.dimension // 2 + 10)))
+        self._chunk_rows = max(1, min(self.size, CHUNK_BYTES // self._row_bytes, self._launch_rows))
+        self._refusals = 0
+        self._workspace = Workspace.of_this_fit(gpu) if self._on_host else workspace
 
     def with_room(self, work: Callable[[], _T]) -> _T:
         """Run `work` on the GPU, again with smaller chunks if device memory runs out.
 
         `work` must allocate all that it needs before it changes anything.
         """
-        with self.gpu.active(), self._memory.active():
+        with self.gpu.active(), self._workspace.active() if self._workspace else nullcontext():
             while True:
                 try:
                     return work()
-                except MemoryError as error:
+                except Exception as error:
+                    if not lacks_memory(error):
+                        raise
                     reason = str(error)  # leaving the block frees what the failed attempt held
-                self._shrink(reason)
+                self._make_room(reason)
 
-    def batches(self, ranges: Sequence[tuple[int, int]] | None = None) -> Iterator[Batch]:
-        """Yield the ranges (first row, rows), or all. A batch lasts until the next is drawn."""
+    def tell(self, tick: Tick, rows: int) -> None:
+        """Report rows as read. That runs the caller's code, which must not borrow our memory."""
+        with self._workspace.paused() if self._workspace else nullcontext():
+            tick(rows)
+
+    def is_on_device(self) -> bool:
+        """Upload a host array if it fits, and tell whether the points are now on the device."""
         if self._may_upload and self._resident is None:
             self._upload()
-        ranges = [(0, self.size)] if ranges is None else ranges
+        return self._resident is not None or not self._on_host
+
+    def plan(self, ranges: Sequence[tuple[int, int]]) -> list[Chunk]:
+        """Pack ranges (first row, rows) into the chunks of one launch each."""
+        if not self.is_on_device() or self._resident is None:
+            return _packed(ranges, self._chunk_rows)
+        chunks = _packed(ranges, self._launch_rows)
+        return [[Piece(row, rows, row) for _, rows, row in chunk] for chunk in chunks]
+
+    def batches(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Any]]:
+        """Yield each chunk of a plan with its array, which lasts until the next is drawn."""
         if self._resident is not None:
-            plans = (np.array(pieces).T for pieces in _plan(ranges, self._launch_rows))
-            return (Batch(self._resident, rows, rows, counts) for rows, _, counts in plans)
-        return self._streamed(ranges) if self._on_host else self._converted(ranges)
+            return ((chunk, self._resident) for chunk in chunks)
+        return self._streamed(chunks) if self._on_host else self._converted(chunks)
 
     def sweep(
         self,
@@ -91,10 +111,9 @@ class Store:
 
         After each launch, `then` is given the same three, and the number of thread blocks.
         """
-        for batch in self.batches():
-            first, count = int(batch.rows[0]), int(batch.counts[0])
+        for ((position, count, first),), array in self.batches(self.plan([(0, self.size)])):
             blocks = self.gpu.blocks_for(count, tile_rows(width))
-            points = batch.points[int(batch.positions[0]) :][:count]
+            points = array[position : position + count]
             leading = points, np.int64(first), np.int64(count)
             self.gpu.launch(kernel, blocks, *leading, *arguments, dtype=self.dtype, width=width)
             if then:
@@ -102,19 +121,38 @@ class Store:
 
     def gather(self, rows: Ints) -> Floats:
         """Return some rows on the host."""
-        picked = self._array[rows] if self._on_host else self.take(rows).get()  # waits
-        return np.asarray(picked, dtype=np.float64)
+        if self._on_host:
+            return np.asarray(self._array[rows], np.float64)
+        if self._resident is None:
+            return np.asarray(self._array[self.gpu.upload(rows)].get(), np.float64)  # waits
+        table = self.gpu.cupy.empty((len(rows), self.dimension), np.float64)
+        self.gpu.launch(
+            "gather",
+            self.gpu.blocks_for(len(rows)),
+            *(self._array, np.int32(self.dimension), self.gpu.upload(rows)),
+            *(np.int64(len(rows)), table),
+            dtype=self.dtype,
+        )
+        return np.asarray(table.get())  # waits
 
-    def take(self, rows: Ints) -> Any:
-        """Return some rows as a new array, on the device unless the points are streamed."""
+    def subset(self, rows: Ints) -> "Store":
+        """Return a store of some rows, on the device unless the points are streamed."""
         source = self._array if self._resident is None else self._resident
-        return source[rows if isinstance(source, np.ndarray) else self.gpu.cupy.asarray(rows)]
+        chosen = source[rows if isinstance(source, np.ndarray) else self.gpu.upload(rows)]
+        return Store(self.gpu, chosen, self._workspace)
 
-    def _shrink(self, reason: str) -> None:
+    def _make_room(self, reason: str) -> None:
+        """First only free idle blocks. Next give up the upload, and then halve the chunks."""
+        rows = self._chunk_rows if self._resident is None else min(self._launch_rows, self.size)
+        # Other allocators, and the driver, cannot draw on what lies idle in CuPy's default pool.
+        self.gpu.cupy.get_default_memory_pool().free_all_blocks()
+        self._refusals += 1
+        if self._refusals == 1:
+            return
         if self._may_upload:
             self._may_upload, self._resident = False, None
-        elif self._resident is None and self._chunk_rows > 64:
-            self._chunk_rows //= 2
+        elif rows > _LEAST_CHUNK_ROWS:
+            self._chunk_rows = self._launch_rows = rows // 2
         else:
             raise MemoryError(
                 f"GPU {self.gpu.number} has too little free memory ({reason}); free some, or use "
@@ -122,27 +160,27 @@ class Store:
             )
 
     def _upload(self) -> None:
-        if self.size * self._row_bytes > _UPLOAD_SHARE * self._memory.room():
+        if self.size * self._row_bytes > _UPLOAD_SHARE * self.gpu.room():
             self._may_upload = False
             return
         whole = self.gpu.cupy.empty((self.size, self.dimension), self.dtype)
-        for _ in self._streamed([(0, self.size)], into=whole):
+        for _ in self._streamed(_packed([(0, self.size)], self._chunk_rows), into=whole):
             pass
         self._resident = whole
 
-    def _fill(self, buffer: Any, pieces: list[tuple[int, int, int]]) -> int:
-        for row, position, count in pieces:
+    def _fill(self, buffer: Any, chunk: Chunk) -> int:
+        for position, count, row in chunk:
             buffer[position : position + count] = self._array[row : row + count]
-        return sum(count for _, _, count in pieces)
+        return sum(piece.rows for piece in chunk)
 
-    def _converted(self, ranges: Sequence[tuple[int, int]]) -> Iterator[Batch]:
+    def _converted(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Any]]:
         buffer = self.gpu.cupy.empty((self._chunk_rows, self.dimension), self.dtype)
-        for pieces in _plan(ranges, self._chunk_rows):
-            yield Batch(buffer[: self._fill(buffer, pieces)], *np.array(pieces).T)
+        for chunk in chunks:
+            yield chunk, buffer[: self._fill(buffer, chunk)]
 
-    def _streamed(self, ranges: Sequence[tuple[int, int]], into: Any = None) -> Iterator[Batch]:
+    def _streamed(self, chunks: list[Chunk], into: Any = None) -> Iterator[tuple[Chunk, Any]]:
         """Copy each chunk through a pinned buffer, on a second stream, while the last is in use."""
-        cupy, chunks = self.gpu.cupy, _plan(ranges, self._chunk_rows)
+        cupy = self.gpu.cupy
         shape, lanes = (self._chunk_rows, self.dimension), range(min(2, len(chunks)))
         pinned = [self._pinned(shape) for _ in lanes]
         staged = [cupy.empty(shape, self.dtype) for _ in lanes if into is None]
@@ -151,24 +189,24 @@ class Store:
         for event in used:  # the pool may hand out memory that earlier kernels still read
             event.record(compute)
 
-        def send(index: int) -> Batch:
-            lane, pieces = index % 2, chunks[index]
+        def send(index: int) -> Any:
+            lane, chunk = index % 2, chunks[index]
             copied[lane].synchronize()  # waits until the pinned buffer is free
-            count = self._fill(pinned[lane], pieces)
-            target = staged[lane][:count] if into is None else into[pieces[0][0] :][:count]
+            count = self._fill(pinned[lane], chunk)
+            target = staged[lane][:count] if into is None else into[chunk[0].row :][:count]
             copier.wait_event(used[lane])
             target.set(pinned[lane][:count], stream=copier)
             copied[lane].record(copier)
-            return Batch(target, *np.array(pieces).T)
+            return target
 
         try:
             coming = send(0)
-            for index in range(len(chunks)):
-                batch = coming
+            for index, chunk in enumerate(chunks):
+                points = coming
                 if index + 1 < len(chunks):
                     coming = send(index + 1)
                 compute.wait_event(copied[index % 2])
-                yield batch
+                yield chunk, points
                 used[index % 2].record(compute)
         finally:
             copier.synchronize()  # waits, so that no buffer is freed under a copy
@@ -182,9 +220,9 @@ class Store:
         return np.frombuffer(memory, self.dtype, count).reshape(shape)
 
 
-def _plan(ranges: Sequence[tuple[int, int]], rows: int) -> list[list[tuple[int, int, int]]]:
-    """Pack the ranges into chunks of at most `rows`, as pieces (first row, position, rows)."""
-    chunks: list[list[tuple[int, int, int]]] = []
+def _packed(ranges: Sequence[tuple[int, int]], rows: int) -> list[Chunk]:
+    """Pack the ranges end to end, into chunks of at most `rows`."""
+    chunks: list[Chunk] = []
     used = rows
     for row, count in ranges:
         while count:
@@ -192,6 +230,6 @@ def _plan(ranges: Sequence[tuple[int, int]], rows: int) -> list[list[tuple[int, 
                 chunks.append([])
                 used = 0
             taken = min(count, rows - used)
-            chunks[-1].append((row, used, taken))
+            chunks[-1].append(Piece(used, taken, row))
             row, used, count = row + taken, used + taken, count - taken
     return chunks

@@ -7,6 +7,7 @@ from typing import Any
 
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.backends.stream.jobs import Job, Report
+from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.threads import steady_arithmetic
@@ -25,7 +26,7 @@ def open_array(array: Any) -> tuple[Source, "DaskWorkers"]:
 
 def map_rows(function: Callable[[Any], Any], array: Any, dtype: type) -> Any:
     """Lazily apply a function from (..., d) to (...), to an array whose rows are whole."""
-    meta = array._meta.astype(dtype).reshape((0,) * (array.ndim - 1) or (-1,))
+    meta = foreign.empty_like(array._meta, array.ndim - 1, dtype)
     if array.ndim == 1:
         return array[None].map_blocks(function, drop_axis=1, dtype=dtype, meta=meta)[0]
     return array.map_blocks(function, drop_axis=array.ndim - 1, dtype=dtype, meta=meta)

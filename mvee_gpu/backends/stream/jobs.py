@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from mvee_gpu.backends.cuda.workspace import returns_device_memory
 from mvee_gpu.backends.merge import Merger, concatenate, merge
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
@@ -46,6 +47,7 @@ class Job:
     reserving: bool = False
     """`count` is for each part, and all go to a `Reserve`."""
 
+    @returns_device_memory
     def run(self, number: int, part: Part, tick: Tick) -> Report:
         glance = self.frame is None and part.glance is not None
         merger = Merger(self.count, parts_of, reserve.FLOOR if self.reserving else NOTHING)

@@ -10,6 +10,7 @@ from itertools import count as counter
 
 import numpy as np
 
+from mvee_gpu import compiled
 from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
 from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.merge import concatenate, merge
@@ -44,8 +45,8 @@ class SequentialCloud:
         self._current = self._advance()
         if self._current is None:
             raise ValueError(f"there are no points: {part.name} is empty")
-        self.dimension, self.backend = self._current.dimension, self._current.backend
-        self.kernels = self._current.kernels
+        self.dimension = self._current.dimension
+        self.backend, self.kernels = "numpy", compiled.active()  # until a GPU scans a chunk
         self._reserve = reserve.Reserve(self.dimension, self.blocks_of)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
@@ -86,6 +87,8 @@ class SequentialCloud:
             start, usual = self._starts[block], min(even, max(keep, cloud.size // 50))
             count = max(usual if shares is None else int(shares[block]), -(-keep // len(blocks)))
             scan = chunks.scan_chunk(cloud, frame, count, reserve.FLOOR, block, start)
+            if cloud.backend == "cuda":
+                self.backend = self.kernels = "cuda"
             # A sample traces a curve, whose farthest points all lie in one spot.
             sample = chunks.sample_chunk(cloud, usual // 8 + 1, start)
             found = [sample[np.asarray(np.isfinite(sample.coordinates).all(axis=1))]]

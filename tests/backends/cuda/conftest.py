@@ -1,12 +1,16 @@
+import gc
 import importlib
 import os
-import shutil
-import sys
 
 import pytest
 
+from mvee_gpu.backends.cuda import cuda_cloud
 from mvee_gpu.backends.cuda import gpu as gpu_module
-from tests.backends.cuda import stand_in
+from tests import softgpu
+from tests.softgpu.arguments import checking_module
+
+_MODULE_BYTES = 256 << 20
+"""On a real GPU, the kernels that a test loads may take this much for good."""
 
 
 def missing(reason):
@@ -21,6 +25,19 @@ def real_cupy():
         missing("CuPy is not installed: pip install '.[nvrtc]'")
 
 
+def held_bytes(cupy, machine):
+    """Return what is in use in the default pool, and on the devices once that is emptied."""
+    pool = cupy.get_default_memory_pool()
+    if not machine:
+        pool.free_all_blocks()
+        free, total = cupy.cuda.runtime.memGetInfo()
+        return pool.used_bytes(), total - free
+    for number in (1, 0):
+        with cupy.cuda.Device(number):
+            pool.free_all_blocks()
+    return pool.used_bytes(), machine.memory.used(0) + machine.memory.used(1)
+
+
 @pytest.fixture
 def forget_gpus(monkeypatch):
     for name, fresh in (("_found", {}), ("_broken", {}), ("_warned", set())):
@@ -28,29 +45,62 @@ def forget_gpus(monkeypatch):
 
 
 @pytest.fixture
-def machine(monkeypatch, forget_gpus):
-    """Put the stand-in in CuPy's place, and give its settings and counters."""
-    if not shutil.which("g++") or sys.platform != "linux":
-        missing("the emulator needs g++ on Linux")
-    monkeypatch.setitem(sys.modules, "cupy", stand_in.module())
-    monkeypatch.setattr(gpu_module, "has_context", stand_in.machine.contexts.__contains__)
-    return stand_in.machine
+def cupy(request, monkeypatch):
+    """The real CuPy, on the soft GPU or with --gpu on a real one. A test may leak nothing."""
+    machine = None
+    if not request.config.getoption("--gpu"):
+        if not softgpu.is_possible():
+            missing("the soft GPU needs Linux, g++ and CuPy: pip install '.[nvrtc]'")
+        machine = softgpu.install()
+        monkeypatch.setattr(gpu_module, "has_context", machine.contexts.__contains__)
+        machine.devices = 2
+    module = real_cupy()
+    monkeypatch.setattr(module, "RawModule", checking_module(module, machine))
+    before = held_bytes(module, machine)
+    yield module
+    if machine:
+        machine.reset()
+    if (after := held_bytes(module, machine)) != before:
+        gc.collect()  # `pytest.raises` keeps a test's variables in a cycle
+        after = held_bytes(module, machine)
+    if machine:
+        machine.devices = 0
+    assert after[0] <= before[0], "an array on the device outlived the test"
+    assert after[1] <= before[1] + (0 if machine else _MODULE_BYTES), "device memory leaked"
 
 
 @pytest.fixture
-def gpu(request):
-    """The emulated GPU, or with --gpu the real one."""
-    if not request.config.getoption("--gpu"):
-        request.getfixturevalue("machine")
+def machine(request, cupy):
+    """The soft GPU's settings and counters."""
+    if request.config.getoption("--gpu"):
+        pytest.skip("it looks inside the soft GPU")
+    softgpu.install().counts.clear()
+    return softgpu.install()
+
+
+@pytest.fixture
+def gpu(cupy):
     return gpu_module.require_gpu(None)
 
 
 @pytest.fixture
-def hardware(request):
-    """A real GPU, for what the stand-in cannot show."""
-    if not request.config.getoption("--gpu"):
+def screening(monkeypatch):
+    """Screen in float32, as the scans of large clouds do."""
+    monkeypatch.setattr(cuda_cloud, "SCREEN_FROM", 0)
+
+
+@pytest.fixture
+def is_real(request):
+    """Whether the GPU is real, and so can take large inputs."""
+    return request.config.getoption("--gpu")
+
+
+@pytest.fixture
+def hardware(is_real, gpu):
+    """A real GPU, for what the soft one cannot show."""
+    if not is_real:
         pytest.skip("needs a real GPU: run make test-gpu")
-    return gpu_module.require_gpu(None)
+    return gpu
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ from mvee_gpu.cli import doctor_command
 
 
 @pytest.fixture
-def quick(request, monkeypatch):
-    if not request.config.getoption("--gpu"):
+def quick(is_real, monkeypatch):
+    if not is_real:
         monkeypatch.setattr(doctor_command, "CASES", doctor_command.CASES[:1])
         monkeypatch.setattr(doctor_command, "TIMED", doctor_command.TIMED[:1])
         monkeypatch.setattr(doctor_command, "BANDWIDTH_BYTES", 20_000)
@@ -30,7 +30,7 @@ def test_a_wrong_kernel_is_a_failure(gpu, command, monkeypatch):
 
 
 def test_an_old_card_is_told_to_use_cuda_12(machine, command):
-    machine.major = 7
+    machine.architecture = 7, 0
     code, out, _ = command("doctor")
     assert (code, "Volta and Pascal" in out, "'.[cuda12]'" in out) == (1, True, True)
 

@@ -1,14 +1,18 @@
 """Whole fits on the CUDA back end, their budgets, and how it is chosen."""
 
+import os
+import subprocess
 import sys
 
 import dask.array
 import numpy as np
 import pytest
 
-from mvee_gpu import ConvergenceWarning, mvee
+from mvee_gpu import ConvergenceWarning, Result, mvee, read_points
 from mvee_gpu.backends import placement
-from mvee_gpu.backends.cuda import cuda_cloud, scan, store
+from mvee_gpu.backends.cuda import cuda_cloud, scan, sources, store
+from mvee_gpu.backends.cuda.gpu import require_gpu
+from mvee_gpu.backends.cuda.selftest import disagreements, exact_case
 from mvee_gpu.backends.stream import sequential
 from mvee_gpu.datasets import clusters
 from mvee_gpu.inputs import streams
@@ -18,24 +22,66 @@ from tests import clouds
 from tests.backends.cuda.conftest import real_cupy
 from tests.checker import prove
 
-THREE_D = ["survey_offsets", "nanosecond_integers", "huge", "tiny", "thin_slab", "far_plane"]
-THREE_D += ["one_repeated_point", "one_point_off_a_plane", "few_points_repeated", "sorted_rows"]
+
+@pytest.fixture(params=["direct", "staged"])
+def route(request, monkeypatch, screening):
+    if request.param == "staged":
+        monkeypatch.setattr(direct, "MAX_DEVICE_VALUES", 0)
+    return request.param
 
 
-@pytest.mark.parametrize("name", [*THREE_D, "thin_slab_in_10d", "one_dimension"])
-def test_awkward_clouds(gpu, name):
-    points, rank = clouds.make(name, 12_000)
+@pytest.mark.parametrize("strategy", ["auto", "staged", "farthest"])
+@pytest.mark.parametrize("name", clouds.AWKWARD)
+def test_awkward_clouds(gpu, screening, is_real, monkeypatch, name, strategy):
+    if strategy == "staged":
+        monkeypatch.setattr(direct, "MAX_DEVICE_VALUES", 0)
+    points, rank = clouds.make(name, 300_000 if is_real else 6000)
+    if points.shape[1] > 100 and not is_real:
+        points = points[:, :100]
     on_device = gpu.cupy.asarray(points)
-    result = mvee(on_device)
-    assert result.stats.backend == "cuda"
-    prove(points, result, rank=rank)
+    result = mvee(on_device, strategy=strategy.replace("staged", "auto"))
+    assert result.stats.backend == "cuda" or len(points) < 100
+    prove(points, result, rank=rank, sparse=strategy != "farthest")
     assert result.ellipsoid.contains(on_device).get().all()
+
+
+@pytest.mark.parametrize("centered", [False, True])
+def test_missing_rows(gpu, route, centered):
+    points = clusters(5000, 3)
+    points[[1234, 4000], [1, 0]] = np.nan, np.inf
+    result = mvee(gpu.cupy.asarray(points), nan_policy="omit", centered=centered)
+    prove(points, result, centered=centered)
+    assert result.n_skipped == 2
+    with pytest.raises(ValueError, match="row 1234 "):
+        mvee(gpu.cupy.asarray(points))
+    with pytest.raises(ValueError, match="every row"):
+        mvee(gpu.cupy.asarray(points * np.nan), nan_policy="omit")
+
+
+def test_a_direct_fit_out_of_budget_is_still_proved(gpu):
+    points = clusters(5000, 10)
+    with pytest.warns(ConvergenceWarning):
+        prove(points, mvee(gpu.cupy.asarray(points), max_iterations=1), eps=None, sparse=False)
+
+
+@pytest.mark.parametrize("n", [3, 5000])
+@pytest.mark.parametrize("kind", ["array", "function", "blocks"])
+def test_the_back_end_is_cuda_only_if_the_device_read_the_points(machine, gpu, route, n, kind):
+    points = clusters(n, 2)
+    source = {"array": points, "function": lambda: [points], "blocks": [points[:1], points[1:]]}
+    machine.counts.clear()
+    stats = mvee(source[kind], backend="cuda").stats
+    assert (
+        (stats.backend == "cuda") == (stats.kernels == "cuda") == bool(machine.counts["launches"])
+    )
+    assert stats.backend == "cuda" or n == 3
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("name", ["sorted_rows", "far_plane"])
 def test_every_strategy(gpu, strategy, name, monkeypatch):
-    monkeypatch.setattr(direct, "MAX_VALUES", 0)  # so that the host takes the same route
+    monkeypatch.setattr(direct, "MAX_VALUES", 0)  # so that both take the same route
+    monkeypatch.setattr(direct, "MAX_DEVICE_VALUES", 0)
     points, rank = clouds.make(name, 3000)
     points[1234, 1] = np.nan
     options = {"strategy": strategy, "eps": 1e-3, "nan_policy": "omit"}
@@ -55,12 +101,12 @@ def test_other_rules_on_all_points(gpu, solver):
     prove(points, result, eps=0.1, centered=True, sparse=False)
 
 
-def test_many_dimensions_in_float32(gpu):
+def test_many_dimensions_in_float32(gpu, route):
     points = clusters(3500, 33).astype(np.float32)
     prove(points, mvee(gpu.cupy.asarray(points)))
 
 
-def test_results_do_not_depend_on_scheduling(gpu):
+def test_results_do_not_depend_on_scheduling(gpu, route):
     points = gpu.cupy.asarray(clusters(20_000, 3))
     assert mvee(points).ellipsoid == mvee(points).ellipsoid
 
@@ -80,20 +126,29 @@ def spent(machine, work):
     return machine.counts.copy()
 
 
-def test_budget_of_a_default_fit(machine, monkeypatch):
-    monkeypatch.setattr(
-        cuda_cloud, "FIRST_STAGE_VALUES", 1
-    )  # all three stages, as for a huge cloud
-    for n in (70_000, 400_000):
-        points = sys.modules["cupy"].asarray(clusters(n, 3))
-        counts = spent(machine, lambda: mvee(points))  # noqa: B023
-        assert counts["launches"] <= 100
-        assert counts["waits"] <= 40
-        assert counts["bytes_down"] < 400_000  # a sample and three scans, whatever n is
+@pytest.mark.parametrize(("n", "d"), [(200_000, 3), (30_000, 25)])
+def test_budget_of_a_default_fit(machine, gpu, monkeypatch, route, n, d):
+    monkeypatch.setattr(cuda_cloud, "FIRST_STAGE_VALUES", 1)  # three stages, as for a huge cloud
+    points = gpu.cupy.asarray(clusters(n, d))
+    counts = spent(machine, lambda: mvee(points))
+    assert counts["launches"] <= 30
+    assert counts["waits"] <= 8
+    assert counts["bytes_down"] < 100_000 * d  # a sample and a few scans, whatever n is
+
+    monkeypatch.setattr(store, "LAUNCH_PRODUCTS", n // 50 * d * (d // 2 + 10))
+    many = spent(machine, lambda: mvee(points))
+    assert many["launches"] > 100
+    assert many["waits"] <= 8
+    assert many["bytes_down"] < 100_000 * d
 
 
-def test_budget_of_a_baseline_iteration(machine, monkeypatch):
-    points, totals, step = sys.modules["cupy"].asarray(clusters(1000, 10)), [], Budget.step
+def test_a_default_fit_compiles_two_modules_beside_the_probe(cupy, forget_gpus):
+    mvee(clusters(50_000, 3).astype(np.float32), backend="cuda")
+    assert [each.kernels[0] for each in require_gpu(None)._modules] == ["add_one", "scan", "settle"]
+
+
+def test_budget_of_a_baseline_iteration(machine, cupy, monkeypatch):
+    points, totals, step = cupy.asarray(clusters(1000, 10)), [], Budget.step
     monkeypatch.setattr(Budget, "step", lambda b: totals.append(machine.counts.copy()) or step(b))
     with pytest.warns(ConvergenceWarning):
         mvee(points, strategy="baseline", max_iterations=40)
@@ -108,27 +163,12 @@ def test_a_host_array_that_fits_is_uploaded_once(machine):
     assert points.nbytes <= counts["bytes_up"] < 1.1 * points.nbytes
 
 
-@pytest.mark.parametrize("strategy", ["auto", "farthest"])
-@pytest.mark.parametrize("claimed_free", [None, 1 << 40])
-def test_a_small_device_streams_and_shrinks_its_chunks(machine, claimed_free, strategy):
-    points = clusters(12_000, 10)
-    machine.memory, machine.claimed_free = points.nbytes // 2, claimed_free
-    prove(points, mvee(points, backend="cuda", strategy=strategy), sparse=False)
-    assert machine.counts["out_of_memory"] >= 1
-    assert machine.counts["pinned_copies"] > 4
-
-
-def test_no_memory_at_all_is_a_clear_error(machine):
-    machine.memory = 1000
-    with pytest.raises(MemoryError, match="backend='numpy'"):
-        mvee(clusters(12_000, 3), backend="cuda")
-
-
-def test_a_missing_wait_for_a_copy_would_show(machine, monkeypatch):
+def test_a_missing_wait_for_a_copy_would_show(machine, gpu, monkeypatch):
     monkeypatch.setattr(store, "_UPLOAD_SHARE", 0)
-    monkeypatch.setattr(sys.modules["cupy"].cuda.Stream, "wait_event", lambda self, event: None)
-    with pytest.raises(ValueError, match="NaN"):
-        mvee(clusters(12_000, 3), backend="cuda")
+    monkeypatch.setattr(store, "CHUNK_BYTES", 700 * 24)
+    points, frame = exact_case(5000, 3, np.float64)
+    monkeypatch.setattr(machine.streams, "stream_wait_event", lambda stream, event: None)
+    assert "scan" in disagreements(gpu, points, frame, points)
 
 
 def always_upload(monkeypatch):
@@ -157,13 +197,23 @@ def test_only_arithmetic_or_many_passes_repay_an_upload(monkeypatch, threads):
     assert placement.repays_an_upload(10**8, 3, 8, 500)
 
 
-def test_an_unusable_gpu_warns_once_or_raises(machine, monkeypatch):
+def test_an_import_that_is_done_is_not_counted_again(cupy, monkeypatch):
+    def least_rows():
+        return next(n for n in range(0, 10**8, 10**4) if placement.repays_an_upload(n, 500, 8, 1))
+
+    imported = least_rows()
+    with monkeypatch.context() as patch:
+        patch.delitem(sys.modules, "cupy")
+        assert least_rows() > 1.5 * imported
+
+
+def test_an_unusable_gpu_warns_once_or_raises(cupy, forget_gpus, monkeypatch):
     always_upload(monkeypatch)
-    machine.compile_error = Exception("libnvrtc.so not found")
-    with pytest.warns(RuntimeWarning, match="libnvrtc"):
+    monkeypatch.setattr(sources, "read_source", lambda name: "#error no such compiler\n")
+    with pytest.warns(RuntimeWarning, match="no such compiler"):
         assert mvee([[0.0], [1.0]]).stats.backend == "numpy"
     assert mvee([[0.0], [1.0]]).stats.backend == "numpy"
-    with pytest.raises(RuntimeError, match=r"libnvrtc.*cuda13"):
+    with pytest.raises(RuntimeError, match=r"(?s)no such compiler.*cuda13"):
         mvee([[0.0], [1.0]], backend="cuda")
 
 
@@ -175,11 +225,23 @@ def test_without_cupy(monkeypatch, forget_gpus):
         mvee([[0.0], [1.0]], backend="cuda")
 
 
-def test_real_cupy_without_a_driver(forget_gpus):
-    if real_cupy().is_available():
-        pytest.skip("this machine has a GPU")
-    with pytest.raises(RuntimeError, match="no CUDA device"):
-        mvee([[0.0], [1.0]], backend="cuda")
+def test_cupy_with_no_device():
+    real_cupy()
+    script = "import mvee_gpu; mvee_gpu.mvee([[0.0], [1.0]], backend='cuda')"
+    hidden = {**os.environ, "CUDA_VISIBLE_DEVICES": ""}
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=hidden)
+    assert "no CUDA device was found" in ran.stderr
+
+
+def test_the_command_on_a_scan(gpu, command, samples):
+    scan_file = samples[0] / "las" / "autzen_trim.laz"
+    fits = [
+        Result.from_json(command("fit", scan_file, "--backend", backend, "--json")[1])
+        for backend in ("cuda", "numpy")
+    ]
+    assert [fit.stats.backend for fit in fits] == ["cuda", "numpy"]
+    prove(read_points(scan_file), fits[0])
+    assert fits[0].ellipsoid.volume == pytest.approx(fits[1].ellipsoid.volume, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["array_api_strict", "torch", "jax.numpy"])
@@ -221,17 +283,10 @@ def test_dask_chunks_are_scanned_by_the_back_end_of_their_type(gpu):
 
 
 @pytest.mark.parametrize("scale", [1e-41, 1e-38])
-def test_subnormal_float32_points_are_enclosed(gpu, monkeypatch, scale):
+def test_subnormal_float32_points_are_enclosed(gpu, route, monkeypatch, scale):
     monkeypatch.setattr(scan, "PILOT_ROWS", 1000)
     points = (scale * clusters(6000, 3)).astype(np.float32)
     prove(points, mvee(gpu.cupy.asarray(points)))
-
-
-@pytest.mark.parametrize("strategy", ["auto", "farthest"])
-@pytest.mark.parametrize("name", clouds.AWKWARD)
-def test_large_awkward_clouds(hardware, name, strategy):
-    points, rank = clouds.make(name, 300_000)
-    prove(points, mvee(points, backend="cuda", strategy=strategy), rank=rank, sparse=False)
 
 
 def test_indices_past_two_to_the_31(hardware):

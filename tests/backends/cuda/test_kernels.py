@@ -7,7 +7,7 @@ from mvee_gpu import Ellipsoid
 from mvee_gpu.backends.cuda import compact, scan, store
 from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
-from mvee_gpu.backends.cuda.sources import MAX_STATIC, pack_screen
+from mvee_gpu.backends.cuda.sources import MAX_STATIC
 from mvee_gpu.geometry.frame import Frame
 from tests.checker import exact_square
 from tests.clouds import on_sphere, rotation
@@ -41,7 +41,7 @@ def test_in_chunks(gpu, monkeypatch, place):
 
 
 @pytest.mark.parametrize("hidden", [False, True])
-def test_an_overflowing_buffer_changes_nothing(gpu, monkeypatch, random, hidden):
+def test_an_overflowing_buffer_changes_nothing(gpu, screening, monkeypatch, random, hidden):
     _, frame = exact_case(1, 3, np.float64)
     points = random.standard_normal((4000, 3))
     if hidden:  # the pilot sees only the first tile of each block
@@ -66,8 +66,9 @@ def test_contains_is_right_where_float64_cannot_tell(gpu, random):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("d", [*range(1, MAX_STATIC + 2), 64, 100])
-def test_every_width(hardware, d, dtype):
-    assert disagreements(hardware, *exact_case(50_000, d, dtype, missing=True)) == []
+def test_every_width(gpu, is_real, d, dtype):
+    n = 50_000 if is_real else 600 if d <= 4 else 300
+    assert disagreements(gpu, *exact_case(n, d, dtype, missing=True)) == []
 
 
 def test_subnormal_float32_is_not_flushed(gpu):
@@ -102,7 +103,7 @@ SCREENED = {
 @pytest.mark.parametrize("case", SCREENED)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("d", [3, 33])
-def test_the_screen_loses_no_point(gpu, random, d, dtype, case):
+def test_the_screen_loses_no_point(gpu, screening, random, d, dtype, case):
     scale, offset = SCREENED[case]
     shell = on_sphere(random, 600, d) * (1 - 0.01 * random.random((600, 1)))
     tilted = shell * np.geomspace(1, 0.01, d) @ rotation(random, d)
@@ -111,7 +112,11 @@ def test_the_screen_loses_no_point(gpu, random, d, dtype, case):
     frame = Frame.spanning(points.astype(float), centered=False)
     scores = frame.scores(points.astype(float))
     unscreened = case == "subnormal" and dtype is np.float32
-    assert pack_screen(frame, np.dtype(dtype)) or unscreened or (d, case) == (33, "small")
+    assert (
+        scan.lens_of(frame).screened(d, points.dtype).shrink
+        or unscreened
+        or (d, case) == (33, "small")
+    )
     cloud = CudaCloud(gpu, gpu.cupy.asarray(points))
     for floor in np.sort(scores)[[-1, -40, -300]] * (1 - 1e-9):
         found = cloud.scan(frame, np.arange(1), 600, lambda rows: None, floor)

@@ -1,9 +1,11 @@
-"""Sharing a GPU with other libraries: their arrays, streams, devices and memory."""
+"""Sharing a GPU with other libraries: their arrays, streams and devices."""
 
-import gc
 import subprocess
 import sys
 
+import dask.array
+import distributed
+import ml_dtypes
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from mvee_gpu import mvee
 from mvee_gpu.backends.cuda import gpu as gpu_module
 from mvee_gpu.datasets import clusters
 from tests.checker import prove
+from tests.softgpu import errors
 
 POINTS = clusters(5000, 3)
 
@@ -33,7 +36,7 @@ class Tensor:
     def __dlpack__(self, **options):
         assert not self.requires_grad
         assert self.dtype != "torch.bfloat16"
-        return self.array.__dlpack__(**options) if options else self.array
+        return self.array.__dlpack__(**options)
 
     def __array_namespace__(self):
         return Tensor
@@ -96,44 +99,21 @@ def test_a_stream_that_is_not_the_default(gpu, on_device):
         prove(POINTS, mvee(points, backend="cuda"))
 
 
-def test_a_capped_pool_is_respected(gpu):
-    pool, points = gpu.cupy.get_default_memory_pool(), clusters(12_000, 10)
-    mvee(points[:3000], backend="cuda")  # compiles
-    pool.set_limit(size=pool.used_bytes() + points.nbytes * 3 // 4)
-    try:
-        prove(points, mvee(points, backend="cuda"))
-        pool.set_limit(size=pool.used_bytes() + 1000)
-        with pytest.raises(MemoryError, match="backend='numpy'"):
-            mvee(points, backend="cuda")
-    finally:
-        pool.set_limit(size=0)
-
-
-@pytest.mark.parametrize("strategy", ["auto", "aggressive"])
-def test_an_upload_goes_back_to_the_driver(gpu, request, strategy):
-    cupy, real = gpu.cupy, request.config.getoption("--gpu")
-    pool, points = cupy.get_default_memory_pool(), clusters(20_000_000 if real else 20_000, 3)
-    mvee(points, backend="cuda", strategy=strategy, eps=0.1)  # loads the kernels
-    cupy.empty(100_000, np.uint8)  # a free block of the caller's
-    cached, free = pool.free_bytes(), cupy.cuda.runtime.memGetInfo()[0]
-    gc.disable()
-    try:
-        mvee(points, backend="cuda", strategy=strategy, eps=0.1)
-        assert free - cupy.cuda.runtime.memGetInfo()[0] < points.nbytes / 10
-    finally:
-        gc.enable()
-    assert 100_000 <= cached <= pool.free_bytes() < cached + points.nbytes / 10
-    assert real or cached < points.nbytes / 2
-
-
-def test_the_callers_own_allocator_stays_in_charge(gpu):
-    pool = gpu.cupy.cuda.MemoryPool()
-    with gpu.cupy.cuda.using_allocator(pool.malloc):
-        mvee(POINTS, backend="cuda")
-    assert pool.free_bytes() >= POINTS.nbytes
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16", "int32", "column-major"])
+def test_conversions_happen_on_the_arrays_own_device(second_gpu, dtype):
+    kind = {"bfloat16": ml_dtypes.bfloat16, "column-major": np.float64}.get(dtype, dtype)
+    host = (100 * POINTS).astype(kind, order="F" if dtype == "column-major" else "C")
+    with second_gpu.active():
+        points = second_gpu.cupy.asarray(host)
+    for backend in ("auto", "numpy"):
+        prove(host.astype(np.float64), result := mvee(points, backend=backend))
+    for query in result.ellipsoid.distance, result.ellipsoid.signed_distance:
+        assert query(points).device.id == 1
+    assert second_gpu.cupy.cuda.runtime.getDevice() == 0
 
 
 def test_work_on_one_gpu_opens_no_context_on_another(machine):
+    machine.contexts.clear()
     prove(POINTS, mvee(POINTS, backend="cuda", device=1))
     assert machine.contexts == {1}
 
@@ -148,13 +128,39 @@ print(gpu.has_context(0), gpu.has_context(1))
     assert ran.stdout == "False True\n", ran.stderr
 
 
-@pytest.mark.parametrize("fault", ["context", "module", "pool"])
-def test_a_full_gpu_is_not_remembered_as_broken(machine, fault):
-    error = RuntimeError("CUDA_ERROR_OUT_OF_MEMORY")
-    error.status, before = 2, vars(machine).copy()
-    changes = {"context": {"full": True}, "module": {"compile_error": error}, "pool": {"memory": 0}}
-    vars(machine).update(changes[fault])
+@pytest.mark.parametrize(("setting", "value"), [("busy", True), ("capacity", 0)])
+def test_a_full_gpu_is_not_remembered_as_broken(machine, forget_gpus, setting, value):
+    setattr(machine, setting, value)
     with pytest.raises(RuntimeError, match="full or busy"):
         gpu_module.require_gpu(None)
-    vars(machine).update({name: before[name] for name in changes[fault]})
+    machine.reset()
     prove(POINTS, mvee(POINTS, backend="cuda"))
+
+
+def test_no_room_for_a_module_is_not_remembered_as_broken(machine, forget_gpus, monkeypatch):
+    def refuse(image):
+        raise errors.cuda_error(errors.OUT_OF_MEMORY)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(machine, "module_load_data", refuse)
+        patch.setattr(gpu_module, "OPTIONS", (*gpu_module.OPTIONS, "-DNOT_LOADED_YET"))
+        with pytest.raises(RuntimeError, match="full or busy"):
+            gpu_module.require_gpu(None)
+    prove(POINTS, mvee(POINTS, backend="cuda"))
+
+
+def test_cupy_chunks_travel_between_two_workers(gpu, is_real):
+    preload = [] if is_real else ["tests.softgpu"]
+    settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with (
+        distributed.LocalCluster(n_workers=2, preload=preload, **settings) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        chunks = dask.array.from_array(POINTS, chunks=(1250, 3)).map_blocks(gpu.cupy.asarray)
+        first, second = client.scheduler_info()["workers"]
+        chunks = client.persist(chunks, workers=[first])
+        result = mvee(chunks)
+        assert result.stats.kernels == "cuda"
+        prove(POINTS, result)
+        inside = client.compute(result.ellipsoid.contains(chunks), workers=[second])
+        assert inside.result(timeout=120).get().all()

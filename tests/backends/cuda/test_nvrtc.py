@@ -1,6 +1,8 @@
 """What the real compiler makes of every instantiation, with the options that CuPy passes."""
 
+import hashlib
 import inspect
+import json
 import os
 import re
 
@@ -11,6 +13,7 @@ from bench import sass
 from mvee_gpu.backends.cuda import sources
 from mvee_gpu.backends.cuda.sources import KERNELS, MAX_STATIC, Module
 from tests.backends.cuda.conftest import missing, real_cupy
+from tests.softgpu.build import CACHE
 
 # Each tile height, both parities of the padding, and the kernel for any d. EVERY_WIDTH=1 takes all,
 # which is worth its seven minutes after a change to the kernels.
@@ -41,24 +44,36 @@ def flushing_widenings(ptx):
     return re.findall(r"cvt\.\S*ftz\S*\.f64\.f32", ptx)
 
 
+def compiled(module, architecture):
+    """Return the compiler's log and the flushes in its PTX. They are kept for the same inputs."""
+    inputs = module, module.source(), architecture, real_cupy().cuda.nvrtc.getVersion()
+    key = repr([*inputs, sources.OPTIONS, sass.ADDED_BY_CUPY]).encode()
+    path = CACHE / f"nvrtc-{hashlib.sha256(key).hexdigest()[:16]}.json"
+    if not path.exists():
+        built = sass.build(module, architecture)
+        assert built.cubin
+        CACHE.mkdir(exist_ok=True)
+        path.write_text(json.dumps([built.log, flushing_widenings(built.ptx)]))
+    return json.loads(path.read_text())
+
+
 def test_the_options_are_cupys():
     compiler = inspect.getsource(real_cupy().cuda.compiler)
     assert all(f"'{option}'" in compiler for option in sass.ADDED_BY_CUPY)
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 89, 120])
-@pytest.mark.parametrize("module", modules(), ids=lambda m: f"{m.file}-{m.element}-{m.width}")
+@pytest.mark.parametrize("module", modules(), ids=lambda m: f"{m.kernels[0]}-{m.element}-{m.width}")
 def test_compiles_without_spills_or_flushes(module, architecture):
-    built = sass.build(module, architecture)
-    assert built.cubin
-    frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores", built.log)
-    assert len(frames) >= len(module.expressions()), built.log
-    assert set(frames) == {("0", "0")}, built.log
-    assert not flushing_widenings(built.ptx)
+    log, flushes = compiled(module, architecture)
+    frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores", log)
+    assert len(frames) >= len(module.expressions()), log
+    assert set(frames) == {("0", "0")}, log
+    assert not flushes
 
 
 @pytest.mark.parametrize(
-    ("old", "new"), [("cvt.f64.f32", "cvt.ftz.f64.f32"), ("#ifdef __CUDA_ARCH__", "#if 0")]
+    ("old", "new"), [("cvt.f64.f32", "cvt.ftz.f64.f32"), ("return wide;", "return x;")]
 )
 def test_a_flushing_widening_is_noticed(monkeypatch, old, new):
     read = sources.read_source
@@ -72,7 +87,7 @@ def swaps(kernel, width):
     )
 
 
-@pytest.mark.parametrize(("kernel", "width"), [("scan", 3), ("scan", 0), ("raise_level", 0)])
+@pytest.mark.parametrize(("kernel", "width"), [("scan", 3), ("settle", 3), ("settle", 0)])
 def test_the_scan_has_no_compare_and_swap_loop(kernel, width):
     assert not swaps(kernel, width)
 
@@ -84,7 +99,7 @@ def test_a_wide_shared_atomic_is_noticed(monkeypatch):
     monkeypatch.setattr(
         sources, "read_source", lambda name: re.sub(pattern, lambda m: widened[m[0]], read(name))
     )
-    assert swaps("raise_level", 0)
+    assert swaps("find_level", 0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
