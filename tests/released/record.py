@@ -1,6 +1,8 @@
 """Record what a release stores and offers. Run it with that release installed:
 
-python tests/released/record.py tests/released/v1
+python tests/released/record.py tests/released/v1-COMMIT
+
+A folder is named for its format version, and after the first of a version also for its commit.
 """
 
 import argparse
@@ -15,6 +17,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pandas
 
 import mvee_gpu
 import mvee_gpu.sklearn
@@ -88,6 +91,25 @@ def values(points):
         "design": mvee_gpu.d_optimal_design(np.column_stack([x**0, x, x**2])),
         "estimator": mvee_gpu.sklearn.MinimumVolumeEllipsoid().fit(points),
         "stats": full.stats,
+        "flat-estimator": mvee_gpu.sklearn.MinimumVolumeEllipsoid().fit(flat),
+        "named": mvee_gpu.mvee(pandas.DataFrame(points, columns=["u", "v", "w"])),
+        "balls": mvee_gpu.mvee_balls(points, 0.5),
+        "trimmed-groups": mvee_gpu.mvee_groups(points, ["a", None] * 20, coverage=0.9),
+        "objects": mvee_gpu.mvee_labels([[0, 7, 7], [3, 7, 7]], spacing=2, extent="corners"),
+        "exact": mvee_gpu.exact_design(np.column_stack([x**0, x, x**2]), 7),
+        "inscribed": mvee_gpu.inscribed_ellipsoid(points, np.ones(len(points))),
+    }
+
+
+def flat_queries(points):
+    """Return points on the plane of the flat fits, every other one of them moved off it."""
+    return points[:, :2] @ [[1, 0, 2], [0, 1, -3]] + 1000 + np.outer(np.arange(40) % 2, [0, 0, 1])
+
+
+def fields(value):
+    return {
+        name: each.to_dict() if hasattr(each, "to_dict") else np.asarray(each).tolist()
+        for name, each in vars(value).items()
     }
 
 
@@ -109,12 +131,14 @@ def record(folder):
     }.items():
         with contextlib.redirect_stdout(io.StringIO()):
             main(["fit", str(table), "--output", str(folder / name), *flags])
-    estimator, design = made["estimator"], made["design"]
+    estimator = made["estimator"]
     answers = {
         "scores": estimator.score_samples(2 * points).tolist(),
         "decisions": estimator.decision_function(2 * points).tolist(),
         "predictions": estimator.predict(2 * points).tolist(),
-        "design": {name: np.asarray(value).tolist() for name, value in vars(design).items()},
+        "mahalanobis": estimator.mahalanobis(2 * points).tolist(),
+        "flat scores": made["flat-estimator"].score_samples(flat_queries(points)).tolist(),
+        **{name: fields(made[name]) for name in ("design", "exact", "inscribed")},
     }
     (folder / "answers.json").write_text(json.dumps(answers) + "\n")
     parts = (

@@ -8,14 +8,24 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mvee_gpu import Design, Ellipsoid, Result, TrimmedResult
+import mvee_gpu
+from mvee_gpu import Design, Ellipsoid, Groups, Result, ShapesResult, TrimmedResult
+from tests.released.record import fields, flat_queries
 
 KINDS = {"ellipsoid": Ellipsoid, "full": Result, "flat": Result, "trimmed": TrimmedResult}
+LATER = {"named": Result, "balls": ShapesResult, "groups": Groups}
+LATER |= {"trimmed-groups": Groups, "objects": Groups}
 DERIVED = ("matrix", "radii", "axes", "volume", "log_volume")
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v*")), ids=lambda path: path.name)
 def release(request):
+    return request.param
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("v*-*")), ids=lambda path: path.name)
+def later(request):
+    """The releases after the first, which have more classes."""
     return request.param
 
 
@@ -36,8 +46,11 @@ def assert_whole(now, then):
     for key, value in then.items():
         if key in DERIVED and value is not None:
             np.testing.assert_allclose(now[key], value, rtol=1e-11, atol=1e-11)
-        elif key == "stats":
+        elif key in ("stats", "ellipsoid"):
             assert_whole(now[key], value)
+        elif key == "groups":
+            for each, record in zip(now[key], value, strict=True):
+                assert_whole(each, record)
         else:
             assert now[key] == value, key
 
@@ -48,6 +61,33 @@ def test_json_and_pickles_keep_every_field(release, name):
     for value in KINDS[name].from_json(json.dumps(record)), unpickled(release, name):
         assert type(value) is KINDS[name]
         assert_whole(value.to_dict(), record)
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_later_classes_keep_every_field(later, name):
+    record = stored(later, name)
+    for value in LATER[name].from_json(json.dumps(record)), unpickled(later, name):
+        assert type(value) is LATER[name]
+        assert_whole(value.to_dict(), record)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [("exact", "ExactDesign"), ("inscribed", "InscribedResult")]
+)
+def test_records_with_no_json(later, name, kind):
+    value = unpickled(later, name)
+    assert type(value) is getattr(mvee_gpu, kind)
+    assert_whole(fields(value), stored(later, "answers")[name])
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_later_estimators_keep_their_scores(later):
+    points = np.loadtxt(later / "points.csv", delimiter=",", skiprows=1)[:, :3]
+    answers = stored(later, "answers")
+    found = unpickled(later, "estimator").mahalanobis(2 * points)
+    np.testing.assert_allclose(found, answers["mahalanobis"], 1e-12)
+    found = unpickled(later, "flat-estimator").score_samples(flat_queries(points))
+    np.testing.assert_allclose(found, answers["flat scores"], 1e-9)
 
 
 def test_stored_fits_still_hold_their_points(release, points):
@@ -62,7 +102,8 @@ def test_stored_fits_still_hold_their_points(release, points):
 def test_stats_gain_the_name_of_their_kernels(release):
     stats = unpickled(release, "stats")
     assert_whole(asdict(stats), stored(release, "full")["stats"])
-    assert stats.kernels == unpickled(release, "full").stats.kernels == "numpy"
+    then = stored(release, "full")["stats"].get("kernels", "numpy")
+    assert stats.kernels == unpickled(release, "full").stats.kernels == then
 
 
 def test_groups(release, points):
