@@ -20,7 +20,8 @@ find_package(Threads REQUIRED)
 # No -march=native, which would break wheels, and no -ffast-math, which would break the proof.
 function(add_kernels name vector_bytes)
   nanobind_add_module(${name} NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS NB_DOMAIN mvee_gpu
-                      kernels/cpu/bindings.cpp)
+                      kernels/cpu/bindings/module.cpp)
+  target_include_directories(${name} PRIVATE kernels/cpu)
   target_compile_definitions(${name} PRIVATE MVEE_MODULE=${name} MVEE_VECTOR_BYTES=${vector_bytes})
   target_compile_options(${name} PRIVATE ${ARGN} -ffp-contract=fast -fno-math-errno
                          -Wall -Wextra -Wshadow -Wno-psabi $<$<BOOL:${MVEE_STRICT}>:-Werror>)

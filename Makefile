@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet
-CPU_SOURCES := $(wildcard kernels/cpu/*.h kernels/cpu/*.cpp)
+CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp)
 SOFTGPU := tests/softgpu/interpreter
 
 .PHONY: demo kernels test test-sanitized test-kernels test-gpu lint test-wheel clean
@@ -40,7 +40,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES) $(SOFTGPU)/*
 	$(BIN)/clang-tidy --quiet $(SOFTGPU)/launch.cpp -- -std=c++20
-	$(BIN)/clang-tidy --quiet kernels/cpu/bindings.cpp -- -std=c++17 \
+	$(BIN)/clang-tidy --quiet kernels/cpu/bindings/module.cpp -- -std=c++17 -Ikernels/cpu \
 	    -DMVEE_MODULE=_portable -DMVEE_VECTOR_BYTES=16 \
 	    -isystem "$$($(BIN)/python -m nanobind --include_dir)" \
 	    -isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"

@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mvee_gpu import datasets as datasets
-    from mvee_gpu.applications.design import Design, d_optimal_design
-    from mvee_gpu.applications.exact import ExactDesign, exact_design
-    from mvee_gpu.applications.grouped import Groups
-    from mvee_gpu.applications.groups import mvee_groups
-    from mvee_gpu.applications.inscribed import InscribedResult, inscribed_ellipsoid
-    from mvee_gpu.applications.label_images import mvee_labels
-    from mvee_gpu.applications.shapes import ShapesResult, mvee_balls, mvee_ellipsoids
-    from mvee_gpu.applications.trimmed import TrimmedResult, mvee_trimmed
+    from mvee_gpu import sklearn as sklearn
+    from mvee_gpu.applications.design.approximate import Design, d_optimal_design
+    from mvee_gpu.applications.design.exact import ExactDesign, exact_design
+    from mvee_gpu.applications.groups.fit import mvee_groups
+    from mvee_gpu.applications.groups.result import Groups
+    from mvee_gpu.applications.inscribed.fit import InscribedResult, inscribed_ellipsoid
+    from mvee_gpu.applications.labels.fit import mvee_labels
+    from mvee_gpu.applications.shapes.fit import ShapesResult, mvee_balls, mvee_ellipsoids
+    from mvee_gpu.applications.trimmed.fit import TrimmedResult, mvee_trimmed
     from mvee_gpu.ellipsoid import Ellipsoid
     from mvee_gpu.fit import mvee
     from mvee_gpu.io.read_points import read_points
@@ -51,39 +52,31 @@ __all__ = [
     "read_points",
 ]
 
-_HOMES = {
-    "ConvergenceWarning": "result",
-    "Design": "applications.design",
-    "Ellipsoid": "ellipsoid",
-    "ExactDesign": "applications.exact",
-    "Groups": "applications.grouped",
-    "InscribedResult": "applications.inscribed",
-    "Progress": "result",
-    "Result": "result",
-    "ShapesResult": "applications.shapes",
-    "Stats": "result",
-    "Status": "result",
-    "TrimmedResult": "applications.trimmed",
-    "d_optimal_design": "applications.design",
-    "exact_design": "applications.exact",
-    "inscribed_ellipsoid": "applications.inscribed",
-    "mvee": "fit",
-    "mvee_balls": "applications.shapes",
-    "mvee_ellipsoids": "applications.shapes",
-    "mvee_groups": "applications.groups",
-    "mvee_labels": "applications.label_images",
-    "mvee_trimmed": "applications.trimmed",
-    "plot": "plotting",
-    "read_points": "io.read_points",
+_MODULES = {
+    "applications.design.approximate": "Design d_optimal_design",
+    "applications.design.exact": "ExactDesign exact_design",
+    "applications.groups.fit": "mvee_groups",
+    "applications.groups.result": "Groups",
+    "applications.inscribed.fit": "InscribedResult inscribed_ellipsoid",
+    "applications.labels.fit": "mvee_labels",
+    "applications.shapes.fit": "ShapesResult mvee_balls mvee_ellipsoids",
+    "applications.trimmed.fit": "TrimmedResult mvee_trimmed",
+    "ellipsoid": "Ellipsoid",
+    "fit": "mvee",
+    "io.read_points": "read_points",
+    "plotting": "plot",
+    "result": "ConvergenceWarning Progress Result Stats Status",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
+if not TYPE_CHECKING:  # or a type checker would accept any name
 
-def __getattr__(name: str) -> object:
-    if name in ("datasets", "sklearn"):
-        return import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name in ("datasets", "sklearn"):
+            return import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,7 @@
 """Seeded point clouds for trying and comparing methods."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from mvee_gpu.inputs import checks
@@ -24,6 +26,15 @@ def clusters(n: int, d: int, *, seed: int = 0, n_clusters: int | None = None) ->
         The same seed gives the same points, up to the rounding of the matrix product.
     n_clusters : int, optional
         By default the seed decides, from one to four.
+
+    Returns
+    -------
+    (n, d) ndarray
+
+    Examples
+    --------
+    >>> clusters(1000, 3).shape
+    (1000, 3)
     """
     n, d = checks.check_count(n, "n", 1), checks.check_count(d, "d", 1)
     random = np.random.default_rng(seed)

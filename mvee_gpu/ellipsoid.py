@@ -1,14 +1,16 @@
 """The ellipsoid as a geometric value. It knows no solver."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mvee_gpu.backends.dispatch import map_on_host, measure
-from mvee_gpu.backends.host import host_query
+from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.geometry import construction, pairs
 from mvee_gpu.geometry.axes import angles, principal_axes
 from mvee_gpu.geometry.frame import Frame
@@ -21,7 +23,7 @@ from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.door import admit_query
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.io import stored
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.memo import cached_property
 
 
@@ -35,6 +37,11 @@ class Ellipsoid:
     center : (d,) array_like
     transform : (rank, d) array_like
         Independent rows. With fewer than d of them the ellipsoid is flat, and lies in their span.
+
+    Examples
+    --------
+    >>> Ellipsoid([0, 0], [[0.5, 0], [0, 1]]).radii
+    array([2., 1.])
     """
 
     _frame: Frame
@@ -49,7 +56,7 @@ class Ellipsoid:
         frame: Frame,
         columns: Names | None = None,
         principal: tuple[Floats, Floats] | None = None,
-    ) -> "Ellipsoid":
+    ) -> Ellipsoid:
         """Wrap a frame that is known to be sound, with its radii and axes if they are at hand."""
         ellipsoid = cls.__new__(cls)
         ellipsoid.__dict__["_frame"] = frame
@@ -62,10 +69,25 @@ class Ellipsoid:
     @classmethod
     def from_axes(
         cls, center: ArrayLike, radii: ArrayLike, axes: ArrayLike | None = None
-    ) -> "Ellipsoid":
+    ) -> Ellipsoid:
         """Return the ellipsoid with these semi-axis lengths, in any order. Zeros make it flat.
 
-        Column i of `axes` is the unit direction of `radii[i]`; by default, coordinate i.
+        Parameters
+        ----------
+        center : (d,) array_like
+        radii : float or (d,) array_like
+            One number makes a ball.
+        axes : (d, d) array_like, optional
+            Column i is the unit direction of `radii[i]`; by default, coordinate i.
+
+        Returns
+        -------
+        Ellipsoid
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [1, 2]).radii
+        array([2., 1.])
         """
         middle, sizes = _floats(center, "center"), _floats(radii, "radii")
         sizes = sizes if sizes.ndim else np.full(middle.size, sizes)
@@ -74,8 +96,24 @@ class Ellipsoid:
             return cls._of(construction.from_axes(middle, sizes, directions))
 
     @classmethod
-    def from_matrix(cls, center: ArrayLike, matrix: ArrayLike) -> "Ellipsoid":
-        """Return the points with (x − center)ᵀ matrix (x − center) ≤ 1, for a definite matrix."""
+    def from_matrix(cls, center: ArrayLike, matrix: ArrayLike) -> Ellipsoid:
+        """Return the points with (x − center)ᵀ matrix (x − center) ≤ 1, for a definite matrix.
+
+        Parameters
+        ----------
+        center : (d,) array_like
+        matrix : (d, d) array_like
+            Symmetric and positive definite.
+
+        Returns
+        -------
+        Ellipsoid
+
+        Examples
+        --------
+        >>> Ellipsoid.from_matrix([0, 0], [[0.25, 0], [0, 1]]).radii
+        array([2., 1.])
+        """
         with np.errstate(all="ignore"):
             return cls._of(
                 construction.from_matrix(_floats(center, "center"), _floats(matrix, "matrix"))
@@ -175,38 +213,111 @@ class Ellipsoid:
         half = self._frame.extent * (1 + 2 * self._frame.noise)
         return np.nextafter(self.center - half, -np.inf), np.nextafter(self.center + half, np.inf)
 
-    def contains(self, points: ArrayLike) -> Any:
+    @overload
+    def contains(self, points: Reals) -> Bools: ...
+    @overload
+    def contains(self, points: object) -> Any: ...
+    def contains(self, points: Any) -> Any:
         """Tell whether one point (d,), or each of many (n, d), has `distance` at most 1.
 
         The columns of a data frame are matched by name to `columns`.
+
+        Parameters
+        ----------
+        points : (d,) or (n, d) array_like
+            Anything that `mvee` takes, or an array with more leading axes.
+
+        Returns
+        -------
+        bool or (n,) array of bool
+            In the library of `points`, and on its device.
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).contains([[1.5, 0], [0, 1.5]])
+        array([ True, False])
         """
         return measure(
             self._frame, admit_query(points, self.dimension, self._columns), as_mask=True
         )
 
-    def distance(self, points: ArrayLike) -> Any:
+    @overload
+    def distance(self, points: Reals) -> Floats: ...
+    @overload
+    def distance(self, points: object) -> Any: ...
+    def distance(self, points: Any) -> Any:
         """Return ‖transform @ (x − center)‖ for one point (d,), or for each of many (n, d).
 
         It is 0 at the centre and 1 on the surface: not a Euclidean distance. It is infinite off a
         flat ellipsoid's subspace, and NaN for a point with a NaN.
+
+        Parameters
+        ----------
+        points : (d,) or (n, d) array_like
+            Anything that `mvee` takes, or an array with more leading axes.
+
+        Returns
+        -------
+        float or (n,) array
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).distance([1, 0])
+        0.5
         """
         return measure(
             self._frame, admit_query(points, self.dimension, self._columns), as_mask=False
         )
 
-    def closest_point(self, points: ArrayLike) -> Any:
+    @overload
+    def closest_point(self, points: Reals) -> Floats: ...
+    @overload
+    def closest_point(self, points: object) -> Any: ...
+    def closest_point(self, points: Any) -> Any:
         """Return the nearest point of the surface, for one point (d,) or each of many (n, d).
 
         If several are equally near, as from the centre, it is one of them. All of a flat ellipsoid
         counts as its surface.
+
+        Parameters
+        ----------
+        points : (d,) or (n, d) array_like
+            Anything that `mvee` takes, or an array with more leading axes.
+
+        Returns
+        -------
+        (d,) or (n, d) array
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).closest_point([5, 0]).round(9)
+        array([2., 0.])
         """
         query = admit_query(points, self.dimension, self._columns)
         return map_on_host(self._surface.closest_points, query, self.dimension, (self.dimension,))
 
-    def signed_distance(self, points: ArrayLike) -> Any:
+    @overload
+    def signed_distance(self, points: Reals) -> Floats: ...
+    @overload
+    def signed_distance(self, points: object) -> Any: ...
+    def signed_distance(self, points: Any) -> Any:
         """Return the Euclidean distance from the surface, negative inside, for one point or many.
 
         It is positive exactly where `contains` is false. It is 0 all over a flat ellipsoid.
+
+        Parameters
+        ----------
+        points : (d,) or (n, d) array_like
+            Anything that `mvee` takes, or an array with more leading axes.
+
+        Returns
+        -------
+        float or (n,) array
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).signed_distance([[5, 0], [0, 0]]).round(9)
+        array([ 3., -1.])
         """
         query = admit_query(points, self.dimension, self._columns)
         return map_on_host(self._signed_distances, query, self.dimension, ())
@@ -221,23 +332,51 @@ class Ellipsoid:
         inward = 0.0 if self.rank < self.dimension else -distances
         return np.where(inside, inward, np.maximum(distances, 5e-324))
 
-    def intersects(self, other: "Ellipsoid") -> bool:
+    def intersects(self, other: Ellipsoid) -> bool:
         """Tell whether the two solids have a point in common. Touching counts.
 
         Within rounding of contact, either answer may come.
+
+        Parameters
+        ----------
+        other : Ellipsoid
+            Of the same dimension. Named columns are matched by name.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).intersects(Ellipsoid.from_axes([2.5, 0], 1))
+        True
         """
         with np.errstate(all="ignore"):
             return pairs.meet(self._frame, self._partner(other))
 
-    def encloses(self, other: "Ellipsoid") -> bool:
+    def encloses(self, other: Ellipsoid) -> bool:
         """Tell whether every point of `other` is in this one. Touching from inside counts.
 
         Within rounding of contact, either answer may come, but an ellipsoid encloses itself.
+
+        Parameters
+        ----------
+        other : Ellipsoid
+            Of the same dimension. Named columns are matched by name.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).encloses(Ellipsoid.from_axes([1, 0], 0.5))
+        True
         """
         with np.errstate(all="ignore"):
             return pairs.holds(self._frame, self._partner(other))
 
-    def _partner(self, other: "Ellipsoid") -> Frame:
+    def _partner(self, other: Ellipsoid) -> Frame:
         """Return the other's frame, with its columns matched by name as those of a query are."""
         if not isinstance(other, Ellipsoid):
             raise TypeError(f"other must be an Ellipsoid, not {type(other).__name__}")
@@ -252,10 +391,25 @@ class Ellipsoid:
             )
         return other._frame
 
-    def transformed(self, A: ArrayLike, b: ArrayLike | None = None) -> "Ellipsoid":
+    def transformed(self, A: ArrayLike, b: ArrayLike | None = None) -> Ellipsoid:
         """Return the image under x ↦ A @ x + b, for any (k, d) matrix A.
 
         With rows of the identity as A, that is the shadow on those columns.
+
+        Parameters
+        ----------
+        A : (k, d) array_like
+        b : float or (k,) array_like, optional
+
+        Returns
+        -------
+        Ellipsoid
+            In k dimensions. It is flat if A has dependent rows.
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).transformed([[1, 0]], 7).radii.round(9)
+        array([2.])
         """
         linear = _floats(A, "A")
         if linear.shape[1:] != (self.dimension,) or not len(linear):
@@ -275,8 +429,23 @@ class Ellipsoid:
             self._require_dimension(3, "mesh")
         return triangles(self.center, self.axes * self.radii)
 
-    def scaled(self, factor: float) -> "Ellipsoid":
-        """Return the ellipsoid with the same centre and every radius multiplied by `factor`."""
+    def scaled(self, factor: float) -> Ellipsoid:
+        """Return the ellipsoid with the same centre and every radius multiplied by `factor`.
+
+        Parameters
+        ----------
+        factor : float
+            Positive.
+
+        Returns
+        -------
+        Ellipsoid
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).scaled(2).radii
+        array([4., 2.])
+        """
         factor = checks.positive_number(factor, "factor")
         hull = self._frame.hull.with_tolerance(self._frame.hull.tolerance * max(factor, 1.0))
         with np.errstate(all="ignore"):
@@ -285,7 +454,23 @@ class Ellipsoid:
             )
 
     def sample(self, count: int, *, seed: int | np.random.Generator | None = None) -> Floats:
-        """Draw `count` points, (count, d), uniformly from the inside."""
+        """Draw `count` points, (count, d), uniformly from the inside.
+
+        Parameters
+        ----------
+        count : int
+        seed : int or numpy.random.Generator, optional
+            The same number gives the same points.
+
+        Returns
+        -------
+        (count, d) ndarray
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0], [2, 1]).sample(5, seed=0).shape
+        (5, 2)
+        """
         count = checks.check_count(count, "count", 0)
         random = np.random.default_rng(seed)
         ball = random.standard_normal((count, self.rank))
@@ -317,8 +502,24 @@ class Ellipsoid:
         return stored.dumps(self.to_dict())
 
     @classmethod
-    def from_dict(cls, record: Mapping[str, Any]) -> "Ellipsoid":
-        """Restore an ellipsoid from its own `to_dict`, or from a result's."""
+    def from_dict(cls, record: Mapping[str, Any]) -> Ellipsoid:
+        """Restore an ellipsoid from its own `to_dict`, or from a result's.
+
+        Parameters
+        ----------
+        record : mapping
+            What `to_dict` gave, in this release or an earlier one.
+
+        Returns
+        -------
+        Ellipsoid
+
+        Examples
+        --------
+        >>> saved = Ellipsoid.from_axes([0, 0], [2, 1]).to_dict()
+        >>> Ellipsoid.from_dict(saved).radii
+        array([2., 1.])
+        """
         with stored.reading(record, "ellipsoid"):
             hull = None if record.get("hull") is None else _stored_hull(record["hull"])
             frame = _checked_frame(record["center"], record["transform"], hull)
@@ -327,8 +528,24 @@ class Ellipsoid:
             return cls._of(frame, tuple(map(str, record["columns"])) if named else None)
 
     @classmethod
-    def from_json(cls, text: str | bytes) -> "Ellipsoid":
-        """Restore an ellipsoid from its own `to_json`, or from a result's."""
+    def from_json(cls, text: str | bytes) -> Ellipsoid:
+        """Restore an ellipsoid from its own `to_json`, or from a result's.
+
+        Parameters
+        ----------
+        text : str or bytes
+            What `to_json` gave, in this release or an earlier one.
+
+        Returns
+        -------
+        Ellipsoid
+
+        Examples
+        --------
+        >>> saved = Ellipsoid.from_axes([0, 0], [2, 1]).to_json()
+        >>> Ellipsoid.from_json(saved).radii
+        array([2., 1.])
+        """
         return cls.from_dict(stored.loads(text))
 
     def _require_dimension(self, dimension: int, name: str) -> None:

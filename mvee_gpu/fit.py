@@ -1,32 +1,19 @@
-"""The front end: check the input, run a strategy, and assemble the result."""
+"""The front end: check the options, admit the points, and hand both to `strategies.choose`."""
 
-import time
+from __future__ import annotations
+
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
-from mvee_gpu.backends.blocks import ArrayCloud
-from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
 from mvee_gpu.backends.cuda.workspace import returns_device_memory
 from mvee_gpu.backends.dispatch import open_cloud
-from mvee_gpu.backends.host.host_cloud import HostCloud
 from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.protocol import Cloud, Points, Remote
-from mvee_gpu.ellipsoid import Ellipsoid
-from mvee_gpu.geometry.certificate import Certificate
-from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.door import Input, admit
-from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.result import ConvergenceWarning, Progress, Result
+from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.notices import warn
-from mvee_gpu.runtime.threads import steady_arithmetic
-from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.strategies import direct
-from mvee_gpu.strategies.early_stop import against_equal_weights
-from mvee_gpu.strategies.options import Options
-from mvee_gpu.strategies.plan import solve
-from mvee_gpu.strategies.run import Run
-from mvee_gpu.strategies.staged import Conclusion
+from mvee_gpu.strategies.choose import Fitted, fit_cloud
+from mvee_gpu.strategies.options import Backend, NanPolicy, Options, SolverName, StrategyName
 
 
 def mvee(
@@ -34,11 +21,11 @@ def mvee(
     *,
     eps: float = 1e-6,
     centered: bool = False,
-    backend: str = "auto",
+    backend: Backend = "auto",
     device: int | None = None,
-    nan_policy: str = "raise",
-    strategy: str = "auto",
-    solver: str = "auto",
+    nan_policy: NanPolicy = "raise",
+    strategy: StrategyName = "auto",
+    solver: SolverName = "auto",
     count: int | None = None,
     filtering: bool | None = None,
     start: Result | None = None,
@@ -103,27 +90,19 @@ def mvee(
     ConvergenceWarning
         If a limit, or the precision of float64, leaves the gap above `eps`.
 
+    References
+    ----------
+    L. Källberg and D. Andrén, "Active Set Strategies for the Computation of Minimum-Volume
+    Enclosing Ellipsoids".
+
     Examples
     --------
     >>> mvee([[-1, 1], [-1, -1], [1, -1], [2, 2]]).ellipsoid.center.round(6)
     array([0.5, 0.5])
     """
-    options = Options(
-        eps=eps,
-        centered=centered,
-        backend=backend,
-        device=device,
-        nan_policy=nan_policy,
-        strategy=strategy,
-        solver=solver,
-        count=count,
-        filtering=filtering,
-        start=start,
-        history=history,
-        max_iterations=max_iterations,
-        max_seconds=max_seconds,
-        progress=progress,
-    )
+    given = locals().copy()
+    del given["points"]
+    options = Options(**given)
     result = fit_points(admit(points), options)
     warn_unless_converged(result)
     return result
@@ -132,115 +111,19 @@ def mvee(
 @returns_device_memory
 def fit_points(points: Input, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
-    return fit_cloud(_open(points, options), options, points.columns)[0]
+    return _fit(points, options).result
 
 
 @returns_device_memory
 def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
-    """Also return the coordinates of the support, which a stream could not cheaply give again."""
-    cloud = _open(points, options)
-    result, support = fit_cloud(cloud, options, points.columns)
-    if support is None:
-        assert isinstance(cloud, ArrayCloud)
-        support = cloud.gather(result.support)
-    return result, support.coordinates
+    """Also return the coordinates of the support."""
+    result, support = _fit(points, options)
+    return result, support()
 
 
-def _open(points: Input, options: Options) -> Cloud:
-    return open_cloud(points, Placement(options.backend, options.device), passes=options.passes)
-
-
-def fit_cloud(
-    cloud: Cloud, options: Options, columns: Names | None
-) -> tuple[Result, Points | None]:
-    """Return the result, and the support's points unless a direct fit left them in the array."""
-    began = time.perf_counter()
-    small = _fit_small(cloud, options, columns, began)
-    if small and small.converged:
-        return small, None
-    run = Run(cloud, options, began)
-    with closing(run), steady_arithmetic(cloud.dimension, heavy=options.strategy != "auto"):
-        found = _take_over(run, small) if small else solve(run)
-        stopped = found.proof.gap > options.eps and run.budget.exhausted
-        if stopped and options.strategy == "auto" and isinstance(cloud, ArrayCloud):
-            found = against_equal_weights(run, found)
-    run.report()
-    return _result(run, found, columns, small.n_skipped if small else run.skipped), found.support
-
-
-def _fit_small(
-    cloud: Cloud, options: Options, columns: Names | None, began: float
-) -> Result | None:
-    points: Reals | Remote
-    if isinstance(cloud, HostCloud) and cloud.points.size <= direct.MAX_VALUES:
-        points = cloud.points
-    elif (
-        isinstance(cloud, CudaCloud)
-        and cloud.size * cloud.dimension <= direct.MAX_DEVICE_VALUES
-        and cloud.is_on_device()
-    ):
-        points = cloud
-    else:
-        return None
-
-    def report(iterations: int, rounds: int = 0, passes: float = 0) -> None:
-        if options.progress:
-            rows, seconds = cloud.size, time.perf_counter() - began
-            options.progress(
-                Progress(
-                    rows_read=round(passes * rows),
-                    n_rows=rows,
-                    rounds=rounds,
-                    iterations=iterations,
-                    seconds=seconds,
-                )
-            )
-
-    report(0)
-    (result,) = direct.fit_directly(points, columns, None, options, report)
-    if result is None or (result.n_skipped and options.nan_policy == "raise"):
-        return None
-    if result.converged:
-        report(result.stats.iterations, result.stats.rounds, result.stats.passes)
-    return result
-
-
-def _take_over(run: Run, small: Result) -> Conclusion:
-    """Carry on from a direct fit that ran out of budget."""
-    assert isinstance(run.cloud, ArrayCloud)
-    run.rows_read = run.evaluations = small.stats.evaluations
-    run.budget.iterations = small.stats.iterations
-    run.gaps = list(small.history or [small.gap] * small.stats.rounds)
-    proof = Certificate(small.ellipsoid._frame, small.gap, small.rounding)
-    return Conclusion(proof, run.cloud.gather(small.support), small.weights)
-
-
-def _result(run: Run, found: Conclusion, columns: Names | None, skipped: int) -> Result:
-    cloud, options, proof = run.cloud, run.options, found.proof
-    rows = cloud.size
-    assert rows is not None, "every block has been read"
-    return Result(
-        ellipsoid=Ellipsoid._of(proof.frame, columns),
-        support=cloud.rows_of(found.support.ids),
-        weights=found.weights,
-        gap=proof.gap,
-        status=_status(proof.gap, options.eps, run.budget),
-        stats=Stats(
-            backend=cloud.backend,
-            kernels=cloud.kernels,
-            passes=run.rows_read / rows,
-            rounds=len(run.gaps),
-            evaluations=run.evaluations,
-            iterations=run.budget.iterations,
-            seconds=run.budget.seconds,
-        ),
-        n_points=rows - skipped,
-        n_skipped=skipped,
-        rounding=proof.rounding,
-        history=(*run.gaps[:-1], proof.gap)[: len(run.gaps)] if options.history else None,
-        eps=options.eps,
-        centered=bool(options.centered),
-    )
+def _fit(points: Input, options: Options) -> Fitted:
+    cloud = open_cloud(points, Placement(options.backend, options.device), passes=options.passes)
+    return fit_cloud(cloud, options, points.columns)
 
 
 def warn_unless_converged(result: Result) -> None:
@@ -250,11 +133,3 @@ def warn_unless_converged(result: Result) -> None:
             "The ellipsoid still holds every point.",
             ConvergenceWarning,
         )
-
-
-def _status(gap: float, eps: float, budget: Budget) -> Status:
-    if gap <= eps:
-        return Status.CONVERGED
-    if budget.out_of_iterations:
-        return Status.MAX_ITERATIONS
-    return Status.MAX_SECONDS if budget.exhausted else Status.PRECISION_LIMIT

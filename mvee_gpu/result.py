@@ -1,5 +1,7 @@
 """What a fit returns, and what it reports on the way."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
@@ -44,30 +46,55 @@ _MESSAGES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Stats:
-    """What a fit cost."""
+    """What a fit cost.
+
+    Attributes
+    ----------
+    backend : str
+        "numpy" for any fit on the host, "cuda" if a GPU read the points, or "dask".
+    kernels : str
+        What read the points: "numpy", "portable", "avx2", "avx512" or "cuda".
+    passes : float
+        Rows read from the input, divided by the number of rows.
+    rounds : int
+        Calls of the inner solver.
+    iterations : int
+        Steps of the inner solver, over all rounds.
+    evaluations : int
+        Exact evaluations of a quadratic form in passes over the cloud, which filtering saves.
+    seconds : float
+        The wall time.
+    """
 
     backend: str
     kernels: str = "numpy"
-    """What read the points: "numpy", "portable", "avx2", "avx512" or "cuda"."""
     passes: float
-    """Rows read from the input, divided by the number of rows."""
     rounds: int
-    """Calls of the inner solver."""
     iterations: int
-    """Steps of the inner solver, over all rounds."""
     evaluations: int
-    """Exact evaluations of a quadratic form in passes over the cloud, which filtering saves."""
     seconds: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Progress:
-    """The argument of the `progress` callback."""
+    """The argument of the `progress` callback.
+
+    Attributes
+    ----------
+    rows_read : int
+        Rows read so far, counted again each time that they are read.
+    n_rows : int or None
+        The rows of the input, if known yet.
+    rounds : int
+        Calls of the inner solver so far.
+    iterations : int
+        Its steps so far.
+    seconds : float
+        The wall time so far.
+    """
 
     rows_read: int
-    """Rows read so far, counted again each time that they are read."""
     n_rows: int | None
-    """The rows of the input, if known yet."""
     rounds: int
     iterations: int
     seconds: float
@@ -75,25 +102,46 @@ class Progress:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """An enclosing ellipsoid, with the evidence that it is nearly the smallest."""
+    """An enclosing ellipsoid, with the evidence that it is nearly the smallest.
+
+    Attributes
+    ----------
+    ellipsoid : Ellipsoid
+        It holds every point, and has the `center`, `radii`, `axes` and `volume`.
+    support : ndarray of int
+        The rows of the input that determine the ellipsoid, ascending.
+    weights : ndarray
+        A positive weight for each support row. They sum to one, and prove the gap.
+    gap : float
+        The volume is at most 1 + gap times the least possible, within the points' affine hull.
+    status : Status
+        Why the fit ended. See also `converged`.
+    stats : Stats
+        What it cost.
+    n_points : int
+        The rows that were fitted.
+    n_skipped : int
+        The rows that `nan_policy="omit"` left out.
+    rounding : float
+        The ellipsoid, shrunk by this factor, lies in the convex hull. See `inner`.
+    history : tuple[float, ...] or None
+        If asked for, the gap after each round. Only the last is proved.
+    eps : float
+        The gap that was asked for.
+    centered : bool
+        Whether the centre was fixed at the origin.
+    """
 
     ellipsoid: Ellipsoid
     support: Ints
-    """The rows of the input that determine the ellipsoid, ascending."""
     weights: Floats
-    """A positive weight for each support row. They sum to one, and prove the gap."""
     gap: float
-    """The volume is at most 1 + gap times the least possible, within the points' affine hull."""
     status: Status
     stats: Stats
     n_points: int
-    """The rows that were fitted."""
     n_skipped: int
-    """The rows that `nan_policy="omit"` left out."""
     rounding: float
-    """The ellipsoid, shrunk by this factor, lies in the convex hull. See `inner`."""
     history: tuple[float, ...] | None
-    """If asked for, the gap after each round. Only the last is proved."""
     eps: float
     centered: bool
 
@@ -141,8 +189,24 @@ class Result:
         return stored.dumps(self.to_dict())
 
     @classmethod
-    def from_dict(cls, record: Mapping[str, Any]) -> "Result":
-        """Restore a result from `to_dict`."""
+    def from_dict(cls, record: Mapping[str, Any]) -> Result:
+        """Restore a result from `to_dict`.
+
+        Parameters
+        ----------
+        record : mapping
+            What `to_dict` gave, in this release or an earlier one.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> saved = mvee([[0], [1], [4]]).to_dict()
+        >>> Result.from_dict(saved).support
+        array([0, 2])
+        """
         ellipsoid = Ellipsoid.from_dict(record)
         with stored.reading(record, "result"):
             support = np.array(record["support"], dtype=np.int64).reshape(-1)
@@ -168,8 +232,24 @@ class Result:
             )
 
     @classmethod
-    def from_json(cls, text: str | bytes) -> "Result":
-        """Restore a result from `to_json`, or from the JSON of `mvee-gpu fit`."""
+    def from_json(cls, text: str | bytes) -> Result:
+        """Restore a result from `to_json`, or from the JSON of `mvee-gpu fit`.
+
+        Parameters
+        ----------
+        text : str or bytes
+            What `to_json` gave, in this release or an earlier one.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> saved = mvee([[0], [1], [4]]).to_json()
+        >>> Result.from_json(saved).support
+        array([0, 2])
+        """
         return cls.from_dict(stored.loads(text))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,16 +1,18 @@
 """An outlier detector for scikit-learn."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, Self
 
 import numpy as np
 
-from mvee_gpu.applications.envelope import Envelope, robust_envelope
+from mvee_gpu.applications.detector.envelope import Envelope, robust_envelope
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.extras import require
-from mvee_gpu.strategies.options import Options
+from mvee_gpu.strategies.options import Backend, Options
 
 __all__ = ["MinimumVolumeEllipsoid"]
 
@@ -60,6 +62,16 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         The training rows that are inside.
     offset_ : float
         `decision_function` is `score_samples` less this.
+
+    References
+    ----------
+    P. J. Rousseeuw and A. M. Leroy, "Robust Regression and Outlier Detection" (1987).
+
+    Examples
+    --------
+    >>> detector = MinimumVolumeEllipsoid().fit(clusters(200, 2, n_clusters=1))
+    >>> detector.predict([detector.location_, [99, 99]])
+    array([ 1, -1])
     """
 
     # For estimators that were pickled without them.
@@ -76,7 +88,7 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         store_precision: bool = True,
         random_state: Any = None,
         eps: float = 1e-6,
-        backend: str = "auto",
+        backend: Backend = "auto",
     ) -> None:
         self.contamination = contamination
         self.support_fraction = support_fraction
@@ -87,7 +99,25 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         self.backend = backend
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the ellipsoid to X (n, d). `y` is ignored."""
+        """Find the boundary.
+
+        Parameters
+        ----------
+        X : (n, d) array_like
+            Finite rows, most of which are ordinary.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> detector = MinimumVolumeEllipsoid().fit(clusters(200, 2, n_clusters=1))
+        >>> int(detector.support_.sum())
+        180
+        """
         share = checks.as_number(self.contamination, "contamination")
         if not 0 <= share <= 0.5:
             raise ValueError(f"contamination must be from 0 to 0.5, not {share}")
@@ -118,7 +148,23 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
             self._adopt(Envelope.of_normal_data(self.result_))
 
     def mahalanobis(self, X: Any) -> Floats:
-        """Return the squared Mahalanobis distances from `location_`, under `covariance_`."""
+        """Return the squared Mahalanobis distances from `location_`, under `covariance_`.
+
+        Parameters
+        ----------
+        X : (n, d) array_like
+            With the columns that were fitted.
+
+        Returns
+        -------
+        (n,) ndarray
+
+        Examples
+        --------
+        >>> detector = MinimumVolumeEllipsoid().fit(clusters(200, 2, n_clusters=1))
+        >>> detector.mahalanobis([detector.location_])
+        array([0.])
+        """
         return self._squares(self._checked(X), self._reach)
 
     def get_precision(self) -> Floats:
@@ -127,19 +173,86 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         return self.precision_ * self._reach
 
     def score_samples(self, X: Any) -> Floats:
-        """Return minus the squared ellipsoidal distance: the lower, the more abnormal."""
+        """Return minus the squared ellipsoidal distance: the lower, the more abnormal.
+
+        Parameters
+        ----------
+        X : (n, d) array_like
+            With the columns that were fitted.
+
+        Returns
+        -------
+        (n,) ndarray
+            It is −1 on the boundary.
+
+        Examples
+        --------
+        >>> detector = MinimumVolumeEllipsoid().fit(clusters(200, 2, n_clusters=1))
+        >>> detector.score_samples([detector.location_])
+        array([-0.])
+        """
         return -self._squares(self._checked(X))
 
     def decision_function(self, X: Any) -> Floats:
-        """Return scores that are negative for outliers."""
+        """Return scores that are negative for outliers.
+
+        Parameters
+        ----------
+        X : (n, d) array_like
+            With the columns that were fitted.
+
+        Returns
+        -------
+        (n,) ndarray
+
+        Examples
+        --------
+        >>> detector = MinimumVolumeEllipsoid().fit(clusters(200, 2, n_clusters=1))
+        >>> detector.decision_function([detector.location_])
+        array([1.])
+        """
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> Ints:
-        """Return 1 for inliers and −1 for outliers."""
+        """Return 1 for inliers and −1 for outliers.
+
+        Parameters
+        ----------
+        X : (n, d) array_like
+            With the columns that were fitted.
+
+        Returns
+        -------
+        (n,) ndarray of int
+
+        Examples
+        --------
+        >>> detector = MinimumVolumeEllipsoid().fit(clusters(200, 2, n_clusters=1))
+        >>> detector.predict([detector.location_])
+        array([1])
+        """
         return np.where(self.decision_function(X) >= 0, 1, -1)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return the accuracy of `predict` on labels y of 1 and −1."""
+        """Return the accuracy of `predict` on labels y of 1 and −1.
+
+        Parameters
+        ----------
+        X : (n, d) array_like
+            With the columns that were fitted.
+        y : (n,) array_like
+        sample_weight : (n,) array_like, optional
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> detector = MinimumVolumeEllipsoid().fit(clusters(200, 2, n_clusters=1))
+        >>> detector.score([detector.location_, [99, 99]], [1, 1])
+        0.5
+        """
         right = self.predict(X) == np.ravel(foreign.to_host(y))
         return float(np.average(right, weights=foreign.to_host(sample_weight)))
 

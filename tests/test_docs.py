@@ -1,6 +1,8 @@
 """The examples in the README, the docs and the docstrings run, and the links lead somewhere."""
 
+import dataclasses
 import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -10,14 +12,14 @@ import numpy as np
 import pytest
 import tifffile
 
-import mvee_gpu
+import mvee_gpu.strategies.options
 from mvee_gpu.datasets import clusters
 from tests.io import writers
+from tests.released.record import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
-NO_EXAMPLE = {"plot", "read_points"}
 
 
 @pytest.mark.parametrize(
@@ -36,12 +38,39 @@ def test_examples(page, command):
             assert command(*shlex.split(line, comments=True))[0] == 0, line
 
 
-@pytest.mark.parametrize("name", sorted({n for n in mvee_gpu.__all__ if n.islower()} - NO_EXAMPLE))
-def test_docstrings(name):
-    function = getattr(mvee_gpu, name)
-    (example,) = doctest.DocTestFinder().find(function, globs={name: function})
-    failed, tried = doctest.DocTestRunner().run(example)
-    assert (failed, tried > 0) == (0, True)
+def documented():
+    """Yield every public function and class, and each of their own methods that takes arguments."""
+    for name, value in public_objects():
+        yield name, value
+        for member in vars(value) if inspect.isclass(value) else ():
+            method = getattr(value, member, None)
+            is_ours = getattr(method, "__module__", "").startswith("mvee_gpu")
+            is_public = callable(method) and is_ours and not member.startswith("_")
+            if is_public and set(inspect.signature(method).parameters) - {"self"}:
+                yield f"{name}.{member}", method
+
+
+DOCUMENTED = dict(documented())
+
+
+@pytest.mark.parametrize("name", DOCUMENTED)
+def test_help_is_complete_and_its_examples_run(name, command):
+    value = DOCUMENTED[name]
+    text, sections, names = inspect.getdoc(value), [], []
+    if inspect.isroutine(value):
+        signature = inspect.signature(value)
+        assert "_typing" not in str(signature)
+        sections, names = ["Parameters", "Returns", "Examples"], list(signature.parameters)
+        if options := re.search(r"Unpack\[(\w+)\]", str(signature)):
+            names += list(getattr(mvee_gpu.strategies.options, options[1]).__annotations__)
+    elif dataclasses.is_dataclass(value):
+        sections, names = ["Attributes"], list(value.__annotations__)
+    assert [each for each in sections if f"{each}\n---" not in text] == []
+    assert [each for each in names if each != "self" and not re.search(rf"\b{each}\b", text)] == []
+
+    public = {key.rpartition(".")[2]: each for key, each in public_objects()}
+    example = doctest.DocTestParser().get_doctest(text, public, name, None, None)
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_links():

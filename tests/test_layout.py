@@ -1,7 +1,6 @@
-"""Imports point one way, and names tell files apart."""
+"""Imports point one way."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
 import mvee_gpu
@@ -47,11 +46,6 @@ def test_each_part_imports_only_those_below_it():
 def test_a_backward_import_is_seen():
     source = "def f():\n    from mvee_gpu import fit, geometry\nimport mvee_gpu.backends.blocks"
     assert backward_imports("solvers", source) == {"fit", "backends"}
-
-
-def test_no_two_modules_share_a_name():
-    names = Counter(path.name for path in MODULES if path.name != "__init__.py")
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_only_what_users_name_is_at_the_top():

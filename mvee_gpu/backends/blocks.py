@@ -47,6 +47,9 @@ def growing_stages(
 class ArrayCloud(ABC):
     """What the clouds of one array share: ids are row numbers, and blocks are equal runs."""
 
+    backend = "numpy"
+    kernels: str | None = None
+
     def __init__(self, points: Any, block_rows: int) -> None:
         self.size: int = points.shape[0]
         self.dimension: int = points.shape[1]

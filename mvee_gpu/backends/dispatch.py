@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.cuda import cuda_query
-from mvee_gpu.backends.host import host_query
+from mvee_gpu.backends.cuda import query as cuda_query
+from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import Cloud
 from mvee_gpu.backends.stream import dask

@@ -4,9 +4,9 @@ import sys
 from typing import Any, NamedTuple
 
 from mvee_gpu import compiled
-from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
+from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.gpu import Gpu, find_gpu
-from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
 from mvee_gpu.runtime.threads import thread_count

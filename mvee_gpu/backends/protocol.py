@@ -93,8 +93,8 @@ class Cloud(Protocol):
         """The name that `stats.backend` reports."""
 
     @property
-    def kernels(self) -> str:
-        """The name that `stats.kernels` reports."""
+    def kernels(self) -> str | None:
+        """What scanned the points, if anything has. A sample that holds them all needs no scan."""
 
     @property
     def dimension(self) -> int: ...

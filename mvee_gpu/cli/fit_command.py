@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.applications.grouped import Groups
-from mvee_gpu.applications.groups import mvee_groups
-from mvee_gpu.applications.shapes import mvee_balls
-from mvee_gpu.applications.trimmed import mvee_trimmed
+from mvee_gpu.applications.groups.fit import mvee_groups
+from mvee_gpu.applications.groups.result import Groups
+from mvee_gpu.applications.shapes.fit import mvee_balls
+from mvee_gpu.applications.trimmed.fit import mvee_trimmed
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import FITTING, READING, values_of
 from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvee_gpu.applications.grouped import ImageFacts
-from mvee_gpu.applications.label_images import fit_objects
+from mvee_gpu.applications.groups.result import ImageFacts
+from mvee_gpu.applications.labels.fit import fit_objects
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups
 from mvee_gpu.cli.progress import bar

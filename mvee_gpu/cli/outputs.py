@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mvee_gpu.applications.grouped import Groups
+from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.cli import mesh_files, sheets, summary
 from mvee_gpu.cli.arguments import Exit
 from mvee_gpu.io.atomic import check_outputs, replacing

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from mvee_gpu.applications.grouped import Groups
+from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
 

@@ -4,9 +4,9 @@ import math
 import unicodedata
 from collections.abc import Iterable, Sequence
 
-from mvee_gpu.applications.grouped import Groups, ImageFacts
-from mvee_gpu.applications.shapes import ShapesResult
-from mvee_gpu.applications.trimmed import TrimmedResult
+from mvee_gpu.applications.groups.result import Groups, ImageFacts
+from mvee_gpu.applications.shapes.fit import ShapesResult
+from mvee_gpu.applications.trimmed.fit import TrimmedResult
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.result import Result, Stats

@@ -7,6 +7,7 @@ kernels/cpu is built once for each instruction set, as the modules `_portable`, 
 import os
 import pkgutil
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache, wraps
 from importlib import import_module
 from types import ModuleType
@@ -23,6 +24,9 @@ HOW_TO_BUILD = (
 
 BLAS_WINS_FROM = 600
 """From this dimension on, the map has outgrown the cache that the compiled kernels count on."""
+
+answers = ContextVar("answers", default=0)
+"""How often a compiled twin has answered on this thread."""
 
 _Arguments = ParamSpec("_Arguments")
 _Answer = TypeVar("_Answer")
@@ -58,13 +62,20 @@ def active() -> str:
 def twin(
     compiled: Callable[_Arguments, _Answer | None],
 ) -> Callable[[Callable[_Arguments, _Answer]], Callable[_Arguments, _Answer]]:
-    """Run `compiled` in place of the decorated NumPy function, unless it declines with None."""
+    """Run `compiled` in place of the decorated NumPy function, unless it declines with None.
 
-    def decorate(reference: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _Answer]:
-        @wraps(reference)
+    Twins keep the same contract, but need not use the same method. tests/compiled/test_twins.py
+    must have a job for each.
+    """
+
+    def decorate(fallback: Callable[_Arguments, _Answer]) -> Callable[_Arguments, _Answer]:
+        @wraps(fallback)
         def either(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Answer:
             answer = None if active() == "numpy" else compiled(*arguments, **options)
-            return reference(*arguments, **options) if answer is None else answer
+            if answer is None:
+                return fallback(*arguments, **options)
+            answers.set(answers.get() + 1)
+            return answer
 
         return either
 
@@ -88,4 +99,4 @@ if TYPE_CHECKING:
 else:
     kernels = _Active()
 
-__all__ = ["BLAS_WINS_FROM", "HOW_TO_BUILD", "SETS", "active", "available", "kernels", "twin"]
+__all__ = ["BLAS_WINS_FROM", "SETS", "active", "answers", "available", "kernels", "twin"]

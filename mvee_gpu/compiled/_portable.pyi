@@ -1,4 +1,4 @@
-"""The functions of kernels/cpu/bindings.cpp. `_avx2` and `_avx512` have the same ones.
+"""The functions of kernels/cpu/bindings/. `_avx2` and `_avx512` have the same ones.
 
 `points` is (n, d), of any real dtype and strides. A frame is its `center`, `stacked` and `rank`.
 Blocks and groups are the positions from `starts` to `stops`: those below n are rows, and position
@@ -12,7 +12,7 @@ from typing import TypeAlias
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 
 _Report: TypeAlias = Callable[[int], object]
-_Record: TypeAlias = tuple[int, int, int, int, int, int, int, int, int, float, float, float]
+Record: TypeAlias = tuple[int, int, int, int, int, int, int, int, int, float, float, float]
 
 def instruction_sets() -> list[str]:
     """Return the sets beyond the portable one that this processor can run."""
@@ -69,9 +69,6 @@ def fresh_rows(known: Floats, points: Floats, /) -> Ints:
 
 def geometry(transform: Floats, /) -> tuple[Floats, float] | None:
     """For a square triangular T, return its extent followed by its basis, and its noise."""
-
-def bound_image(affine: Floats, multipliers: Floats, radii: Floats, /) -> Floats | None:
-    """Bound ‖M y + b‖ over ‖y‖ ≤ each radius, where `affine` is M with b as a last column."""
 
 def secular_roots(p: Floats, delta: Floats, /) -> Floats:
     """Both are in C order."""
@@ -136,9 +133,6 @@ def polar_walk(
 ) -> tuple[Floats, Floats, Floats, float] | None:
     """Return the fields of the new `Position`, with the basis flat."""
 
-def polar_bounds(y: Floats, u: Floats, error: float, /) -> tuple[float, float] | None:
-    """Return the centred `log_gap`, and a `rounding_factor` about the mean."""
-
 def concentrate(
     points: Floats,
     centers: Floats,
@@ -167,7 +161,7 @@ def fit(
     threads: int,
     report: _Report,
     /,
-) -> tuple[list[_Record | None], Floats, Ints]:
+) -> tuple[list[Record | None], Floats, Ints]:
     """Fit each group (listed, starts, stops), or else all the points.
 
     A record holds where the fit starts among the floats and among the integers; the length of its
@@ -189,7 +183,7 @@ def fit_remote(
     threads: int,
     report: _Report,
     /,
-) -> tuple[list[_Record | None], Floats, Ints]:
+) -> tuple[list[Record | None], Floats, Ints]:
     """Like `fit`, for one cloud that is a `Remote` of mvee_gpu/backends/protocol.py."""
 
 def principal_axes(transform: Floats, equations: Floats, /) -> Floats | None:

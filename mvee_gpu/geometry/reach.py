@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
 from mvee_gpu.runtime.aliases import Floats
@@ -48,12 +47,6 @@ def _length(vector: Floats) -> float:
     return math.hypot(*vector.tolist())
 
 
-def _compiled_bound(affine: Floats, radii: Floats) -> Floats | None:
-    small_and_square = len(affine) == affine.shape[1] - 1 <= 12
-    return kernels.bound_image(affine, _MULTIPLIERS, radii) if small_and_square else None
-
-
-@twin(_compiled_bound)
 def _bound_image(affine: Floats, radii: Floats) -> Floats:
     """Bound ‖M y + b‖ over ‖y‖ ≤ each radius, where `affine` is M with b as a last column."""
     linear, offset = affine[:, :-1], affine[:, -1]

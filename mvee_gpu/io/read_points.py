@@ -1,5 +1,7 @@
 """The public reader."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Sequence
 
@@ -68,6 +70,14 @@ def read_points(
     ValueError
         If a file is damaged, ambiguous or has no points. The message names options as the command
         line spells them: --skip-lines is `skip_lines`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("trees.csv").write_text("id,x,y\\n1,0.5,2\\n2,1.5,4\\n")
+    >>> read_points("trees.csv")
+    array([[0.5, 2. ],
+           [1.5, 4. ]])
     """
     checks.check_flag(keep_missing, "keep_missing")
     paths = [path] if isinstance(path, (str, bytes, os.PathLike)) else list(path)

@@ -1,5 +1,7 @@
 """Drawing a scene with Matplotlib."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -43,6 +45,13 @@ def plot(
     -------
     matplotlib Axes
         Above 3-D, the pairs are its `child_axes`.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> points = [[0, 0], [2, 0], [0, 1], [2, 2]]
+    >>> plot(mvee(points), points, Figure().add_subplot()).get_xlabel()
+    'x'
     """
     scene = scene_of(result, points)
     if ax is None:

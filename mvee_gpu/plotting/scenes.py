@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.applications.grouped import Groups, ImageFacts
+from mvee_gpu.applications.groups.result import Groups, ImageFacts
 from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.backends.dispatch import thinned
 from mvee_gpu.ellipsoid import Ellipsoid

@@ -9,7 +9,7 @@ from mvee_gpu.runtime.threads import free_threads
 
 
 class Budget:
-    """Counts steps against limits on iterations and wall time, and calls `pulse` now and then."""
+    """Counts steps against limits on iterations and wall time, and calls `pulse` at each."""
 
     def __init__(
         self,
@@ -19,7 +19,7 @@ class Budget:
         started: float | None = None,
     ) -> None:
         self.iterations = 0
-        self._started = self._pulsed = started or time.perf_counter()
+        self._started = started or time.perf_counter()
         self._max_iterations, self.pulse = max_iterations, pulse
         self._deadline = math.inf if max_seconds is None else self._started + max_seconds
 
@@ -62,11 +62,8 @@ class Budget:
 
     def step(self) -> bool:
         """Count one iteration, or return False if none is left."""
-        now = time.perf_counter()
-        if self.iterations >= self._max_iterations or now >= self._deadline:
+        if self.exhausted:
             return False
         self.iterations += 1
-        if now - self._pulsed > 0.05:
-            self._pulsed = now
-            self.pulse()
+        self.pulse()
         return True

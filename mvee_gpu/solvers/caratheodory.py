@@ -13,6 +13,7 @@ MAX_SPARSE_RANK = 20
 """Up to this rank a reduction takes milliseconds. Its cost grows like r⁶."""
 
 _PANEL = 48
+"""Eliminations that are gathered into one matrix product."""
 
 
 def reduce_support(z: Floats, u: Floats, budget: Budget) -> Floats:

@@ -19,14 +19,28 @@ from mvee_gpu.solvers.momentum import momentum
 from mvee_gpu.solvers.spectral import spectral
 
 CROWDED_FROM = 14
-"""Below this rank, Newton's method on active sets copes with any surface."""
+"""Below this rank, Newton's method on working sets copes with any surface."""
 
 _THICKNESS = 0.4
 """Over N, the spread of g in a thickened shell. More would lose points that are needed."""
 
+_CROWDED_VARIANCE = 0.05
+"""Over the rank, the relative variance of leverages below which a sample lies on its ellipsoid."""
+
 _MAX_NEWTON_ROWS = 3000
-_MAX_THICKENED_STAGES = 25
-_PATIENCE = 4
+"""Newton's method factorises a matrix of this side, in about a second."""
+
+_MAX_THICKENED_STAGES, _PATIENCE = 25, 4
+"""After so many stages the gain only falls. At a gain of 1, so many idle ones end the solve."""
+
+_FIRST_STEPS, _MORE_STEPS = 40, 1.3
+"""The gradient steps of the first stage, and how they grow while the weights lag behind s."""
+
+_LEAST_FACTOR, _MOST_FACTOR = 0.4, 1.5
+"""How far one stage may change the gain. It falls faster than it rises, since it must end at 1."""
+
+_SLACK_LEAD = 10
+"""The gain is steady when s drifts by this many times what the weights have left to do."""
 
 
 def is_crowded(squares: Floats, rank: int) -> bool:
@@ -35,12 +49,12 @@ def is_crowded(squares: Floats, rank: int) -> bool:
     Their relative variance is 2/r for a Gaussian, 0.8/r for a box, and 2/m for m unit vectors.
     """
     variance = squares.var() / squares.mean() ** 2 - 2 / len(squares)
-    return bool(rank * variance < 0.05)
+    return bool(rank * variance < _CROWDED_VARIANCE)
 
 
 def on_all_rows(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
     """A `Solver` that takes gradient steps for as long as they are cheaper than Newton's."""
-    return spectral(z, u, eta, budget, max(_newton_cost(z) // 2, 40))
+    return spectral(z, u, eta, budget, max(_newton_cost(z) // 2, _FIRST_STEPS))
 
 
 def solve_crowded(newton: Solver, z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
@@ -71,11 +85,24 @@ class _Shell:
         # Where little is lacking, the support should stay large, and so well conditioned.
         thickness = _THICKNESS / z.shape[1] * min(self.excess / eta / 100, 1.0)
         self._gain = max(thickness / (spread + eta), 1.0)
-        self._steps, self._stages, self.stages_as_it_is = 40.0, 0, 0
+        self._steps, self._stages, self.stages_as_it_is = float(_FIRST_STEPS), 0, 0
         self._drift = self._due = np.inf
 
     def climb(self, budget: Budget) -> None:
-        """Take a stage of steps, and update s and A."""
+        """Take a stage of steps, and update s and A.
+
+        1. Climb the thickened objective on the likely rows: the support, and enough of the rows
+           with the highest s for it to grow. Its gradient is g − 1 + (A − 1) s, which is A s once
+           g − 1 = s. So its tolerance is about A η.
+        2. Move s by 1/A of its distance from the new g − 1. That is the multiplier step. Then shift
+           s to have a weighted mean of zero, as g − 1 always has.
+        3. Compare two errors. `left`, the largest s, is what the weights have yet to remove.
+           `drift`, the largest change of s, is how wrong s still is. A high gain removes the first
+           quickly and the second slowly, so the gain is moved to keep them in step.
+
+        It also notes in `_due` how many steps the present rate would need to reach η, which
+        `is_ripe` weighs against the cost of Newton's method.
+        """
         z, eta, gain = self._z, self._eta, self._gain
         rows = self._likely(max(1.25 * np.count_nonzero(self.u), 1.4 * self._limit))
         bias, u = (gain - 1) * self.slack[rows], np.zeros(len(z))
@@ -85,13 +112,14 @@ class _Shell:
         left, self._drift = max(self.slack.max(), eta), np.abs(change).max()
         self._due = self._steps * np.log(left / eta) / np.log(max(before / left, 1.001))
 
-        # A high gain moves the weights quickly and s slowly. Keep the two in step.
         self._stages, self.stages_as_it_is = self._stages + 1, self.stages_as_it_is + (gain == 1)
-        balance = np.clip(np.sqrt(10 * left / (self._drift + eta)), 0.4, 1.5)
+        balance = np.clip(
+            np.sqrt(_SLACK_LEAD * left / (self._drift + eta)), _LEAST_FACTOR, _MOST_FACTOR
+        )
         if left == eta or gain == 1 or self._stages > _MAX_THICKENED_STAGES:
-            balance = 0.4
+            balance = _LEAST_FACTOR
         self._gain = max(gain * balance, 1.0)
-        self._steps *= 1.3 if balance > 0.5 or gain == 1 else 1.0
+        self._steps *= _MORE_STEPS if balance > 0.5 or gain == 1 else 1.0
 
     def is_ripe(self) -> bool:
         """Tell whether s has settled enough to name the support, and Newton's method would pay."""

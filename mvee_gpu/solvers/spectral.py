@@ -2,6 +2,9 @@
 
 In high dimensions the support points are nearly orthogonal and the Hessian is close to the
 identity. Then a few dozen gradients, at O(m N²) each, beat Newton's O(m³) factorisations.
+
+See Birgin, Martínez and Raydan, "Nonmonotone spectral projected gradient methods on convex sets"
+(2000).
 """
 
 from collections import deque
@@ -17,6 +20,7 @@ _MEMORY = 10
 """A step must improve on the worst of this many objective values, not on the last."""
 
 _WINDOW = 24
+"""The rate of progress is taken over this many steps, since single steps often lose ground."""
 
 
 def _compiled_spectral(

@@ -22,4 +22,4 @@ STRATEGIES = ("auto", *ON_ALL_POINTS, *SELECTIONS)
 
 
 def function_of(strategy: str) -> Any:
-    return resolve_name(f"{__name__}.{(ON_ALL_POINTS | SELECTIONS)[strategy]}")
+    return resolve_name(f"{__name__}.paper.{(ON_ALL_POINTS | SELECTIONS)[strategy]}")

@@ -1,7 +1,7 @@
-"""Small fits in one compiled call each, with no interpreter between their steps.
+"""The direct fit: a whole small fit in one compiled call, with no interpreter between its steps.
 
-The kernel takes the plain cases. For the rest, and where there are no compiled kernels, the answer
-is None, and the staged strategy does the fit.
+It is a method of its own, which kernels/cpu/fit/fit.h describes, and has no NumPy version. It takes
+only the plain cases. `choose` hands the rest to the staged strategy.
 """
 
 from collections.abc import Callable
@@ -9,11 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from mvee_gpu import compiled
-from mvee_gpu.backends.host.sweep import Blocks
+from mvee_gpu.backends.blocks import ArrayCloud
+from mvee_gpu.backends.host.scan import Blocks
 from mvee_gpu.backends.protocol import Remote
-from mvee_gpu.compiled import kernels, twin
+from mvee_gpu.compiled import kernels
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.axes import unpack_axes
+from mvee_gpu.geometry.certificate import Certificate
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.inputs.column_names import Names
@@ -24,118 +26,101 @@ from mvee_gpu.runtime.frozen import record
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.dual import gap_for
 from mvee_gpu.strategies.options import Options
-
-MAX_VALUES = 1 << 22
-"""Reading a cloud this small two or three times more costs less than keeping a ledger."""
-
-MAX_DEVICE_VALUES = 1 << 29
-"""The same on a GPU, which on paper reads this many in a few milliseconds."""
-
-_MAX_DIMENSION = 40
+from mvee_gpu.strategies.run import Conclusion, Run
 
 
-def applies(options: Options, dimension: int) -> bool:
-    plain = options.strategy == options.solver == "auto" and options.start is None
-    return plain and dimension <= _MAX_DIMENSION
+class DirectFits:
+    """Fits each group of an array, or else all the points. Rows with NaN or infinity are skipped.
 
+    `report` is told the iterations of a single fit so far, or else how many groups are done.
+    """
 
-def _compiled_fits(
-    points: Reals | Remote,
-    columns: Names | None,
-    groups: Blocks | None,
-    options: Options,
-    report: Callable[[int], object],
-) -> list[Result | None] | None:
-    size, dimension = (
-        points.shape if isinstance(points, np.ndarray) else (points.size, points.dimension)
-    )
-    if not applies(options, dimension):
-        return None
-    eps, centered, limit = options.eps, bool(options.centered), options.iteration_limit
-    seconds = float("inf" if options.max_seconds is None else options.max_seconds)
-    limits = float(limit), seconds, free_threads(), report
-    if isinstance(points, np.ndarray):
-        backend, name = "numpy", compiled.active()
-        answer = kernels.fit(
-            points, groups or (), eps, centered, exact_below(points.dtype), *limits
-        )
-    else:
-        backend = name = "cuda"
-        answer = kernels.fit_remote(points, eps, centered, points.exact_below, *limits)
-    records, reals, integers = answer[0], read_only(answer[1]), read_only(answer[2])
-    sizes = (groups.stops - groups.starts).tolist() if groups else [size]
-    whole = Hull.whole(dimension)
+    def __init__(
+        self,
+        points: Reals | Remote,
+        groups: Blocks | None,
+        options: Options,
+        report: Callable[[int], object],
+    ) -> None:
+        seconds = np.inf if options.max_seconds is None else options.max_seconds
+        exact = exact_below(points.dtype) if isinstance(points, np.ndarray) else points.exact_below
+        limit, centered = float(options.iteration_limit), bool(options.centered)
+        request = options.eps, centered, exact, limit, seconds, free_threads(), report
+        if isinstance(points, np.ndarray):
+            (size, self._dimension), self._names = points.shape, ("numpy", compiled.active())
+            found = kernels.fit(points, groups or (), *request)
+        else:
+            size, self._dimension, self._names = points.size, points.dimension, ("cuda", "cuda")
+            found = kernels.fit_remote(points, *request)
+        self._options, self.records = options, found[0]
+        self._reals, self._integers = read_only(found[1]), read_only(found[2])
+        self._sizes = (groups.stops - groups.starts).tolist() if groups else [size]
 
-    results: list[Result | None] = []
-    for size, found in zip(sizes, records, strict=True):
-        if found is None:
-            results.append(None)
-            continue
-        at, first, packed, rank, count, rounds, steps, read, skipped, gap, rounding, seconds = found
-        principal = unpack_axes(reals[at : at + packed], dimension) if packed else None
-        at += packed
-        weights_at = at + (rank + 1) * dimension
-        kappas_at = weights_at + count
-        hull, history, status = whole, None, Status.CONVERGED
-        if rank < dimension:
-            hull = _flat_hull(
-                reals[kappas_at + rounds :], integers[first + count :], rank, dimension
-            )
-        if options.history:
-            kappas = reals[kappas_at : kappas_at + rounds].tolist()
-            gaps = [
-                gap_for(kappa, max(rank, 1) + (not centered), centered=centered) for kappa in kappas
-            ]
-            history = (*gaps[:-1], gap)[:rounds]
-        if gap > eps:
-            status = Status.MAX_ITERATIONS if steps >= limit else Status.MAX_SECONDS
-        transform = reals[at + dimension : weights_at].reshape(rank, dimension)
-        frame = record(Frame, center=reals[at : at + dimension], transform=transform, hull=hull)
+    def result(self, which: int, columns: Names | None) -> Result | None:
+        """Return None unless that fit converged."""
+        found, options = self.records[which], self._options
+        if found is None or not found[9] <= options.eps:
+            return None
+        at, _, packed, _, _, rounds, steps, read, skipped, gap, rounding, seconds = found
+        frame, support, weights, kappas = self._parts(found)
+        axes = unpack_axes(self._reals[at : at + packed], self._dimension) if packed else None
         stats = record(
             Stats,
-            backend=backend,
-            kernels=name,
-            passes=read / size,
+            backend=self._names[0],
+            kernels=self._names[1],
+            passes=read / self._sizes[which],
             rounds=rounds,
             iterations=steps,
             evaluations=read,
             seconds=seconds,
         )
-        result = record(
+        return record(
             Result,
-            ellipsoid=Ellipsoid._of(frame, columns, principal),
-            support=integers[first : first + count],
-            weights=reals[weights_at:kappas_at],
+            ellipsoid=Ellipsoid._of(frame, columns, axes),
+            support=support,
+            weights=weights,
             gap=gap,
-            status=status,
+            status=Status.CONVERGED,
             stats=stats,
-            n_points=size - skipped,
+            n_points=self._sizes[which] - skipped,
             n_skipped=skipped,
             rounding=rounding,
-            history=history,
-            eps=eps,
-            centered=centered,
+            history=(*self._gaps(frame, kappas)[:-1], gap)[:rounds] if options.history else None,
+            eps=options.eps,
+            centered=bool(options.centered),
         )
-        results.append(result)
-    return results
 
+    def hand_over(self, run: Run) -> Conclusion | None:
+        """Put the counts of a single fit that ran out of budget in `run`, and return its proof."""
+        if (found := self.records[0]) is None or found[9] <= self._options.eps:
+            return None
+        assert isinstance(run.cloud, ArrayCloud)
+        frame, support, weights, kappas = self._parts(found)
+        run.budget.iterations, run.rows_read, run.skipped, gap, rounding = found[6:11]
+        if run.skipped and self._options.nan_policy == "raise":
+            return None  # the staged strategy finds the row
+        run.evaluations, run.gaps = run.rows_read, self._gaps(frame, kappas)
+        return Conclusion(Certificate(frame, gap, rounding), run.cloud.gather(support), weights)
 
-@twin(_compiled_fits)
-def fit_directly(
-    points: Reals | Remote,
-    columns: Names | None,
-    groups: Blocks | None,
-    options: Options,
-    report: Callable[[int], object],
-) -> list[Result | None]:
-    """Fit each group, or else all the points. Rows with NaN or infinity are skipped.
+    def _parts(self, found: "kernels.Record") -> tuple[Frame, Ints, Floats, Floats]:
+        """Return a record's frame, support, weights, and the κ of each round."""
+        at, first, packed, rank, count, rounds = found[:6]
+        d, reals, integers = self._dimension, self._reals, self._integers
+        center_at = at + packed
+        weights_at = center_at + (rank + 1) * d
+        kappas_at = weights_at + count
+        hull = Hull.whole(d)
+        if rank < d:
+            order = integers[first + count : first + count + d]
+            slopes, rest = np.split(reals[kappas_at + rounds :], [(d - rank) * rank])
+            slopes = slopes.reshape(d - rank, rank)
+            hull = Hull(order[:rank], order[rank:], slopes, rest[: d - rank])
+        place = reals[center_at:weights_at].reshape(rank + 1, d)
+        frame = record(Frame, center=place[0], transform=place[1:], hull=hull)
+        kappas = reals[kappas_at : kappas_at + rounds]
+        return frame, integers[first : first + count], reals[weights_at:kappas_at], kappas
 
-    `report` is told the iterations of a single fit so far, or else how many groups are done.
-    """
-    return [None] * (len(groups.starts) if groups else 1)
-
-
-def _flat_hull(reals: Floats, columns: Ints, rank: int, dimension: int) -> Hull:
-    across = dimension - rank
-    slopes, tolerance = reals[: across * rank], reals[across * rank : across * (rank + 1)]
-    return Hull(columns[:rank], columns[rank:dimension], slopes.reshape(across, rank), tolerance)
+    def _gaps(self, frame: Frame, kappas: Floats) -> list[float]:
+        centered = self._options.centered
+        size = max(frame.rank, 1) + (not centered)
+        return [gap_for(kappa, size, centered=centered) for kappa in kappas.tolist()]

@@ -2,13 +2,47 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, TypeAlias, TypedDict
 
 from mvee_gpu.backends import BACKENDS
 from mvee_gpu.inputs import checks
 from mvee_gpu.result import Progress, Result
 from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS
 from mvee_gpu.strategies import ON_ALL_POINTS, STRATEGIES
+
+# For type checkers. tests/test_types.py holds these to the tables that the checks use.
+Backend: TypeAlias = Literal["auto", "numpy", "cuda"]
+NanPolicy: TypeAlias = Literal["raise", "omit"]
+StrategyName: TypeAlias = Literal[
+    "auto", "baseline", "elimination", "aggressive",
+    "farthest", "sun-freund", "orthant", "orthant-local", "dot",
+]  # fmt: skip
+SolverName: TypeAlias = Literal[
+    "auto", "newton", "todd-yildirim", "wynn", "khachiyan", "kumar-yildirim", "vertex-exchange"
+]
+
+
+class CentredOptions(TypedDict, total=False):
+    """The `**options` of a function whose fit is always centred."""
+
+    eps: float
+    backend: Backend
+    device: int | None
+    nan_policy: NanPolicy
+    strategy: StrategyName
+    solver: SolverName
+    count: int | None
+    filtering: bool | None
+    history: bool
+    max_iterations: int | None
+    max_seconds: float | None
+    progress: Callable[[Progress], object] | None
+
+
+class FitOptions(CentredOptions, total=False):
+    """The `**options` of the other functions that are built on `mvee`."""
+
+    centered: bool
 
 
 @dataclass(frozen=True, kw_only=True)

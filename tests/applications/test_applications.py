@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mvee_gpu import ConvergenceWarning, d_optimal_design, mvee, mvee_groups, mvee_trimmed
-from mvee_gpu.applications import groups
+from mvee_gpu.applications.groups import fit as groups
 from mvee_gpu.compiled import active
 from mvee_gpu.datasets import clusters
 from mvee_gpu.sklearn import MinimumVolumeEllipsoid

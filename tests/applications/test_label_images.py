@@ -12,7 +12,7 @@ import zarr
 from scipy import ndimage
 
 from mvee_gpu import mvee, mvee_labels
-from mvee_gpu.backends.host import voxels
+from mvee_gpu.applications.labels import voxels
 from mvee_gpu.inputs import images
 from tests.checker import dual_gap, prove
 from tests.geometry.test_queries import rotation

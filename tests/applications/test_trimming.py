@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mvee_gpu import mvee, mvee_groups, mvee_trimmed
+from mvee_gpu.applications.trimmed.concentration import Stage, Trials, concentrate
 from mvee_gpu.datasets import clusters
-from mvee_gpu.solvers.shells import Stage, Trials, concentrate
 from tests.applications.test_applications import prove_trimmed
 from tests.geometry.test_queries import rotation
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mvee_gpu import Ellipsoid, mvee
-from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.protocol import FAR
 from mvee_gpu.geometry.frame import Frame
 from tests import clouds

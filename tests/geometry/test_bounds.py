@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, precise_share
 from mvee_gpu.geometry.reach import reach

@@ -6,13 +6,13 @@ from scipy.spatial import ConvexHull
 
 from bench import table1
 from mvee_gpu import ConvergenceWarning, mvee
-from mvee_gpu.backends.host.host_tracker import HostTracker
+from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.datasets import clusters
 from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS
 from mvee_gpu.solvers.gradient import DenseGradient
 from mvee_gpu.solvers.rules import kumar_yildirim
 from mvee_gpu.strategies import STRATEGIES
-from mvee_gpu.strategies.elimination import harman_pronzato
+from mvee_gpu.strategies.paper.elimination import harman_pronzato
 from tests import clouds
 from tests.checker import prove
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from mvee_gpu.backends.host.host_tracker import HostTracker
-from mvee_gpu.backends.tracking import Affine
+from mvee_gpu.backends.host.tracker import HostTracker
+from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.strategies import function_of
-from mvee_gpu.strategies.selections import View
+from mvee_gpu.strategies.paper.selections import View
 
 
 def falling(g):

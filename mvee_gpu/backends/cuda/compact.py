@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.tracking import descending
+from mvee_gpu.backends.tracker import descending
 from mvee_gpu.runtime.aliases import Floats, Ints
 
 MAX_SELECTED = 1 << 21

@@ -22,7 +22,7 @@ import numpy as np
 from mvee_gpu.backends.cuda.sources import MAX_STATIC, SUMMARY, pack, tile_rows
 from mvee_gpu.backends.cuda.store import Chunk, Store
 from mvee_gpu.backends.protocol import Tick
-from mvee_gpu.backends.tracking import Affine
+from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.screen import screen_for

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.backends.cuda import cuda_query
-from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
-from mvee_gpu.backends.cuda.cuda_tracker import CudaTracker
+from mvee_gpu.backends.cuda import query as cuda_query
+from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.scan import Lens, lens_of
-from mvee_gpu.backends.host import host_query
-from mvee_gpu.backends.host.host_cloud import HostCloud
-from mvee_gpu.backends.host.host_tracker import HostTracker
+from mvee_gpu.backends.cuda.tracker import CudaTracker
+from mvee_gpu.backends.host import query as host_query
+from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.backends.protocol import NOTHING, cut_for
-from mvee_gpu.backends.tracking import Affine
+from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.runtime.aliases import Floats, Reals

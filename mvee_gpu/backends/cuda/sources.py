@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.backends.tracking import Affine
+from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.runtime.aliases import Floats
 
 OPTIONS = ("--std=c++17",)

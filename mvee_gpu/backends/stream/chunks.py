@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
-from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.protocol import Points, Scan
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Ints

@@ -71,7 +71,7 @@ class Job:
             {} if glance else {number: (rows, fingerprint)},
             rows,
             exact_below,
-            frozenset(kernels),
+            frozenset(filter(None, kernels)),
         )
 
     def join(self, reports: Sequence[Report]) -> Report:

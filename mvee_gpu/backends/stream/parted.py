@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvee_gpu.backends.blocks import growing_stages, sample_rows, spread_order
-from mvee_gpu.backends.host.host_query import measure
+from mvee_gpu.backends.host.query import measure
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.backends.stream import chunks, reserve
@@ -49,8 +49,8 @@ class PartedCloud:
         return "dask" if self._workers.remote else "cuda" if self.kernels == "cuda" else "numpy"
 
     @property
-    def kernels(self) -> str:
-        return "cuda" if "cuda" in self._kernels else min(self._kernels)
+    def kernels(self) -> str | None:
+        return "cuda" if "cuda" in self._kernels else min(self._kernels, default=None)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
         total, remote = len(self._parts), self._workers.remote

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Ints

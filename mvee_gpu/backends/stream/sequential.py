@@ -10,9 +10,8 @@ from itertools import count as counter
 
 import numpy as np
 
-from mvee_gpu import compiled
-from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
-from mvee_gpu.backends.host.host_cloud import HostCloud
+from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.merge import concatenate, merge
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
@@ -46,7 +45,8 @@ class SequentialCloud:
         if self._current is None:
             raise ValueError(f"there are no points: {part.name} is empty")
         self.dimension = self._current.dimension
-        self.backend, self.kernels = "numpy", compiled.active()  # until a GPU scans a chunk
+        self.backend = "numpy"
+        self.kernels: str | None = None
         self._reserve = reserve.Reserve(self.dimension, self.blocks_of)
 
     def sample(self, count: int, also: Ints, tick: Tick) -> Points:
@@ -87,8 +87,8 @@ class SequentialCloud:
             start, usual = self._starts[block], min(even, max(keep, cloud.size // 50))
             count = max(usual if shares is None else int(shares[block]), -(-keep // len(blocks)))
             scan = chunks.scan_chunk(cloud, frame, count, reserve.FLOOR, block, start)
-            if cloud.backend == "cuda":
-                self.backend = self.kernels = "cuda"
+            if self.backend != "cuda":
+                self.backend, self.kernels = cloud.backend, cloud.kernels
             # A sample traces a curve, whose farthest points all lie in one spot.
             sample = chunks.sample_chunk(cloud, usual // 8 + 1, start)
             found = [sample[np.asarray(np.isfinite(sample.coordinates).all(axis=1))]]

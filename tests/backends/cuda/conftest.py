@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from mvee_gpu.backends.cuda import cuda_cloud
+from mvee_gpu.backends.cuda import cloud as cuda_cloud
 from mvee_gpu.backends.cuda import gpu as gpu_module
 from tests import softgpu
 from tests.softgpu.arguments import checking_module

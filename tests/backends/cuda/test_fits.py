@@ -8,16 +8,17 @@ import dask.array
 import numpy as np
 import pytest
 
-from mvee_gpu import ConvergenceWarning, Result, mvee, read_points
+from mvee_gpu import ConvergenceWarning, Result, compiled, mvee, read_points
 from mvee_gpu.backends import placement
-from mvee_gpu.backends.cuda import cuda_cloud, scan, sources, store
+from mvee_gpu.backends.cuda import cloud as cuda_cloud
+from mvee_gpu.backends.cuda import scan, sources, store
 from mvee_gpu.backends.cuda.gpu import require_gpu
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case
 from mvee_gpu.backends.stream import sequential
 from mvee_gpu.datasets import clusters
 from mvee_gpu.inputs import streams
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.strategies import STRATEGIES, direct
+from mvee_gpu.strategies import STRATEGIES, choose
 from tests import clouds
 from tests.backends.cuda.conftest import real_cupy
 from tests.checker import prove
@@ -26,7 +27,7 @@ from tests.checker import prove
 @pytest.fixture(params=["direct", "staged"])
 def route(request, monkeypatch, screening):
     if request.param == "staged":
-        monkeypatch.setattr(direct, "MAX_DEVICE_VALUES", 0)
+        monkeypatch.setattr(choose, "DIRECT_DEVICE_VALUES", 0)
     return request.param
 
 
@@ -34,7 +35,7 @@ def route(request, monkeypatch, screening):
 @pytest.mark.parametrize("name", clouds.AWKWARD)
 def test_awkward_clouds(gpu, screening, is_real, monkeypatch, name, strategy):
     if strategy == "staged":
-        monkeypatch.setattr(direct, "MAX_DEVICE_VALUES", 0)
+        monkeypatch.setattr(choose, "DIRECT_DEVICE_VALUES", 0)
     points, rank = clouds.make(name, 300_000 if is_real else 6000)
     if points.shape[1] > 100 and not is_real:
         points = points[:, :100]
@@ -56,6 +57,14 @@ def test_missing_rows(gpu, route, centered):
         mvee(gpu.cupy.asarray(points))
     with pytest.raises(ValueError, match="every row"):
         mvee(gpu.cupy.asarray(points * np.nan), nan_policy="omit")
+
+
+def test_the_direct_fit_drives_the_device(gpu, monkeypatch):
+    if compiled.active() == "numpy":
+        pytest.skip("the direct fit is compiled")
+    monkeypatch.setattr(choose, "Run", None)  # which every other path needs
+    points = clusters(5000, 3)
+    prove(points, mvee(gpu.cupy.asarray(points)))
 
 
 def test_a_direct_fit_out_of_budget_is_still_proved(gpu):
@@ -80,8 +89,8 @@ def test_the_back_end_is_cuda_only_if_the_device_read_the_points(machine, gpu, r
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("name", ["sorted_rows", "far_plane"])
 def test_every_strategy(gpu, strategy, name, monkeypatch):
-    monkeypatch.setattr(direct, "MAX_VALUES", 0)  # so that both take the same route
-    monkeypatch.setattr(direct, "MAX_DEVICE_VALUES", 0)
+    monkeypatch.setattr(choose, "DIRECT_VALUES", 0)  # so that both take the same route
+    monkeypatch.setattr(choose, "DIRECT_DEVICE_VALUES", 0)
     points, rank = clouds.make(name, 3000)
     points[1234, 1] = np.nan
     options = {"strategy": strategy, "eps": 1e-3, "nan_policy": "omit"}

@@ -5,7 +5,7 @@ import pytest
 
 from mvee_gpu import Ellipsoid
 from mvee_gpu.backends.cuda import compact, scan, store
-from mvee_gpu.backends.cuda.cuda_cloud import CudaCloud
+from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
 from mvee_gpu.backends.cuda.sources import MAX_STATIC
 from mvee_gpu.geometry.frame import Frame

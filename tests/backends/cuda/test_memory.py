@@ -85,7 +85,7 @@ def test_a_bad_row_leaves_nothing_behind(pool):
 
 
 def test_what_a_callback_allocates_is_its_own(cupy, pool, monkeypatch):
-    monkeypatch.setattr("mvee_gpu.strategies.run._REPORT_SECONDS", 0)
+    monkeypatch.setattr("mvee_gpu.strategies.progress.INTERVAL", 0)
     made = []
     mvee(POINTS, backend="cuda", solver="newton", progress=lambda _: made.append(cupy.zeros(64)))
     assert pool.used_bytes() == 512 * len(made) > 512

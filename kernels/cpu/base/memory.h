@@ -1,0 +1,107 @@
+// Arrays and matrices, in memory that Python's tracemalloc can count.
+#pragma once
+
+#include <Python.h>
+
+#include <algorithm>
+#include <exception>
+#include <new>
+#include <vector>
+
+#include "base/simd.h"
+
+namespace mvee {
+
+template <class Value>
+struct Allocator {
+    using value_type = Value;
+
+    Allocator() = default;
+    template <class Other>
+    explicit Allocator(const Allocator<Other>& /*other*/) {}
+
+    // Starts on a cache line, so that no vector straddles two. The byte before says how far back
+    // the block begins.
+    Value* allocate(std::size_t count) {
+        auto* block = static_cast<unsigned char*>(PyMem_RawMalloc(count * sizeof(Value) + line));
+        if (block == nullptr) {
+            throw std::bad_alloc();
+        }
+        const std::size_t offset = line - reinterpret_cast<std::uintptr_t>(block) % line;
+        block[offset - 1] = static_cast<unsigned char>(offset);
+        return reinterpret_cast<Value*>(block + offset);
+    }
+
+    void deallocate(Value* values, std::size_t /*count*/) {
+        auto* start = reinterpret_cast<unsigned char*>(values);
+        PyMem_RawFree(start - start[-1]);
+    }
+
+    bool operator==(const Allocator& /*other*/) const { return true; }
+    bool operator!=(const Allocator& /*other*/) const { return false; }
+
+#ifdef __SANITIZE_ADDRESS__
+    static constexpr std::size_t line = 16;  // spare bytes at the end would hide an overrun
+#else
+    static constexpr std::size_t line = 64;
+#endif
+};
+
+template <class Value>
+using Array = std::vector<Value, Allocator<Value>>;
+
+template <class Value>
+Index length(const Array<Value>& values) {
+    return static_cast<Index>(values.size());
+}
+
+constexpr Index pieces(Index whole, Index piece) { return (whole + piece - 1) / piece; }
+
+// Rounds a count of points up to whole tiles.
+template <class Real = double>
+constexpr Index padded(Index count) {
+    return pieces(count, tile_width<Real>) * tile_width<Real>;
+}
+
+// Stored by row. Each row is padded to whole strips, which kernels may read and overwrite.
+template <class Real>
+class MatrixOf {
+public:
+    MatrixOf() = default;
+    MatrixOf(Index rows, Index columns) { reshape(rows, columns); }
+
+    // Takes another shape. The values are unspecified, but for new memory, which is zero.
+    void reshape(Index rows, Index columns) {
+        rows_ = rows;
+        columns_ = columns;
+        step_ = padded<Real>(columns);
+        if (step_ * Index{sizeof(Real)} % 1024 == 0) {
+            step_ += tile_width<Real>;  // or else a column would fall into a few cache sets
+        }
+        if (rows * step_ > length(values_)) {
+            values_ = Array<Real>();
+            values_.resize(rows * step_);
+        }
+    }
+
+    void clear() { std::fill_n(values_.data(), rows_ * step_, Real{0}); }
+
+    [[nodiscard]] Index rows() const { return rows_; }
+    [[nodiscard]] Index columns() const { return columns_; }
+    [[nodiscard]] Index step() const { return step_; }
+    Real* operator[](Index row) { return values_.data() + row * step_; }
+    const Real* operator[](Index row) const { return values_.data() + row * step_; }
+
+private:
+    Array<Real> values_;
+    Index rows_ = 0;
+    Index columns_ = 0;
+    Index step_ = 0;
+};
+
+using Matrix = MatrixOf<double>;
+
+// Thrown where a kernel meets a case that it leaves to its NumPy twin.
+struct Declined : std::exception {};
+
+}  // namespace mvee

@@ -1,0 +1,1 @@
+"""The boundary that `mvee_gpu.sklearn` draws around ordinary rows."""

@@ -1,0 +1,1 @@
+"""One ellipsoid for each object of a label image."""

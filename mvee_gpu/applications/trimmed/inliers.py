@@ -1,0 +1,196 @@
+"""Choosing the h of n points that a small ellipsoid can hold. It is a heuristic.
+
+1. `search` finds small ellipsoids that hold h points.
+2. Swaps take the points of the best few to a local optimum.
+3. If h points lie in a flat, the choice goes on inside that. A flat has no volume however far it
+   reaches, so gross outliers are dropped beforehand, and it must do with the rest of the budget.
+4. A separate clump that the budget can afford to leave out is left out, even at a cost in volume.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mvee_gpu.applications.trimmed import clumps
+from mvee_gpu.applications.trimmed.concentration import FARTHEST, TIE, Trials
+from mvee_gpu.applications.trimmed.search import FEW, TINY, Search, at_ranks
+from mvee_gpu.applications.trimmed.swaps import Choice, slack_for, swap_points
+from mvee_gpu.backends.blocks import sample_rows
+from mvee_gpu.geometry.certificate import moments
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.solvers.dual import lift
+
+_MAX_ROUNDS = 20
+"""How often the points near the surface may be widened. It seldom takes more than three."""
+
+_MAX_PURGES = 3
+"""Dropping gross outliers can uncover more of them, and each time costs a new search."""
+
+_FINALISTS = {TINY: 30, 200: 8, FEW: 3, math.inf: 1}
+"""By the most points, how many ellipsoids are taken to a local optimum by swaps."""
+
+_JUMP, _CLEAR, _REMOTE = 3, 5, 100
+"""A point is gross if it is `_JUMP` times as far as the one before it and `_CLEAR` times as far as
+the bulk reaches, or `_REMOTE` times as far in any case. So are all beyond it."""
+
+_MAX_REACH = 600
+"""Swaps see so many ranks below h, and 10 d² more. The rest are too far inside to leave."""
+
+_EFFORT_FEW, _EFFORT, _LEAST_SOLVES, _MOST_SOLVES = 15_000, 6000, 8, 150
+"""The solves that swaps may spend, times (d + 1)², and the limits on their number."""
+
+
+class _Found(NamedTuple):
+    kept: Bools
+    volume: float
+    free: Ints | None = None
+    """If the points kept are those of a flat, the columns that are coordinates in it."""
+
+
+def choose_inliers(points: Reals, count: int, centered: bool, random: np.random.Generator) -> Ints:
+    """Return the rows of `count` of the finite points (n, d), and of any that tie with them."""
+    rows, purges = np.arange(len(points)), _MAX_PURGES
+    while count < len(rows) and points.shape[1]:
+        search = Search(points, centered, random)
+        finalists = next(number for most, number in _FINALISTS.items() if len(rows) <= most)
+        flat = search.frame.hull.is_flat
+        starts = None if flat else search.starts(count, max(finalists, 4))
+        if (flat or search.collapsed) and purges and len(gross := _gross(search, count, random)):
+            rows, points, purges = np.delete(rows, gross), np.delete(points, gross, 0), purges - 1
+            continue
+        if starts is None:
+            points = points[:, np.sort(search.frame.hull.free)]
+            continue
+        best = _best_settled(search, starts, count, finalists)
+        if best.free is None:
+            return rows[_without_clump(search, np.flatnonzero(best.kept), count, random)]
+        rows, points = rows[best.kept], points[best.kept][:, np.sort(best.free)]
+    return rows
+
+
+def _best_settled(search: Search, starts: Trials, count: int, finalists: int) -> _Found:
+    trials = search.refined(starts, count, finalists)
+    if (
+        finalists > _FINALISTS[FEW]
+    ):  # few points make a jagged volume, on which the descent loses variety
+        trials = trials.joined(starts)
+    seen, best = set(), _Found(np.ones(len(search.points), dtype=bool), math.inf)
+    for which in range(len(trials.volumes)):
+        squares = search.squares(trials, which)
+        kept = _within(squares, count)
+        if (key := kept.tobytes()) not in seen and best.free is None:
+            seen.add(key)
+            found = _settled(search, kept, squares, count)
+            best = found if found.volume < best.volume - 1e-6 else best
+    return best
+
+
+def _without_clump(search: Search, kept: Ints, count: int, random: np.random.Generator) -> Ints:
+    """Choose again if the choice has reached out to a clump that the budget can leave out."""
+    points, (size, dimension) = search.points, search.points.shape
+    if not clumps.worth_seeking(len(kept), dimension):
+        return kept
+    sample = points[kept[sample_rows(len(kept), max(300, 30 * dimension))]].astype(float)
+    frame = Frame.spanning(sample, centered=False)
+    if frame.hull.is_flat or not (plane := clumps.widest_gap(frame.coordinates(sample, np.inf))):
+        return kept
+    beyond = (points - frame.center) @ (plane[0] @ frame.transform) > plane[1]
+    rest = np.flatnonzero(beyond if 2 * beyond.sum() > size else ~beyond)
+    if len(rest) < count:
+        return kept
+    others = rest[choose_inliers(points[rest], count, search.centered, random)]
+    # Gross outliers go first, so it is no gain if they must be kept in the clump's place.
+    before, after = (frame.scores(points[rows]).max() for rows in (kept, others))
+    return others if after < _CLEAR**2 * before else kept
+
+
+def _within(squares: Floats, count: int) -> Bools:
+    return np.asarray(squares <= at_ranks(squares, count)[0] * (1 + TIE))
+
+
+def _gross(search: Search, count: int, random: np.random.Generator) -> Ints:
+    """Return the rows, within the budget, that are far from the bulk and in the bulk's own flat."""
+    size, dimension = search.points.shape
+    bulk, rows = max(2 * count - size, min(count, (size + dimension + 1) // 2)), np.arange(size)
+    while search.frame.rank:
+        frame = search.frame
+        if not frame.hull.is_flat:
+            squares = search.squares(search.starts(bulk, 1))
+            inner = np.flatnonzero(_within(squares, bulk))
+            frame = search.spanning(search.points[inner[sample_rows(len(inner), 5000)]])
+        if frame.hull.is_flat and (on := _along_hull(frame, search.points)).sum() >= bulk:
+            if not frame.rank:
+                break
+            rows, points = rows[on], search.points[on][:, np.sort(frame.hull.free)]
+            search = Search(points, search.centered, random)
+            continue
+        if search.frame.hull.is_flat:
+            break
+        outer = np.argsort(squares, kind="stable")[bulk - 1 :]
+        distances = np.sqrt(squares[outer])
+        apart = (distances[1:] > _JUMP * distances[:-1]) & (distances[1:] > _CLEAR * distances[0])
+        is_gross = np.logical_or.accumulate(apart) | (distances[1:] > _REMOTE * distances[0])
+        return np.asarray(rows[outer[1:][is_gross][::-1][: size - count]])
+    return np.empty(0, dtype=np.int64)
+
+
+def _along_hull(frame: Frame, points: Reals) -> Bools:
+    """Tell which points are on the hull, whose rounding grows with the distance from the centre."""
+    residuals = np.abs((points - frame.center) @ frame.hull.normals.T).max(axis=1)
+    return np.asarray(residuals <= 1 + np.sqrt(frame.scores(np.asarray(points, dtype=np.float64))))
+
+
+def _settled(search: Search, kept: Bools, squares: Floats, count: int) -> _Found:
+    """Swap among the points near the surface, and widen those until the rest stay on their side."""
+    points, (size, dimension) = search.points, search.points.shape
+    reach, working = min(size // 16, _MAX_REACH) + 10 * dimension**2, np.zeros(size, dtype=bool)
+    working[sample_rows(size, size if size <= max(2 * reach, 300) else 10 * dimension)] = True
+    effort, volume = _EFFORT_FEW if size <= FEW else _EFFORT, 1e300
+    solves = max(min(effort // (dimension + 1) ** 2, _MOST_SOLVES), _LEAST_SOLVES)
+    for _ in range(_MAX_ROUNDS):
+        if not working.all():
+            low, high = at_ranks(squares, count - reach, count + reach // 2)
+            working |= (squares >= low) & ((squares <= high) | kept)
+        frame = search.spanning(points[working & kept])
+        if frame.hull.is_flat:
+            off = frame.off_hull(points)
+            if size - off.sum() >= count:
+                return _Found(~off, -math.inf, frame.hull.free)
+            working[np.flatnonzero(off & kept)[:reach]] = True
+            continue
+        rows = np.flatnonzero(working)
+        need = count - int(np.count_nonzero(kept & ~working))
+        choice, fitted = _swapped(search, frame, rows, kept[rows], need, solves)
+        if fitted is not None:
+            squares = np.fmin(fitted.scores(points), FARTHEST)
+            inside = ~working & (squares <= 1 + slack_for(dimension + 1))
+            if (kept & ~working & ~inside).any():
+                continue
+            volume = -np.linalg.slogdet(fitted.transform).logabsdet
+        kept = kept.copy()
+        kept[rows] = choice
+        if fitted is not None:
+            if not (inside & ~kept).any():
+                break
+            kept |= inside
+    return _Found(kept, volume)
+
+
+def _swapped(
+    search: Search, frame: Frame, rows: Ints, kept: Bools, need: int, solves: int
+) -> tuple[Bools, Frame | None]:
+    """Return which of the rows to keep, and their ellipsoid, unless it is too thin for `frame`."""
+    points = np.asarray(search.points[rows], dtype=np.float64)
+    z = np.clip(np.nan_to_num(lift(frame, points, np.inf, centered=search.centered)), -1e40, 1e40)
+    firsts = owners = np.arange(len(z))
+    if len(np.unique(z[:, -1 - (not search.centered)])) < len(z):  # copies come and go together
+        _, firsts, owners = np.unique(points, return_index=True, return_inverse=True, axis=0)
+        owners, firsts = np.argsort(np.argsort(firsts))[owners], np.sort(firsts)
+    z, chosen = z[firsts], np.bincount(owners, kept) > 0
+    choice: Choice = swap_points(z, np.bincount(owners), chosen, need, solves)
+    if not (support := choice.weights > 0).any():
+        return choice.kept[owners], None
+    mean, moment = moments(z[support, : frame.rank], choice.weights[support], search.centered)
+    return choice.kept[owners], frame.reshaped(mean, frame.rank * moment)

@@ -1,0 +1,1 @@
+"""The strategies of Källberg and Andrén's paper. `start` runs them."""

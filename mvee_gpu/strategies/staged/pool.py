@@ -1,0 +1,262 @@
+"""The points on the host that may matter, with the best weights found for them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvee_gpu.backends.protocol import Points
+from mvee_gpu.geometry.certificate import moments
+from mvee_gpu.geometry.distinct import fresh_rows
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import find_hull
+from mvee_gpu.geometry.precise import UNIT, squared_norms
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.caratheodory import MAX_SPARSE_RANK, reduce_support
+from mvee_gpu.solvers.crowded import CROWDED_FROM, is_crowded
+from mvee_gpu.solvers.dual import (
+    Solver,
+    eta_for,
+    kappa,
+    leverages,
+    lift,
+    spanning_start,
+    support_limit,
+    whitener,
+)
+
+_MAX_STRETCH = 100.0
+"""Points further out than this make a frame too ill-conditioned to solve in."""
+
+_NOISY, _NOISY_STRETCH = 1e-4, 2.0
+"""A frame with this much noise is so thin that a little growth may make it flat."""
+
+_FREE_REFITS = 8
+"""Widths at the very limit of rounding could send the hull back and forth for ever. After so many
+refits of a flat hull, each further one widens its tolerance by a quarter."""
+
+_LIFT_ERROR = 1 / 50
+"""The share of η that rounding in the coordinates may take, before extended precision is used."""
+
+_MAX_REDUCED = 1500
+"""A larger support is never reduced: the cost grows with the cube of its size."""
+
+_NEGLIGIBLE = 1e-6
+"""The largest share of a cloud's extent that a flat ellipsoid's tolerance may stand in for."""
+
+
+class Pool:
+    """Distinct points, their weights u, and the trial ellipsoid `frame` of those weights."""
+
+    def __init__(self, dimension: int, budget: Budget, *, centered: bool) -> None:
+        self.points = Points.none(dimension)
+        self.weights: Floats = np.empty(0)
+        self._budget, self._centered = budget, centered
+        self._settled = 0  # how many of the points `frame` has taken into account
+        self._eta = np.inf  # what was last asked for
+        self._attained = np.inf
+        self._refits = 0
+        self._negligible = 0.0  # see `find_hull`
+        self._unweighted = False  # whether `frame` is new, so that the weights may not span it
+        self._unsolved = False  # whether `frame` is not yet the ellipsoid of the weights
+        self._frame: Frame | None = None
+
+    @property
+    def frame(self) -> Frame:
+        """The trial ellipsoid. Before there are points, any frame serves to find some."""
+        if self._frame is None:
+            return Frame.spanning(np.zeros((1, self.points.coordinates.shape[1])), centered=True)
+        return self._frame
+
+    def add(self, points: Points) -> None:
+        fresh = fresh_rows(self.points.coordinates, points.coordinates)
+        self.points = Points.join(
+            [self.points, points if len(fresh) == len(points) else points[fresh]]
+        )
+        self.weights = np.concatenate([self.weights, np.zeros(len(fresh))])
+
+    def adopt(self, points: Points, weights: Floats, frame: Frame) -> None:
+        """Take over weights that were found elsewhere, and their ellipsoid."""
+        earlier = self.points
+        self.points, self.weights = points, weights
+        self._frame, self._unweighted, self._eta = frame, False, np.inf
+        self.add(earlier)
+        self._settled = len(self.points)
+
+    def resume(self, rows: Ints, weights: Floats) -> bool:
+        """Take the weights of an earlier fit, if their points are here and still suit the rest."""
+        self.reframe()
+        order = np.argsort(self.points.ids)
+        found = order[self.points.ids.searchsorted(rows, sorter=order).clip(max=len(order) - 1)]
+        usable = (self.points.ids[found] == rows) & (weights > 0) & (weights <= 1)
+        if not self.frame.rank or not usable.any():
+            return False
+        u = np.bincount(found[usable], weights[usable], len(order)) / weights[usable].sum()
+        z = lift(self.frame, self.points.coordinates, centered=self._centered)
+        if not kappa(z, u) <= _MAX_STRETCH:
+            return False
+        frame = trial_frame(
+            self.frame, z[u > 0, : self.frame.rank], u[u > 0], centered=self._centered
+        )
+        self.weights, self._frame, self._unweighted, self._eta = u, frame, False, np.inf
+        return True
+
+    def is_crowded(self) -> bool:
+        """Tell whether the pool, which must be a sample, lies on its ellipsoid."""
+        self.reframe()
+        if self.frame.rank < CROWDED_FROM:
+            return False
+        squares = self.frame.scores(self.points.coordinates) + (not self._centered)
+        return is_crowded(squares, self.frame.rank)
+
+    def spread(self) -> None:
+        """Give all the points the same weight."""
+        self.reframe()
+        self.weights = np.full(len(self.points), 1 / len(self.points))
+        self._unweighted, self._unsolved = False, True
+
+    def reopen(self) -> None:
+        """Forget that the last solve fell short, since a better solver is to come."""
+        self._eta = np.inf
+
+    def solve(self, eps: float, solver: Solver) -> None:
+        """Bring the weights within `eps` of optimal. `frame` stays the same object if they are."""
+        if not len(self.points):
+            return
+        checked = self._settled
+        self.reframe()
+        frame, rebuilt, self._unweighted = self.frame, self._unweighted, False
+        if frame.rank == 0:
+            self.weights = (np.arange(len(self.points)) == 0).astype(np.float64)
+            return
+        eta = self.eta(eps)
+        z = lift(frame, self.points.coordinates, _LIFT_ERROR * eta, centered=self._centered)
+        if rebuilt:
+            mixed = self.weights + spanning_start(z)
+            self.weights = mixed / mixed.sum()
+        elif not self._unsolved:
+            # If the solver fell short of this η before, asking again would only loop.
+            enough = max(eta, 2 * self._attained) if eta >= self._eta else eta
+            unchecked = z[checked:] if eta >= self._eta else z
+            if self._budget.exhausted or not len(unchecked):
+                return
+            if leverages(unchecked, whitener(z, self.weights)).max() <= 1 + enough:
+                return
+        self.weights = solver(z, self.weights, eta, self._budget)
+        excess, self._unsolved = kappa(z, self.weights) - 1, False
+        self._eta, self._attained = eta, excess if excess > eta else 0.0
+        support = self.weights > 0
+        y = z[support, : frame.rank]
+        self._frame = trial_frame(frame, y, self.weights[support], centered=self._centered)
+
+    def eta(self, eps: float) -> float:
+        """Return the η that gives `eps`, or the least that float64 can resolve."""
+        size = self.frame.rank + (not self._centered)
+        return max(eta_for(eps, size), 16 * (size + 8) * UNIT)
+
+    def evict(self, keep: int) -> tuple[Ints, Floats]:
+        """Drop all but the support and the `keep` farthest points. Return their ids and scores."""
+        scores = self.frame.scores(self.points.coordinates)
+        stays = self.weights > 0
+        stays[np.argpartition(scores, -keep)[-keep:]] = True
+        evicted = self.points.ids[~stays], scores[~stays]
+        self.points, self.weights = self.points[stays], self.weights[stays]
+        self._settled = len(self.points)
+        return evicted
+
+    def core_set(self, *, reduce: bool) -> tuple[Points, Floats]:
+        """Return the points with weight, in the order of their rows, and their weights."""
+        rows = np.flatnonzero(self.weights)
+        rows = rows[np.argsort(self.points.ids[rows])]
+        points, weights = self.points[rows], self.weights[rows]
+        if reduce:
+            weights = sparser(self.frame, points, weights, self._budget, centered=self._centered)
+        return points[weights > 0], weights[weights > 0]
+
+    def about_rounded_center(self, eps: float, solver: Solver) -> Frame:
+        """Return the best ellipsoid about the centre as float64 holds it.
+
+        Far from the origin, rounding the centre shifts the ellipsoid by more than `eps` allows.
+        Turning and stretching it a little usually wins that back.
+        """
+        frame = self.frame
+        y = frame.coordinates(self.points.coordinates)
+        weights = solver(y, self.weights, self.eta(eps), self._budget)
+        return trial_frame(frame, y[weights > 0], weights[weights > 0], centered=True)
+
+    def other_roundings(self) -> Iterator[Frame]:
+        """Yield the weights' ellipsoid again and again, rounded to float64 in different ways.
+
+        Across a thin cloud, one rounding of T or of the centre can exceed `eps`. Among the centres
+        within a few hundred roundings, some lie much nearer to the middle of the slab.
+        """
+        random, support = np.random.default_rng(0), self.weights > 0
+        points, weights = self.points.coordinates[support], self.weights[support]
+        while True:
+            base = self.frame.scaled(1 + random.random())
+            frame = trial_frame(base, base.coordinates(points), weights, centered=self._centered)
+            if not self._centered and not frame.hull.is_flat:
+                steps = random.integers(-200, 201, (2000, len(frame.center)))
+                moves = steps // 2 ** random.integers(0, 8, (2000, 1)) * np.spacing(frame.center)
+                misses = moves @ frame.transform.T - weights @ frame.coordinates(points)
+                center = frame.center + moves[squared_norms(misses).argmin()]
+                frame = Frame(center, frame.transform, frame.hull)
+            yield frame
+
+    def flatten(self) -> bool:
+        """Give up the thinnest directions if they are negligible, and tell whether any was."""
+        rank, share = self.frame.rank, max(UNIT / self.frame.noise, 2 * self._negligible)
+        while share <= _NEGLIGIBLE:
+            hull = find_hull(self.points.coordinates, centered=self._centered, negligible=share)[0]
+            if len(hull.free) < rank:
+                self._negligible, self._frame, self._settled = 2 * share, None, 0
+                return True
+            share *= 3
+        return False
+
+    def reframe(self) -> bool:
+        """Start a new frame, and hull, if the present one cannot describe the new points."""
+        old, new = self._frame, self.points.coordinates[self._settled :]
+        self._settled = len(self.points)
+        if not len(new):
+            return False
+        if old is not None:
+            stretch = _MAX_STRETCH if old.noise < _NOISY else _NOISY_STRETCH
+            if old.scores(new).max() <= stretch**2 and not old.off_hull(new).any():
+                return False
+        leniency = 1 + max(0, self._refits - _FREE_REFITS) / 4
+        self._frame = Frame.spanning(
+            self.points.coordinates,
+            centered=self._centered,
+            leniency=leniency,
+            negligible=self._negligible,
+        )
+        flat = old is not None and self._frame.hull.is_flat and self._frame.rank <= old.rank
+        self._refits += flat
+        self._unweighted = True
+        return True
+
+
+def trial_frame(frame: Frame, y: Floats, weights: Floats, *, centered: bool) -> Frame:
+    """Return the ellipsoid of the weights, for points with coordinates y (m, r) in `frame`."""
+    mean, moment = moments(y, weights, centered)
+    return frame.reshaped(mean, frame.rank * moment).measurable()
+
+
+def sparser(
+    frame: Frame, points: Points, weights: Floats, budget: Budget, *, centered: bool
+) -> Floats:
+    """Return weights that prove as much, and are within Carathéodory's bound if that is cheap."""
+    size = frame.rank + (not centered)
+    limit = support_limit(size)
+    # The solve has taken as long as this would, if it took so many steps.
+    repaid = (
+        not budget.exhausted
+        and budget.iterations >= 2 * (limit / size) ** 2
+        and limit < _MAX_REDUCED
+    )
+    if not frame.rank or len(weights) <= limit or not (frame.rank <= MAX_SPARSE_RANK or repaid):
+        return weights
+    return reduce_support(
+        lift(frame, points.coordinates, 1e-12, centered=centered), weights, budget
+    )

@@ -1,0 +1,171 @@
+"""The staged strategy, which reads the cloud about once.
+
+1. Solve a sample loosely, for a first trial ellipsoid.
+2. Scan the blocks in growing stages. Move the farthest points to the pool, note a bound on the rest
+   in the ledger, and solve the pool loosely again. Most blocks thus meet a nearly final ellipsoid.
+3. Solve the pool to `eps`. Scan again only the blocks whose bounds no longer prove them inside, and
+   repeat until there are none.
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from mvee_gpu.backends.protocol import NOTHING, Points
+from mvee_gpu.geometry.certificate import Evidence, certify
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.solvers.dual import Solver
+from mvee_gpu.solvers.working_sets import solve_weights
+from mvee_gpu.strategies.run import Conclusion, Run
+from mvee_gpu.strategies.staged.ledger import Ledger
+from mvee_gpu.strategies.staged.pool import Pool
+
+_POOL_GROWTH, _POOL_KEPT = 5, 2
+"""In scans' worth of candidates: the size at which the pool is cut down, and what it is cut to."""
+
+_ROUNDINGS_TRIED, _HOPELESS = 40, 100
+"""Other roundings of a thin ellipsoid are tried this often, unless the gap is so many times eps."""
+
+
+def sample_size(dimension: int) -> int:
+    """Return the rows of the first sample. The sizes here were tuned on `bench.speed`.
+
+    Its solve should cost a small part of a scan, and it must have several rows for each dimension.
+    """
+    if dimension <= 7:
+        return min(250 * dimension**2, 2000)
+    return max(2000, 12 * dimension) if dimension < 300 else 3000 + 2 * dimension
+
+
+def keep_size(dimension: int) -> int:
+    """Return how many candidates a scan may return.
+
+    More of them lower the ledger's bounds, and so save second looks, but make each solve dearer.
+    """
+    if dimension <= 3:
+        return min(250 * dimension**2, 1000)
+    return max(2000, min(100 * dimension, 12_000), 4 * dimension)
+
+
+def crowded_size(dimension: int) -> int:
+    """Return how many points of a crowded surface to solve at once.
+
+    That is ten for each of the d²/2 unknowns of the ellipsoid, within 64 MB.
+    """
+    return min(5 * dimension**2, (1 << 23) // dimension)
+
+
+class Staged:
+    """The pool and the ledger of one fit. Between them they cover every scanned point."""
+
+    def __init__(self, run: Run, solver: Solver) -> None:
+        self._run, self._solver = run, solver
+        self._keep = keep_size(run.cloud.dimension)
+        self._ledger = Ledger()
+        self._sampled = 0
+        self.pool = Pool(run.cloud.dimension, run.budget, centered=run.options.centered)
+
+    def take_sample(self) -> bool:
+        """Step 1. Tell whether the weights of a warm start were taken."""
+        cloud = self._run.cloud
+        few = cloud.size is not None and cloud.size <= self._keep
+        sample = self._run.sample(self._keep if few else sample_size(cloud.dimension))
+        self._sampled = len(sample)
+        return self.seed(sample)
+
+    def spread_out(self) -> None:
+        """Prepare for a crowded surface: put equal weights on a larger sample."""
+        size = crowded_size(self._run.cloud.dimension)
+        if self._sampled != self._run.cloud.size and self._sampled < size:
+            self.pool.add(sample := self._run.sample(size))
+            self._sampled = len(sample)
+        self.pool.spread()
+        self._keep = max(self._keep, size // 2)
+
+    def read_all(self, eps: float, solver: Solver) -> None:
+        """Step 2, with trial ellipsoids that `solver` brings within `eps`."""
+        if self._sampled == self._run.cloud.size:
+            self._run.evaluations += self._sampled
+        else:
+            for blocks in self._run.cloud.stages():
+                self._solve(eps, solver)
+                self.scan(blocks)
+            self.pool.reopen()
+        if not len(self.pool.points):
+            raise self._run.no_points()
+
+    def seed(self, sample: Points) -> bool:
+        """Put the sample in the pool, and tell whether the weights of a warm start were taken."""
+        start = self._run.options.start
+        if start is None or not len(sample):
+            self.pool.add(sample)
+            return False
+        # Of equal points the pool keeps the first, and that must be the one with the weight.
+        self.pool.add(sample[np.argsort(~np.isin(sample.ids, start.support), kind="stable")])
+        return self.pool.resume(start.support, start.weights)
+
+    def settle(self, eps: float) -> None:
+        """Step 3. Once the budget is spent, it scans only blocks with no usable bound at all."""
+        run, pool = self._run, self.pool
+        while True:
+            self._solve(eps, self._solver)
+            if run.budget.exhausted:
+                blocks = self._ledger.doubtful(pool.frame, np.inf)
+            else:
+                allowed = np.sqrt(1 + pool.eta(eps))
+                trusted = run.options.filtering is not False
+                blocks = self._ledger.doubtful(pool.frame, allowed, filtering=trusted)
+            if not len(blocks):
+                return
+            self.scan(blocks)
+
+    def scan(self, blocks: Ints) -> None:
+        frame = self.pool.frame
+        scan = self._run.scan(frame, blocks, self._keep)
+        self._ledger.record(frame, scan)
+        self.pool.add(scan.candidates)
+
+    def scan_all(self) -> None:
+        """Scan every block of a cloud whose size is known, forgetting earlier scans."""
+        self._ledger = Ledger()
+        self.scan(np.sort(np.concatenate(list(self._run.cloud.stages()))))
+
+    def conclude(self, *, reduce: bool, persist: bool = False) -> Conclusion:
+        """Prove the pool's ellipsoid. With `reduce`, the support is cut to Carathéodory's size.
+
+        With `persist`, it tries to win back what rounding to float64 has cost.
+        """
+        run, pool, eps = self._run, self.pool, self._run.options.eps
+        support, weights = pool.core_set(reduce=reduce)
+        evidence = Evidence(
+            support.coordinates,
+            weights,
+            pool.points.coordinates,
+            self._ledger.farthest,
+            run.options.centered,
+            run.cloud.exact_below,
+        )
+        proof = certify(pool.frame, evidence, eps)
+        for other in self._rivals() if persist and proof.gap > eps else ():
+            proof = min(proof, certify(other, evidence, eps), key=lambda each: each.gap)
+            if not eps < proof.gap < _HOPELESS * eps or run.budget.exhausted:
+                break
+        return Conclusion(proof, support, weights)
+
+    def _rivals(self) -> Iterator[Frame]:
+        if not self._run.options.centered:
+            yield self.pool.about_rounded_center(self._run.options.eps / 8, solve_weights)
+        yield from islice(self.pool.other_roundings(), _ROUNDINGS_TRIED)
+
+    def _solve(self, eps: float, solver: Solver) -> None:
+        """Solve the pool, and keep it bounded by moving its innermost points to the ledger."""
+        self.pool.solve(eps, solver)
+        if len(self.pool.points) > _POOL_GROWTH * self._keep:
+            ids, scores = self.pool.evict(_POOL_KEPT * self._keep)
+            blocks, position = np.unique(self._run.cloud.blocks_of(ids), return_inverse=True)
+            bounds = np.full(len(blocks), NOTHING)
+            np.maximum.at(bounds, position, scores)
+            self._ledger.add(self.pool.frame, blocks, bounds)
+        self._run.tick()
