@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mvee_gpu.applications.trimmed.fit import TrimmedResult, mvee_trimmed
     from mvee_gpu.ellipsoid import Ellipsoid
     from mvee_gpu.fit import mvee
+    from mvee_gpu.io.open_points import open_points
     from mvee_gpu.io.read_points import read_points
     from mvee_gpu.plotting import plot
     from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
@@ -48,6 +49,7 @@ __all__ = [
     "mvee_groups",
     "mvee_labels",
     "mvee_trimmed",
+    "open_points",
     "plot",
     "read_points",
 ]
@@ -63,6 +65,7 @@ _MODULES = {
     "applications.trimmed.fit": "TrimmedResult mvee_trimmed",
     "ellipsoid": "Ellipsoid",
     "fit": "mvee",
+    "io.open_points": "open_points",
     "io.read_points": "read_points",
     "plotting": "plot",
     "result": "ConvergenceWarning Progress Result Stats Status",

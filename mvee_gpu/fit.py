@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from mvee_gpu.backends.cuda.workspace import returns_device_memory
 from mvee_gpu.backends.dispatch import open_cloud
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.inputs.door import Input, admit
+from mvee_gpu.inputs.streams import Source
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.notices import warn
@@ -42,8 +44,8 @@ def mvee(
         One point a row, of any real dtype, with d at most 2,000. It is never changed, and an array
         is never copied. CuPy, PyTorch, JAX and Dask arrays are used where they lie. The column
         names of a pandas, Polars or Arrow table are remembered for later queries. An h5py
-        dataset, a Zarr array, a sequence of (m, d) blocks or a function that yields such blocks is
-        read a block at a time. Flat input gives a flat ellipsoid.
+        dataset, a Zarr array, a sequence of (m, d) blocks, a function that yields such blocks, and
+        the files of `open_points` are read a block at a time. Flat input gives a flat ellipsoid.
     eps : float
         The volume will be at most 1 + eps times the least possible.
     centered : bool
@@ -111,17 +113,28 @@ def mvee(
 @returns_device_memory
 def fit_points(points: Input, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
-    return _fit(points, options).result
+    return fit_input(points, options).result
 
 
 @returns_device_memory
 def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
     """Also return the coordinates of the support."""
-    result, support = _fit(points, options)
-    return result, support()
+    fitted = fit_input(points, options)
+    return fitted.result, fitted.support()
 
 
-def _fit(points: Input, options: Options) -> Fitted:
+def prepared(points: Input, options: Options) -> tuple[Input, Options]:
+    """Files skip incomplete rows. They are loaded if small, or for a strategy of the paper."""
+    if not isinstance(points, Source) or points.files is None:
+        return points, options
+    if points.scheduler is None and (points.files.is_small or options.strategy != "auto"):
+        points = points.files.as_array()
+    return points, replace(options, nan_policy="omit")
+
+
+def fit_input(points: Input, options: Options) -> Fitted:
+    """Call it from a function that `returns_device_memory`."""
+    points, options = prepared(points, options)
     cloud = open_cloud(points, Placement(options.backend, options.device), passes=options.passes)
     return fit_cloud(cloud, options, points.columns)
 

@@ -83,3 +83,13 @@ def command(capsys, tmp_path, monkeypatch):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def scaled_down(monkeypatch):
+    """Treat some thousands of rows as a cloud that is too large to load."""
+    for module in "bands", "fit", "large":
+        monkeypatch.setattr(f"mvee_gpu.applications.trimmed.{module}.SAMPLE_ROWS", 4000)
+    monkeypatch.setattr("mvee_gpu.applications.trimmed.fit.WHOLE_ROWS", 10_000)
+    monkeypatch.setattr("mvee_gpu.inputs.streams._SMALL_VALUES", 1)
+    monkeypatch.setattr("mvee_gpu.io.file_set.LOAD_BELOW_BYTES", -1)

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 import tifffile
 
-import mvee_gpu.strategies.options
 from mvee_gpu.datasets import clusters
 from tests.io import writers
 from tests.released.record import public_objects
@@ -62,7 +61,7 @@ def test_help_is_complete_and_its_examples_run(name, command):
         assert "_typing" not in str(signature)
         sections, names = ["Parameters", "Returns", "Examples"], list(signature.parameters)
         if options := re.search(r"Unpack\[(\w+)\]", str(signature)):
-            names += list(getattr(mvee_gpu.strategies.options, options[1]).__annotations__)
+            names += list(value.__globals__[options[1]].__annotations__)
     elif dataclasses.is_dataclass(value):
         sections, names = ["Attributes"], list(value.__annotations__)
     assert [each for each in sections if f"{each}\n---" not in text] == []

@@ -16,6 +16,12 @@ set_marks(unsigned char* marks, const i64* rows, i64 count) {
     for (i64 i = grid_index(); i < count; i += grid_step()) marks[rows[i]] = 1;
 }
 
+// NaN counts as infinity.
+__device__ inline bool is_between(double value, double low, double high) {
+    const double known = fmin(value, infinity());
+    return low < known && known <= high;
+}
+
 // Both halves of a compaction give block b the values from b * each to (b + 1) * each, and keep
 // those with low < value <= high.
 __global__ void __launch_bounds__(THREADS)
@@ -23,7 +29,7 @@ count_between(const double* values, i64 count, i64 each, double low, double high
     Summary summary = Summary::empty();
     const i64 end = smaller(count, (blockIdx.x + 1) * each);
     for (i64 i = blockIdx.x * each + threadIdx.x; i < end; i += THREADS)
-        summary.tally += low < values[i] && values[i] <= high;
+        summary.tally += is_between(values[i], low, high);
     summary.reduce_block();
     if (threadIdx.x == 0) counts[blockIdx.x] = summary.tally;
 }
@@ -38,7 +44,7 @@ copy_between(const double* values, i64 count, i64 each, double low, double high,
     i64 next = starts[blockIdx.x];
     for (i64 base = blockIdx.x * each; base < end; base += THREADS) {
         const i64 i = base + threadIdx.x;
-        const bool kept = i < end && low < values[i] && values[i] <= high;
+        const bool kept = i < end && is_between(values[i], low, high);
         const unsigned ballot = __ballot_sync(ALL_LANES, kept);
         if (lane == 0) by_warp[warp] = __popc(ballot);
         __syncthreads();

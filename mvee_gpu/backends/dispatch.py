@@ -13,7 +13,9 @@ from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import Cloud
 from mvee_gpu.backends.stream import dask
 from mvee_gpu.backends.stream.chunks import sample_chunk
-from mvee_gpu.backends.stream.parted import LocalWorkers, PartedCloud
+from mvee_gpu.backends.stream.jobs import Workers
+from mvee_gpu.backends.stream.local import LocalWorkers
+from mvee_gpu.backends.stream.parted import PartedCloud
 from mvee_gpu.backends.stream.sequential import SequentialCloud
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs import foreign
@@ -37,18 +39,21 @@ def open_cloud(points: Input, placement: Placement, *, passes: int = 1) -> Cloud
 
 
 def _open_source(source: Source, placement: Placement) -> Cloud:
-    parts = source.parts
-    if not parts:
+    workers = workers_for(source, placement)
+    if len(source.parts) == 1 and not workers.remote:
+        return SequentialCloud(source.parts[0], placement)
+    return PartedCloud(source, workers, placement)
+
+
+def workers_for(source: Source, placement: Placement) -> Workers:
+    if not source.parts:
         raise ValueError("there are no points: the input is empty")
     if source.dimension is not None:
         check_shape((source.rows, source.dimension))
     if source.scheduler is not None:
-        return PartedCloud(source, dask.DaskWorkers(parts, source.scheduler), placement)
-    if len(parts) == 1:
-        return SequentialCloud(parts[0], placement)
+        return dask.DaskWorkers(source.parts, source.scheduler)
     # CuPy's current device and stream belong to the calling thread.
-    concurrent = source.concurrent and placement.backend != "cuda"
-    return PartedCloud(source, LocalWorkers(parts, concurrent=concurrent), placement)
+    return LocalWorkers(source.parts, concurrent=source.concurrent and placement.backend != "cuda")
 
 
 def measure(frame: Frame, points: Input, *, as_mask: bool) -> Any:

@@ -46,7 +46,9 @@ class Placement(NamedTuple):
             gpu = self._gpu_for(
                 repays_an_upload(len(values), values.shape[1], values.itemsize, passes)
             )
-        return CudaCloud(gpu, values) if gpu else HostCloud(values)
+        cloud = CudaCloud(gpu, values) if gpu else HostCloud(values)
+        cloud.exact_below = min(cloud.exact_below, array.exact_below)
+        return cloud
 
     def open_chunk(self, array: Array) -> HostCloud | CudaCloud:
         """Wrap a chunk of a stream. Reading is slower than any scan, so "auto" uploads none."""

@@ -10,7 +10,7 @@ above `FAR`, the more the further off they are, so that one ranking finds both k
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -85,6 +85,19 @@ class Scan:
         return Scan(points, np.empty(0), points.ids, np.empty(0), points.ids, None)
 
 
+class Sifted(NamedTuple):
+    """The rows of an array by their distance, as `Ellipsoid.distance` gives it."""
+
+    below: int
+    """How many are nearer than a lower limit."""
+    between: Ints
+    """Those from there to an upper limit."""
+    outside: Ints
+    """Those beyond 1, if they were asked for."""
+    unbounded: Ints
+    """Those whose distance is not finite, and which are in neither list."""
+
+
 class Cloud(Protocol):
     """The operations of the default solver."""
 
@@ -134,9 +147,6 @@ class Remote(Protocol):
 
     @property
     def dimension(self) -> int: ...
-
-    @property
-    def exact_below(self) -> float: ...
 
     def coordinates(self, rows: Ints) -> Floats: ...
 

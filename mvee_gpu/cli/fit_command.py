@@ -2,7 +2,7 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,25 +11,22 @@ import numpy as np
 from mvee_gpu.applications.groups.fit import mvee_groups
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.applications.shapes.fit import mvee_balls
-from mvee_gpu.applications.trimmed.fit import mvee_trimmed
+from mvee_gpu.applications.trimmed.fit import trim_input
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import FITTING, READING, values_of
 from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups
 from mvee_gpu.cli.progress import bar
-from mvee_gpu.fit import fit_with_support, warn_unless_converged
+from mvee_gpu.fit import fit_with_support, prepared, warn_unless_converged
 from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.door import admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError
-from mvee_gpu.inputs.streams import Source
-from mvee_gpu.io.file_set import Files, open_files
+from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats.contract import ReadOptions
+from mvee_gpu.io.open_points import PointFiles
 from mvee_gpu.io.text.lines import decode
 from mvee_gpu.runtime.aliases import Reals
-from mvee_gpu.runtime.extras import require
 from mvee_gpu.strategies.options import Options
-
-LOAD_BELOW_BYTES = 64 << 20
-"""A smaller cloud is loaded, so that a second look at it costs no second decoding."""
 
 
 def run(arguments: Namespace) -> int:
@@ -39,25 +36,20 @@ def run(arguments: Namespace) -> int:
     radius = _radius(arguments.radius)
     column = radius if isinstance(radius, str) else None
     reading = ReadOptions(**values_of(arguments, READING), label=arguments.group_by, radius=column)
-    needs_all_rows = _needs_all_rows(arguments)
+    _check_flags(arguments)
     outputs = Outputs(arguments, arguments.files, grouped=arguments.group_by is not None)
-    with open_files(arguments.files, reading) as files, _cluster(arguments.scheduler) as client:
+    with PointFiles(arguments.files, reading, arguments.scheduler) as opened:
+        files = opened._files
         dimension = len(files.columns) - (column is not None)
         outputs.check_dimension(dimension, "2 or 3 columns (see --columns)")
-        if client and any(file.is_copy for file in files.files):
-            raise ValueError(
-                "workers cannot read a pipe, a workbook or a gzipped binary file; save it plainly"
-            )
-        if client or (files.estimated_bytes > LOAD_BELOW_BYTES and not needs_all_rows):
-            outcome = _fit(files, files.source(client), None, options, None)
-        else:
-            with bar("reading", files.source().rows) as advance:
-                points, labels = files.load(advance)
-            named = Array(points, columns=tuple(files.columns))
-            if radius is None:
-                outcome = _fit(files, named, labels, options, arguments.coverage)
+        with bar("fitting", opened.n_rows) as advance, _explaining_skips(files):
+            options["progress"] = lambda progress: advance(progress.rows_read)
+            if radius is not None:
+                outcome = _fit_balls(files, files.load(advance).points, radius, options)
+            elif arguments.group_by is not None:
+                outcome = _fit_groups(files, advance, arguments.coverage, options)
             else:
-                outcome = _fit_balls(files, points, radius, options)
+                outcome = _fit(opened, arguments.coverage, Options(**options))
         seconds = time.perf_counter() - began
         try:
             outputs.write(outcome)
@@ -79,7 +71,7 @@ def _radius(text: str | None) -> float | str | None:
     return radius
 
 
-def _needs_all_rows(arguments: Namespace) -> bool:
+def _check_flags(arguments: Namespace) -> None:
     flags = {
         "--radius": arguments.radius is not None,
         "--coverage": arguments.coverage is not None,
@@ -91,50 +83,28 @@ def _needs_all_rows(arguments: Namespace) -> bool:
         raise ValueError(f"--radius and {given[1]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
-    if given and arguments.scheduler:
-        raise ValueError(f"{given[0]} needs all points in this machine's memory; drop --scheduler")
-    return bool(given)
+    local = [flag for flag in given if flag != "--coverage"]
+    if local and arguments.scheduler:
+        raise ValueError(f"{local[0]} needs all points in this machine's memory; drop --scheduler")
 
 
-@contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    distributed = require("distributed", "dask", "--scheduler")
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`"
-        ) from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=30)
-        except TimeoutError:
-            raise RuntimeError(f"no workers have joined; run `dask worker {address}`") from None
-        yield client
+def _fit(opened: PointFiles, coverage: float | None, options: Options) -> Outcome:
+    points, options = prepared(admit(opened), options)
+    if coverage is None:
+        result, support = fit_with_support(points, options)
+    else:
+        result, support = trim_input(points, coverage, options, 0)
+    warn_unless_converged(result)
+    return Outcome(result, support, points, opened.columns)
 
 
-def _fit(
-    files: Files,
-    points: Array | Source,
-    labels: Reals | None,
-    options: dict[str, Any],
-    coverage: float | None,
+def _fit_groups(
+    files: Files, advance: Callable[[int], None], coverage: float | None, options: dict[str, Any]
 ) -> Outcome:
-    rows = len(points.values) if isinstance(points, Array) else points.rows
-    with bar("fitting", rows) as advance, _explaining_skips(files):
-        options = {**options, "progress": lambda progress: advance(progress.rows_read)}
-        if labels is None and coverage is None:
-            result, support = fit_with_support(points, Options(**options))
-            warn_unless_converged(result)
-            return Outcome(result, support, points, files.columns)
-        assert isinstance(points, Array)
-        if labels is None:
-            trimmed = mvee_trimmed(points, coverage or 1, **options)
-            return Outcome(trimmed, points.values[trimmed.support], points, files.columns)
-        groups = mvee_groups(points, _plain(labels), coverage=coverage, **options)
+    values, labels = files.load(advance)
+    assert labels is not None
+    points = Array(values, columns=tuple(files.columns))
+    groups = mvee_groups(points, _plain(labels), coverage=coverage, **options)
     groups._group_by = files.label or ""
     support = points.values[np.concatenate([fit.support for fit in groups.values()])]
     return Outcome(groups, support, points, files.columns)
@@ -144,8 +114,7 @@ def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str
     count = len(files.columns) - isinstance(radius, str)
     names = files.columns[:count]
     centers = Array(rows[:, :count], columns=tuple(names))
-    with _explaining_skips(files):
-        fit = mvee_balls(centers, rows[:, -1] if isinstance(radius, str) else radius, **options)
+    fit = mvee_balls(centers, rows[:, -1] if isinstance(radius, str) else radius, **options)
     return Outcome(fit, centers.values[fit.support], centers, names)
 
 

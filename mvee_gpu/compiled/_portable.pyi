@@ -25,7 +25,7 @@ def scan(
     center: Floats,
     stacked: Floats,
     rank: int,
-    screen: tuple[Floats, Floats, float, float] | tuple[()],
+    screen: tuple[Floats, Floats, float, float, bool] | tuple[()],
     keep: int,
     floor: float,
     threads: int,

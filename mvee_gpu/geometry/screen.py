@@ -9,9 +9,10 @@ distance ρ has |x − c| ≤ ρ·extent, so in any order of summation its float
 of ρ. The last term of the error covers whatever float32 flushes to zero. An overflow or a NaN fails
 the test. On thin tilted clouds e is large, and there is no screen.
 
-On a GPU, the offset of a float32 x is taken in float32 too: x less the nearest float32 to c, and
-then less the rest of c. No float32 is nearer to c, so this costs four roundings of |x − c| in place
-of one, and e allows for them.
+On a GPU, the offset of a float32 x is taken in float32 too, if the scales suit: x less the nearest
+float32 to c, and then less the rest of c. No float32 is nearer to c, so this costs four roundings
+of |x − c| in place of one, and e allows for them. On the host it is x less that nearest float32
+alone: see kernels/cpu/scan/float_screen.h.
 """
 
 from typing import NamedTuple
@@ -32,11 +33,8 @@ class Screen(NamedTuple):
     scales: Floats
     shrink: float
     slack: float
-
-    def suits_float32(self, frame: Frame) -> bool:
-        """Tell whether c and the scales fit in float32, and the slack covers a flushed x."""
-        in_range = self.scales.min() >= 2.0**-100 and self.scales.max() <= 2.0**40
-        return bool(in_range and abs(frame.center).max() < 1e38)
+    suits_float32: bool
+    """Whether c and the scales fit in float32, and the slack covers a flushed x."""
 
 
 def screen_for(frame: Frame) -> Screen | None:
@@ -49,4 +47,5 @@ def screen_for(frame: Frame) -> Screen | None:
     if not error <= _MAX_ERROR:
         return None
     unit = power_of_two(frame.extent)
-    return Screen(frame.transform * unit, 1 / unit, (1 - error) ** 2, _SLACK)
+    suits = unit.max() <= 2.0**100 and unit.min() >= 2.0**-40 and abs(frame.center).max() < 1e38
+    return Screen(frame.transform * unit, 1 / unit, (1 - error) ** 2, _SLACK, bool(suits))

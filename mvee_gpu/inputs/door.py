@@ -35,9 +35,16 @@ def admit(points: Any, name: str = "points", *, fitted: Names | None = None) -> 
 
 def admit_on_host(points: Any, job: str, name: str = "points") -> Array:
     """Describe the input of a job that picks rows at will, and so needs them in host memory."""
-    found = admit(points, name)
+    return on_host(admit(points, name), job, name)
+
+
+def on_host(found: Input, job: str, name: str = "points") -> Array:
+    if isinstance(found, Source) and found.files and found.scheduler is None:
+        return found.files.as_array()
     if not isinstance(found, Array):
-        raise TypeError(f"{job} needs its {name} in one array in memory; load them first")
+        raise TypeError(
+            f"{job} needs its {name} in this machine's memory; load them into one array"
+        )
     return found if found.device is None else Array(as_rows(found.on_host(), name))
 
 

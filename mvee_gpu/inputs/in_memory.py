@@ -1,5 +1,6 @@
 """Points that are in memory in one piece, on the host or on a GPU."""
 
+import math
 from typing import Any, NamedTuple
 
 from mvee_gpu.inputs import data_frames, foreign
@@ -16,6 +17,8 @@ class Array(NamedTuple):
     columns: Names | None = None
     original: Any = None
     """What the caller passed, if answers are to be in its library."""
+    exact_below: float = math.inf
+    """If `values` were converted from a wider dtype, the magnitude up to which that was exact."""
 
     def on_host(self) -> Reals:
         """Return the values in NumPy, copying them only if they are on a GPU."""
@@ -24,6 +27,8 @@ class Array(NamedTuple):
 
 def as_array(points: Any, name: str, order: ColumnOrder) -> Array:
     """Describe an array of any library, a data frame, or nested lists. An array is not copied."""
+    if isinstance(points, Array):
+        return points
     if (names := data_frames.names_of(points)) is not None:
         values = data_frames.matrix_of(points, order.positions(names), name)
         return Array(values, columns=order.names)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -77,6 +77,14 @@ class Part:
             yield chunk._replace(values=values)
 
 
+class Loadable(Protocol):
+    @property
+    def is_small(self) -> bool:
+        """Whether loading it costs less than decoding some of it twice."""
+
+    def as_array(self) -> Array: ...
+
+
 @dataclass(frozen=True)
 class Source:
     parts: Sequence[Part]
@@ -85,6 +93,8 @@ class Source:
     """Several threads may read parts at once."""
     scheduler: Any = None
     """A Dask client, whose workers then read the parts."""
+    files: "Loadable | None" = None
+    """What the parts are, if they are files. Their rows with missing values are always skipped."""
 
     @property
     def rows(self) -> int | None:
@@ -107,6 +117,9 @@ def as_source(points: Any, order: ColumnOrder, *, contours: bool) -> Source | No
     """
     if isinstance(points, Source):
         return points
+    if hasattr(points, "_as_source"):  # from `open_points`
+        opened: Source = points._as_source(order)
+        return opened
     if _is_stored_array(points):
         check_shape(points.shape)
         check_dtype(points.dtype, "points")

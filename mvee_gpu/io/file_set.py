@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.inputs.column_names import ColumnOrder
+from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import check_dtype, check_shape
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
@@ -30,6 +31,9 @@ from mvee_gpu.io.text.lines import GZIP
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import share_out
+
+LOAD_BELOW_BYTES = 64 << 20
+"""A smaller cloud is loaded, so that a second look at it costs no second decoding."""
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,19 @@ class Files:
         advice = "; see --keep-withheld" if "withheld" in how else ""
         return ValueError(f"there are no points: every row of {self.files[0].name} {how}{advice}")
 
+    @property
+    def is_small(self) -> bool:
+        return self.estimated_bytes <= LOAD_BELOW_BYTES
+
+    def as_array(self) -> Array:
+        return Array(self.load().points, columns=tuple(self.columns))
+
+    def picking(self, positions: Sequence[int]) -> "Files":
+        """Return the same files with only some of their columns."""
+        picks = (tuple(file.pick.columns[at] for at in positions) for file in self.files)
+        pairs = zip(self.files, picks, strict=True)
+        return Files([replace(file, pick=file.pick._replace(columns=each)) for file, each in pairs])
+
     def source(self, scheduler: Any = None) -> Source:
         order = ColumnOrder(tuple(self.columns))
         parts = [
@@ -103,7 +120,7 @@ class Files:
             )
             for file, span in self.spans
         ]
-        return Source(parts, len(self.columns), self._concurrent, scheduler)
+        return Source(parts, len(self.columns), self._concurrent, scheduler, self)
 
     def load(self, tick: Callable[[int], None] = lambda rows: None) -> Chunk:
         """Return all rows, those with missing values too. `tick` is told the rows so far."""

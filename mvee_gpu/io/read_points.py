@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,11 +10,12 @@ from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.io.file_set import open_files
 from mvee_gpu.io.formats.contract import ReadOptions
+from mvee_gpu.io.open_points import Paths, names_of
 from mvee_gpu.runtime.aliases import Reals
 
 
 def read_points(
-    path: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+    path: Paths,
     *,
     columns: Sequence[str | int] | str | None = None,
     keep_missing: bool = False,
@@ -80,11 +80,6 @@ def read_points(
            [1.5, 4. ]])
     """
     checks.check_flag(keep_missing, "keep_missing")
-    paths = [path] if isinstance(path, (str, bytes, os.PathLike)) else list(path)
-    if not paths:
-        raise ValueError("there are no points: the list of files is empty")
-    if not all(isinstance(each, (str, os.PathLike)) for each in paths):
-        raise TypeError(f"path must be a path or a list of paths, not {type(path).__name__}")
     options = ReadOptions(
         columns=columns,
         format=format,
@@ -97,7 +92,7 @@ def read_points(
         keep_withheld=keep_withheld,
         ignore_crs=ignore_crs,
     )
-    with open_files([os.fspath(each) for each in paths], options) as files:
+    with open_files(names_of(path), options) as files:
         points = files.load().points
     if not keep_missing and not (finite := np.isfinite(points)).all():
         points = points[finite.all(axis=1)]

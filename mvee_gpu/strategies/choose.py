@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvee_gpu import compiled
-from mvee_gpu.backends.blocks import ArrayCloud
+from mvee_gpu.backends.blocks import ArrayCloud, sample_rows
 from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.protocol import Cloud, Remote
@@ -29,6 +29,7 @@ from mvee_gpu.solvers import RULES
 from mvee_gpu.solvers.crowded import on_all_rows
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.rules import solve_dense
+from mvee_gpu.solvers.soft import soften
 from mvee_gpu.solvers.working_sets import exact, on_working_sets, solve_weights
 from mvee_gpu.strategies.direct import DirectFits
 from mvee_gpu.strategies.options import Options
@@ -36,7 +37,7 @@ from mvee_gpu.strategies.paper.start import run_paper_strategy
 from mvee_gpu.strategies.progress import Reporter
 from mvee_gpu.strategies.run import Conclusion, Run
 from mvee_gpu.strategies.staged.early_stop import against_equal_weights
-from mvee_gpu.strategies.staged.stages import Staged
+from mvee_gpu.strategies.staged.stages import Staged, sample_size
 
 DIRECT_VALUES = 1 << 22
 """Reading a host array this small two or three times more costs less than keeping a ledger."""
@@ -49,6 +50,10 @@ _DIRECT_DIMENSION = 40
 
 _LOOSE_ETA = 0.02
 """A trial ellipsoid is good enough for a scan when its squared distances are this close."""
+
+_SOFT_FROM, _SOFT_ROWS = 14, 1000
+"""From this dimension on, and with so many rows for each d², trial ellipsoids come from `soften`.
+The last solve must then start afresh, which fewer second looks at blocks repay."""
 
 _NEWTON_SHARE, _SLOW_SHARE, _CROWDED_SHARE = 0.25, 0.98, 0.95
 """The share of eps that a solve aims at; the rest is left for rounding. Newton's last digits are
@@ -68,6 +73,9 @@ class Fitted(NamedTuple):
     result: Result
     support: Callable[[], Floats]
     """Gives the coordinates of the support, which a stream could not cheaply read again."""
+    sample: Callable[[], Floats]
+    """Gives those of a few thousand finite points, at no cost in passes."""
+    exact_below: float
 
 
 def direct_limit(options: Options, dimension: int, *, on_device: bool = False) -> int:
@@ -86,14 +94,17 @@ def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:
     if (points := _for_direct_fit(cloud, options)) is not None:
         assert isinstance(cloud, ArrayCloud)
         reporter()
-        direct = DirectFits(points, None, options, lambda steps: reporter(iterations=steps))
+        direct = DirectFits(
+            points, cloud.exact_below, None, options, lambda steps: reporter(iterations=steps)
+        )
         result = direct.result(0, columns)
         if result and not (result.n_skipped and options.nan_policy == "raise"):
             stats, rows = result.stats, result.support
             if options.progress:
                 counts = {"rounds": stats.rounds, "iterations": stats.iterations}
                 reporter(rows_read=stats.evaluations, last=True, **counts)
-            return Fitted(result, lambda: cloud.gather(rows).coordinates)
+            sample = partial(_sample_of, cloud)
+            return Fitted(result, lambda: cloud.gather(rows).coordinates, sample, cloud.exact_below)
 
     run, is_papers = Run(cloud, options, reporter), options.strategy != "auto"
     with closing(run), steady_arithmetic(cloud.dimension, heavy=is_papers):
@@ -101,7 +112,13 @@ def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:
         stopped = found.proof.gap > options.eps and run.budget.exhausted
         if stopped and not is_papers and isinstance(cloud, ArrayCloud):
             found = against_equal_weights(run, found)
-    return Fitted(run.result(found, columns), lambda: found.support.coordinates)
+    result, seen = run.result(found, columns), run.seen.coordinates
+    return Fitted(result, lambda: found.support.coordinates, lambda: seen, cloud.exact_below)
+
+
+def _sample_of(cloud: ArrayCloud) -> Floats:
+    points = cloud.gather(sample_rows(cloud.size, sample_size(cloud.dimension))).coordinates
+    return points[np.isfinite(points).all(axis=1)]
 
 
 def _for_direct_fit(cloud: Cloud, options: Options) -> Reals | Remote | None:
@@ -125,13 +142,17 @@ def _solve(run: Run) -> Conclusion:
     if options.strategy != "auto":
         run_paper_strategy(run, staged, outer if second_order else inner, _SLOW_SHARE * eps)
         staged.settle((1 + _SLOW_SHARE) / 2 * eps)
-    elif not staged.take_sample() and options.rule == "auto" and staged.pool.is_crowded():
+    elif (cold := not staged.take_sample() and options.rule == "auto") and staged.pool.is_crowded():
         staged.spread_out()
         staged.read_all(_CROWDED_SHARE * eps, on_all_rows)
         staged.settle(_CROWDED_SHARE * eps)
     else:
         loose = float(np.expm1(_LOOSE_ETA * (run.cloud.dimension + 1) / 2))
-        staged.read_all(max(loose, eps), counted)
+        rows, dimension = run.cloud.expected_size or np.inf, run.cloud.dimension
+        soft = cold and dimension >= _SOFT_FROM and rows >= _SOFT_ROWS * dimension**2
+        staged.read_all(max(loose, eps), soften if soft else counted)
+        if soft:
+            staged.pool.restart()
         staged.settle(share * eps)
     best = _conclude(run, staged, reduce=second_order)
 

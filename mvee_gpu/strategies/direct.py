@@ -19,7 +19,6 @@ from mvee_gpu.geometry.certificate import Certificate
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.inputs.column_names import Names
-from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result, Stats, Status
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.frozen import record
@@ -38,14 +37,14 @@ class DirectFits:
     def __init__(
         self,
         points: Reals | Remote,
+        exact_below: float,
         groups: Blocks | None,
         options: Options,
         report: Callable[[int], object],
     ) -> None:
         seconds = np.inf if options.max_seconds is None else options.max_seconds
-        exact = exact_below(points.dtype) if isinstance(points, np.ndarray) else points.exact_below
         limit, centered = float(options.iteration_limit), bool(options.centered)
-        request = options.eps, centered, exact, limit, seconds, free_threads(), report
+        request = options.eps, centered, exact_below, limit, seconds, free_threads(), report
         if isinstance(points, np.ndarray):
             (size, self._dimension), self._names = points.shape, ("numpy", compiled.active())
             found = kernels.fit(points, groups or (), *request)

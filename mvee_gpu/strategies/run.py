@@ -35,6 +35,7 @@ class Run:
         )
         self.rows_read = self.evaluations = self.skipped = 0
         self.gaps: list[float] = []  # after each round
+        self.seen = Points.none(cloud.dimension)  # the latest sample
         self._missing: dict[int, int] = {}  # by block, for every block scanned
         self._answers = compiled.answers.get()
 
@@ -60,7 +61,8 @@ class Run:
         also = np.empty(0, dtype=np.int64) if start is None else start.support
         points = self.cloud.sample(count, also, self.tick)
         finite = np.isfinite(points.coordinates)
-        return points if finite.all() else points[np.asarray(finite.all(axis=1))]
+        self.seen = points if finite.all() else points[np.asarray(finite.all(axis=1))]
+        return self.seen
 
     def scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
         before = self.rows_read

@@ -46,7 +46,7 @@ def test_a_printed_gap_is_rounded_up():
 
 @pytest.mark.parametrize("streamed", [False, True])
 def test_every_output(command, scan, monkeypatch, streamed):
-    monkeypatch.setattr(fit_command, "LOAD_BELOW_BYTES", 0 if streamed else 1 << 30)
+    monkeypatch.setattr("mvee_gpu.io.file_set.LOAD_BELOW_BYTES", -1 if streamed else 1 << 30)
     Path("first.csv").write_text("x,y,z\n1,,3\n")
     files = "--output", "f.json", "--support", "s.csv", "--mesh", "m.ply", "--plot", "p.png"
     code, out, _ = command("fit", "first.csv", scan, "--json", *files)

@@ -203,3 +203,25 @@ def test_every_bound_is_above_the_exact_scores(
     )
     points = frame.center + clouds.on_sphere(random, n, d) @ frame.basis.T
     check_scan(points.astype(dtype), frame, keep)
+
+
+@pytest.mark.parametrize("layout", ["C", "F", "wider"])
+@pytest.mark.parametrize("d", [1, 2, 3, 4, 7, 25])
+@pytest.mark.parametrize(
+    ("scale", "offset"), [(1, 0), (100, 5e6), (3, 5e6), (1e-11, 0), (1e-41, 0), (1e28, 1e29)]
+)
+def test_the_float32_screen_loses_no_point(kernels, random, scale, offset, d, layout):
+    shell = clouds.on_sphere(random, 4000, d) * (1 - 0.01 * random.random((4000, 1)))
+    shell[100:] *= np.where(random.random((3900, 1)) < 0.9, 0.5, 1)  # or the screen would give up
+    tilted = shell * np.geomspace(1, 0.3, d) @ clouds.rotation(random, d)
+    points = (scale * tilted + offset).astype(np.float32, order=layout.replace("wider", "C"))
+    points = np.hstack([points, points])[:, :d] if layout == "wider" else points
+    frame = Frame.spanning(points.astype(float), centered=False)
+    scores = frame.scores(points.astype(float))
+    points[2000, -1], scores[2000] = np.nan, -1
+    for floor in np.sort(scores)[[-1, -40, -300]] * (1 - 1e-7):
+        cloud = HostCloud(points, reserving=False)
+        with np.errstate(all="ignore"):
+            found = cloud.scan(frame, np.arange(cloud.block_count), 4000, lambda rows: None, floor)
+        assert set(found.candidates.ids) >= set(np.flatnonzero(scores > floor * (1 + 1e-9)))
+        assert found.first_missing == 2000

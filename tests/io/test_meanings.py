@@ -14,7 +14,6 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mvee_gpu import mvee, read_points
-from mvee_gpu.cli import fit_command
 from mvee_gpu.io.formats import e57
 from tests.io import writers
 from tests.io.test_formats import POINTS, written
@@ -40,7 +39,7 @@ def test_public_scans(samples):
     ("name", "version"), [("a.las", "1.2"), ("a.laz", "1.2"), ("a.laz", "1.4")]
 )
 def test_withheld_points_are_skipped_and_counted(command, monkeypatch, name, version, streamed):
-    monkeypatch.setattr(fit_command, "LOAD_BELOW_BYTES", 0 if streamed else 1 << 30)
+    monkeypatch.setattr("mvee_gpu.io.file_set.LOAD_BELOW_BYTES", -1 if streamed else 1 << 30)
     points = np.vstack([POINTS[:3] * 20, POINTS])
     writers.las(name, points, version, withheld=np.arange(603) < 3)
     assert_array_equal(read_points(name), POINTS)

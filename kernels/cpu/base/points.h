@@ -104,6 +104,8 @@ struct Points {
     [[nodiscard]] const char* address(Index row) const { return data + id(row) * row_stride; }
     [[nodiscard]] bool is_float64() const { return convert == dtypes::convert<double>; }
 
+    [[nodiscard]] bool is_float32() const { return convert == dtypes::convert<float>; }
+
     void read(Index row, double* to) const { convert(address(row), column_stride, dimension, to); }
 
     [[nodiscard]] Points slice(Index start, Index stop) const {

@@ -91,15 +91,25 @@ MVEE_INLINE void add_squares(Strip<Real>& sums, const Strip<Real>& values) {
     unrolled<strip_vectors>([&](Index v) { sums[v] += values[v] * values[v]; });
 }
 
+// Tells whether a comparison was true in every lane.
+template <class Mask>
+MVEE_INLINE bool all_set(const Mask& mask) {
+#if defined(__AVX__) && MVEE_VECTOR_BYTES == 32
+    return __builtin_ia32_movmskps256(load<Vector<float>>(&mask)) == 0xFF;
+#else
+    const auto words = load<std::array<std::uint64_t, vector_bytes / 8>>(&mask);
+    std::uint64_t all = ~std::uint64_t{0};
+    unrolled<vector_bytes / 8>([&](Index word) { all &= words[word]; });
+    return ~all == 0;
+#endif
+}
+
 // Returns a bit for each value that is above `level` or is NaN.
 template <class Real>
 MVEE_INLINE std::uint64_t exceeding(const Strip<Real>& strip, Real level) {
     const auto below =
         (strip[0] <= level) & (strip[1] <= level) & (strip[2] <= level) & (strip[3] <= level);
-    const auto words = load<std::array<std::uint64_t, vector_bytes / 8>>(&below);
-    std::uint64_t all = ~std::uint64_t{0};
-    unrolled<vector_bytes / 8>([&](Index word) { all &= words[word]; });
-    if (__builtin_expect(~all == 0, 1)) {
+    if (__builtin_expect(all_set(below), 1)) {
         return 0;
     }
     // Each lane gathers its own bits of the four vectors, and is then shifted into place.

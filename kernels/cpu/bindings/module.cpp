@@ -57,7 +57,8 @@ nb::tuple bind_scan(nb::handle array, const Ids& listed, const Ids& starts, cons
     std::optional<Screen> screen;
     if (!screening.empty()) {
         screen = {to_frame(center, screening[0], rank, buffer.points()), to_array(screening[1]),
-                  nb::cast<double>(screening[2]), nb::cast<double>(screening[3])};
+                  nb::cast<double>(screening[2]), nb::cast<double>(screening[3]),
+                  nb::cast<bool>(screening[4])};
         require(!frame.is_flat() && length(screen->scales) == frame.dimension());
     }
     require(keep >= 0 && threads > 0);

@@ -34,7 +34,7 @@ public:
           tiles_(arrange(frame, scales)) {}
 
     MVEE_INLINE Strip<Real> along(const Points& points, Index first) {
-        return sum_squares(tiles_(points, first));
+        return sum_squares(tiles_(points, first), [](Index /*row*/) {});
     }
 
     // Calls use(strip) for each row of T in turn.
@@ -53,8 +53,23 @@ public:
                 across[v] = (square > across[v] ? square : across[v]) + values[v] * Real{0};
             });
         });
-        return {sum_squares(tile), across};
+        return {sum_squares(tile, [](Index /*row*/) {}), across};
     }
+
+    // The caller may fill the strips itself, with column j in strip slot(j). It calls meanwhile(i)
+    // after row i of T.
+    template <class Meanwhile>
+    MVEE_INLINE Strip<Real> sum_squares(const Real* tile, const Meanwhile& meanwhile) const {
+        auto sums = zero_strip<Real>();
+        Index row = 0;
+        apply(tile, 0, rank_, [&](const Strip<Real>& values) {
+            add_squares<Real>(sums, values);
+            meanwhile(row++);
+        });
+        return sums;
+    }
+
+    [[nodiscard]] Index slot(Index j) const { return tiles_.slot(j); }
 
 private:
     // Orders the columns by their first use, so that a triangular map skips its zeros.
@@ -86,12 +101,6 @@ private:
                                                    tile_width<Real>, depths_[row + height - 1]);
             unrolled<height()>([&](Index i) { use(values[i]); });
         });
-    }
-
-    MVEE_INLINE Strip<Real> sum_squares(const Real* tile) const {
-        auto sums = zero_strip<Real>();
-        apply(tile, 0, rank_, [&](const Strip<Real>& values) { add_squares<Real>(sums, values); });
-        return sums;
     }
 
     Index rank_;

@@ -9,7 +9,7 @@
 
 #include "base/budget.h"
 #include "base/team.h"
-#include "scan/mapper.h"
+#include "scan/float_screen.h"
 
 namespace mvee {
 
@@ -82,8 +82,11 @@ struct Screen {
     Array<double> scales;
     double shrink;
     double slack;
+    bool suits_float32;
 
-    [[nodiscard]] float threshold(double level) const {
+    // `shift` bounds the distance from the centre to the point that the screen measures from.
+    [[nodiscard]] float threshold(double level, double shift) const {
+        level = std::pow(std::max(std::sqrt(std::max(level, 0.0)) - shift, 0.0), 2);
         return static_cast<float>(std::min(level * shrink - slack, 1 / slack));
     }
 };
@@ -92,15 +95,15 @@ struct Screen {
 class Scanner {
 public:
     Scanner(const Frame& frame, const Screen* screen, Leaders& leaders)
-        : screen_(screen), leaders_(leaders), exact_(frame), point_(frame.dimension()) {
-        if (screen != nullptr) {
-            rough_.emplace(screen->frame, screen->scales.data());
-        }
-    }
+        : frame_(frame),
+          screen_(screen),
+          leaders_(leaders),
+          exact_(frame),
+          point_(frame.dimension()) {}
 
     Summary operator()(const Points& points) {
         summary_ = {};
-        const Index screened = rough_ ? read_screened(*rough_, points) : 0;
+        const Index screened = screen_ != nullptr ? read_roughly(points) : 0;
         read_exactly(points.slice(screened, points.count));
         leaders_.take(offers_);
         return summary_;
@@ -108,18 +111,47 @@ public:
 
 private:
     static constexpr Index batch = 128;
+    // In fewer dimensions float64 keeps up with memory, so a conversion to float32 gains nothing.
+    static constexpr Index screen_from = 4;
+    // With a larger shift of the centre, too many points would pass the float32 screen.
+    static constexpr double max_shift = 0.02;
 
     // A row that scores no more than this changes nothing.
     [[nodiscard]] double level() const { return std::min(leaders_.cut(), summary_.peak.score); }
 
-    // Returns how many rows it dealt with. It gives up once most of them pass.
-    MVEE_KERNEL Index read_screened(Mapper<float>& rough, const Points points) {
+    // Returns how many rows a screen dealt with.
+    Index read_roughly(const Points& points) {
+        const double shift = screen_->suits_float32 ? float_shift(frame_) : infinity;
+        if (!(shift < max_shift) || !has_plain_floats(points)) {
+            if (frame_.dimension() < screen_from) {
+                return 0;
+            }
+            const double* scales = screen_->scales.data();
+            return read_screened(rough_ ? *rough_ : rough_.emplace(screen_->frame, scales), points,
+                                 0);
+        }
+        const Points rows = points.slice(0, points.count - 1);
+        switch (frame_.dimension()) {
+            case 1:
+                return read_screened(SmallFloatScreen<1>(frame_), rows, shift);
+            case 2:
+                return read_screened(SmallFloatScreen<2>(frame_), rows, shift);
+            case 3:
+                return read_screened(SmallFloatScreen<3>(frame_), rows, shift);
+            default:
+                return read_screened(floats_ ? *floats_ : floats_.emplace(frame_), rows, shift);
+        }
+    }
+
+    // It gives up once most of the rows pass.
+    template <class Rough>
+    MVEE_KERNEL Index read_screened(Rough&& rough, const Points points, double shift) {
         constexpr Index width = tile_width<float>;
         std::array<std::int64_t, width + tile_width<double>> queue{};
         Index queued = 0;
         Index passed = 0;
         Index first = 0;
-        float threshold = screen_->threshold(level());
+        float threshold = screen_->threshold(level(), shift);
         for (; first + width <= points.count && 3 * passed < first + 2 * batch * 8;
              first += width) {
             const std::uint64_t mask = exceeding(rough.along(points, first), threshold);
@@ -129,7 +161,7 @@ private:
                 read_exactly(points.with_ids(&queue[left], queued - left));
                 passed += queued - left;
                 queued = left;
-                threshold = screen_->threshold(level());
+                threshold = screen_->threshold(level(), shift);
             }
         }
         read_exactly(points.with_ids(queue.data(), queued));
@@ -177,10 +209,12 @@ private:
         }
     }
 
+    const Frame& frame_;
     const Screen* screen_;
     Leaders& leaders_;
     AnyMapper exact_;
     std::optional<Mapper<float>> rough_;
+    std::optional<FloatScreen> floats_;
     Array<double> point_;
     Array<Scored> offers_;
     Summary summary_;

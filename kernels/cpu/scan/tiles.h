@@ -159,6 +159,8 @@ public:
         }
     }
 
+    [[nodiscard]] Index slot(Index j) const { return columns_[j].slot; }
+
     // Returns the strips of the tile that starts at row `first`, until next called.
     MVEE_INLINE const Real* operator()(const Points& points, Index first) {
         const View view = viewer_(points, first);

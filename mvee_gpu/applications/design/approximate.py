@@ -12,12 +12,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from mvee_gpu.applications.design.rounded_models import dependent_but_for_rounding
-from mvee_gpu.fit import fit_points, warn_unless_converged
+from mvee_gpu.backends.cuda.workspace import returns_device_memory
+from mvee_gpu.fit import fit_input, warn_unless_converged
 from mvee_gpu.geometry.certificate import log_gap
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, precise_share
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result
@@ -105,7 +106,7 @@ def d_optimal_design(candidates: Any, **options: Unpack[CentredOptions]) -> Desi
     ----------
     candidates : (n, p) array_like
         The model matrix: one row for each possible run, one column for each parameter. Include a
-        column of ones if the model has an intercept.
+        column of ones if the model has an intercept. It may be anything that `mvee` takes.
     **options
         The options of `mvee` that apply: `eps`, `backend`, `device`, `nan_policy`, `strategy`,
         `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`, `progress`.
@@ -135,12 +136,9 @@ def d_optimal_design(candidates: Any, **options: Unpack[CentredOptions]) -> Desi
     array([0, 2, 4])
     """
     settings = Options.checked("d_optimal_design", options, centered=True)
-    admitted = admit_on_host(candidates, "d_optimal_design", "candidates")
-    model, result = admitted.values, approximate_optimum(admitted, settings)
+    result, rows, exact = approximate_optimum(admit(candidates, "candidates"), settings)
     warn_unless_converged(result)
-    with steady_arithmetic(parameters := model.shape[1]):
-        rows = np.asarray(model[result.support], np.float64)
-        exact = np.abs(rows).max() <= exact_below(model.dtype)
+    with steady_arithmetic(parameters := rows.shape[1]):
         weights, gap = _merged(result, rows) if exact else (result.weights, result.gap)
         return Design(
             support=read_only(result.support[weights > 0]),
@@ -150,12 +148,18 @@ def d_optimal_design(candidates: Any, **options: Unpack[CentredOptions]) -> Desi
         )
 
 
-def approximate_optimum(candidates: Array, options: Options) -> Result:
-    """Fit the candidates. Refuse a singular model, and warn of one that only rounding saves."""
-    result, parameters = fit_points(candidates, options), candidates.values.shape[1]
+@returns_device_memory
+def approximate_optimum(candidates: Input, options: Options) -> tuple[Result, Floats, bool]:
+    """Return the fit of the candidates, its support's rows, and whether float64 holds those.
+
+    Refuse a singular model, and warn of one that only rounding saves.
+    """
+    fitted = fit_input(candidates, options)
+    result, rows, titles = fitted.result, fitted.support(), fitted.result.ellipsoid.columns
+    parameters = result.ellipsoid.dimension
 
     def named(columns: list[int]) -> list[str | int]:
-        return [candidates.columns[each] if candidates.columns else each for each in columns]
+        return [titles[each] if titles else each for each in columns]
 
     if (rank := result.ellipsoid.rank) < parameters:
         dependent = named(sorted(result.ellipsoid._frame.hull.dependent.tolist()))
@@ -165,14 +169,19 @@ def approximate_optimum(candidates: Array, options: Options) -> Result:
             "candidates"
         )
     with steady_arithmetic(parameters):
-        columns = dependent_but_for_rounding(candidates.values)
+        # The support holds the extreme rows in every direction, so it can stand in for the rest.
+        if isinstance(candidates, Array) and candidates.device is None:
+            model = candidates.values
+        else:
+            model = np.vstack([rows, fitted.sample()])
+        columns = dependent_but_for_rounding(model)
     if columns:
         warn(
             f"the model is singular but for the rounding of its entries: the columns "
             f"{named(columns)} are dependent, so the design chases rounding errors. Drop one of "
             "them, such as the intercept of a mixture model"
         )
-    return result
+    return result, rows, bool(np.abs(rows).max() <= fitted.exact_below)
 
 
 def information_of(rows: Reals, weights: Floats) -> Floats:

@@ -97,7 +97,7 @@ def exact_design(
         raise ValueError(f"{runs:,} runs are too many for {size:,} candidates; {way}")
     if not (finite := np.isfinite(admitted.values).all(axis=1)).all():
         raise ValueError(f"row {finite.argmin()} of candidates holds NaN or infinity; remove it")
-    result = approximate_optimum(admitted, Options(centered=True))
+    result = approximate_optimum(admitted, Options(centered=True))[0]
     model, weights = np.asarray(admitted.values, dtype=np.float64), np.zeros(size)
     weights[result.support], frame = result.weights, result.ellipsoid._frame
     with steady_arithmetic(parameters, heavy=True):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvee_gpu.applications.trimmed.fit import TrimmedResult, count_for, fit_kept
-from mvee_gpu.applications.trimmed.inliers import choose_inliers
+from mvee_gpu.applications.trimmed.fit import TrimmedResult, fit_kept
+from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for
 from mvee_gpu.applications.trimmed.search import at_ranks, chi_square
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.fit import warn_unless_converged
@@ -46,7 +46,7 @@ def robust_envelope(
     points, (size, dimension) = array.values, array.values.shape
     rows, coverage = np.arange(size), round(1 - contamination, 15)
     if not contamination:
-        warn_unless_converged(fit := fit_kept(array, rows, rows, 1.0, options))
+        warn_unless_converged(fit := fit_kept(array, rows, rows, size, 1.0, options))
         (middle,) = at_ranks(_squares(fit.ellipsoid._frame, points), (size + 1) // 2)
         reach = chi_square(0.5, fit.ellipsoid.rank) / (middle if middle > 1e-12 else 1)
         return Envelope(fit, fit.ellipsoid, reach)
@@ -60,7 +60,8 @@ def robust_envelope(
     reach = max(min((last + following) / 2, 1.1 * last), last * (1 + 16 * frame.noise))
     reach = reach or min(following / 2, 1.0) or 1e-12
     boundary = Ellipsoid._of(frame, array.columns).scaled(math.sqrt(reach))
-    fit = fit_kept(array, rows, rows[boundary.contains(points)], coverage, options)
+    within = rows[boundary.contains(points)]
+    fit = fit_kept(array, rows, within, size, coverage, options)
     warn_unless_converged(fit)
     return Envelope(fit, boundary, reach)
 

@@ -10,12 +10,12 @@ import numpy as np
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.applications.trimmed.fit import TrimmedResult, trim
 from mvee_gpu.backends.host.scan import Blocks
-from mvee_gpu.fit import fit_points
+from mvee_gpu.fit import fit_points, prepared
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.door import admit, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import sort_by_label
-from mvee_gpu.inputs.real_arrays import finite_rows
+from mvee_gpu.inputs.real_arrays import exact_below, finite_rows
 from mvee_gpu.result import ConvergenceWarning, Result
 from mvee_gpu.runtime.aliases import Ints, Seed
 from mvee_gpu.runtime.notices import warn
@@ -81,7 +81,8 @@ def mvee_groups(
     """
     settings = Options.checked("mvee_groups", options)
     coverage = None if coverage is None else checks.share(coverage, "coverage")
-    admitted = admit_on_host(points, "mvee_groups")
+    source, settings = prepared(admit(points), settings)
+    admitted = on_host(source, "mvee_groups")
     array = admitted.values
     names, order, sizes = sort_by_label(labels, len(array))
     members = np.empty(len(array), np.min_scalar_type(len(names)))
@@ -132,7 +133,7 @@ def fit_groups(
     for first in range(0, len(small), _BATCH):
         batch = small[first : first + _BATCH]
         blocks = Blocks(order, len(points) + starts[batch], len(points) + stops[batch])
-        fits = DirectFits(points, blocks, options, lambda _: reporter())
+        fits = DirectFits(points, exact_below(points.dtype), blocks, options, lambda _: reporter())
         for which, group in enumerate(batch.tolist()):
             results[group] = _counted(fits.result(which, array.columns), options, reporter)
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from mvee_gpu.applications.shapes.solids import Balls, Ellipsoids, SolidCloud, Solids
 from mvee_gpu.ellipsoid import Ellipsoid
-from mvee_gpu.fit import warn_unless_converged
+from mvee_gpu.fit import prepared, warn_unless_converged
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import precise_map, precise_share
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.data_frames import column_of
-from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.door import admit, on_host
 from mvee_gpu.inputs.real_arrays import exact_below, real_array
 from mvee_gpu.io import stored
 from mvee_gpu.result import Result
@@ -110,7 +110,8 @@ def mvee_balls(centers: Any, radii: Any, **options: Unpack[FitOptions]) -> Shape
     array([4.5, 1.5])
     """
     settings = _checked("mvee_balls", options)
-    admitted = admit_on_host(centers, "mvee_balls", "centers")
+    source, settings = prepared(admit(centers, "centers"), settings)
+    admitted = on_host(source, "mvee_balls", "centers")
     points, (values, missing) = admitted.values, column_of(foreign.to_host(radii))
     sizes = np.asarray(real_array(values, "radii"), dtype=np.float64)
     if sizes.shape not in ((), (len(points),)):
@@ -187,7 +188,7 @@ def _checked(function: str, options: Mapping[str, Any]) -> Options:
 
 
 def _fit(solids: Solids, columns: Names | None, options: Options) -> ShapesResult:
-    result, contacts = fit_cloud(SolidCloud(solids), options, columns)
+    result, contacts, *_ = fit_cloud(SolidCloud(solids), options, columns)
     warn_unless_converged(result)
     shapes, owners = np.unique(result.support, return_inverse=True)
     weights = np.asarray(np.bincount(owners, result.weights), dtype=np.float64)

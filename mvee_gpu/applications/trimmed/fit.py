@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
-import math
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
 
-from mvee_gpu.applications.trimmed.inliers import choose_inliers
-from mvee_gpu.fit import fit_points, warn_unless_converged
+from mvee_gpu.applications.trimmed.bands import SAMPLE_ROWS, Sieve
+from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for
+from mvee_gpu.applications.trimmed.kept import fit_chosen
+from mvee_gpu.applications.trimmed.large import LargeTrim
+from mvee_gpu.backends.blocks import sample_rows
+from mvee_gpu.backends.placement import Placement
+from mvee_gpu.backends.survey import Survey
+from mvee_gpu.fit import fit_with_support, prepared, warn_unless_converged
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.door import admit_on_host
+from mvee_gpu.inputs.door import Input, admit, on_host
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.real_arrays import finite_rows
+from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows, missing_value
 from mvee_gpu.io import stored
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Ints, Seed, read_only
+from mvee_gpu.runtime.aliases import Floats, Ints, Seed, read_only
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import FitOptions, Options
+from mvee_gpu.strategies.progress import Reporter
 
-_TIGHT = 1e-9
+WHOLE_ROWS = 1 << 20
+"""Up to this many rows are searched whole, in host memory, which gives the least volumes."""
+
+_UNKNOWN_VALUES = 1 << 22
+"""The first pass over a stream of unknown length keeps all of it, up to this many values."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -82,7 +93,8 @@ def mvee_trimmed(
     Parameters
     ----------
     points : (n, d) array_like
-        The points that are kept are copied.
+        Anything that `mvee` takes. Up to about a million rows are searched whole, in host memory.
+        A larger cloud is read where it lies, usually three times, so it cannot be an iterator.
     coverage : float
         The share of the finite rows to hold, above 0 and at most 1.
     seed : int, numpy.random.Generator or None
@@ -110,18 +122,86 @@ def mvee_trimmed(
     """
     settings = Options.checked("mvee_trimmed", options)
     coverage = checks.share(coverage, "coverage")
-    admitted = admit_on_host(points, "mvee_trimmed")
-    array = admitted.values
-    finite = finite_rows(array, settings.nan_policy)
+    result = trim_input(admit(points), coverage, settings, seed)[0]
+    warn_unless_converged(result)
+    return result
+
+
+def trim_input(
+    points: Input, coverage: float, options: Options, seed: Seed
+) -> tuple[TrimmedResult, Floats]:
+    """Return the result, and the coordinates of its support."""
+    points, options = prepared(points, options)
+    if coverage == 1:
+        fit, support = fit_with_support(points, options)
+        return TrimmedResult(**vars(fit), outliers=np.empty(0, np.int64), coverage=1.0), support
+    if isinstance(points, Array) and len(points.values) <= WHOLE_ROWS:
+        return _trim_whole(on_host(points, "mvee_trimmed"), coverage, options, seed)
+
+    survey = Survey(points, Placement(options.backend, options.device))
+    report = Reporter(options.progress, survey.size)
+    drawn = seed if isinstance(seed, int) else int(np.random.default_rng(seed).integers(1 << 62))
+    sample = survey.read(_sampler(survey, drawn), report)
+    size = survey.size or 0
+    if sample.rate < 1 and (size <= WHOLE_ROWS or sample.rate * size < SAMPLE_ROWS / 2):
+        sample = survey.read(_sampler(survey, drawn), report)  # now that the length is known
+    if sample.rate < 1 and len(sample.points) < SAMPLE_ROWS / 2:  # most rows are missing
+        rate = min(sample.rate * SAMPLE_ROWS / (len(sample.points) + 1), 1.0)
+        sample = survey.read(Sieve(WHOLE_ROWS, drawn, rate=rate), report)
+    if not len(sample.points):
+        raise NoFiniteRowsError if options.nan_policy == "omit" else missing_value(0)
+
+    if sample.rate == 1:
+        rows, held = survey.rows_of(sample.points.ids), sample.points.coordinates
+        if len(rows) < size and options.nan_policy == "raise":
+            raise missing_value(int(np.argmax(np.append(rows, -1) != np.arange(len(rows) + 1))))
+        quiet = replace(options, progress=None)
+        result = trim(
+            Array(held, columns=survey.columns, exact_below=survey.exact_below),
+            rows,
+            coverage,
+            quiet,
+            seed,
+        )
+        support, skipped = held[rows.searchsorted(result.support)], size - len(rows)
+    else:
+        few = sample.points[sample_rows(len(sample.points), SAMPLE_ROWS)]
+        del sample
+        with steady_arithmetic(few.coordinates.shape[1]):
+            fit, support, outliers, skipped = LargeTrim(
+                survey, coverage, options, drawn, report
+            ).run(few)
+        result = TrimmedResult(**vars(fit), outliers=outliers, coverage=coverage)
+    report(last=True)
+    stats = replace(
+        result.stats,
+        **survey.reader,
+        passes=survey.rows_read / size,
+        seconds=time.perf_counter() - report.began,
+    )
+    kept = size - skipped - len(result.outliers)
+    return replace(result, stats=stats, n_points=kept, n_skipped=skipped), support
+
+
+def _sampler(survey: Survey, seed: int) -> Sieve:
+    """Take every row of a small cloud, and a sample of any other."""
+    if (size := survey.size) is not None:
+        return Sieve(WHOLE_ROWS, seed, rate=1.0 if size <= WHOLE_ROWS else SAMPLE_ROWS / size)
+    if (parts := len(survey.source.parts)) == 1:
+        return Sieve(WHOLE_ROWS, seed, most_values=_UNKNOWN_VALUES)
+    return Sieve(4 * SAMPLE_ROWS, seed, chunk_rows=max(4 * SAMPLE_ROWS // parts, 1000))
+
+
+def _trim_whole(
+    points: Array, coverage: float, options: Options, seed: Seed
+) -> tuple[TrimmedResult, Floats]:
+    array = points.values
+    finite = finite_rows(array, options.nan_policy)
     usable = array if finite is None else array[finite]
     rows = np.arange(len(array)) if finite is None else np.flatnonzero(finite)
-    result = trim(Array(usable, columns=admitted.columns), rows, coverage, settings, seed)
-    warn_unless_converged(result)
-    return replace(result, n_skipped=len(array) - len(rows))
-
-
-def count_for(coverage: float, size: int) -> int:
-    return max(math.ceil(coverage * size * (1 - 1e-14)), 1)  # h / n × n may be just above h
+    result = trim(Array(usable, columns=points.columns), rows, coverage, options, seed)
+    support = np.asarray(array[result.support], np.float64)
+    return replace(result, n_skipped=len(array) - len(rows)), support
 
 
 def trim(points: Array, rows: Ints, coverage: float, options: Options, seed: Seed) -> TrimmedResult:
@@ -129,21 +209,14 @@ def trim(points: Array, rows: Ints, coverage: float, options: Options, seed: See
     count, random = count_for(coverage, len(rows)), np.random.default_rng(seed)
     with steady_arithmetic(points.values.shape[1]):
         kept = choose_inliers(points.values, count, options.centered, random)
-    return fit_kept(points, rows, kept, coverage, options)
+    return fit_kept(points, rows, kept, count, coverage, options)
 
 
 def fit_kept(
-    points: Array, rows: Ints, kept: Ints, coverage: float, options: Options
+    points: Array, rows: Ints, kept: Ints, need: int, coverage: float, options: Options
 ) -> TrimmedResult:
-    usable = points.values
-    inliers = points if len(kept) == len(rows) else points._replace(values=usable.take(kept, 0))
-    result = fit_points(inliers, options)
-    outliers = rows[~result.ellipsoid.contains(usable)]
-    if len(rows) - len(outliers) > len(kept) and result.converged and result.gap > _TIGHT:
-        # The room that eps leaves has let in more points.
-        tight = fit_points(inliers, replace(options, eps=_TIGHT, start=result))
-        if tight.gap < result.gap:
-            result = replace(tight, eps=options.eps, status=result.status)
-            outliers = rows[~result.ellipsoid.contains(usable)]
-    result = replace(result, support=rows[kept[result.support]], n_points=len(rows) - len(outliers))
-    return TrimmedResult(**vars(result), outliers=outliers, coverage=coverage)
+    """Fit the positions `kept` among the points, which are the `rows` of the caller's input."""
+    copies = np.broadcast_to(1, len(rows))
+    result, inside = fit_chosen(points, copies, kept, need, options)
+    result = replace(result, support=rows[result.support], n_points=int(np.count_nonzero(inside)))
+    return TrimmedResult(**vars(result), outliers=rows[~inside], coverage=coverage)

@@ -15,7 +15,7 @@ import numpy as np
 from mvee_gpu.applications.trimmed import clumps
 from mvee_gpu.applications.trimmed.concentration import FARTHEST, TIE, Trials
 from mvee_gpu.applications.trimmed.search import FEW, TINY, Search, at_ranks
-from mvee_gpu.applications.trimmed.swaps import Choice, slack_for, swap_points
+from mvee_gpu.applications.trimmed.swaps import slack_for, swap_points
 from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import Frame
@@ -47,6 +47,10 @@ class _Found(NamedTuple):
     volume: float
     free: Ints | None = None
     """If the points kept are those of a flat, the columns that are coordinates in it."""
+
+
+def count_for(coverage: float, size: int) -> int:
+    return max(math.ceil(coverage * size * (1 - 1e-14)), 1)  # h / n × n may be just above h
 
 
 def choose_inliers(points: Reals, count: int, centered: bool, random: np.random.Generator) -> Ints:
@@ -82,7 +86,7 @@ def _best_settled(search: Search, starts: Trials, count: int, finalists: int) ->
         kept = _within(squares, count)
         if (key := kept.tobytes()) not in seen and best.free is None:
             seen.add(key)
-            found = _settled(search, kept, squares, count)
+            found = _settled(search.points, None, kept, squares, count, search.centered)
             best = found if found.volume < best.volume - 1e-6 else best
     return best
 
@@ -142,27 +146,50 @@ def _along_hull(frame: Frame, points: Reals) -> Bools:
     return np.asarray(residuals <= 1 + np.sqrt(frame.scores(np.asarray(points, dtype=np.float64))))
 
 
-def _settled(search: Search, kept: Bools, squares: Floats, count: int) -> _Found:
+def settled(points: Floats, copies: Ints, squares: Floats, count: int, centered: bool) -> Bools:
+    """Keep the nearest points, which stand for `count` rows in all, and improve that by swaps."""
+    order = np.argsort(squares, kind="stable")
+    kept = _within(squares, 1 + int(np.cumsum(copies[order]).searchsorted(count)))
+    frame = Frame.spanning(points[kept][:: 1 + len(points) // 1000], centered=centered)
+    frame = Frame.spanning(points[kept], centered=centered) if frame.hull.is_flat else frame
+    if not frame.rank:
+        return kept
+    if not frame.hull.is_flat:
+        return _settled(points, copies, kept, np.fmin(squares, FARTHEST), count, centered).kept
+    on = kept | ~frame.off_hull(points)
+    kept[on] = settled(
+        points[on][:, np.sort(frame.hull.free)], copies[on], squares[on], count, centered
+    )
+    return kept
+
+
+def _settled(
+    points: Reals, copies: Ints | None, kept: Bools, squares: Floats, count: int, centered: bool
+) -> _Found:
     """Swap among the points near the surface, and widen those until the rest stay on their side."""
-    points, (size, dimension) = search.points, search.points.shape
+    size, dimension = points.shape
+    rank = count if copies is None else int(np.count_nonzero(kept))
+    copies = np.broadcast_to(1, size) if copies is None else copies
     reach, working = min(size // 16, _MAX_REACH) + 10 * dimension**2, np.zeros(size, dtype=bool)
     working[sample_rows(size, size if size <= max(2 * reach, 300) else 10 * dimension)] = True
     effort, volume = _EFFORT_FEW if size <= FEW else _EFFORT, 1e300
     solves = max(min(effort // (dimension + 1) ** 2, _MOST_SOLVES), _LEAST_SOLVES)
     for _ in range(_MAX_ROUNDS):
         if not working.all():
-            low, high = at_ranks(squares, count - reach, count + reach // 2)
+            low, high = at_ranks(squares, rank - reach, rank + reach // 2)
             working |= (squares >= low) & ((squares <= high) | kept)
-        frame = search.spanning(points[working & kept])
+        frame = Frame.spanning(np.asarray(points[working & kept], np.float64), centered=centered)
         if frame.hull.is_flat:
             off = frame.off_hull(points)
-            if size - off.sum() >= count:
+            if copies.sum(where=~off) >= count:
                 return _Found(~off, -math.inf, frame.hull.free)
             working[np.flatnonzero(off & kept)[:reach]] = True
             continue
         rows = np.flatnonzero(working)
-        need = count - int(np.count_nonzero(kept & ~working))
-        choice, fitted = _swapped(search, frame, rows, kept[rows], need, solves)
+        need = count - int(copies.sum(where=kept & ~working))
+        choice, fitted = _swapped(
+            points[rows], copies[rows], frame, kept[rows], need, solves, centered
+        )
         if fitted is not None:
             squares = np.fmin(fitted.scores(points), FARTHEST)
             inside = ~working & (squares <= 1 + slack_for(dimension + 1))
@@ -179,18 +206,21 @@ def _settled(search: Search, kept: Bools, squares: Floats, count: int) -> _Found
 
 
 def _swapped(
-    search: Search, frame: Frame, rows: Ints, kept: Bools, need: int, solves: int
+    rows: Reals, copies: Ints, frame: Frame, kept: Bools, need: int, solves: int, centered: bool
 ) -> tuple[Bools, Frame | None]:
     """Return which of the rows to keep, and their ellipsoid, unless it is too thin for `frame`."""
-    points = np.asarray(search.points[rows], dtype=np.float64)
-    z = np.clip(np.nan_to_num(lift(frame, points, np.inf, centered=search.centered)), -1e40, 1e40)
+    points = np.asarray(rows, dtype=np.float64)
+    z = np.clip(np.nan_to_num(lift(frame, points, np.inf, centered=centered)), -1e40, 1e40)
     firsts = owners = np.arange(len(z))
-    if len(np.unique(z[:, -1 - (not search.centered)])) < len(z):  # copies come and go together
+    if len(np.unique(z[:, -1 - (not centered)])) < len(z):  # copies come and go together
         _, firsts, owners = np.unique(points, return_index=True, return_inverse=True, axis=0)
         owners, firsts = np.argsort(np.argsort(firsts))[owners], np.sort(firsts)
     z, chosen = z[firsts], np.bincount(owners, kept) > 0
-    choice: Choice = swap_points(z, np.bincount(owners), chosen, need, solves)
+    try:
+        choice = swap_points(z, np.bincount(owners, copies).astype(np.int64), chosen, need, solves)
+    except np.linalg.LinAlgError:  # a move left too few distinct points
+        return kept, None
     if not (support := choice.weights > 0).any():
         return choice.kept[owners], None
-    mean, moment = moments(z[support, : frame.rank], choice.weights[support], search.centered)
+    mean, moment = moments(z[support, : frame.rank], choice.weights[support], centered)
     return choice.kept[owners], frame.reshaped(mean, frame.rank * moment)

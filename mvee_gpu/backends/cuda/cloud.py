@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.blocks import ArrayCloud, growing_stages
+from mvee_gpu.backends.cuda.compact import Between
 from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.query import measure_stored
 from mvee_gpu.backends.cuda.scan import Findings, Lens, Scanner, lens_of, purpose_of
 from mvee_gpu.backends.cuda.sources import SUMMARY
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.merge import merge
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Sifted, Tick
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Floats, Ints
 
@@ -43,6 +45,19 @@ class CudaCloud(ArrayCloud):
 
     def gather(self, rows: Ints) -> Points:
         return Points(rows, self.coordinates(rows))
+
+    def sift(self, frame: Frame, low: float, high: float, *, listing: bool) -> Sifted:
+        gpu, most = self._store.gpu, float(np.finfo(np.float64).max)
+        self.backend = self.kernels = "cuda"
+
+        def work() -> Sifted:
+            distances = measure_stored(self._store, frame, as_mask=False)
+            under = float(np.nextafter(low, -np.inf))
+            limits = (under, min(high, most)), (1 if listing else most, most), (most, np.inf)
+            rows = (Between(gpu, distances, *each).copy()[0].get() for each in limits)  # waits
+            return Sifted(Between(gpu, distances, -np.inf, min(under, most)).count, *rows)
+
+        return self._store.with_room(work)
 
     def track(self) -> CudaTracker:
         self.backend = self.kernels = "cuda"

@@ -13,7 +13,7 @@ MAX_SELECTED = 1 << 21
 
 
 class Between:
-    """The values of a device array with low < value ≤ high."""
+    """The values of a device array with low < value ≤ high. NaN counts as infinity."""
 
     def __init__(self, gpu: Gpu, values: Any, low: float, high: float = np.inf) -> None:
         self._gpu, self._blocks = gpu, gpu.blocks_for(len(values))

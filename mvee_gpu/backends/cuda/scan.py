@@ -54,7 +54,7 @@ class Lens(NamedTuple):
         frame = Frame(center, matrix.reshape(dimension, dimension), Hull.whole(dimension))
         with np.errstate(all="ignore"):
             screen = screen_for(frame)
-        if screen is None or (dtype == np.float32 and not screen.suits_float32(frame)):
+        if screen is None or (dtype == np.float32 and not screen.suits_float32):
             return self
         packed = np.concatenate([center, order, screen.scales, screen.transform.ravel(), lower])
         return Lens(self.packed, self.rank, packed, screen.shrink, screen.slack)

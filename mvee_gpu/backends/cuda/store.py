@@ -123,6 +123,8 @@ class Store:
         """Return some rows on the host."""
         if self._on_host:
             return np.asarray(self._array[rows], np.float64)
+        if not len(rows):
+            return np.empty((0, self.dimension))
         if self._resident is None:
             return np.asarray(self._array[self.gpu.upload(rows)].get(), np.float64)  # waits
         table = self.gpu.cupy.empty((len(rows), self.dimension), np.float64)

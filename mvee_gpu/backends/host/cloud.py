@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.backends.blocks import MAX_BLOCKS, ArrayCloud, growing_stages
+from mvee_gpu.backends.host.query import measure
 from mvee_gpu.backends.host.scan import Blocks, sweep
 from mvee_gpu.backends.host.tiles import span_rows
 from mvee_gpu.backends.host.tracker import HostTracker
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick, cut_for
+from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Sifted, Tick, cut_for
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
@@ -31,6 +32,9 @@ _STAGES = {
 }
 """By highest dimension, the fewest values that repay the solve after a stage, and the shares at
 which stages end. In more dimensions the ellipsoid takes more of the cloud to settle."""
+
+_HUGE_VALUES, _HUGE_STAGES = 1 << 27, (0.02, 0.1, 0.4)
+"""Beside a scan of so many values, solves cost nothing, and a second look costs the most."""
 
 
 class HostCloud(ArrayCloud):
@@ -62,12 +66,26 @@ class HostCloud(ArrayCloud):
         )
         return Points(rows, np.asarray(chosen, dtype=np.float64))
 
+    def sift(self, frame: Frame, low: float, high: float, *, listing: bool) -> Sifted:
+        distances = measure(frame, self.points, as_mask=False)
+        rows = np.flatnonzero(~(distances < (min(low, 1) if listing else low)))
+        found = np.fmin(distances[rows], np.inf)
+        finite = found < np.inf
+        return Sifted(
+            self.size - int(np.count_nonzero(found >= low)),
+            rows[finite & (found >= low) & (found <= high)],
+            rows[finite & (found > 1) if listing else slice(0)],
+            rows[~finite],
+        )
+
     def track(self) -> HostTracker:
         return HostTracker(self.points)
 
     def stages(self) -> Iterator[Ints]:
         values, shares = next(each for limit, each in _STAGES.items() if self.dimension <= limit)
         rows = max(values // self.dimension, 1000 * self.dimension)
+        if self.size * self.dimension >= _HUGE_VALUES:
+            shares = _HUGE_STAGES
         return growing_stages(self.block_count, rows // self._block_rows, shares)
 
     def scan(
@@ -124,7 +142,10 @@ class HostCloud(ArrayCloud):
         if not self._reserving or self.dimension > 50:
             return 0
         rows = np.count_nonzero(blocks < self.block_count) * self._block_rows
-        if self.dimension <= 4:  # it repays only a first scan of all, in a mere sample's ellipsoid
+        if self.dimension <= 4:
+            if self.size * self.dimension >= _HUGE_VALUES:
+                return int(min(rows**0.5, _MAX_RESERVED - len(self._reserved)))
+            # Otherwise it repays only a first scan of all, in a mere sample's ellipsoid.
             first = rows >= self.size and not len(self._reserved)
             return min(8000, self.size // 100) if first and self.dimension > 1 else 0
         share = min(0.1, (self.dimension / 25) ** 2 * 40 / (rows + 1) ** 0.5)

@@ -14,9 +14,6 @@ from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.threads import free_threads, share_out
 
-_SCREEN_FROM = 4
-"""In fewer dimensions float64 keeps up with memory."""
-
 
 class Blocks(NamedTuple):
     """Runs of positions. Those below n are rows, and position n + i is row `listed[i]`."""
@@ -54,7 +51,7 @@ def _compiled_sweep(
         more, reported = rows - reported, rows
         tick(more)
 
-    screen = screen_for(frame) if points.shape[1] >= _SCREEN_FROM else None
+    screen = screen_for(frame) if points.shape[1] > 3 or points.itemsize == 4 else None
     place = frame.center, frame.stacked, frame.rank
     found = kernels.scan(points, *blocks, *place, screen or (), keep, floor, free_threads(), report)
     report(int((blocks.stops - blocks.starts).sum()))

@@ -1,4 +1,4 @@
-"""Running jobs on Dask. One job is one graph, and so one round trip to the scheduler."""
+"""Running tasks on Dask. One task is one graph, and so one round trip to the scheduler."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,7 +6,7 @@ from math import isnan
 from typing import Any
 
 from mvee_gpu.backends.protocol import Tick
-from mvee_gpu.backends.stream.jobs import Job, Report
+from mvee_gpu.backends.stream.jobs import Answer, Task
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.runtime.extras import require
@@ -41,7 +41,7 @@ class DaskWorkers:
         self._dask = require("dask", "dask", "fitting on Dask")
         self._inputs, self._scheduler = inputs, scheduler
 
-    def run(self, job: Job, numbers: list[int], tick: Tick) -> Report:
+    def run(self, job: Task[Answer], numbers: list[int], tick: Tick) -> Answer:
         delayed = self._dask.delayed
         whole = partial(delayed, traverse=False)  # or Dask would take the dataclasses apart
         shared, tasks = whole(job), []
@@ -52,16 +52,16 @@ class DaskWorkers:
         while len(tasks) > 1:
             groups = (tasks[start : start + _FAN_IN] for start in range(0, len(tasks), _FAN_IN))
             tasks = [delayed(_join_reports)(shared, *group) for group in groups]
-        report: Report = tasks[0].compute(scheduler=self._scheduler)
+        report: Answer = tasks[0].compute(scheduler=self._scheduler)
         tick(report.rows_read)
         return report
 
 
-def _scan_part(job: Job, number: int, item: Any) -> Report:
+def _scan_part(job: Task[Answer], number: int, item: Any) -> Answer:
     part = item if isinstance(item, Part) else Part(lambda: [item], f"chunk {number}")
     with steady_arithmetic(job.dimension, alone=True):
         return job.run(number, part, lambda rows: None)
 
 
-def _join_reports(job: Job, *reports: Report) -> Report:
+def _join_reports(job: Task[Answer], *reports: Answer) -> Answer:
     return job.join(reports)

@@ -1,8 +1,8 @@
 """The work on one part, as pure functions with small results that can run on any machine."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -86,11 +86,56 @@ class Job:
         )
 
 
+class Counted(Protocol):
+    @property
+    def rows_read(self) -> int: ...
+
+
+Answer = TypeVar("Answer", bound=Counted)
+
+
+class Task(Protocol[Answer]):
+    """Work that is done on each part, and whose answers can be joined. It can be pickled."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    def run(self, number: int, part: Part, tick: Tick) -> Answer: ...
+
+    def join(self, reports: Sequence[Answer]) -> Answer: ...
+
+
 class Workers(Protocol):
-    """Whatever runs a job on some of a source's parts, and joins the reports."""
+    """Whatever runs a task on some of a source's parts, and joins the answers in their order."""
 
     @property
     def remote(self) -> bool:
-        """Each job is a round trip to Dask, so jobs must be few and their reports small."""
+        """Each task is a round trip to Dask, so tasks must be few and their answers small."""
 
-    def run(self, job: Job, numbers: list[int], tick: Tick) -> Report: ...
+    def run(self, job: Task[Answer], numbers: list[int], tick: Tick) -> Answer: ...
+
+
+class Lengths:
+    """The rows and the fingerprint of each part that has been read, which must never change."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self._parts = parts
+        self._seen: dict[int, tuple[int, int]] = {}
+
+    @property
+    def total(self) -> int | None:
+        known = len(self._seen) == len(self._parts)
+        return sum(rows for rows, _ in self._seen.values()) if known else None
+
+    def note(self, found: Mapping[int, tuple[int, int]]) -> None:
+        for number, seen in found.items():
+            if (before := self._seen.setdefault(number, seen)) != seen:
+                length = f"its length went from {before[0]:,} to {seen[0]:,} rows"
+                how = "its values differ" if before[0] == seen[0] else length
+                raise chunks.changed(self._parts[number].name, how)
+
+    def rows_of(self, ids: Ints) -> Ints:
+        lengths = [self._seen.get(number, (0, 0))[0] for number in range(len(self._parts))]
+        rows: Ints = np.cumsum([0, *lengths])[parts_of(ids)]
+        rows += ids % (1 << ROW_BITS)
+        return rows

@@ -6,8 +6,7 @@ Where a glance at each part is cheap, the outermost parts are read first. In til
 those hold the support, so that the rest meet a final ellipsoid and are decoded only once.
 """
 
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,17 +15,14 @@ from mvee_gpu.backends.blocks import growing_stages, sample_rows, spread_order
 from mvee_gpu.backends.host.query import measure
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
-from mvee_gpu.backends.stream import chunks, reserve
-from mvee_gpu.backends.stream.jobs import ROW_BITS, Job, Report, Workers, parts_of
+from mvee_gpu.backends.stream import reserve
+from mvee_gpu.backends.stream.jobs import Job, Lengths, Report, Workers, parts_of
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.inputs.streams import Part, Source
+from mvee_gpu.inputs.streams import Source
 from mvee_gpu.runtime.aliases import Ints
-from mvee_gpu.runtime.threads import share_out
 
 _MAX_GLANCES, _MAX_WHOLE_SAMPLES = 256, 32
 _LEAST_STAGE = 4
-_WAVE = 32
-"""Reports are joined this many at a time, which bounds their memory."""
 
 
 class PartedCloud:
@@ -38,7 +34,7 @@ class PartedCloud:
         self.dimension, self.expected_size = source.dimension, source.rows
         self.size: int | None = None
         self.exact_below = np.inf
-        self._seen: dict[int, tuple[int, int]] = {}
+        self._lengths = Lengths(source.parts)
         self._kernels: set[str] = set()
         self._reserve = reserve.Reserve(self.dimension, parts_of)
         self._glimpses = Points.none(self.dimension)  # a few points of most parts
@@ -86,8 +82,7 @@ class PartedCloud:
         return parts_of(ids)
 
     def rows_of(self, ids: Ints) -> Ints:
-        lengths = [self._seen.get(number, (0, 0))[0] for number in range(len(self._parts))]
-        return np.asarray(np.cumsum([0, *lengths])[parts_of(ids)] + ids % (1 << ROW_BITS))
+        return self._lengths.rows_of(ids)
 
     def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
         self._frame = frame
@@ -103,14 +98,9 @@ class PartedCloud:
     def _run(self, frame: Frame | None, count: int, numbers: Ints, tick: Tick) -> Report:
         job = Job(frame, count, self.dimension, self._placement, not self._workers.remote)
         report = self._workers.run(job, numbers.tolist(), tick)
-        for number, seen in report.seen.items():
-            before = self._seen.setdefault(number, seen)
-            if before != seen:
-                length = f"its length went from {before[0]:,} to {seen[0]:,} rows"
-                how = "its values differ" if before[0] == seen[0] else length
-                raise chunks.changed(self._parts[number].name, how)
-        if len(self._seen) == len(self._parts):
-            self.size = self.expected_size = sum(rows for rows, _ in self._seen.values())
+        self._lengths.note(report.seen)
+        if (total := self._lengths.total) is not None:
+            self.size = self.expected_size = total
         self.exact_below = min(self.exact_below, report.exact_below)
         self._kernels |= report.kernels
         return report
@@ -122,40 +112,3 @@ def _covering(blocks: Ints, scan: Scan) -> Scan:
     slots = blocks.searchsorted(scan.blocks)
     bounds[slots], missing[slots] = scan.bounds, scan.missing
     return replace(scan, blocks=blocks, bounds=bounds, missing=missing)
-
-
-class LocalWorkers:
-    """Implements `Workers` with threads, or on the calling thread unless `concurrent`."""
-
-    remote = False
-
-    def __init__(self, parts: Sequence[Part], *, concurrent: bool) -> None:
-        self._parts, self._concurrent = parts, concurrent
-
-    def run(self, job: Job, numbers: list[int], tick: Tick) -> Report:
-        joined: list[Report] = []
-        for start in range(0, len(numbers), _WAVE):
-            joined = [job.join(joined + self._wave(job, numbers[start : start + _WAVE], tick))]
-        return joined[0]
-
-    def _wave(self, job: Job, numbers: list[int], tick: Tick) -> list[Report]:
-        if not self._concurrent:
-            return [job.run(number, self._parts[number], tick) for number in numbers]
-        reports: dict[int, Report] = {}
-        caller, unreported = threading.get_ident(), []
-        failures: list[BaseException] = []
-
-        def note(rows: int) -> None:
-            if failures:  # a long part should not outlast Ctrl-C
-                raise failures[0]
-            unreported.append(rows)
-            if threading.get_ident() == caller:
-                tick(sum(unreported.pop() for _ in range(len(unreported))))
-
-        def work(tasks: Iterator[int]) -> None:
-            for task in tasks:
-                reports[task] = job.run(numbers[task], self._parts[numbers[task]], note)
-
-        share_out(len(numbers), work, dimension=job.dimension, grain=1, failures=failures)
-        note(0)
-        return [reports[task] for task in range(len(numbers))]

@@ -115,6 +115,10 @@ class Pool:
         self.weights = np.full(len(self.points), 1 / len(self.points))
         self._unweighted, self._unsolved = False, True
 
+    def restart(self) -> None:
+        """Drop the weights. Those that are spread over a whole shell are a slow start."""
+        self.weights, self._unweighted = np.zeros(len(self.points)), True
+
     def reopen(self) -> None:
         """Forget that the last solve fell short, since a better solver is to come."""
         self._eta = np.inf

@@ -8,7 +8,7 @@ import dask.array
 import numpy as np
 import pytest
 
-from mvee_gpu import ConvergenceWarning, Result, compiled, mvee, read_points
+from mvee_gpu import ConvergenceWarning, Result, compiled, mvee, mvee_trimmed, read_points
 from mvee_gpu.backends import placement
 from mvee_gpu.backends.cuda import cloud as cuda_cloud
 from mvee_gpu.backends.cuda import scan, sources, store
@@ -20,6 +20,7 @@ from mvee_gpu.inputs import streams
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies import STRATEGIES, choose
 from tests import clouds
+from tests.applications.test_large_trimming import check
 from tests.backends.cuda.conftest import real_cupy
 from tests.checker import prove
 
@@ -307,3 +308,17 @@ def test_indices_past_two_to_the_31(hardware):
     assert mvee(points).support[-3:].tolist() == [rows - 3, rows - 2, rows - 1]
     del points
     cupy.get_default_memory_pool().free_all_blocks()
+
+
+@pytest.mark.parametrize("where", ["device", "device blocks", "host"])
+def test_trimming_leaves_most_points_on_the_device(machine, gpu, scaled_down, where):
+    points = clusters(150_000, 3)
+    points[77, 1] = np.nan
+    placed = {"host": points, "device": gpu.cupy.asarray(points)}
+    placed["device blocks"] = [placed["device"][:50_000], placed["device"][50_000:]]
+    machine.counts.clear()
+    options = {"backend": "cuda" if where == "host" else "auto", "nan_policy": "omit"}
+    result = mvee_trimmed(placed[where], 0.99, **options)
+    check(points, result, 0.99)
+    assert result.stats.backend == "cuda"
+    assert machine.counts["bytes_down"] < 0.3 * points.nbytes  # the bands are scaled up

@@ -77,7 +77,7 @@ def test_the_calls_cover_the_public_surface():
         value = getattr(mvee_gpu, name, None)
         is_record = inspect.isclass(value) and hasattr(value, "__dataclass_fields__")
         takes_arrays = {each[0] for each in parameters or ()} - NO_ARRAYS
-        assert name in CALLS or is_record or not takes_arrays or name == "read_points", name
+        assert name in CALLS or is_record or not takes_arrays or name.endswith("_points"), name
 
 
 @pytest.mark.parametrize("name", CALLS)
