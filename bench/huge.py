@@ -21,7 +21,8 @@ import resource, sys
 from mvee_gpu.cli import main
 resource.setrlimit(resource.RLIMIT_DATA, ({cap}, {cap}))
 code = main(sys.argv[1:])
-print(code, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1000)
+# `ru_maxrss` would count the parent's memory, from before `exec`.
+print(code, int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) // 1000)
 """
 
 
