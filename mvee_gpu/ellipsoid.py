@@ -573,14 +573,14 @@ class Ellipsoid:
         return Ellipsoid.from_dict, (self.to_dict(),)
 
     def __repr__(self) -> str:
-        center, radii = _brief(self.center, 10), _brief(self.radii, 6)
+        center, radii = brief(self.center, 10), brief(self.radii, 6)
         return f"Ellipsoid(center={center}, radii={radii}, rank={self.rank})"
 
 
 _STORED = ("center", "transform", "matrix", "radii", "axes", "volume", "log_volume")
 
 
-def _brief(values: Floats, digits: int) -> str:
+def brief(values: Floats, digits: int) -> str:
     words = [f"{value:.{digits}g}" for value in values]
     return "[" + ", ".join(words if len(words) <= 4 else [*words[:2], "...", words[-1]]) + "]"
 

@@ -125,10 +125,11 @@ def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
 
 def prepared(points: Input, options: Options) -> tuple[Input, Options]:
     """Files skip incomplete rows. They are loaded if small, or for a strategy of the paper."""
-    if not isinstance(points, Source) or points.files is None:
+    if not isinstance(points, Source) or not points.skips:
         return points, options
-    if points.scheduler is None and (points.files.is_small or options.strategy != "auto"):
-        points = points.files.as_array()
+    files = points.files if points.scheduler is None else None
+    if files and (files.is_small or options.strategy != "auto"):
+        points = files.as_array()
     return points, replace(options, nan_policy="omit")
 
 

@@ -252,6 +252,17 @@ struct Squares {
     }
 };
 
+// The scores of backends/protocol.py.
+constexpr double FAR = 1e200;
+constexpr double NOTHING = -1.0;
+
+template <class T>
+__device__ double score_of(const Squares& squares, const T* row, int d) {
+    if (squares.sum <= FAR && squares.excess <= 1.0) return squares.sum;
+    if (!row_is_finite(row, d)) return NOTHING;
+    return squares.excess > 1.0 ? FAR * (1.0 + fmin(squares.excess, 1e100)) : FAR;
+}
+
 // Calls visit(first row, rows) for this block's share of every `skip`-th tile of `count` rows.
 template <int ROWS, class Visit>
 __device__ void for_each_tile(i64 count, i64 skip, Visit visit) {

@@ -4,17 +4,6 @@
 // above a level, and `settle` raises the level and keeps the best. All that passes from one launch
 // to the next stays on the device. Row numbers are stored as doubles, which are exact up to 2^53.
 
-// The scores of backends/protocol.py.
-constexpr double FAR = 1e200;
-constexpr double NOTHING = -1.0;
-
-template <class T>
-__device__ double score_of(const Squares& squares, const T* row, int d) {
-    if (squares.sum <= FAR && squares.excess <= 1.0) return squares.sum;
-    if (!row_is_finite(row, d)) return NOTHING;
-    return squares.excess > 1.0 ? FAR * (1.0 + fmin(squares.excess, 1e100)) : FAR;
-}
-
 // The state of a scan.
 struct Tally {
     double level;       // points that score no more than this are not candidates

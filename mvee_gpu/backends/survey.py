@@ -24,6 +24,7 @@ from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.door import Input
 from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import as_rows
 from mvee_gpu.inputs.streams import Part, Source, row_ranges
 
@@ -37,7 +38,7 @@ Chunk = HostCloud | CudaCloud
 class Visitor(Protocol[Finding]):
     """It must be able to be pickled, and its findings must be small."""
 
-    def visit(self, chunk: Chunk, first_id: int) -> Finding: ...
+    def visit(self, chunk: Chunk, labels: Labels | None, first_id: int) -> Finding: ...
 
     def join(self, findings: Sequence[Finding]) -> Finding:
         """Join one or more findings, which are in the order of their rows."""
@@ -65,7 +66,7 @@ class _Pass(Generic[Finding]):
         rows = fingerprint = 0
         for array in part.chunks(self.dimension or None):
             chunk = self.placement.open_chunk(array)
-            found = self.visitor.visit(chunk, (number << ROW_BITS) + rows)
+            found = self.visitor.visit(chunk, array.labels, (number << ROW_BITS) + rows)
             answer = _Answer([found], {}, chunk.size, chunk.exact_below, chunk.backend == "cuda")
             answers, rows = [self.join([*answers, answer])], rows + chunk.size
             fingerprint = chunks.fingerprint(chunk, fingerprint) if self.may_change else 0
@@ -86,13 +87,17 @@ class _Pass(Generic[Finding]):
 class Survey:
     """An input that is read whole, again and again. One that changes meanwhile is an error."""
 
-    def __init__(self, points: Input, placement: Placement) -> None:
+    def __init__(
+        self, points: Input, placement: Placement, part_values: int = _PART_VALUES
+    ) -> None:
         self._points, self._placement = points, placement
         self._workers: Workers
         if isinstance(points, DaskArray):
-            self.source, self._workers = dask.open_array(points.values)
+            self.source, self._workers = dask.open_array(points.values, points.labels)
         else:
-            self.source = points if isinstance(points, Source) else _in_parts(points, placement)
+            self.source = (
+                points if isinstance(points, Source) else _in_parts(points, placement, part_values)
+            )
             self._workers = workers_for(self.source, placement)
         self._lengths, self._used_gpu = Lengths(self.source.parts), False
         self.rows_of = self._lengths.rows_of
@@ -146,13 +151,14 @@ def _mapped(function: Callable[[Any], Any], part: Part) -> Any:
     return (function(chunk.values) for chunk in part.chunks())
 
 
-def _in_parts(array: Array, placement: Placement) -> Source:
+def _in_parts(array: Array, placement: Placement, part_values: int) -> Source:
     values, gpu = placement.locate(array)
     size, dimension = (values := as_rows(values, "points")).shape
-    step = max((_DEVICE_PART_VALUES if gpu else _PART_VALUES) // dimension, 1)
+    step = max((_DEVICE_PART_VALUES if gpu else part_values) // dimension, 1)
 
     def read(rows: slice) -> list[Array]:
-        return [Array(values[rows], gpu.number if gpu else None)]
+        labels = None if array.labels is None else array.labels[rows]
+        return [Array(values[rows], gpu.number if gpu else None, labels=labels)]
 
     ranges = row_ranges(size, step)
     parts = [Part(partial(read, slice(*each)), "the array", each[1] - each[0]) for each in ranges]

@@ -107,7 +107,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--eps", **_EPS)
     add("--centered", action="store_true", help="fix the centre at the origin")
     add("--coverage", type=float, metavar="SHARE", help="hold this share, and leave out the rest")
-    add("--group-by", metavar="COLUMN", help="fit each value of a column or LAS attribute")
+    add(
+        "--group-by",
+        action="append",
+        metavar="COLUMN",
+        help="fit each value of a column or LAS attribute; repeat it for combinations",
+    )
     add(
         "--radius",
         metavar="COLUMN_OR_NUMBER",
@@ -167,6 +172,12 @@ def _contains(parser: argparse.ArgumentParser) -> None:
     add("fit", type=Path, metavar="FIT", help="the JSON from mvee-gpu fit")
     add("files", nargs="+", metavar="FILE", help=_FILES)
     add("--json", action="store_true", help="give JSON in place of CSV")
+    add(
+        "--group-by",
+        action="append",
+        metavar="COLUMN",
+        help="for a fit of groups: the labels' column, if it has another name here",
+    )
     add("-o", "--output", type=Path, metavar="FILE", help="write here, and print only the counts")
     _reading(parser)
 

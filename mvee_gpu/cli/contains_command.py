@@ -3,17 +3,20 @@
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import READING, Exit, values_of
 from mvee_gpu.cli.progress import bar
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.labels import as_read, sort_by_code
 from mvee_gpu.io import stored
 from mvee_gpu.io.atomic import check_outputs, replacing
 from mvee_gpu.io.file_set import Files, open_files
@@ -26,22 +29,28 @@ _LINES = 1 << 16
 def run(arguments: Namespace) -> int:
     output = arguments.output
     check_outputs({"--output": output} if output else {}, [str(arguments.fit), *arguments.files])
-    ellipsoid = _load(arguments.fit)
-    reading = replace(
-        ReadOptions(**values_of(arguments, READING)), expected=ellipsoid.columns or ()
-    )
+    fit = _load(arguments.fit)
+    if isinstance(fit, Groups):
+        names, labels = fit._names(), arguments.group_by or fit._group_by
+        dimension, measure = len(names), _in_own_group(fit)
+    else:
+        names, labels, dimension = fit.columns or (), (), fit.dimension
+        measure = lambda chunk: fit.distance(chunk.values)  # noqa: E731
+        if arguments.group_by:
+            raise ValueError(f"{arguments.fit} holds one fit, so --group-by means nothing to it")
+    reading = replace(ReadOptions(**values_of(arguments, READING)), expected=names, labels=labels)
     with ExitStack() as stack:
         files = stack.enter_context(open_files(arguments.files, reading))
-        if len(files.columns) != ellipsoid.dimension:
+        if len(files.columns) != dimension:
             raise ValueError(
-                f"the fit is {ellipsoid.dimension}-D, but the points have the columns "
+                f"the fit is {dimension}-D, but the points have the columns "
                 f"{summary.used(files.columns, [])}; pick with --columns"
             )
         file = stack.enter_context(replacing(output)) if output else None
         write = (lambda text: file.write(text.encode())) if file else sys.stdout.write
         as_json = arguments.json or (output and output.suffix.lower() == ".json")
         counts = np.zeros(3, dtype=np.int64)  # inside, outside, skipped
-        runs = _distances(ellipsoid, files, counts)
+        runs = _distances(measure, files, counts)
         _json(runs, files, counts, write) if as_json else _csv(runs, write)
     inside, outside, skipped = counts.tolist()
     print(
@@ -52,25 +61,51 @@ def run(arguments: Namespace) -> int:
     return Exit.SUCCESS
 
 
-def _load(path: Path) -> Ellipsoid:
+def _load(path: Path) -> Ellipsoid | Groups:
     try:
         with path.open("rb") as file:
             head = file.read(64)  # so that a huge scan, given first by mistake, is not loaded
             record = stored.loads(head + file.read() if b"{" in head else head)
         if isinstance(record, dict) and "groups" in record:
-            raise ValueError("it holds many groups, and contains takes one fit")
+            return Groups.from_dict(record)
         return Ellipsoid.from_dict(record)
     except ValueError as error:
         raise ValueError(f"{path}: {error}. Give the JSON from `mvee-gpu fit` first") from None
 
 
-def _distances(ellipsoid: Ellipsoid, files: Files, counts: Any) -> Iterator[Floats]:
+def _in_own_group(groups: Groups) -> Callable[[Array], Floats]:
+    """A row whose label has no fit is infinitely far."""
+
+    def spelt(label: Any) -> Any:
+        if isinstance(label, tuple):
+            return tuple(map(spelt, label))
+        with suppress(TypeError, ValueError):  # one missing label makes all the others text
+            label = float(label) if str(float(label)) == label else label
+        return as_read(label)
+
+    keys = {spelt(label): label for label in groups} | {as_read(label): label for label in groups}
+
+    def distances(chunk: Array) -> Floats:
+        assert chunk.labels is not None
+        names, codes = chunk.labels.coded(len(chunk.values))
+        found = np.full(len(codes), np.inf)
+        stops = np.bincount(codes.astype(np.intp), minlength=len(names)).cumsum()
+        for name, rows in zip(names, np.split(sort_by_code(codes), stops[:-1]), strict=True):
+            key = name if name in keys else spelt(name)
+            if len(rows) and key in keys:
+                found[rows] = groups[keys[key]].ellipsoid.distance(chunk.values[rows])
+        return found
+
+    return distances
+
+
+def _distances(measure: Callable[[Array], Floats], files: Files, counts: Any) -> Iterator[Floats]:
     """Yield the distances in runs, with NaN for rows that are skipped, and add to `counts`."""
     with bar("measuring", files.source().rows) as advance:
         for file, span in files.spans:
-            for points in file.points(span):
-                distances = ellipsoid.distance(points)
-                distances[~np.isfinite(points).all(axis=1)] = np.nan
+            for chunk in (each for each in file.chunks(span) if len(each.values)):
+                distances = measure(chunk)
+                distances[~np.isfinite(chunk.values).all(axis=1)] = np.nan
                 counts += (distances <= 1).sum(), (distances > 1).sum(), np.isnan(distances).sum()
                 yield from np.split(distances, range(_LINES, len(distances), _LINES))
                 advance(int(counts.sum()))

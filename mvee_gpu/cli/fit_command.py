@@ -2,30 +2,31 @@
 
 import time
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mvee_gpu.applications.groups.fit import mvee_groups
+from mvee_gpu.applications.groups.fit import fit_labelled
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.applications.shapes.fit import mvee_balls
 from mvee_gpu.applications.trimmed.fit import trim_input
+from mvee_gpu.backends.dispatch import thinned
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import FITTING, READING, values_of
 from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups
 from mvee_gpu.cli.progress import bar
 from mvee_gpu.fit import fit_with_support, prepared, warn_unless_converged
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.door import admit
+from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import PointFiles
-from mvee_gpu.io.text.lines import decode
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.strategies.options import Options
 
 
@@ -35,7 +36,9 @@ def run(arguments: Namespace) -> int:
     Options(**options)
     radius = _radius(arguments.radius)
     column = radius if isinstance(radius, str) else None
-    reading = ReadOptions(**values_of(arguments, READING), label=arguments.group_by, radius=column)
+    reading = ReadOptions(
+        **values_of(arguments, READING), labels=arguments.group_by or (), radius=column
+    )
     _check_flags(arguments)
     outputs = Outputs(arguments, arguments.files, grouped=arguments.group_by is not None)
     with PointFiles(arguments.files, reading, arguments.scheduler) as opened:
@@ -45,9 +48,7 @@ def run(arguments: Namespace) -> int:
         with bar("fitting", opened.n_rows) as advance, _explaining_skips(files):
             options["progress"] = lambda progress: advance(progress.rows_read)
             if radius is not None:
-                outcome = _fit_balls(files, files.load(advance).points, radius, options)
-            elif arguments.group_by is not None:
-                outcome = _fit_groups(files, advance, arguments.coverage, options)
+                outcome = _fit_balls(files, files.load(advance).values, radius, options)
             else:
                 outcome = _fit(opened, arguments.coverage, Options(**options))
         seconds = time.perf_counter() - began
@@ -83,31 +84,28 @@ def _check_flags(arguments: Namespace) -> None:
         raise ValueError(f"--radius and {given[1]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
-    local = [flag for flag in given if flag != "--coverage"]
+    local = [flag for flag in given if flag not in ("--coverage", "--group-by")]
+    local += ["--coverage for each group"] * (flags["--coverage"] and flags["--group-by"])
     if local and arguments.scheduler:
         raise ValueError(f"{local[0]} needs all points in this machine's memory; drop --scheduler")
 
 
 def _fit(opened: PointFiles, coverage: float | None, options: Options) -> Outcome:
     points, options = prepared(admit(opened), options)
+    if titles := opened._files.labels:
+        groups = fit_labelled(points, titles, coverage, options, 0)
+        return Outcome(groups, partial(_supports, groups, points), points, opened.columns)
     if coverage is None:
         result, support = fit_with_support(points, options)
     else:
         result, support = trim_input(points, coverage, options, 0)
     warn_unless_converged(result)
-    return Outcome(result, support, points, opened.columns)
+    return Outcome(result, lambda: support, points, opened.columns)
 
 
-def _fit_groups(
-    files: Files, advance: Callable[[int], None], coverage: float | None, options: dict[str, Any]
-) -> Outcome:
-    values, labels = files.load(advance)
-    assert labels is not None
-    points = Array(values, columns=tuple(files.columns))
-    groups = mvee_groups(points, _plain(labels), coverage=coverage, **options)
-    groups._group_by = files.label or ""
-    support = points.values[np.concatenate([fit.support for fit in groups.values()])]
-    return Outcome(groups, support, points, files.columns)
+def _supports(groups: Groups, points: Input) -> Floats:
+    rows = np.concatenate([fit.support for fit in groups.values()])
+    return thinned(points, 1, ascending := np.sort(rows))[1][ascending.searchsorted(rows)]
 
 
 def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str, Any]) -> Outcome:
@@ -115,7 +113,7 @@ def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str
     names = files.columns[:count]
     centers = Array(rows[:, :count], columns=tuple(names))
     fit = mvee_balls(centers, rows[:, -1] if isinstance(radius, str) else radius, **options)
-    return Outcome(fit, centers.values[fit.support], centers, names)
+    return Outcome(fit, lambda: centers.values[fit.support], centers, names)
 
 
 @contextmanager
@@ -126,30 +124,20 @@ def _explaining_skips(files: Files) -> Iterator[None]:
         raise files.all_skipped() from None
 
 
-def _plain(labels: Reals) -> Reals:
-    """Make labels numbers if that changes no spelling, so that they sort as such; else text."""
-    if labels.dtype.kind in "biu" or (labels.dtype.kind == "f" and np.isfinite(labels).all()):
-        return labels
-    distinct, codes = np.unique(labels, return_inverse=True)
-    names = [decode(each) if isinstance(each, bytes) else str(each) for each in distinct.tolist()]
-    whole = all(
-        name.removeprefix("-").isdecimal() and len(name) < 16 and str(int(name)) == name
-        for name in names
-    )
-    return np.array(names, dtype=np.int64 if whole else str)[codes] if names else labels
-
-
 def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float) -> None:
     fit = outcome.fit
     if not isinstance(fit, Groups):
         print(fit.to_json() if arguments.json else summary.summary(fit, files, seconds))
         return
-    count = sum(each.n_points for each in fit.values())
-    outliers = sum(len(getattr(each, "outliers", ())) for each in fit.values())
+    table = dict(fit._table()[len(fit._group_by) :])
+    count, outliers, skipped = (
+        int(np.sum(table.get(name, 0))) for name in ("n_points", "n_outliers", "n_skipped")
+    )
+    rows = len(outcome.points.values) if isinstance(outcome.points, Array) else outcome.points.rows
     remark = (
         f"{len(fit):,} groups of {count:,} points in all, from the columns "
         f"{summary.used(files.columns, files.ignored)}"
         + f"; {outliers:,} more left out as outliers" * (arguments.coverage is not None)
-        + summary.skipped(len(outcome.points.values) - count - outliers, files)
+        + summary.skipped(rows - count - outliers if rows else skipped, files)
     )
     print_groups(fit, arguments, remark)

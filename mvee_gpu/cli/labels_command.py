@@ -37,8 +37,11 @@ def run(arguments: Namespace) -> int:
             groups = fit_objects(image, facts, volume.names, options)
         if not groups:
             warn(f"{arguments.image} is all background, so there are no objects")
-        support = np.concatenate([np.empty(0, np.int64), *(f.support for f in groups.values())])
-        positions = facts.grid.positions(facts.grid.indices(support))
+
+        def positions() -> Floats:
+            support = np.concatenate([np.empty(0, np.int64), *(f.support for f in groups.values())])
+            return facts.grid.positions(facts.grid.indices(support))
+
         outcome = Outcome(groups, positions, volume.array, groups._names())
         try:
             outputs.write(outcome)

@@ -1,23 +1,20 @@
 """Ellipsoids as mesh files, in double precision so that survey coordinates survive."""
 
-from collections.abc import Sequence
 from typing import BinaryIO
 
 import numpy as np
 
-from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.surface import MESH_VERTICES, triangles
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.strategies.direct import Shapes
 
 
-def joined_mesh(ellipsoids: Sequence[Ellipsoid]) -> tuple[Floats, Ints]:
+def joined_mesh(shapes: Shapes) -> tuple[Floats, Ints]:
     """The more ellipsoids, the coarser each."""
-    if not ellipsoids:
-        return np.empty((0, 3)), np.empty((0, 3), dtype=np.int64)
-    count = max(128, MESH_VERTICES // len(ellipsoids))
-    meshes = [triangles(each.center, each.axes * each.radii, count) for each in ellipsoids]
-    faces = [faces + number * count for number, (_, faces) in enumerate(meshes)]
-    return np.concatenate([vertices for vertices, _ in meshes]), np.concatenate(faces)
+    count = max(128, MESH_VERTICES // max(len(shapes.center), 1))
+    vertices, faces = triangles(shapes.center, shapes.axes * shapes.radii[:, None], count)
+    faces = faces + count * np.arange(len(vertices))[:, None, None]
+    return vertices.reshape(-1, 3), faces.reshape(-1, 3)
 
 
 def write_ply(file: BinaryIO, vertices: Floats, faces: Ints) -> None:

@@ -14,6 +14,7 @@ from mvee_gpu.io.atomic import check_outputs, replacing
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.strategies.direct import Shapes
 
 _SUFFIXES = {"--mesh": (".ply", ".obj"), "--plot": (".png", ".svg", ".pdf")}
 
@@ -21,8 +22,8 @@ _SUFFIXES = {"--mesh": (".ply", ".obj"), "--plot": (".png", ".svg", ".pdf")}
 @dataclass(frozen=True)
 class Outcome:
     fit: Result | Groups
-    support: Floats
-    """The coordinates of each fit's support in turn."""
+    support: Callable[[], Floats]
+    """Gives the coordinates of each fit's support in turn."""
     points: Any
     columns: Sequence[str]
 
@@ -32,8 +33,17 @@ class Outcome:
         return self.fit if isinstance(self.fit, Groups) else {None: self.fit}
 
     @property
+    def shapes(self) -> Shapes:
+        fit = self.fit
+        return (
+            fit._shapes() if isinstance(fit, Groups) else Shapes.of([fit], fit.ellipsoid.dimension)
+        )
+
+    @property
     def exit_code(self) -> Exit:
-        converged = all(fit.converged for fit in self.fits.values())
+        converged = (
+            self.shapes.converged.all() if isinstance(self.fit, Groups) else self.fit.converged
+        )
         return Exit.SUCCESS if converged else Exit.NOT_CONVERGED
 
 
@@ -81,14 +91,14 @@ def _fit(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
 
 
 def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    label = outcome.fit._group_by if isinstance(outcome.fit, Groups) else None
-    table = sheets.support_table(outcome.fits, outcome.support, outcome.columns, label)
+    titles = outcome.fit._group_by if isinstance(outcome.fit, Groups) else ()
+    table = sheets.support_table(outcome.fits, outcome.support(), outcome.columns, titles)
     file.write(table.encode())
 
 
 def _mesh(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
     write = mesh_files.write_ply if suffix == ".ply" else mesh_files.write_obj
-    write(file, *mesh_files.joined_mesh([fit.ellipsoid for fit in outcome.fits.values()]))
+    write(file, *mesh_files.joined_mesh(outcome.shapes))
 
 
 def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:

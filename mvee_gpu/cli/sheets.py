@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 from mvee_gpu.applications.groups.result import Groups
@@ -20,23 +21,24 @@ def as_csv(rows: Iterable[Sequence[Any]]) -> str:
 
 
 def support_table(
-    fits: Mapping[Any, Result], coordinates: Floats, columns: Sequence[str], label: str | None
+    fits: Mapping[Any, Result], coordinates: Floats, columns: Sequence[str], titles: Sequence[str]
 ) -> str:
     """One row for each support point. `coordinates` holds those of each fit in turn."""
     heads = [
-        [*([] if label is None else [key]), row, weight]
+        [*(key if len(titles) > 1 else [key] * len(titles)), row, weight]
         for key, fit in fits.items()
         for row, weight in zip(fit.support.tolist(), fit.weights.tolist(), strict=True)
     ]
-    header = [*([] if label is None else [label]), "row", "weight", *columns]
+    header = [*titles, "row", "weight", *columns]
     return as_csv([header, *(h + c for h, c in zip(heads, coordinates.tolist(), strict=True))])
 
 
 def group_table(groups: Groups) -> str:
     """One row for each group. A measure that a group does not have is blank."""
-    (title, _), *measures = groups._table()
-    cells = [[None if v != v else v for v in values.tolist()] for _, values in measures]
-    return as_csv([[title, *(name for name, _ in measures)], *zip(groups, *cells, strict=True)])
+    columns, count = groups._table(), len(groups._group_by)
+    labels = [list(groups)] if count == 1 else [values.tolist() for _, values in columns[:count]]
+    cells = [[None if v != v else v for v in values.tolist()] for _, values in columns[count:]]
+    return as_csv(chain([[name for name, _ in columns]], zip(*labels, *cells, strict=True)))
 
 
 def _inert(cell: Any) -> Any:

@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Iterable, Sequence
+from itertools import islice
 
 from mvee_gpu.applications.groups.result import Groups, ImageFacts
 from mvee_gpu.applications.shapes.fit import ShapesResult
@@ -40,7 +41,7 @@ def summary(result: Result, files: Files, seconds: float) -> str:
 
 def objects(groups: Groups, image: ImageFacts, source: str | None) -> str:
     """Say what was fitted, and with which spacing and unit."""
-    count, voxels = len(groups), sum(fit.n_points for fit in groups.values())
+    count, voxels = len(groups), int(groups._shapes().n_points.sum())
     sizes = " × ".join(f"{size:.6g}" for size in image.grid.spacing)
     unit = f" {_names([image.unit], 1)}" if image.unit else " in an unnamed unit"
     spacing = (
@@ -58,12 +59,12 @@ def objects(groups: Groups, image: ImageFacts, source: str | None) -> str:
 
 def aligned(groups: Groups) -> str:
     """Lay out a few rounded columns of the first groups."""
-    shown = list(groups.items())[:_GROUPS_SHOWN]
+    shown = list(islice(groups.items(), _GROUPS_SHOWN))
     names = groups._names()[: 3 if len(groups._names()) <= 3 else 0]
     radii = range(min(len(groups._names()), 3))
     rows = [
         [
-            *(groups._group_by, "voxels" if groups._image else "points"),
+            *(", ".join(groups._group_by), "voxels" if groups._image else "points"),
             *(f"centre {name}" for name in names),
             *(f"radius {i + 1}" for i in radii),
             *("volume", "gap"),

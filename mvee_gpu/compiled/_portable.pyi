@@ -12,7 +12,6 @@ from typing import TypeAlias
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 
 _Report: TypeAlias = Callable[[int], object]
-Record: TypeAlias = tuple[int, int, int, int, int, int, int, int, int, float, float, float]
 
 def instruction_sets() -> list[str]:
     """Return the sets beyond the portable one that this processor can run."""
@@ -33,6 +32,11 @@ def scan(
     /,
 ) -> tuple[Ints, Floats, float, Ints, Floats, Ints, Ints]:
     """Return the fields of a `Sweep`, but for its slack. `report` is told the rows read so far."""
+
+def scan_groups(
+    points: Reals, codes: Reals, frames: Floats, first_id: int, keep: int, floor: float, /
+) -> tuple[Ints, Floats, Floats, Ints, Ints]:
+    """Return the fields of a `GroupScan`. `codes` is (n, 1)."""
 
 def contains(
     points: Reals,
@@ -161,9 +165,10 @@ def fit(
     threads: int,
     report: _Report,
     /,
-) -> tuple[list[Record | None], Floats, Ints]:
+) -> tuple[Floats, Floats, Ints]:
     """Fit each group (listed, starts, stops), or else all the points.
 
+    The first array has a record of 12 numbers for each fit, all NaN if that was declined.
     A record holds where the fit starts among the floats and among the integers; the length of its
     `principal_axes`, which is 0 if they were declined; its rank, support size, rounds, iterations,
     rows read and rows skipped; and its gap, rounding and seconds. Its floats are the principal
@@ -183,7 +188,7 @@ def fit_remote(
     threads: int,
     report: _Report,
     /,
-) -> tuple[list[Record | None], Floats, Ints]:
+) -> tuple[Floats, Floats, Ints]:
     """Like `fit`, for one cloud that is a `Remote` of mvee_gpu/backends/protocol.py."""
 
 def principal_axes(transform: Floats, equations: Floats, /) -> Floats | None:

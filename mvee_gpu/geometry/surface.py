@@ -41,11 +41,12 @@ def surface_areas(radii: Floats) -> Floats:
 def triangles(center: Floats, semiaxes: Floats, count: int = MESH_VERTICES) -> tuple[Floats, Ints]:
     """Return `count` vertices in 3-D, and faces that wind anticlockwise seen from outside.
 
-    The columns of `semiaxes` are right-handed. An ellipse lies in the plane z = 0.
+    The columns of `semiaxes` are right-handed. An ellipse lies in the plane z = 0. For a stack of
+    ellipsoids, the vertices are a stack too, and share the faces.
     """
     sphere, faces = _sphere(count)
-    vertices, dimension = np.zeros((count, 3)), len(center)
-    vertices[:, :dimension] = center + sphere[:, :dimension] @ semiaxes.T
+    vertices, dimension = np.zeros((*center.shape[:-1], count, 3)), center.shape[-1]
+    vertices[..., :dimension] = center[..., None, :] + sphere[:, :dimension] @ semiaxes.mT
     return vertices, faces.copy()
 
 

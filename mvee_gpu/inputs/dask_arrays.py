@@ -1,5 +1,6 @@
 """Dask arrays and data frames, recognised without importing Dask."""
 
+from collections.abc import Sequence
 from math import isnan
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ class DaskArray(NamedTuple):
     values: Any
     """A Dask array whose last axis is one chunk."""
     columns: Names | None
+    labels: Sequence[Sequence[Any]] = ()
+    """For each column of labels, a delayed chunk for each chunk of `values`."""
 
 
 def is_dask(points: Any) -> bool:

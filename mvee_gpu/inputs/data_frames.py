@@ -62,9 +62,17 @@ def matrix_of(table: Any, positions: Sequence[int] | None, name: str) -> Reals:
     return _side_by_side(columns, len(table))
 
 
+def column_at(table: Any, position: int) -> Any:
+    if _is(table, "pandas", "DataFrame"):
+        return table.iloc[:, position]
+    return table.to_series(position) if _is(table, "polars", "DataFrame") else table[position]
+
+
 def column_of(series: Any) -> Column:
     """Return the exact values of a pandas, Polars or Arrow column, or of anything array-like."""
     dtype: Any = getattr(series, "dtype", None)
+    if isinstance(series, np.ma.MaskedArray):
+        return Column(series.filled(0), _any(np.ma.getmaskarray(series)))
     if _is(dtype, "pandas", "CategoricalDtype"):
         array = getattr(series, "array", series)
         if array.categories.dtype.kind in "biu" and len(array.categories):

@@ -45,7 +45,11 @@ def on_host(found: Input, job: str, name: str = "points") -> Array:
         raise TypeError(
             f"{job} needs its {name} in this machine's memory; load them into one array"
         )
-    return found if found.device is None else Array(as_rows(found.on_host(), name))
+    return (
+        found
+        if found.device is None
+        else Array(as_rows(found.on_host(), name), labels=found.labels)
+    )
 
 
 def admit_query(points: Any, dimension: int, fitted: Names | None) -> Input:

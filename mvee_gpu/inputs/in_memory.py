@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from mvee_gpu.inputs import data_frames, foreign
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
+from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.runtime.aliases import Reals
 
@@ -19,6 +20,7 @@ class Array(NamedTuple):
     """What the caller passed, if answers are to be in its library."""
     exact_below: float = math.inf
     """If `values` were converted from a wider dtype, the magnitude up to which that was exact."""
+    labels: "Labels | None" = None
 
     def on_host(self) -> Reals:
         """Return the values in NumPy, copying them only if they are on a GPU."""

@@ -1,14 +1,106 @@
 """Labels of any kind as small whole numbers."""
 
 from collections.abc import Hashable
-from contextlib import suppress
-from typing import Any
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.data_frames import Column, column_of
 from mvee_gpu.runtime.aliases import Ints, Reals
+
+_NOT_A_TIME = {"M": np.datetime64("NaT", "s"), "m": np.timedelta64("NaT", "s")}
+"""A missing label equals nothing, so a dict finds it only if it is always the same object."""
+
+_DENSE = 4096
+"""Whole labels below this are their own codes, even if most of those numbers are unused."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The labels of some rows, as one or more columns of any array-like kind."""
+
+    columns: tuple[Any, ...]
+    from_files: bool = False
+    """Files spell one label in several ways, which `coded` makes the same."""
+
+    def __getitem__(self, rows: slice) -> "Labels":
+        parts = tuple(getattr(column, "iloc", column)[rows] for column in self.columns)
+        return Labels(parts, self.from_files)
+
+    def coded(self, count: int) -> tuple[list[Hashable], Any]:
+        """Return distinct labels, and each row's position among them. Some may have no rows.
+
+        The positions are of any integer dtype, and on a GPU if small whole labels are.
+        """
+        first, *others = self.columns
+        if not others and (most := _most_if_dense(first, count)) is not None:
+            return list(range(most + 1)), first
+        names, codes = self._of_column(first, count)
+        names = [(name,) for name in names] if others else names
+        for column in others:
+            more, minor = self._of_column(column, count)
+            pairs, codes = _distinct(codes * len(more) + minor)
+            places = (divmod(cast("int", pair), len(more)) for pair in pairs)
+            names = [(*cast("tuple[Any, ...]", names[major]), more[at]) for major, at in places]
+        return names, codes
+
+    def _of_column(self, column: Any, count: int) -> tuple[list[Hashable], Ints]:
+        names, codes = factorise(column, count)
+        if not self.from_files:
+            return names, codes
+        names, merged = _distinct(np.fromiter(map(as_read, names), object, len(names)))
+        return names, merged[codes]
+
+
+def _most_if_dense(column: Any, count: int) -> int | None:
+    is_array = type(column) is np.ndarray or type(column).__module__ == "cupy"
+    if not is_array or column.dtype.kind not in "iu" or column.shape != (count,):
+        return None
+    with nullcontext() if isinstance(column, np.ndarray) else column.device:
+        most = int(column.view(column.dtype.str.replace("i", "u")).max())  # negatives are huge
+    return most if most < min(max(_DENSE, count // 16), np.iinfo(column.dtype).max + 1) else None
+
+
+def as_read(label: Any) -> Hashable:
+    """Return a file's label as a number if that changes no spelling, and "" if it is missing."""
+    if label is None or label != label:
+        return ""
+    if isinstance(label, (int, float)):
+        return label
+    text = _decoded(label) if isinstance(label, bytes) else str(label)
+    whole = text.removeprefix("-").isdecimal() and len(text) < 16 and str(int(text)) == text
+    return int(text) if whole else text
+
+
+def as_shown(names: list[Any]) -> list[Hashable]:
+    """Make all of a file's labels text if any is, a column at a time."""
+    if names and isinstance(names[0], tuple):
+        return list(zip(*(as_shown(list(each)) for each in zip(*names, strict=True)), strict=True))
+    if all(isinstance(name, (int, float)) and abs(name) < np.inf for name in names):
+        return [float(name) for name in names] if float in set(map(type, names)) else names
+    return list(map(str, names))
+
+
+def _decoded(raw: bytes) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
+
+
+def in_order(names: list[Any]) -> list[int]:
+    """Return the order that sorts labels, missing ones last; or their own, if they have none."""
+
+    def key(name: Any) -> Any:
+        return tuple(map(key, name)) if isinstance(name, tuple) else (name != name, name)
+
+    try:
+        return sorted(range(len(names)), key=lambda at: key(names[at]))
+    except TypeError:
+        return list(range(len(names)))
 
 
 def factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
@@ -32,15 +124,15 @@ def factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
     return [*names, np.nan], codes
 
 
-def sort_by_label(labels: Any, count: int) -> tuple[list[Hashable], Ints, Ints]:
-    """Return the distinct labels, the rows of each in turn, and how many each has."""
-    names, codes = factorise(labels, count)
-    sizes = np.bincount(codes, minlength=len(names))
+def sort_by_code(codes: Reals) -> Ints:
+    """Return the rows of each code in turn."""
+    if (codes[1:] >= codes[:-1]).all():
+        return np.arange(len(codes))
     # NumPy sorts plain integers many times faster than it finds their order.
-    bits = count.bit_length()
+    bits = max(len(codes), int(codes.max())).bit_length()
     if 2 * bits < 64:
-        return names, np.sort(codes << bits | np.arange(count)) & ((1 << bits) - 1), sizes
-    return names, np.argsort(codes, kind="stable"), sizes
+        return np.sort(codes.astype(np.int64) << bits | np.arange(len(codes))) & ((1 << bits) - 1)
+    return np.argsort(codes, kind="stable")
 
 
 def _distinct(array: Reals) -> tuple[list[Hashable], Ints]:
@@ -54,7 +146,11 @@ def _distinct(array: Reals) -> tuple[list[Hashable], Ints]:
         return [*np.flatnonzero(present).tolist()], (np.cumsum(present) - 1)[array]
     if array.dtype != object:
         distinct, codes = np.unique(array, return_inverse=True)
-        return list(distinct) if array.dtype.kind in "mM" else distinct.tolist(), codes
+        if array.dtype.kind in "mM":
+            return [
+                _NOT_A_TIME[each.dtype.kind] if np.isnat(each) else each for each in distinct
+            ], codes
+        return [np.nan if each != each else each for each in distinct.tolist()], codes
     values = [np.nan if isinstance(label, float) and label != label else label for label in array]
     names = list(dict.fromkeys(values))
     with suppress(TypeError):  # or else they stay in order of appearance

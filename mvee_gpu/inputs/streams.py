@@ -49,7 +49,7 @@ class Part:
         count = 0
         for chunk in self._checked(self.glance if glance and self.glance else self.read, dimension):
             values = chunk.values
-            small = chunk.device is None and values.size < _SMALL_VALUES
+            small = chunk.device is None and chunk.labels is None and values.size < _SMALL_VALUES
             if held and not (small and values.dtype == held[0].dtype and count < 4 * _SMALL_VALUES):
                 yield Array(np.concatenate(held))
                 held, count = [], 0
@@ -84,6 +84,11 @@ class Loadable(Protocol):
 
     def as_array(self) -> Array: ...
 
+    def labelled(self, names: Sequence[str]) -> "Loadable":
+        """Return the same files, with some columns read as labels and not as coordinates."""
+
+    def source(self, scheduler: Any = None) -> "Source": ...
+
 
 @dataclass(frozen=True)
 class Source:
@@ -94,7 +99,9 @@ class Source:
     scheduler: Any = None
     """A Dask client, whose workers then read the parts."""
     files: "Loadable | None" = None
-    """What the parts are, if they are files. Their rows with missing values are always skipped."""
+    """What the parts are, if they are files."""
+    skips: bool = False
+    """Rows with missing values are skipped whatever `nan_policy` is, as in files."""
 
     @property
     def rows(self) -> int | None:

@@ -20,15 +20,19 @@ _LEAST_RUN = 5
 """Fewer consecutive numbers may well be coordinates."""
 
 
-def choose(reader: Reader, options: ReadOptions) -> tuple[Pick, list[str]]:
-    """Return the fields to read, and what to warn of."""
-    label = None if options.label is None else _find(reader.fields, options.label)
+def choose(
+    reader: Reader, options: ReadOptions
+) -> tuple[tuple[int, ...], tuple[int, ...], list[str]]:
+    """Return the fields of the coordinates and of the labels, and what to warn of."""
+    labels = tuple(_find(reader.fields, name) for name in options.labels)
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"--group-by must name each column once, not {list(options.labels)}")
     radius = [] if options.radius is None else [_find(reader.fields, options.radius)]
     wanted, names = options.columns, {name.casefold() for name in reader.fields}
     if wanted is None and options.expected and {n.casefold() for n in options.expected} <= names:
         wanted = options.expected
     guesses: list[str] = []
-    aside = {label, *radius}
+    aside = {*labels, *radius}
     columns = _usual(reader, aside, guesses) if wanted is None else _asked_for(reader, wanted)
     columns = [position for position in columns if position not in radius]
     if not columns:
@@ -37,7 +41,7 @@ def choose(reader: Reader, options: ReadOptions) -> tuple[Pick, list[str]]:
     notes = [
         f"{guess}. The columns taken are {taken}; name them with --columns" for guess in guesses
     ]
-    return Pick((*columns, *radius), label), [*notes, *_mixed_units(reader, columns)]
+    return (*columns, *radius), labels, [*notes, *_mixed_units(reader, columns)]
 
 
 def _asked_for(reader: Reader, wanted: Sequence[str | int] | str) -> list[int]:
@@ -50,7 +54,7 @@ def _asked_for(reader: Reader, wanted: Sequence[str | int] | str) -> list[int]:
     return columns
 
 
-def _usual(reader: Reader, aside: set[int | None], guesses: list[str]) -> list[int]:
+def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
     fields = reader.fields
     parts = {part for vector in reader.vectors.values() for part in vector}
     usable = [
@@ -93,9 +97,7 @@ def _usual(reader: Reader, aside: set[int | None], guesses: list[str]) -> list[i
     return usable
 
 
-def _by_name(
-    reader: Reader, aside: set[int | None], usable: list[int], guesses: list[str]
-) -> list[int]:
+def _by_name(reader: Reader, aside: set[int], usable: list[int], guesses: list[str]) -> list[int]:
     fields = reader.fields
     # A plain x, y or z that holds text is damaged, and its reader says where.
     names = [

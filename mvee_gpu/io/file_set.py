@@ -18,6 +18,7 @@ import numpy as np
 
 from mvee_gpu.inputs.column_names import ColumnOrder
 from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import check_dtype, check_shape
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
@@ -25,7 +26,7 @@ from mvee_gpu.io.blame import blaming
 from mvee_gpu.io.detect import format_of
 from mvee_gpu.io.folders import parquet_parts
 from mvee_gpu.io.formats import FORMATS
-from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span, numbered
+from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, Span, numbered
 from mvee_gpu.io.limits import Gunzipped, check_gzip
 from mvee_gpu.io.text.lines import GZIP
 from mvee_gpu.runtime.aliases import Reals
@@ -43,6 +44,8 @@ class File:
     stamp: tuple[int, int]
     reader: Reader
     pick: Pick
+    labels: tuple[int, ...]
+    options: ReadOptions
     is_copy: bool
     notes: Sequence[str]
 
@@ -50,16 +53,23 @@ class File:
     def columns(self) -> list[str]:
         return [self.reader.fields[position] for position in self.pick.columns]
 
-    def chunks(self, span: Span, brief: bool = False) -> Iterator[Chunk]:
+    def chunks(self, span: Span, brief: bool = False) -> Iterator[Array]:
+        """A reader gives one column of labels, so each further one decodes the span again."""
+        picks = [self.pick._replace(label=at) for at in self.labels] or [self.pick]
         with blaming(self.name):
             if _stamp(self.path) != self.stamp:
                 raise ValueError("it changed while it was being read; let its writer finish")
-            for chunk in islice(self.reader.read(span, self.pick, brief), 1 if brief else None):
-                check_dtype(chunk.points.dtype, "the coordinates")
-                yield chunk
+            readings = zip(*(self.reader.read(span, pick, brief) for pick in picks), strict=True)
+            for chunks in islice(readings, 1 if brief else None):
+                check_dtype(chunks[0].points.dtype, "the coordinates")
+                labels = Labels(tuple(each.labels for each in chunks), from_files=True)
+                yield Array(chunks[0].points, labels=labels if self.labels else None)
 
-    def points(self, span: Span, brief: bool = False) -> Iterator[Reals]:
-        return (chunk.points for chunk in self.chunks(span, brief))
+    def labelled(self, names: Sequence[str]) -> "File":
+        with blaming(self.name):
+            chosen, labels, _ = columns.choose(self.reader, replace(self.options, labels=names))
+        pick = Pick(tuple(at for at in chosen if at not in labels))
+        return replace(self, pick=pick, labels=labels)
 
 
 class Files:
@@ -69,7 +79,7 @@ class Files:
         first = files[0]
         self.files = [_aligned(file, first) for file in files]
         self.columns = first.columns
-        taken = {*first.pick.columns, first.pick.label}
+        taken = {*first.pick.columns, *first.labels}
         for vector, parts in first.reader.vectors.items():
             taken |= {*parts, *[vector] * bool(taken & {*parts})}
         self.ignored = [
@@ -77,7 +87,7 @@ class Files:
         ]
         self.system = next((file.reader.system for file in files if file.reader.system), None)
         self.skipped_as = " or ".join(sorted({file.reader.skipped_as for file in files}))
-        self.label = None if first.pick.label is None else first.reader.fields[first.pick.label]
+        self.labels = tuple(first.reader.fields[at] for at in first.labels)
         self.spans = [(file, span) for file in self.files for span in file.reader.spans()]
         self._concurrent = all(file.reader.concurrent for file in files)
 
@@ -100,7 +110,10 @@ class Files:
         return self.estimated_bytes <= LOAD_BELOW_BYTES
 
     def as_array(self) -> Array:
-        return Array(self.load().points, columns=tuple(self.columns))
+        return self.load()
+
+    def labelled(self, names: Sequence[str]) -> "Files":
+        return Files([file.labelled(names) for file in self.files])
 
     def picking(self, positions: Sequence[int]) -> "Files":
         """Return the same files with only some of their columns."""
@@ -112,19 +125,19 @@ class Files:
         order = ColumnOrder(tuple(self.columns))
         parts = [
             Part(
-                partial(file.points, span),
+                partial(file.chunks, span),
                 file.name,
                 span.rows,
-                partial(file.points, span, True),
+                partial(file.chunks, span, True),
                 order,
             )
             for file, span in self.spans
         ]
-        return Source(parts, len(self.columns), self._concurrent, scheduler, self)
+        return Source(parts, len(self.columns), self._concurrent, scheduler, self, skips=True)
 
-    def load(self, tick: Callable[[int], None] = lambda rows: None) -> Chunk:
+    def load(self, tick: Callable[[int], None] = lambda rows: None) -> Array:
         """Return all rows, those with missing values too. `tick` is told the rows so far."""
-        found: list[list[Chunk]] = [[] for _ in self.spans]
+        found: list[list[Array]] = [[] for _ in self.spans]
         counts: list[int] = []
 
         def work(tasks: Iterator[int]) -> None:
@@ -132,16 +145,18 @@ class Files:
                 file, span = self.spans[task]
                 for chunk in file.chunks(span):
                     found[task].append(chunk)
-                    counts.append(len(chunk.points))
+                    counts.append(len(chunk.values))
 
         grain = 1 if self._concurrent else len(found)
         share_out(len(found), work, grain=max(grain, 1), between=lambda: tick(sum(counts)))
-        chunks = [chunk for each in found for chunk in each if len(chunk.points)]
+        chunks = [chunk for each in found for chunk in each if len(chunk.values)]
         found.clear()
         if not chunks:
             names = ", ".join(file.name for file in self.files[:3])
             raise ValueError(f"there are no points in {names}")
-        return chunks[0] if len(chunks) == 1 else _joined(chunks)
+        return (chunks[0] if len(chunks) == 1 else _joined(chunks))._replace(
+            columns=tuple(self.columns)
+        )
 
 
 @contextmanager
@@ -221,10 +236,20 @@ def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
                     path = copied(unpacked)
         stamp, converts = _stamp(path), FORMATS[kind].converts
         reader = FORMATS[kind].open(path, options, *([scratch()] if converts else []))
-        pick, notes = columns.choose(reader, options)
-        check_shape((None, len(pick.columns)), "the table")
+        chosen, labels, notes = columns.choose(reader, options)
+        check_shape((None, len(chosen)), "the table")
         is_copy = converts or path != Path(name).absolute()
-        return File(shown, path, stamp, reader, pick, is_copy, [*reader.notes, *notes])
+        return File(
+            shown,
+            path,
+            stamp,
+            reader,
+            Pick(chosen),
+            labels,
+            options,
+            is_copy,
+            [*reader.notes, *notes],
+        )
 
 
 def _head(path: Path, opener: Callable[..., Any]) -> bytes:
@@ -259,17 +284,26 @@ def _aligned(file: File, first: File) -> File:
     )
 
 
-def _joined(chunks: list[Chunk]) -> Chunk:
+def _joined(chunks: list[Array]) -> Array:
     """Concatenate, freeing each chunk on the way so that the cloud is never held twice."""
-    labels = [chunk.labels for chunk in chunks if chunk.labels is not None]
-    if len({each.dtype.kind in "OSU" for each in labels}) > 1:
-        labels = [each.astype(str) for each in labels]
-    shape = sum(len(chunk.points) for chunk in chunks), chunks[0].points.shape[1]
-    dtype = np.result_type(*{chunk.points.dtype for chunk in chunks})
-    points = np.empty(shape, dtype, order="F" if chunks[0].points.flags.f_contiguous else "C")
+    by_column = zip(*(chunk.labels.columns for chunk in chunks if chunk.labels), strict=True)
+    labels = tuple(map(_joined_labels, by_column))
+    shape = sum(len(chunk.values) for chunk in chunks), chunks[0].values.shape[1]
+    dtype = np.result_type(*{chunk.values.dtype for chunk in chunks})
+    points = np.empty(shape, dtype, order="F" if chunks[0].values.flags.f_contiguous else "C")
     stop = len(points)
     while chunks:
-        block = chunks.pop().points
+        block = chunks.pop().values
         points[stop - len(block) : stop] = block
         stop -= len(block)
-    return Chunk(points, np.concatenate(labels) if labels else None)
+    return Array(points, labels=Labels(labels, from_files=True) if labels else None)
+
+
+def _joined_labels(parts: Sequence[Reals]) -> Reals:
+    """Parts of different kinds become objects, since NumPy would respell or round some of them."""
+    if len({each.dtype.kind for each in parts}) > 1:
+        return np.array([label for each in parts for label in each.tolist()], dtype=object)
+    masked = any(map(np.ma.isMaskedArray, parts))
+    join: Any = np.ma.concatenate if masked else np.concatenate
+    joined: Reals = join(parts)
+    return joined

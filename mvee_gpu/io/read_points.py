@@ -93,12 +93,12 @@ def read_points(
         ignore_crs=ignore_crs,
     )
     with open_files(names_of(path), options) as files:
-        points = files.load().points
+        points = files.load().values
     if not keep_missing and not (finite := np.isfinite(points)).all():
         points = points[finite.all(axis=1)]
         if not len(points):
             raise files.all_skipped()
     limit = exact_below(points.dtype)
     if limit < np.inf and not -limit <= points.min() <= points.max() <= limit:
-        return points
+        return np.asarray(points)
     return np.require(points, np.float64, "W")

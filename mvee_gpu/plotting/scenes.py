@@ -53,7 +53,7 @@ def scene_of(subject: Any, points: Any) -> Scene:
         raise ValueError("plot needs one or more ellipsoids, all of the same dimension")
     labels = [_literal(str(key)) for key in subject] if isinstance(subject, Mapping) else None
     names, nothing = shapes[0].columns if shapes else None, np.empty((0, dimension))
-    title = _literal(groups._group_by) if isinstance(subject, Groups) else None
+    title = _literal(", ".join(groups._group_by)) if isinstance(subject, Groups) else None
     scene = Scene(
         shapes, labels, title, _titles(names, dimension), nothing, _NO_ROWS, nothing, nothing
     )

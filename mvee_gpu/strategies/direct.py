@@ -4,7 +4,8 @@ It is a method of its own, which kernels/cpu/fit/fit.h describes, and has no Num
 only the plain cases. `choose` hands the rest to the staged strategy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,63 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.result import Result, Stats, Status
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.frozen import record
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.dual import gap_for
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.run import Conclusion, Run
+
+_RECORD, _GAP = 12, 9
+"""The numbers in a record of `kernels.fit`, and the place of the gap among them."""
+
+
+class Shapes(NamedTuple):
+    """Many fits as columns, with a row for each."""
+
+    n_points: Ints
+    n_skipped: Ints
+    rank: Ints
+    rounds: Ints
+    iterations: Ints
+    gap: Floats
+    converged: Bools
+    center: Floats
+    transform: Floats
+    """(k, d, d), with rows of zeros past the rank."""
+    radii: Floats
+    axes: Floats
+
+    @staticmethod
+    def of(results: Sequence[Result], dimension: int) -> "Shapes":
+        shapes, d = [fit.ellipsoid for fit in results], dimension
+        counts = [
+            (f.n_points, f.n_skipped, f.ellipsoid.rank, f.stats.rounds, f.stats.iterations)
+            for f in results
+        ]
+        maps = np.zeros((len(shapes), d, d))
+        for rows, shape in zip(maps, shapes, strict=True):
+            rows[: shape.rank] = shape._frame.transform
+        n_points, n_skipped, rank, rounds, steps = np.array(counts, np.int64).reshape(-1, 5).T
+        return Shapes(
+            *(n_points, n_skipped, rank, rounds, steps),
+            np.array([fit.gap for fit in results], dtype=np.float64),
+            np.array([fit.converged for fit in results], dtype=bool),
+            np.array([shape._frame.center for shape in shapes]).reshape(-1, d),
+            maps,
+            np.array([shape._principal[0] for shape in shapes]).reshape(-1, d),
+            np.array([shape._principal[1] for shape in shapes]).reshape(-1, d, d),
+        )
+
+    @staticmethod
+    def gathered(count: int, dimension: int, parts: Iterable[tuple[Ints, "Shapes"]]) -> "Shapes":
+        """Put each part in the rows that come with it. Together they must cover all the rows."""
+        none = Shapes.of([], dimension)
+        whole = Shapes._make(np.empty((count, *each.shape[1:]), each.dtype) for each in none)
+        for rows, part in parts:
+            for column, values in zip(whole, part, strict=True):
+                column[rows] = values
+        return whole
 
 
 class DirectFits:
@@ -51,23 +103,29 @@ class DirectFits:
         else:
             size, self._dimension, self._names = points.size, points.dimension, ("cuda", "cuda")
             found = kernels.fit_remote(points, *request)
-        self._options, self.records = options, found[0]
+        self._options, self._records = options, found[0].reshape(-1, _RECORD)
         self._reals, self._integers = read_only(found[1]), read_only(found[2])
-        self._sizes = (groups.stops - groups.starts).tolist() if groups else [size]
+        self._sizes = groups.stops - groups.starts if groups else [size]
+
+    @property
+    def converged(self) -> Bools:
+        """Which of the fits were neither declined nor cut short."""
+        return self._records[:, _GAP] <= self._options.eps
 
     def result(self, which: int, columns: Names | None) -> Result | None:
         """Return None unless that fit converged."""
-        found, options = self.records[which], self._options
-        if found is None or not found[9] <= options.eps:
+        *found, gap, rounding, seconds = self._records[which].tolist()
+        if not gap <= (options := self._options).eps:
             return None
-        at, _, packed, _, _, rounds, steps, read, skipped, gap, rounding, seconds = found
+        at, _, packed, _, _, rounds, steps, read, skipped = found = list(map(int, found))
         frame, support, weights, kappas = self._parts(found)
         axes = unpack_axes(self._reals[at : at + packed], self._dimension) if packed else None
+        size = int(self._sizes[which])
         stats = record(
             Stats,
             backend=self._names[0],
             kernels=self._names[1],
-            passes=read / self._sizes[which],
+            passes=read / size,
             rounds=rounds,
             iterations=steps,
             evaluations=read,
@@ -81,7 +139,7 @@ class DirectFits:
             gap=gap,
             status=Status.CONVERGED,
             stats=stats,
-            n_points=self._sizes[which] - skipped,
+            n_points=size - skipped,
             n_skipped=skipped,
             rounding=rounding,
             history=(*self._gaps(frame, kappas)[:-1], gap)[:rounds] if options.history else None,
@@ -91,17 +149,35 @@ class DirectFits:
 
     def hand_over(self, run: Run) -> Conclusion | None:
         """Put the counts of a single fit that ran out of budget in `run`, and return its proof."""
-        if (found := self.records[0]) is None or found[9] <= self._options.eps:
+        *numbers, gap, rounding, _ = self._records[0].tolist()
+        if not gap > self._options.eps:
             return None
+        found = list(map(int, numbers))
         assert isinstance(run.cloud, ArrayCloud)
         frame, support, weights, kappas = self._parts(found)
-        run.budget.iterations, run.rows_read, run.skipped, gap, rounding = found[6:11]
+        run.budget.iterations, run.rows_read, run.skipped = found[6:]
         if run.skipped and self._options.nan_policy == "raise":
             return None  # the staged strategy finds the row
         run.evaluations, run.gaps = run.rows_read, self._gaps(frame, kappas)
         return Conclusion(Certificate(frame, gap, rounding), run.cloud.gather(support), weights)
 
-    def _parts(self, found: "kernels.Record") -> tuple[Frame, Ints, Floats, Floats]:
+    def shapes(self, which: Ints) -> tuple[Shapes, Bools]:
+        """Return some converged fits as columns, and which of them lack their radii and axes."""
+        records, d = self._records[which], self._dimension
+        at, _, packed, rank, _, rounds, steps, _, skipped = records[:, :_GAP].astype(np.int64).T
+
+        def reals(first: Ints, count: int) -> Floats:
+            return self._reals.take(first[:, None] + np.arange(count), mode="clip")
+
+        maps = reals(at + packed + d, d * d).reshape(-1, d, d)
+        maps[np.arange(d) >= rank[:, None]] = 0.0
+        return Shapes(
+            np.asarray(self._sizes)[which] - skipped,
+            *(skipped, rank, rounds, steps, records[:, _GAP], np.ones(len(which), dtype=bool)),
+            *(reals(at + packed, d), maps, reals(at, d), reals(at + d, d * d).reshape(-1, d, d)),
+        ), packed == 0
+
+    def _parts(self, found: list[int]) -> tuple[Frame, Ints, Floats, Floats]:
         """Return a record's frame, support, weights, and the κ of each round."""
         at, first, packed, rank, count, rounds = found[:6]
         d, reals, integers = self._dimension, self._reals, self._integers

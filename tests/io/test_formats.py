@@ -60,7 +60,7 @@ def test_streamed_in_many_spans_and_files(tmp_path, monkeypatch, name):
     monkeypatch.setattr(arrow, "_SPAN_ROWS", 200)
     paths = [str(written(tmp_path, name)), str(written(tmp_path, "a.xyz"))]
     with open_files(paths, ReadOptions()) as files:
-        points = files.load().points
+        points = files.load().values
         prove(points, mvee(files.source()))
     np.testing.assert_array_equal(points, np.vstack([POINTS, POINTS]))
 

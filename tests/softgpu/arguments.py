@@ -9,6 +9,7 @@ _DTYPES = {
     "bool": np.bool_,
     "unsigned char": np.uint8,
     "int": np.int32,
+    "unsigned int": np.uint32,
     "long long": np.int64,
     "unsigned long long": np.uint64,
     "float": np.float32,

@@ -6,11 +6,66 @@
 #include <algorithm>
 #include <exception>
 #include <new>
+#include <utility>
 #include <vector>
 
 #include "base/simd.h"
 
 namespace mvee {
+
+// Keeps the small blocks that one thread frees, for its next allocations, while it lives. A tiny
+// fit makes a hundred of them.
+class Recycler {
+public:
+    static constexpr std::size_t step = 64;
+
+    Recycler() { current = this; }
+    Recycler(const Recycler&) = delete;
+    Recycler& operator=(const Recycler&) = delete;
+
+    ~Recycler() {
+        current = nullptr;
+        for (void* block : lists_) {
+            while (block != nullptr) {
+                release(std::exchange(block, load<void*>(block)));
+            }
+        }
+    }
+
+    // Both take the number of steps that a block holds.
+    static void* take(std::size_t steps) {
+        Recycler* self = steps < sizes ? current : nullptr;
+        void* block = self != nullptr ? self->lists_[steps] : nullptr;
+        if (block != nullptr) {
+            self->lists_[steps] = load<void*>(block);
+        }
+        return block;
+    }
+
+    static void give(void* block, std::size_t steps) {
+        if (Recycler* self = steps < sizes ? current : nullptr) {
+            store(block, std::exchange(self->lists_[steps], block));
+        } else {
+            release(block);
+        }
+    }
+
+private:
+#ifdef __SANITIZE_ADDRESS__
+    static constexpr std::size_t sizes = 0;  // a block that was kept would hide a use after free
+#else
+    static constexpr std::size_t sizes = 128;
+#endif
+
+    // The byte before a block says how far back its allocation begins.
+    static void release(void* block) {
+        auto* start = static_cast<unsigned char*>(block);
+        PyMem_RawFree(start - start[-1]);
+    }
+
+    static inline thread_local Recycler* current = nullptr;
+    std::array<void*, sizes + 1> lists_{};
+};
 
 template <class Value>
 struct Allocator {
@@ -20,10 +75,14 @@ struct Allocator {
     template <class Other>
     explicit Allocator(const Allocator<Other>& /*other*/) {}
 
-    // Starts on a cache line, so that no vector straddles two. The byte before says how far back
-    // the block begins.
+    // Starts on a cache line, so that no vector straddles two.
     Value* allocate(std::size_t count) {
-        auto* block = static_cast<unsigned char*>(PyMem_RawMalloc(count * sizeof(Value) + line));
+        if (void* kept = Recycler::take(steps(count))) {
+            return static_cast<Value*>(kept);
+        }
+        const std::size_t bytes =
+            line < Recycler::step ? count * sizeof(Value) : steps(count) * line;
+        auto* block = static_cast<unsigned char*>(PyMem_RawMalloc(bytes + line));
         if (block == nullptr) {
             throw std::bad_alloc();
         }
@@ -32,9 +91,10 @@ struct Allocator {
         return reinterpret_cast<Value*>(block + offset);
     }
 
-    void deallocate(Value* values, std::size_t /*count*/) {
-        auto* start = reinterpret_cast<unsigned char*>(values);
-        PyMem_RawFree(start - start[-1]);
+    void deallocate(Value* values, std::size_t count) { Recycler::give(values, steps(count)); }
+
+    static std::size_t steps(std::size_t count) {
+        return count * sizeof(Value) / Recycler::step + 1;
     }
 
     bool operator==(const Allocator& /*other*/) const { return true; }

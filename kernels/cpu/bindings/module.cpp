@@ -5,6 +5,7 @@
 #include "bindings/remote_reader.h"
 #include "fit/axes.h"
 #include "fit/fit.h"
+#include "scan/groups.h"
 #include "scan/measure.h"
 #include "solvers/momentum.h"
 
@@ -247,39 +248,42 @@ nb::object bind_reduce(nb::handle z, nb::handle weights, Index threads,
     });
 }
 
-// Lays a fit out as the stub describes.
-nb::object record(const Fit& fit, Array<double>& reals, Array<std::int64_t>& integers) {
-    if (!fit.ellipsoid) {
-        return nb::none();
-    }
-    const Ellipsoid& ellipsoid = *fit.ellipsoid;
+// Lays the fits out as the stub describes.
+nb::tuple records_of(const Array<Fit>& fits) {
+    constexpr Index width = 12;
+    Array<double> records(length(fits) * width);
+    Array<double> reals;
+    Array<std::int64_t> integers;
     const auto add = [](auto& to, const auto& values) {
         to.insert(to.end(), values.begin(), values.end());
     };
-    nb::object numbers =
-        nb::make_tuple(length(reals), length(integers), length(fit.axes), ellipsoid.rank(),
-                       length(fit.support), length(fit.kappas), fit.iterations, fit.rows_read,
-                       fit.missing, fit.certificate.gap, fit.certificate.rounding, fit.seconds);
-    add(reals, fit.axes);
-    add(reals, ellipsoid.center);
-    append_rows(reals, ellipsoid.transform);
-    add(reals, fit.weights);
-    add(reals, fit.kappas);
-    append_rows(reals, ellipsoid.hull.slopes);
-    add(reals, ellipsoid.hull.tolerance);
-    add(integers, fit.support);
-    add(integers, ellipsoid.hull.order);
-    return numbers;
-}
-
-nb::tuple records_of(const Array<Fit>& fits) {
-    nb::list records;
-    Array<double> reals;
-    Array<std::int64_t> integers;
-    for (const Fit& fit : fits) {
-        records.append(record(fit, reals, integers));
+    for (Index k = 0; k < length(fits); ++k) {
+        const Fit& fit = fits[k];
+        double* record = &records[k * width];
+        if (!fit.ellipsoid) {
+            std::fill_n(record, width, not_a_number);
+            continue;
+        }
+        const Ellipsoid& ellipsoid = *fit.ellipsoid;
+        const std::array<Index, 9> counts{length(reals),    length(integers),    length(fit.axes),
+                                          ellipsoid.rank(), length(fit.support), length(fit.kappas),
+                                          fit.iterations,   fit.rows_read,       fit.missing};
+        const std::array numbers{fit.certificate.gap, fit.certificate.rounding, fit.seconds};
+        std::copy(numbers.begin(), numbers.end(), std::copy(counts.begin(), counts.end(), record));
+        add(reals, fit.axes);
+        add(reals, ellipsoid.center);
+        append_rows(reals, ellipsoid.transform);
+        add(reals, fit.weights);
+        add(reals, fit.kappas);
+        append_rows(reals, ellipsoid.hull.slopes);
+        add(reals, ellipsoid.hull.tolerance);
+        add(integers, fit.support);
+        add(integers, ellipsoid.hull.order);
     }
-    return nb::make_tuple(records, to_numpy(std::move(reals)), to_numpy(std::move(integers)));
+    reals.shrink_to_fit();
+    integers.shrink_to_fit();
+    return nb::make_tuple(to_numpy(std::move(records)), to_numpy(std::move(reals)),
+                          to_numpy(std::move(integers)));
 }
 
 nb::tuple bind_fit(nb::handle array, const nb::tuple& grouping, double eps, bool centered,
@@ -323,6 +327,23 @@ nb::object bind_axes(nb::handle transform, nb::handle equations) {
     return packed.empty() ? nb::none() : to_numpy(std::move(packed));
 }
 
+nb::tuple bind_scan_groups(nb::handle array, nb::handle labels, const Rows& frames,
+                           std::int64_t first_id, Index keep, double floor) {
+    const Buffer buffer(array, 2);
+    const Buffer codes(labels, 2);
+    const Index dimension = buffer.points().dimension;
+    const auto width = static_cast<Index>(frames.shape(1));
+    require(codes.points().count == buffer.points().count && codes.points().dimension == 1);
+    require(keep >= 0 && (width == 0 || width == 1 + dimension * (dimension + 1)));
+    GroupScan scan(frames.data(), static_cast<Index>(frames.shape(0)), width, keep, floor);
+    unlocked(nb::none(),
+             [&](Pulse& /*pulse*/) { scan.read(buffer.points(), codes.points(), first_id); });
+    const Array<Scored> best = scan.settle();
+    return nb::make_tuple(column(best, &Scored::id), column(best, &Scored::score),
+                          column(scan.tallies(), &Tally::cut), column(scan.tallies(), &Tally::rows),
+                          column(scan.tallies(), &Tally::missing));
+}
+
 nb::list instruction_sets() {
     nb::list names;
 #ifdef __x86_64__
@@ -340,6 +361,7 @@ nb::list instruction_sets() {
 void define(nb::module_& module) {
     module.def("instruction_sets", instruction_sets);
     module.def("scan", bind_scan);
+    module.def("scan_groups", bind_scan_groups);
     module.def("contains", bind_measure<bool>);
     module.def("distance", bind_measure<double>);
     module.def("coordinates", bind_coordinates);

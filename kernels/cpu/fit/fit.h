@@ -307,12 +307,17 @@ inline Array<Fit> fit_each(const Array<Points>& groups, const Request& request, 
     for (const Points& group : groups) {
         cost += 100'000 + 10 * mapping_cost(group.count, group.dimension);
     }
-    team.share(length(groups), cost, [&](Index group, Index member) {
+    // A task is a run of groups that is long enough for recycling to pay.
+    const Index run = std::clamp<Index>(length(groups) / (8 * team.size()), 1, 64);
+    team.share(pieces(length(groups), run), cost, [&](Index task, Index member) {
+        const Recycler recycler;
         Team alone(1);
-        Pulse beat = member == 0 ? Pulse([&](Index /*iterations*/) { pulse(group); }) : Pulse();
-        fits[group] = attempt(groups[group], alone, beat);
-        if (member == 0) {
-            pulse(group);
+        Pulse beat =
+            member == 0 ? Pulse([&](Index /*iterations*/) { pulse(task * run); }) : Pulse();
+        for (Index group = task * run; group < std::min((task + 1) * run, length(groups));
+             ++group) {
+            fits[group] = attempt(groups[group], alone, beat);
+            beat(group);
         }
     });
     return fits;

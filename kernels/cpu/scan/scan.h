@@ -21,6 +21,19 @@ struct Scored {
     std::int64_t id;
 };
 
+// Raises a cut until at most `keep` scores exceed it, drops the others, and returns it.
+inline double keep_best(Array<Scored>& held, Index keep, double cut) {
+    if (length(held) > keep) {
+        std::nth_element(held.begin(), held.begin() + keep, held.end(),
+                         [](const Scored& a, const Scored& b) { return a.score > b.score; });
+        cut = std::max(cut, held[keep].score);
+        held.resize(keep);
+    }
+    const auto beaten = [cut](const Scored& each) { return each.score <= cut; };
+    held.erase(std::remove_if(held.begin(), held.end(), beaten), held.end());
+    return cut;
+}
+
 // The `keep` highest scores that have been offered. Ties at the cut are dropped whole, so the order
 // of offers does not matter.
 class Leaders {
@@ -40,14 +53,7 @@ public:
 
     // Raises the cut as far as the offers allow, and returns those above it.
     Array<Scored>& settle() {
-        if (length(held_) > keep_) {
-            std::nth_element(held_.begin(), held_.begin() + keep_, held_.end(),
-                             [](const Scored& a, const Scored& b) { return a.score > b.score; });
-            cut_ = std::max(cut(), held_[keep_].score);
-            held_.resize(keep_);
-        }
-        const auto beaten = [level = cut()](const Scored& each) { return each.score <= level; };
-        held_.erase(std::remove_if(held_.begin(), held_.end(), beaten), held_.end());
+        cut_ = keep_best(held_, keep_, cut());
         return held_;
     }
 

@@ -2,49 +2,69 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack, overload
 
 import numpy as np
 
+from mvee_gpu.applications.groups.large import LargeGroups
 from mvee_gpu.applications.groups.result import Groups
+from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.applications.trimmed.fit import TrimmedResult, trim
-from mvee_gpu.backends.host.scan import Blocks
+from mvee_gpu.backends.placement import Placement
+from mvee_gpu.backends.survey import Survey
 from mvee_gpu.fit import fit_points, prepared
-from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.door import admit, on_host
+from mvee_gpu.inputs import checks, foreign
+from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.door import Input, on_host
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.labels import sort_by_label
-from mvee_gpu.inputs.real_arrays import exact_below, finite_rows
+from mvee_gpu.inputs.labelled import admit_labelled
+from mvee_gpu.inputs.labels import as_shown, in_order, sort_by_code
+from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows
+from mvee_gpu.inputs.streams import Source
 from mvee_gpu.result import ConvergenceWarning, Result
-from mvee_gpu.runtime.aliases import Ints, Seed
+from mvee_gpu.runtime.aliases import Seed
 from mvee_gpu.runtime.notices import warn
-from mvee_gpu.strategies.choose import direct_limit
-from mvee_gpu.strategies.direct import DirectFits
+from mvee_gpu.runtime.threads import steady_arithmetic, thread_count
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
-_BATCH = 1024
-"""The groups of one compiled call: enough to share among threads, few enough for progress."""
+LARGE_ROWS, _LARGE_GROUP = 1 << 19, 8000
+"""An array with so many rows, in groups of about so many, is scanned and not sorted by label."""
+
+_GLANCE = 4096
+"""The labels from which the number of groups is judged."""
+
+_MOST_PART_VALUES = 1 << 24
+"""Each part of an array returns points for every group, so there is one part for each thread."""
 
 
 @overload
 def mvee_groups(
-    points: Any, labels: Any, *, coverage: float, seed: Seed = 0, **options: Unpack[FitOptions]
+    points: Any,
+    labels: Any = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    coverage: float,
+    seed: Seed = 0,
+    **options: Unpack[FitOptions],
 ) -> Groups[TrimmedResult]: ...
 @overload
 def mvee_groups(
     points: Any,
-    labels: Any,
+    labels: Any = None,
     *,
+    by: str | Sequence[str] | None = None,
     coverage: float | None = None,
     seed: Seed = 0,
     **options: Unpack[FitOptions],
 ) -> Groups[Result]: ...
 def mvee_groups(
     points: Any,
-    labels: Any,
+    labels: Any = None,
     *,
+    by: str | Sequence[str] | None = None,
     coverage: float | None = None,
     seed: Seed = 0,
     **options: Unpack[FitOptions],
@@ -56,10 +76,16 @@ def mvee_groups(
     Parameters
     ----------
     points : (n, d) array_like
-    labels : (n,) array_like
+        Anything that `mvee` takes. Large groups are read where they lie, about three times.
+    labels : (n,) array_like, optional
         Numbers, text or any other hashable values. Rows with a missing label form one more group.
+        They may be of the same kind as the points: blocks, h5py, Zarr, Dask or CuPy.
+    by : str or list of str, optional
+        Or else the columns of a data frame, or of `open_points`, that hold the labels. Those are
+        not coordinates. Several columns give tuples.
     coverage, seed : optional
-        Hold only this share of each group, as `mvee_trimmed` does.
+        Hold only this share of each group, as `mvee_trimmed` does. That needs the points in
+        this machine's memory.
     **options
         The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
         `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
@@ -81,91 +107,94 @@ def mvee_groups(
     """
     settings = Options.checked("mvee_groups", options)
     coverage = None if coverage is None else checks.share(coverage, "coverage")
-    source, settings = prepared(admit(points), settings)
-    admitted = on_host(source, "mvee_groups")
-    array = admitted.values
-    names, order, sizes = sort_by_label(labels, len(array))
-    members = np.empty(len(array), np.min_scalar_type(len(names)))
-    members[order] = np.repeat(np.arange(len(names), dtype=members.dtype), sizes)
+    return fit_labelled(*admit_labelled(points, labels, by), coverage, settings, seed)
+
+
+def fit_labelled(
+    points: Input, titles: Names, coverage: float | None, options: Options, seed: Seed
+) -> Groups[Any]:
+    """Fit an input whose chunks carry their labels."""
+    points, options = prepared(points, options)
+    if coverage is None and (not isinstance(points, Array) or _is_large(points, options)):
+        return _where_they_lie(points, titles, options)
+    array = on_host(points, "mvee_groups with a coverage")
+    values, labels = array.values, array.labels
+    assert labels is not None
+    names, codes = labels.coded(len(values))
+    codes = foreign.to_host(codes)
+    order, sizes = sort_by_code(codes), np.bincount(codes.astype(np.intp), minlength=len(names))
     skipped = np.zeros_like(sizes)
-    if (finite := finite_rows(array, settings.nan_policy)) is not None:
-        usable = finite[order]
-        skipped = np.bincount(
-            np.repeat(np.arange(len(sizes)), sizes)[~usable], minlength=len(sizes)
-        )
-        order, sizes = order[usable], sizes - skipped
-    reporter = Reporter(settings.progress, len(order))
+    if (finite := finite_rows(values, options.nan_policy)) is not None:
+        skipped = np.bincount(codes[~finite].astype(np.intp), minlength=len(names))
+        order, sizes = order[finite[order]], sizes - skipped
+    report, numbers = Reporter(options.progress, len(order)), np.flatnonzero(sizes)
+    if labels.from_files:
+        names = as_shown(names)
+        numbers = numbers[in_order([names[at] for at in numbers.tolist()])]
+    keys = [names[at] for at in numbers.tolist()]
+    columns = array.columns or tuple(map(str, range(values.shape[1])))
+
     if coverage is None:
-        results = fit_groups(admitted, order, sizes, settings, reporter)
+        fits = GroupFits(len(names), values.shape[1], array.columns)
+        fits.fit(array, order, sizes, options, report)
+        fits.counts = np.array([sizes, skipped]) if finite is not None else None
+        groups: Groups[Any] = Groups._of(keys, numbers.tolist(), columns, titles, store=fits)
+        short = [names[at] for at in sorted(fits.unconverged)]
     else:
-        results = _trim_groups(admitted, order, sizes, coverage, settings, seed, reporter)
-    reporter(last=True)
-    fits = {
-        name: replace(result, n_skipped=count) if count else result
-        for name, result, count in zip(names, results, skipped.tolist(), strict=True)
-        if result
-    }
-    columns = admitted.columns or tuple(map(str, range(array.shape[1])))
-    title = getattr(labels, "name", None)
-    groups = Groups._of(fits, columns, title if title and isinstance(title, str) else "label")
-    groups._members = names, members
-    warn_unless_all_converged(groups, settings)
+        results, quiet, stops = [], replace(options, progress=None), sizes.cumsum()
+        for at in numbers.tolist():
+            rows = order[stops[at] - sizes[at] : stops[at]]
+            result = trim(Array(values[rows], columns=array.columns), rows, coverage, quiet, seed)
+            results.append(replace(result, n_skipped=int(skipped[at])))
+            report.add(len(rows), result.stats.rounds, result.stats.iterations)
+        groups = Groups._of(keys, results, columns, titles)
+        short = [label for label, result in groups.items() if not result.converged]
+    report(last=True)
+    groups._members = names, codes.astype(np.min_scalar_type(len(names)))
+    warn_of_unconverged(groups, short, options)
     return groups
 
 
-def warn_unless_all_converged(fits: Groups, settings: Options) -> None:
-    if short := [label for label, result in fits.items() if not result.converged]:
+def _is_large(array: Array, options: Options) -> bool:
+    size = array.values.shape[0]
+    if size < LARGE_ROWS or options.strategy != "auto" or array.labels is None:
+        return False
+    some = array.labels[:: size // _GLANCE]
+    rows = len(range(0, size, size // _GLANCE))
+    groups = len(np.unique(foreign.to_host(some.coded(rows)[1])))
+    return groups <= min(size // _LARGE_GROUP, _GLANCE // 4)
+
+
+def _where_they_lie(points: Input, titles: Names, options: Options) -> Groups[Any]:
+    if options.strategy != "auto":
+        raise ValueError(f"strategy={options.strategy!r} needs the points in memory; use 'auto'")
+    values = np.prod(points.values.shape) if isinstance(points, Array) else 0
+    part_values = min(int(values) // thread_count() + _GLANCE, _MOST_PART_VALUES)
+    survey = Survey(points, Placement(options.backend, options.device), part_values)
+    report = Reporter(options.progress, survey.size)
+    with steady_arithmetic(0):
+        large = LargeGroups(survey, options, report)
+        fits = large.run()
+    if large.missing.any() and options.nan_policy == "raise":
+        fit_points(points, replace(options, progress=None, max_iterations=0))  # it names the row
+    if not len(fits.fitted):
+        raise NoFiniteRowsError
+    report(last=True)
+    names = as_shown(large.names) if isinstance(points, Source) and points.files else large.names
+    if isinstance(points, Array) and points.labels and points.labels.from_files:
+        names = as_shown(names)
+    numbers = fits.fitted[in_order([names[at] for at in fits.fitted.tolist()])].tolist()
+    columns = survey.columns or tuple(map(str, range(fits.result(numbers[0]).ellipsoid.dimension)))
+    keys = [names[at] for at in numbers]
+    groups: Groups[Any] = Groups._of(keys, numbers, columns, titles, store=fits)
+    warn_of_unconverged(groups, [names[at] for at in sorted(fits.unconverged)], options)
+    return groups
+
+
+def warn_of_unconverged(fits: Groups[Any], labels: Iterable[Any], options: Options) -> None:
+    if short := list(labels):
         warn(
-            f"{len(short)} of {len(fits)} groups have a gap above eps={settings.eps:g}; in the "
+            f"{len(short)} of {len(fits)} groups have a gap above eps={options.eps:g}; in the "
             f"first, {short[0]!r}, {fits[short[0]].status.message}. Each still holds its points.",
             ConvergenceWarning,
         )
-
-
-def fit_groups(
-    array: Array, order: Ints, sizes: Ints, options: Options, reporter: Reporter
-) -> list[Result | None]:
-    """Fit runs of the finite rows `order`, of the given sizes. An empty one has no result."""
-    points, stops = array.values, np.cumsum(sizes)
-    starts = stops - sizes
-    results: list[Result | None] = [None] * len(sizes)
-    small = np.flatnonzero((sizes > 0) & (sizes <= direct_limit(options, points.shape[1])))
-    for first in range(0, len(small), _BATCH):
-        batch = small[first : first + _BATCH]
-        blocks = Blocks(order, len(points) + starts[batch], len(points) + stops[batch])
-        fits = DirectFits(points, exact_below(points.dtype), blocks, options, lambda _: reporter())
-        for which, group in enumerate(batch.tolist()):
-            results[group] = _counted(fits.result(which, array.columns), options, reporter)
-
-    quiet = replace(options, progress=None)
-    for group, known in enumerate(results):
-        if known is None and sizes[group]:
-            rows = order[starts[group] : stops[group]]
-            result = fit_points(Array(points[rows], columns=array.columns), quiet)
-            results[group] = _counted(
-                replace(result, support=rows[result.support]), options, reporter
-            )
-    return results
-
-
-def _trim_groups(
-    array: Array,
-    order: Ints,
-    sizes: Ints,
-    coverage: float,
-    options: Options,
-    seed: Seed,
-    reporter: Reporter,
-) -> list[Result | None]:
-    quiet, results = replace(options, progress=None), []
-    for rows in np.split(order, np.cumsum(sizes)[:-1]):
-        points = Array(array.values[rows], columns=array.columns)
-        result = trim(points, rows, coverage, quiet, seed) if len(rows) else None
-        results.append(_counted(result, options, reporter))
-    return results
-
-
-def _counted(result: Result | None, options: Options, reporter: Reporter) -> Result | None:
-    if result and options.progress:
-        reporter.add(result.n_points, result.stats.rounds, result.stats.iterations)
-    return result

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import html
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import chain, islice, repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from mvee_gpu.applications.groups.table import Column, shape_columns
+from mvee_gpu.applications.groups.lazy_dict import LazyDict, Pending
+from mvee_gpu.applications.groups.store import Store
+from mvee_gpu.applications.groups.table import Column, label_columns, shape_columns
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.applications.trimmed.fit import TrimmedResult
+from mvee_gpu.ellipsoid import brief
 from mvee_gpu.geometry.grid import Grid
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.strategies.direct import Shapes
 
 
 class ImageFacts(NamedTuple):
@@ -43,11 +49,20 @@ else:
     _Fit = Result
 
 
-class Groups(dict[Any, _Fit]):
-    """A dict from each label to its `Result`, which can also be a table or JSON."""
+_SHOWN = 10
+"""The groups that a repr lists."""
+
+
+class Groups(LazyDict[_Fit]):
+    """A dict from each label to its `Result`, which can also be a table or JSON.
+
+    The fits are kept as columns, and a `Result` is made when it is first asked for. So for many
+    groups, `table()` is far quicker than a loop over the values.
+    """
 
     _columns: Names = ()
-    _group_by = "label"
+    _group_by: Names = ("label",)
+    _store: Store | None = None
     _image: ImageFacts | None = None
     _members: tuple[list[Any], Reals] | None = None
     """The labels, and each row's position among them. They colour a plot, and are not stored."""
@@ -55,29 +70,79 @@ class Groups(dict[Any, _Fit]):
     @classmethod
     def _of(
         cls,
-        fits: Mapping[Any, Any],
+        labels: Iterable[Any],
+        fits: Iterable[Any],
         columns: Names,
-        group_by: str = "label",
+        group_by: Names = ("label",),
         image: ImageFacts | None = None,
+        store: Store | None = None,
     ) -> Self:
-        groups = cls(fits)
-        groups._columns, groups._group_by, groups._image = columns, group_by, image
+        """`fits` are results, or their numbers in a `store`."""
+        groups = cls() if store else cls(zip(labels, fits, strict=True))
+        if store:
+            groups._defer(labels, fits, store.result)
+        groups._columns, groups._group_by = columns, group_by
+        groups._image, groups._store = image, store
         return groups
+
+    def _shapes(self, count: int | None = None) -> Shapes:
+        """Return the first `count` fits, or all, as columns."""
+        values: list[Any] = list(islice(dict.values(self), count))
+        numbers = np.array([each if type(each) is Pending else -1 for each in values], np.int64)
+        given, dimension = np.flatnonzero(numbers < 0), max(len(self._names()), 1)
+        if self._store and not len(given):
+            return self._store.shapes(numbers)
+        parts = [(given, Shapes.of([values[at] for at in given.tolist()], dimension))]
+        if self._store:
+            parts.append((np.flatnonzero(numbers >= 0), self._store.shapes(numbers[numbers >= 0])))
+        return Shapes.gathered(len(values), dimension, parts)
 
     def table(self) -> dict[str, Reals]:
         """Return columns with a row for each group, as `pandas.DataFrame` takes them.
 
         They are those of the command's CSV. A name that is taken gains an underscore.
         """
-        labels, *measures = self._table()
+        columns, count = self._table(), len(self._group_by)
         table: dict[str, Reals] = {}
-        for name, values in measures:
+        for name, values in columns[count:] + columns[:count]:
             table[_unused(name, table)] = values
-        return {_unused(labels[0], table): labels[1], **table}
+        names = list(table)
+        return {name: table[name] for name in names[-count:] + names[:-count]}
 
-    def _table(self) -> list[Column]:
+    def _table(self, count: int | None = None) -> list[Column]:
         voxel = self._image.grid.log_voxel_volume if self._image else None
-        return shape_columns(self, self._group_by, self._names(), voxel)
+        columns = label_columns(list(islice(self, count)), self._group_by)
+        columns += shape_columns(self._shapes(count), self._names(), voxel)
+        given = list(islice(dict.values(self), count))
+        if TrimmedResult in set(map(type, given)):
+            columns.append(
+                ("n_outliers", np.array([len(getattr(f, "outliers", ())) for f in given]))
+            )
+        return columns
+
+    def _brief(self) -> tuple[str, list[list[str]]]:
+        """Return a caption, and the head and the first rows of a narrow table."""
+        shapes, labels = self._shapes(_SHOWN), islice(self, _SHOWN)
+        rows = [[", ".join(self._group_by), "n_points", "center", "radii", "gap"]]
+        for at, label in enumerate(labels):
+            sizes = (brief(each[at], 4) for each in (shapes.center, shapes.radii))
+            name = repr(label)[:40]
+            rows.append([name, f"{shapes.n_points[at]:,}", *sizes, f"{shapes.gap[at]:.2g}"])
+        more = f", of which the first {_SHOWN} are shown" * (len(self) > _SHOWN)
+        return f"{type(self).__name__} of {len(self):,} fit{'s' * (len(self) != 1)}{more}", rows
+
+    def __repr__(self) -> str:
+        caption, rows = self._brief()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join([caption, *("  ".join(map(str.rjust, row, widths)) for row in rows)])
+
+    def _repr_html_(self) -> str:
+        caption, rows = self._brief()
+        lines = [
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for tag, row in zip(chain(["th"], repeat("td")), rows, strict=False)
+        ]
+        return f"<table><caption>{caption}</caption><tr>{'</tr><tr>'.join(lines)}</tr></table>"
 
     def _names(self) -> Names:
         if self._columns or not self:
@@ -93,7 +158,7 @@ class Groups(dict[Any, _Fit]):
     def _head(self) -> dict[str, Any]:
         return {
             "format_version": stored.FORMAT_VERSION,
-            "group_by": self._group_by,
+            "group_by": self._group_by[0] if len(self._group_by) == 1 else list(self._group_by),
             "columns": list(self._names()),
             **({"image": self._image.to_dict()} if self._image else {}),
         }
@@ -129,7 +194,9 @@ class Groups(dict[Any, _Fit]):
             columns = tuple(map(str, record["columns"]))
             if any(fit.ellipsoid.dimension != len(columns) for fit in fits.values()):
                 raise ValueError("each group must have a coordinate for each of the columns")
-            return cls._of(fits, columns, str(record["group_by"]), image)
+            by = record["group_by"]
+            titles = tuple(map(str, by)) if isinstance(by, list) else (str(by),)
+            return cls._of(fits, fits.values(), columns, titles, image)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
@@ -153,7 +220,7 @@ class Groups(dict[Any, _Fit]):
         return cls.from_dict(stored.loads(text))
 
     def copy(self) -> Self:
-        groups = type(self)(self)
+        groups = type(self)(dict.items(self))
         vars(groups).update(vars(self))
         return groups
 

@@ -1,44 +1,47 @@
 """The measures of many fits, a column at a time. docs/labels.md defines them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from mvee_gpu.applications.trimmed.fit import TrimmedResult
 from mvee_gpu.geometry.axes import angles
 from mvee_gpu.geometry.surface import surface_areas
-from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.strategies.direct import Shapes
 
 Column: TypeAlias = tuple[str, Reals]
 
 
-def shape_columns(
-    fits: Mapping[Any, Result], label: str, names: Sequence[str], log_voxel: float | None
-) -> list[Column]:
+def label_columns(labels: list[Any], titles: Sequence[str]) -> list[Column]:
+    """With several titles, each label is a tuple. Any other label goes in the first column."""
+    if len(titles) == 1:
+        return [(titles[0], _labels(labels))]
+    rest = (None,) * (len(titles) - 1)
+    rows = [
+        each if isinstance(each, tuple) and len(each) == len(titles) else (each, *rest)
+        for each in labels
+    ]
+    return [(title, _labels([row[at] for row in rows])) for at, title in enumerate(titles)]
+
+
+def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None) -> list[Column]:
     """A measure that a group does not have is NaN. New columns go after the released ones."""
-    results, d = list(fits.values()), max(len(names), 1)
-    shapes = [fit.ellipsoid for fit in results]
-    counts = np.array([(f.n_points, f.n_skipped, f.ellipsoid.rank) for f in results], np.int64)
-    n_points, n_skipped, rank = counts.reshape(-1, 3).T
-    centers = np.array([shape._frame.center for shape in shapes]).reshape(-1, d)
-    radii = np.array([shape._principal[0] for shape in shapes]).reshape(-1, d)
-    axes = np.array([shape._principal[1] for shape in shapes]).reshape(-1, d, d)
+    n_points, n_skipped, rank, _, _, gap, converged, centers, _, radii, axes = shapes
+    d = centers.shape[1]
     with np.errstate(all="ignore"):
         unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
         log_volume = unit_ball + np.log(radii).sum(axis=1)
         known = np.where(rank == d, log_volume, np.nan)
-        columns = [
-            (label, _labels(list(fits))),
+        columns: list[Column] = [
             ("n_points", n_points),
             ("n_skipped", n_skipped),
             ("rank", rank),
             ("volume", np.exp(log_volume)),
             ("log_volume", known),
-            ("gap", np.array([fit.gap for fit in results])),
-            ("converged", np.array([fit.converged for fit in results], dtype=bool)),
+            ("gap", gap),
+            ("converged", converged),
             *((f"center_{name}", centers[:, j]) for j, name in enumerate(names)),
             *((f"radius_{i + 1}", radii[:, i]) for i in range(d)),
             *((f"axis_{i + 1}_{n}", axes[:, j, i]) for i in range(d) for j, n in enumerate(names)),
@@ -50,8 +53,6 @@ def shape_columns(
             columns.append(("angle", angles(axes[:, 0, 0], axes[:, 1, 0])))
         if log_voxel is not None:
             columns.append(("fill", n_points * np.exp(log_voxel - known)))
-    if any(isinstance(fit, TrimmedResult) for fit in results):
-        columns.append(("n_outliers", np.array([len(getattr(f, "outliers", ())) for f in results])))
     return columns
 
 

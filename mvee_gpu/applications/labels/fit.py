@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from numbers import Real
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvee_gpu.applications.groups.fit import fit_groups, warn_unless_all_converged
+from mvee_gpu.applications.groups.fit import warn_of_unconverged
 from mvee_gpu.applications.groups.result import Groups, ImageFacts
+from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.applications.labels.voxels import find_rim
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.ellipsoid import Ellipsoid
@@ -24,7 +24,7 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.result import Result, Status
 from mvee_gpu.runtime.aliases import Floats, Ints, read_only
-from mvee_gpu.runtime.frozen import record
+from mvee_gpu.strategies.direct import Shapes
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
@@ -99,71 +99,79 @@ def fit_objects(image: Image, facts: ImageFacts, columns: Names | None, options:
         voxels, indices = voxels[owners], indices[owners] + offsets
         sizes = np.diff(np.searchsorted(owners, np.cumsum(sizes)), prepend=0)
     points = Array(grid.positions(indices), columns=columns)
-    results = list(
-        filter(None, fit_groups(points, np.arange(len(voxels)), sizes, options, reporter))
-    )
+    fits = GroupFits(len(sizes), len(grid.shape), columns)
+    fits.fit(points, np.arange(len(voxels)), sizes, options, reporter)
     reporter(rows_read=math.prod(grid.shape), last=True)
 
-    fits = Groups._of({}, columns or tuple(map(str, range(len(grid.shape)))), image=facts)
-    if not results:
-        return fits
-    changes = _widened(results, grid.rounding) if grid.rounding.any() else [{}] * len(results)
-    for label, count, result, (support, weights), changed in zip(
-        rim.labels, rim.counts.tolist(), results, _supports(results, voxels), changes, strict=True
-    ):
-        fields = vars(result) | changed
-        fields.update(support=support, weights=weights, n_points=count)
-        if whole:
-            fields["contact_points"] = read_only(points.values[result.support])
-            fields["contact_weights"] = result.weights
-            fields["contact_shapes"] = read_only(voxels[result.support])
-        fits[label] = record(ShapesResult if whole else Result, **fields)
-    warn_unless_all_converged(fits, options)
-    return fits
+    objects = _Objects(
+        fits, rim.counts, voxels, points.values if whole else None, grid.rounding, options.eps
+    )
+    names, numbers = columns or tuple(map(str, range(len(grid.shape)))), np.arange(len(sizes))
+    groups = Groups._of(rim.labels, numbers.tolist(), names, image=facts, store=objects)
+    short = sorted(fits.unconverged)
+    if grid.rounding.any():
+        short = np.flatnonzero(~objects.shapes(numbers).converged).tolist()
+    warn_of_unconverged(groups, [rim.labels[at] for at in short], options)
+    return groups
 
 
-def _supports(results: list[Result], voxels: Ints) -> Iterator[tuple[Ints, Floats]]:
-    """Yield each support as ascending voxels, with the weights of a voxel's corners summed."""
-    owners = np.repeat(np.arange(len(results)), [len(each.support) for each in results])
-    flat = voxels[np.concatenate([each.support for each in results])]
-    order = np.lexsort((flat, owners))
-    firsts = np.flatnonzero(np.diff(flat[order], prepend=-1))  # no voxel has two owners
-    weights = np.concatenate([each.weights for each in results])[order]
-    flat, weights = read_only(flat[order][firsts]), read_only(np.add.reduceat(weights, firsts))
-    edges = np.searchsorted(owners[firsts], np.arange(len(results) + 1)).tolist()
-    for part in map(slice, edges, edges[1:]):
-        yield flat[part], weights[part]
+class _Objects(NamedTuple):
+    """A `Store` that turns fits of points on the rim into fits of whole objects."""
 
+    fits: GroupFits
+    counts: Ints
+    voxels: Ints
+    """The flat index of each point's voxel."""
+    corners: Floats | None
+    """The points, if they are corners."""
+    rounding: Floats
+    """That of the positions, in each coordinate."""
+    eps: float
 
-def _widened(results: list[Result], rounding: Floats) -> Iterator[dict[str, Any]]:
-    """Yield the fields of fits that hold the voxels however their positions are rounded.
+    def result(self, number: int) -> Result:
+        fit = self.fits.result(number)
+        touched = read_only(self.voxels[fit.support])
+        support, owners = np.unique(touched, return_inverse=True)
+        fields = vars(fit) | (self._widened(fit) if self.rounding.any() else {})
+        fields["support"], fields["weights"] = support, np.bincount(owners, fit.weights)
+        fields["n_points"] = int(self.counts[number])
+        if self.corners is None:
+            return Result(**fields)
+        fields |= {"contact_points": self.corners[fit.support], "contact_shapes": touched}
+        return ShapesResult(**fields, contact_weights=fit.weights)
 
-    One share of `blur` is for the positions that were fitted, one for the caller's own, and one for
-    the division of T. The first also moves the support, and with it the bound on the least volume.
-    """
-    shapes = [each.ellipsoid for each in results]
-    ranks = np.array([each.rank for each in shapes])
-    rows = np.concatenate([each._frame.transform for each in shapes])
-    owners = np.repeat(np.arange(len(ranks)), ranks)
-    blur = np.sqrt(np.bincount(owners, (np.abs(rows) @ rounding) ** 2, len(ranks)))
-    factors, excesses = 1 + 3 * blur, np.expm1(np.minimum(4.5 * ranks * blur, 700))
-    rows /= factors[owners, None]
-    stops = np.cumsum(ranks).tolist()
-    for result, shape, stop, factor, excess in zip(
-        results, shapes, stops, factors.tolist(), excesses.tolist(), strict=True
-    ):
-        frame, hull = shape._frame, shape._frame.hull
-        if hull.is_flat:
-            hull = hull.with_tolerance(hull.tolerance + 2 * np.abs(hull.equations) @ rounding)
-        frame = record(
-            Frame, center=frame.center, transform=rows[stop - frame.rank : stop], hull=hull
+    def shapes(self, numbers: Ints) -> Shapes:
+        shapes = self.fits.shapes(numbers)._replace(n_points=self.counts[numbers])
+        if not self.rounding.any():
+            return shapes
+        factors, gaps = self._allowance(shapes)
+        return shapes._replace(
+            gap=gaps,
+            converged=gaps <= self.eps,
+            transform=shapes.transform / factors[:, None, None],
+            radii=shapes.radii * factors[:, None],
         )
-        gap = result.gap + (1 + result.gap) * excess
-        lost = gap > result.eps and result.converged
-        yield {
+
+    def _allowance(self, shapes: Shapes) -> tuple[Floats, Floats]:
+        """Return the growth that holds the voxels however their positions round, and the new gaps.
+
+        One share of `blur` is for the positions that were fitted, one for the caller's own, and one
+        for the division of T. The first also moves the support, and with it the least volume.
+        """
+        blur = np.sqrt(((np.abs(shapes.transform) * self.rounding).sum(axis=2) ** 2).sum(axis=1))
+        excess = np.expm1(np.minimum(4.5 * shapes.rank * blur, 700))
+        return 1 + 3 * blur, shapes.gap + (1 + shapes.gap) * excess
+
+    def _widened(self, fit: Result) -> dict[str, Any]:
+        shape, hull = fit.ellipsoid, fit.ellipsoid._frame.hull
+        factor, gap = (each.item() for each in self._allowance(Shapes.of([fit], shape.dimension)))
+        if hull.is_flat:
+            hull = hull.with_tolerance(hull.tolerance + 2 * np.abs(hull.equations) @ self.rounding)
+        frame = Frame(shape.center, shape.transform / factor, hull)
+        return {
             "ellipsoid": Ellipsoid._of(frame, shape.columns),
             "gap": gap,
-            "rounding": result.rounding * factor**2,
-            "status": Status.PRECISION_LIMIT if lost else result.status,
-            "history": result.history and (*result.history[:-1], gap),
+            "rounding": fit.rounding * factor**2,
+            "status": Status.PRECISION_LIMIT if gap > fit.eps and fit.converged else fit.status,
+            "history": fit.history and (*fit.history[:-1], gap),
         }

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.inputs.images import Image, Slab
-from mvee_gpu.inputs.labels import sort_by_label
+from mvee_gpu.inputs.labels import factorise, sort_by_code
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 from mvee_gpu.runtime.threads import share_out
 
@@ -74,7 +74,8 @@ def _scan(block: Reals, background: int | None, omit_nan: bool) -> Rim:
     edges = np.flatnonzero(changes)
     values = flat[edges[:-1]]
     runs = np.flatnonzero(_is_object(values, background, omit_nan))
-    names, order, run_counts = sort_by_label(values[runs], len(runs))
+    names, codes = factorise(values[runs], len(runs))
+    order, run_counts = sort_by_code(codes), np.bincount(codes)
     abutting, runs = np.count_nonzero(np.diff(runs) == 1), runs[order]
     starts, stops = edges[runs], edges[runs + 1]
     heads = np.cumsum(run_counts) - run_counts
@@ -180,5 +181,6 @@ def _joined(parts: list[Rim], dimension: int) -> Rim:
     counts, sizes, voxels, sides = map(np.concatenate, list(zip(*parts, strict=True))[1:])
     totals = np.zeros(len(labels), dtype=np.int64)
     np.add.at(totals, codes, counts)
-    _, order, sizes = sort_by_label(np.repeat(codes, sizes), len(voxels))
-    return Rim(labels, totals, sizes, voxels[order], sides[order])
+    owners = np.repeat(codes, sizes)
+    order = sort_by_code(owners)
+    return Rim(labels, totals, np.bincount(owners), voxels[order], sides[order])

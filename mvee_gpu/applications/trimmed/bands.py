@@ -53,7 +53,7 @@ class Sieve:
     most_values: float = np.inf
     """A limit on the room, for a cloud whose dimension is not known yet."""
 
-    def visit(self, chunk: Chunk, first_id: int) -> Band:
+    def visit(self, chunk: Chunk, labels: object, first_id: int) -> Band:
         if self.frame is None:
             return self._sample(chunk, first_id)
         below, rows, outside, unbounded = chunk.sift(

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.blocks import ArrayCloud, growing_stages
+from mvee_gpu.backends.by_group import GroupScan
+from mvee_gpu.backends.cuda import by_group
 from mvee_gpu.backends.cuda.compact import Between
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.query import measure_stored
@@ -13,9 +15,12 @@ from mvee_gpu.backends.cuda.scan import Findings, Lens, Scanner, lens_of, purpos
 from mvee_gpu.backends.cuda.sources import SUMMARY
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
+from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.merge import merge
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Sifted, Tick
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs import foreign
+from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.runtime.aliases import Floats, Ints
 
 _BLOCKS = 128
@@ -58,6 +63,23 @@ class CudaCloud(ArrayCloud):
             return Sifted(Between(gpu, distances, -np.inf, min(under, most)).count, *rows)
 
         return self._store.with_room(work)
+
+    def scan_groups(
+        self, codes: Any, frames: Floats, first_id: int, keep: int, floor: float
+    ) -> tuple[GroupScan, Ints]:
+        """Also return the codes of the rows found. Very many groups are scanned on the host."""
+        store = self._store
+        if 8 * (by_group.BINS + 1) * len(frames) > self.size * self.dimension:
+            points = HostCloud(real_array(store.array, "points"))
+            return points.scan_groups(foreign.to_host(codes), frames, first_id, keep, floor)
+        self.backend = self.kernels = "cuda"
+
+        def work() -> tuple[GroupScan, Ints]:
+            found = by_group.scan_groups(store, codes, frames, first_id, keep, floor)
+            rows = found.rows if isinstance(codes, np.ndarray) else store.gpu.upload(found.rows)
+            return found, foreign.to_host(codes[rows]).astype(np.int64)
+
+        return store.with_room(work)
 
     def track(self) -> CudaTracker:
         self.backend = self.kernels = "cuda"

@@ -55,6 +55,8 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
         rows = np.arange(len(points))[::-7].copy()
         if not np.array_equal(cloud.coordinates(rows), points[rows], equal_nan=True):
             wrong.append("gather")
+        if not _groups_agree(cloud, points, frame):
+            wrong.append("scan of groups")
         loose = frame.scaled(2.0)
         loose.__dict__["_geometry"] = loose._geometry._replace(noise=1e-3)  # for the precise path
         for name, as_mask in (("distance", False), ("contains", True)):
@@ -114,6 +116,22 @@ def _scan_is_right(
         and scan.bounds.max() <= cut
         and (scan.missing.sum(), scan.first_missing) == (len(bad), bad[0] if len(bad) else None)
     )
+
+
+def _groups_agree(cloud: CudaCloud, points: Reals, frame: Frame) -> bool:
+    """Compare a draw, and a scan in a full frame and a flat one."""
+    codes, flat = np.arange(len(points)) % 2, np.hstack([frame.center, frame.transform.ravel()])
+    for frames in np.empty((2, 0)), np.array([[frame.rank, *flat], [frame.rank - 1, *flat]]):
+        found = cloud.scan_groups(codes, frames, 7, 20, NOTHING)[0]
+        every = HostCloud(points).scan_groups(codes, frames, 7, len(points), NOTHING)[0]
+        order = np.argsort(every.rows)
+        above = order[(every.scores > found.cuts[codes[every.rows]])[order]]
+        ranked = np.argsort(found.rows)
+        ours = found.rows[ranked], found.scores[ranked], found.sizes, found.missing
+        theirs = every.rows[above], every.scores[above], every.sizes, every.missing
+        if not all(map(np.array_equal, ours, theirs)):
+            return False
+    return True
 
 
 def keeps_subnormals(gpu: Gpu) -> bool:

@@ -33,6 +33,8 @@ KERNELS = {
     "find_level": ("compact.cu", ""),
     "orthant_keys": ("orthants.cu", "<{T}, {D}>"),
     "claim_orthants": ("orthants.cu", ""),
+    "score_groups": ("groups.cu", "<{T}>"),
+    "keep_above": ("groups.cu", ""),
     "measure": ("measure.cu", "<{T}, {D}>"),
 }
 """Each kernel's file and template arguments."""

@@ -47,7 +47,7 @@ class Store:
     """The (n, d) array of one fit. Call its methods from inside `with_room`."""
 
     def __init__(self, gpu: Gpu, array: Any, workspace: Workspace | None = None) -> None:
-        self.gpu, self._array = gpu, array
+        self.gpu, self.array = gpu, array
         self.size: int = array.shape[0]
         self.dimension: int = array.shape[1]
         narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
@@ -122,16 +122,16 @@ class Store:
     def gather(self, rows: Ints) -> Floats:
         """Return some rows on the host."""
         if self._on_host:
-            return np.asarray(self._array[rows], np.float64)
+            return np.asarray(self.array[rows], np.float64)
         if not len(rows):
             return np.empty((0, self.dimension))
         if self._resident is None:
-            return np.asarray(self._array[self.gpu.upload(rows)].get(), np.float64)  # waits
+            return np.asarray(self.array[self.gpu.upload(rows)].get(), np.float64)  # waits
         table = self.gpu.cupy.empty((len(rows), self.dimension), np.float64)
         self.gpu.launch(
             "gather",
             self.gpu.blocks_for(len(rows)),
-            *(self._array, np.int32(self.dimension), self.gpu.upload(rows)),
+            *(self.array, np.int32(self.dimension), self.gpu.upload(rows)),
             *(np.int64(len(rows)), table),
             dtype=self.dtype,
         )
@@ -139,7 +139,7 @@ class Store:
 
     def subset(self, rows: Ints) -> "Store":
         """Return a store of some rows, on the device unless the points are streamed."""
-        source = self._array if self._resident is None else self._resident
+        source = self.array if self._resident is None else self._resident
         chosen = source[rows if isinstance(source, np.ndarray) else self.gpu.upload(rows)]
         return Store(self.gpu, chosen, self._workspace)
 
@@ -172,7 +172,7 @@ class Store:
 
     def _fill(self, buffer: Any, chunk: Chunk) -> int:
         for position, count, row in chunk:
-            buffer[position : position + count] = self._array[row : row + count]
+            buffer[position : position + count] = self.array[row : row + count]
         return sum(piece.rows for piece in chunk)
 
     def _converted(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Any]]:

@@ -1,16 +1,19 @@
 """A cloud in a NumPy array."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from mvee_gpu.backends.blocks import MAX_BLOCKS, ArrayCloud, growing_stages
+from mvee_gpu.backends.by_group import GroupScan, scan_groups
 from mvee_gpu.backends.host.query import measure
 from mvee_gpu.backends.host.scan import Blocks, sweep
 from mvee_gpu.backends.host.tiles import span_rows
 from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Sifted, Tick, cut_for
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs import foreign
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
 
@@ -77,6 +80,14 @@ class HostCloud(ArrayCloud):
             rows[finite & (found > 1) if listing else slice(0)],
             rows[~finite],
         )
+
+    def scan_groups(
+        self, codes: Any, frames: Floats, first_id: int, keep: int, floor: float
+    ) -> tuple[GroupScan, Ints]:
+        """Also return the codes of the rows found."""
+        codes = foreign.to_host(codes)
+        found = scan_groups(self.points, codes, frames, first_id, keep, floor)
+        return found, codes[found.rows].astype(np.int64)
 
     def track(self) -> HostTracker:
         return HostTracker(self.points)

@@ -8,6 +8,9 @@ from typing import Any
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.backends.stream.jobs import Answer, Task
 from mvee_gpu.inputs import foreign
+from mvee_gpu.inputs.column_names import ColumnOrder
+from mvee_gpu.inputs.in_memory import as_array
+from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.threads import steady_arithmetic
@@ -15,13 +18,21 @@ from mvee_gpu.runtime.threads import steady_arithmetic
 _FAN_IN = 8
 
 
-def open_array(array: Any) -> tuple[Source, "DaskWorkers"]:
+def open_array(array: Any, labels: Sequence[Sequence[Any]] = ()) -> tuple[Source, "DaskWorkers"]:
     delayed = array.to_delayed().ravel().tolist()
+    if labels:
+        join = require("dask", "dask", "fitting on Dask").delayed(_labelled)
+        delayed = [join(*each) for each in zip(delayed, *labels, strict=True)]
     parts = [
         Part(tuple, f"chunk {number} of the Dask array", None if isnan(rows) else rows)
         for number, rows in enumerate(array.chunks[0])
     ]
     return Source(parts, array.shape[1]), DaskWorkers(delayed, None)
+
+
+def _labelled(chunk: Any, *labels: Any) -> Part:
+    array = as_array(chunk, "points", ColumnOrder())._replace(labels=Labels(labels))
+    return Part(partial(iter, [array]), "the Dask array")
 
 
 def map_rows(function: Callable[[Any], Any], array: Any, dtype: type) -> Any:

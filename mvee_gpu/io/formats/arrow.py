@@ -189,5 +189,7 @@ def _numbers(column: Any, name: str) -> Any:
 def _labels(column: Any) -> Any:
     if isinstance(column, np.ndarray) or (_is_number(column.type) and not column.null_count):
         return _numbers(column, "")
+    if _is_number(column.type):  # as text they would be spelt unlike those of a batch with no gaps
+        return np.ma.array(_numbers(column.fill_null(0), ""), mask=np.asarray(column.is_null()))
     coded = column.cast("string").fill_null("").dictionary_encode()
     return np.array(coded.dictionary.to_pylist(), str)[coded.indices.to_numpy()]

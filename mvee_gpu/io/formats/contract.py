@@ -24,8 +24,8 @@ class ReadOptions:
     """`read_points` documents them."""
 
     columns: Sequence[str | int] | str | None = None
-    label: str | None = None
-    """The column that `--group-by` names."""
+    labels: Sequence[str] = ()
+    """The columns that `--group-by` names."""
     radius: str | None = None
     """The column that `--radius` names, which is read after the coordinates."""
     expected: Sequence[str] = ()
@@ -133,7 +133,7 @@ def side_by_side(columns: Sequence[Any], labels: Any = None) -> Chunk:
     points = np.empty((len(columns[0]), len(columns)), dtype.newbyteorder("="), order="F")
     for position, column in enumerate(columns):
         points[:, position] = column
-    return Chunk(points, None if labels is None else np.array(labels))
+    return Chunk(points, None if labels is None else np.array(labels, subok=True))
 
 
 def scan_chunk(fields: Mapping[int, Any], pick: Pick, invalid: Any) -> Chunk:

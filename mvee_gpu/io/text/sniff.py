@@ -344,7 +344,7 @@ def _commented_header(
     for line in reversed([line for line in comments if line.number < body[0].line.number]):
         for mark in dict.fromkeys((delimiter, BLANKS, ",")):
             row = Row(line, cells.split(line.text.lstrip("#/ \t"), mark))
-            deliberate = mark != BLANKS or options.columns or options.label or options.header
+            deliberate = mark != BLANKS or options.columns or options.labels or options.header
             names = named_axes(row.cells) or (deliberate and mark == delimiter and width > 1)
             if names and row.filled == width and "number" not in row.kinds:
                 return row

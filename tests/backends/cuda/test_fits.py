@@ -8,7 +8,15 @@ import dask.array
 import numpy as np
 import pytest
 
-from mvee_gpu import ConvergenceWarning, Result, compiled, mvee, mvee_trimmed, read_points
+from mvee_gpu import (
+    ConvergenceWarning,
+    Result,
+    compiled,
+    mvee,
+    mvee_groups,
+    mvee_trimmed,
+    read_points,
+)
 from mvee_gpu.backends import placement
 from mvee_gpu.backends.cuda import cloud as cuda_cloud
 from mvee_gpu.backends.cuda import scan, sources, store
@@ -20,6 +28,7 @@ from mvee_gpu.inputs import streams
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies import STRATEGIES, choose
 from tests import clouds
+from tests.applications import test_large_groups
 from tests.applications.test_large_trimming import check
 from tests.backends.cuda.conftest import real_cupy
 from tests.checker import prove
@@ -322,3 +331,24 @@ def test_trimming_leaves_most_points_on_the_device(machine, gpu, scaled_down, wh
     check(points, result, 0.99)
     assert result.stats.backend == "cuda"
     assert machine.counts["bytes_down"] < 0.3 * points.nbytes  # the bands are scaled up
+
+
+@pytest.mark.parametrize("where", ["device", "device blocks", "host"])
+def test_large_groups_are_scanned_on_the_device(machine, gpu, scaled_down, monkeypatch, where):
+    monkeypatch.setattr("mvee_gpu.applications.groups.fit.LARGE_ROWS", 10_000)
+    monkeypatch.setattr("mvee_gpu.applications.groups.fit._LARGE_GROUP", 1000)
+    points, labels = test_large_groups.POINTS.copy(), test_large_groups.LABELS
+    points[77, 1] = np.nan
+    placed = [each if where == "host" else gpu.cupy.asarray(each) for each in (points, labels)]
+    placed = [[each[:50_000], each[50_000:]] if "blocks" in where else each for each in placed]
+    fits = mvee_groups(*placed, backend="cuda" if where == "host" else "auto", nan_policy="omit")
+    test_large_groups.check(points, labels, fits)
+    assert fits[0].stats.backend == "cuda"
+
+
+def test_large_groups_stay_on_the_device(machine, gpu):
+    points = clusters(600_000, 3)
+    placed = gpu.cupy.asarray(points), gpu.cupy.asarray(np.arange(len(points)) % 3)
+    machine.counts.clear()
+    assert mvee_groups(*placed)[2].ellipsoid.contains(points[2::3]).all()
+    assert machine.counts["bytes_down"] < 0.1 * points.nbytes

@@ -77,6 +77,7 @@ def test_the_calls_cover_the_public_surface():
         value = getattr(mvee_gpu, name, None)
         is_record = inspect.isclass(value) and hasattr(value, "__dataclass_fields__")
         takes_arrays = {each[0] for each in parameters or ()} - NO_ARRAYS
+        is_record |= name.startswith("Groups.") and hasattr(dict, name.removeprefix("Groups."))
         assert name in CALLS or is_record or not takes_arrays or name.endswith("_points"), name
 
 

@@ -1,0 +1,96 @@
+"""Many small groups, and a few large ones. One read is `points.max()`."""
+
+import gc
+import mmap
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from bench.huge import under_a_cap
+from bench.timing import against, header, row, run_tables, side_by_side
+from mvee_gpu import mvee_groups
+from tests import softgpu
+
+
+def stacked_pca(clouds: np.ndarray) -> object:
+    centred = clouds - clouds.mean(axis=1, keepdims=True)
+    return np.linalg.eigh(centred.transpose(0, 2, 1) @ centred)
+
+
+def table_of(points: np.ndarray, labels: np.ndarray) -> object:
+    return mvee_groups(points, labels).table()
+
+
+def classes(n: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return shuffled Gaussian classes in 3-D, each with a place and a shape of its own."""
+    random = np.random.default_rng(0)
+    labels = random.integers(0, count, n)
+    points = random.standard_normal((n, 3)) * random.uniform(1, 3, (count, 3))[labels]
+    return points + 20 * random.standard_normal((count, 3))[labels], labels
+
+
+def resident_bytes() -> int:
+    return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+
+
+def memory() -> None:
+    """It comes first, while the allocator has no freed memory to hand back."""
+    header("1,000,000 groups of 10 × 3", "bytes kept a group (800)")
+    points, labels = np.random.default_rng(0).standard_normal((10**7, 3)), np.arange(10**7) // 10
+    before = resident_bytes()
+    fits = mvee_groups(points, labels)
+    gc.collect()
+    row("resident", against((resident_bytes() - before) / len(fits), 800, 0))
+
+
+def many() -> None:
+    header("groups, up to `table()`", "target", "stacked PCAs", "µs a group")
+    for count, size, target in (200_000, 10, 5), (50_000, 100, 4):
+        clouds = np.random.default_rng(0).standard_normal((count, size, 3))
+        ours = partial(table_of, clouds.reshape(-1, 3), np.arange(count).repeat(size))
+        pca, fit = side_by_side(partial(stacked_pca, clouds), ours, repeats=3)
+        row(
+            f"{count:,} of {size} × 3",
+            target,
+            against(fit / pca, target),
+            f"{fit / count * 1e6:.1f}",
+        )
+
+
+def large() -> None:
+    header("10,000,000 × 3", "target", "measured")
+    points, labels = classes(10**7, 20)
+    read, ours = side_by_side(points.max, partial(mvee_groups, points, labels))
+    row("20 shuffled classes, reads", 8, against(ours / read, 8))
+    points, labels = classes(10**7, 5000)
+    for name, order in ("shuffled", slice(None)), ("in strips", np.argsort(points[:, 0])):
+        fits = mvee_groups(np.split(points[order], 40), np.split(labels[order], 40))
+        row(f"5,000 trees in blocks, {name}, passes", 3, against(fits[0].stats.passes, 3, 0))
+
+
+def on_a_device() -> None:
+    machine = softgpu.install()
+    import cupy
+
+    header("a CuPy array of 4e6 × 3 on the soft GPU", "copied to the host, % (10)")
+    points, labels = map(cupy.asarray, classes(4_000_000, 12))
+    machine.counts.clear()
+    mvee_groups(points, labels)
+    row("12 classes", against(100 * machine.counts["bytes_down"] / points.nbytes, 10))
+
+
+def capped() -> None:
+    header("under a cap of 1 GB", "peak")
+    with tempfile.TemporaryDirectory() as folder:
+        path, kind = Path(folder) / "huge.npy", [(name, "f8") for name in "xyz"] + [("class", "u1")]
+        table = np.lib.format.open_memmap(path, "w+", kind, (10**8,))
+        points, labels = classes(10**7, 20)
+        for at, part in enumerate(np.split(table, 10)):
+            part["x"], part["y"], part["z"], part["class"] = *(points.T + at / 10), labels
+        row("`fit --group-by` on 1e8 rows", under_a_cap("fit", path, "--group-by", "class"))
+
+
+if __name__ == "__main__":
+    run_tables(__doc__, memory, many, large, on_a_device, capped)
