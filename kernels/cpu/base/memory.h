@@ -91,7 +91,9 @@ struct Allocator {
         return reinterpret_cast<Value*>(block + offset);
     }
 
-    void deallocate(Value* values, std::size_t count) { Recycler::give(values, steps(count)); }
+    void deallocate(Value* values, std::size_t count) {
+        Recycler::give(static_cast<void*>(values), steps(count));
+    }
 
     static std::size_t steps(std::size_t count) {
         return count * sizeof(Value) / Recycler::step + 1;

@@ -56,13 +56,13 @@ using Fixed = std::integral_constant<Index, value>;
 template <class Value>
 MVEE_INLINE Value load(const void* from) {
     Value value;
-    std::memcpy(&value, from, sizeof value);
+    std::memcpy(static_cast<void*>(&value), from, sizeof value);
     return value;
 }
 
 template <class Value>
 MVEE_INLINE void store(void* to, const Value& value) {
-    std::memcpy(to, &value, sizeof value);
+    std::memcpy(to, static_cast<const void*>(&value), sizeof value);
 }
 
 // Calls work(0), work(1) and so on, unrolled, so that arrays of vectors stay in registers.
