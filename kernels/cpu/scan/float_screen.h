@@ -73,7 +73,7 @@ public:
         }
     }
 
-    MVEE_INLINE Strip<float> along(Points points, Index first) const {
+    [[nodiscard]] MVEE_INLINE Strip<float> along(Points points, Index first) const {
         // With the stride a constant, every address is one too.
         if (points.row_stride == float_bytes) {
             return along_rows(points, first);
@@ -83,7 +83,7 @@ public:
     }
 
 private:
-    MVEE_INLINE Strip<float> along_rows(const Points& points, Index first) const {
+    [[nodiscard]] MVEE_INLINE Strip<float> along_rows(const Points& points, Index first) const {
         const char* tile = points.data + (points.first + first) * points.row_stride;
         look_ahead_in_floats(points, tile, 0, dimension);
         Strip<float> sums;
@@ -117,7 +117,7 @@ public:
         }
     }
 
-    MVEE_INLINE Strip<float> along(const Points& points, Index first) {
+    [[nodiscard]] MVEE_INLINE Strip<float> along(const Points& points, Index first) {
         const char* tile = points.data + (points.first + first) * points.row_stride;
         float* strips = strips_.data();
         for (Index next = 0; next < points.dimension; next += 4) {
