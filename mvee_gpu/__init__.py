@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mvee_gpu import datasets as datasets
     from mvee_gpu import sklearn as sklearn
+    from mvee_gpu.applications.cover.fit import mvee_cover
+    from mvee_gpu.applications.cover.result import Cover
     from mvee_gpu.applications.design.approximate import Design, d_optimal_design
     from mvee_gpu.applications.design.exact import ExactDesign, exact_design
     from mvee_gpu.applications.groups.fit import mvee_groups
@@ -29,6 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Cover",
     "Design",
     "Ellipsoid",
     "ExactDesign",
@@ -45,6 +48,7 @@ __all__ = [
     "inscribed_ellipsoid",
     "mvee",
     "mvee_balls",
+    "mvee_cover",
     "mvee_ellipsoids",
     "mvee_groups",
     "mvee_labels",
@@ -55,6 +59,8 @@ __all__ = [
 ]
 
 _MODULES = {
+    "applications.cover.fit": "mvee_cover",
+    "applications.cover.result": "Cover",
     "applications.design.approximate": "Design d_optimal_design",
     "applications.design.exact": "ExactDesign exact_design",
     "applications.groups.fit": "mvee_groups",

@@ -16,6 +16,7 @@ from mvee_gpu.geometry.axes import angles, principal_axes
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.nearest import Surface
+from mvee_gpu.geometry.overlap import shared_fraction
 from mvee_gpu.geometry.precise import lengths
 from mvee_gpu.geometry.surface import surface_areas, triangles
 from mvee_gpu.inputs import checks
@@ -118,6 +119,41 @@ class Ellipsoid:
             return cls._of(
                 construction.from_matrix(_floats(center, "center"), _floats(matrix, "matrix"))
             )
+
+    @classmethod
+    def from_covariance(
+        cls, mean: ArrayLike, covariance: ArrayLike, *, probability: float = 0.95
+    ) -> Ellipsoid:
+        """Return the smallest region that holds this share of a normal distribution.
+
+        Parameters
+        ----------
+        mean : (d,) array_like
+        covariance : (d, d) array_like
+            Symmetric, with no negative eigenvalue. A singular one gives a flat ellipsoid.
+        probability : float, optional
+            Above 0 and below 1.
+
+        Returns
+        -------
+        Ellipsoid
+
+        Examples
+        --------
+        >>> Ellipsoid.from_covariance([0], [[1]]).radii.round(2)
+        array([1.96])
+        """
+        from scipy.special import gammaincinv  # slow to import
+
+        if (probability := checks.positive_number(probability, "probability")) >= 1:
+            raise ValueError(f"probability must be above 0 and below 1, not {probability}")
+        center = _floats(mean, "mean")
+        with np.errstate(all="ignore"):
+            root = construction.covariance_root(center, _floats(covariance, "covariance"))
+        if not (rank := root.shape[1]):
+            return cls.from_axes(center, 0)
+        radius = math.sqrt(2 * gammaincinv(rank / 2, probability))
+        return cls.from_axes(np.zeros(rank), radius).transformed(root, center)
 
     @property
     def center(self) -> Floats:
@@ -376,6 +412,37 @@ class Ellipsoid:
         with np.errstate(all="ignore"):
             return pairs.holds(self._frame, self._partner(other))
 
+    def overlap_volume(self, other: Ellipsoid) -> float:
+        """Return the volume of the intersection. It is 0 if either ellipsoid is flat.
+
+        As a share of the smaller volume, the error is at most 1e-9 in 2-D and 1e-6 in 3-D. Above
+        that it is a repeatable estimate, with a standard error of at most 1.5e-4. Nested and
+        separate pairs are exact.
+
+        Parameters
+        ----------
+        other : Ellipsoid
+            Of the same dimension. Named columns are matched by name.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> round(Ellipsoid.from_axes([0, 0], 1).overlap_volume(Ellipsoid.from_axes([1, 0], 1)), 6)
+        1.22837
+        """
+        both = self, Ellipsoid._of(self._partner(other))
+        smaller, larger = sorted(both, key=lambda each: (each.log_volume, each._key()))
+        if smaller.rank < smaller.dimension or not larger.intersects(smaller):
+            return 0.0
+        if larger.encloses(smaller):
+            return smaller.volume
+        with np.errstate(all="ignore"):
+            share = min(shared_fraction(smaller._frame, larger._frame), 1.0)
+        return share * smaller.volume if share else 0.0
+
     def _partner(self, other: Ellipsoid) -> Frame:
         """Return the other's frame, with its columns matched by name as those of a query are."""
         if not isinstance(other, Ellipsoid):
@@ -420,14 +487,30 @@ class Ellipsoid:
         with np.errstate(all="ignore"):
             return Ellipsoid._of(construction.image(self._frame, linear, shift))
 
-    def mesh(self) -> tuple[Floats, Ints]:
-        """Return vertices (m, 3) on the surface, and triangles (k, 3) that face outwards.
+    def mesh(self, *, enclosing: bool = False) -> tuple[Floats, Ints]:
+        """Return vertices on the surface, and triangles that face outwards.
 
         It is for 3-D, and for 2-D, where the ellipse lies in the plane z = 0.
+
+        Parameters
+        ----------
+        enclosing : bool, optional
+            Move the vertices out until every face lies outside the surface, for collision tests.
+
+        Returns
+        -------
+        vertices : (m, 3) ndarray
+        faces : (k, 3) ndarray of int
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0, 0, 0], 1).mesh(enclosing=True)[0].shape
+        (4096, 3)
         """
         if self.dimension != 2:
             self._require_dimension(3, "mesh")
-        return triangles(self.center, self.axes * self.radii)
+        checks.check_flag(enclosing, "enclosing")
+        return triangles(self.center, self.axes, self.radii, enclosing=enclosing)
 
     def scaled(self, factor: float) -> Ellipsoid:
         """Return the ellipsoid with the same centre and every radius multiplied by `factor`.
@@ -558,6 +641,12 @@ class Ellipsoid:
     def _key(self) -> tuple[bytes, ...]:
         parts = self.center, self.transform, self._frame.hull.normals
         return tuple((part + 0.0).tobytes() for part in parts)
+
+    def __contains__(self, point: ArrayLike) -> bool:
+        inside = self.contains(point)
+        if getattr(inside, "shape", ()):
+            raise ValueError("`in` takes one point; for many, use contains()")
+        return bool(inside)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Ellipsoid) and self._key() == other._key()

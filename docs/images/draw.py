@@ -77,5 +77,39 @@ def labels():
     return figure
 
 
-for picture in (fit, geometry, labels):
+def cover():
+    random = np.random.default_rng(0)
+    joints = np.array(
+        [
+            [0, 0],
+            [0, 2],
+            [-1.3, 1.2],
+            [-2.2, 2.2],
+            [1.4, 2.3],
+            [2, 3.5],
+            [-1, -1.8],
+            [1.2, -0.8],
+            [1.1, -2.2],
+        ]
+    )
+    bones = joints[[[0, 1], [1, 2], [2, 3], [1, 4], [4, 5], [0, 6], [0, 7], [7, 8]]].repeat(300, 0)
+    body = bones[:, 0] + random.random((len(bones), 1)) * (bones[:, 1] - bones[:, 0])
+    body += random.uniform(-0.13, 0.13, body.shape)
+    clumps = random.standard_normal((2000, 2)) + np.repeat(
+        [[0, 0], [14, 3], [2, 19], [17, 16]], 500, 0
+    )
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    for ax, points, pieces in zip(
+        figure.subplots(1, 3), (body, body, clumps), (1, 8, None), strict=True
+    ):
+        found = mvee_gpu.mvee_cover(points, pieces)
+        mvee_gpu.plot(found, points, ax)
+        ax.set_title(f"pieces={pieces}: area {found.volume:.1f}", family="monospace")
+        ax.set_axis_off()
+        if legend := ax.get_legend():
+            legend.remove()
+    return figure
+
+
+for picture in (fit, geometry, labels, cover):
     picture().savefig(Path(__file__).with_name(f"{picture.__name__}.png"), dpi=100)

@@ -114,6 +114,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="fit each value of a column or LAS attribute; repeat it for combinations",
     )
     add(
+        "--pieces",
+        metavar="K",
+        help="cover the points, or a mesh, with up to K ellipsoids, or auto",
+    )
+    add(
         "--radius",
         metavar="COLUMN_OR_NUMBER",
         help="hold a ball around each point; column:3 takes the radii from a column by number",
@@ -163,7 +168,15 @@ def _results(parser: argparse.ArgumentParser, output: str) -> None:
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("-o", "--output", type=Path, metavar="FILE", help=output)
     add("--support", type=Path, metavar="FILE", help="write the core-set as CSV")
-    add("--mesh", type=Path, metavar="FILE", help="write the surface as .ply or .obj")
+    add("--mesh", type=Path, metavar="FILE", help="write the surface as .ply, .obj or .stl")
+    add(
+        "--enclosing-mesh",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="write a mesh whose faces lie outside the surface, here or to the file of --mesh",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw it as .png, .svg or .pdf")
 
 

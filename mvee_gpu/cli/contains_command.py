@@ -5,11 +5,13 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mvee_gpu.applications.cover.result import Cover
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import READING, Exit, values_of
@@ -30,12 +32,13 @@ def run(arguments: Namespace) -> int:
     output = arguments.output
     check_outputs({"--output": output} if output else {}, [str(arguments.fit), *arguments.files])
     fit = _load(arguments.fit)
-    if isinstance(fit, Groups):
+    if isinstance(fit, Groups) and not isinstance(fit, Cover):
         names, labels = fit._names(), arguments.group_by or fit._group_by
         dimension, measure = len(names), _in_own_group(fit)
     else:
-        names, labels, dimension = fit.columns or (), (), fit.dimension
-        measure = lambda chunk: fit.distance(chunk.values)  # noqa: E731
+        shapes = [each.ellipsoid for each in fit.values()] if isinstance(fit, Cover) else [fit]
+        names, labels, dimension = shapes[0].columns or (), (), shapes[0].dimension
+        measure = partial(_from_nearest, shapes)
         if arguments.group_by:
             raise ValueError(f"{arguments.fit} holds one fit, so --group-by means nothing to it")
     reading = replace(ReadOptions(**values_of(arguments, READING)), expected=names, labels=labels)
@@ -67,10 +70,14 @@ def _load(path: Path) -> Ellipsoid | Groups:
             head = file.read(64)  # so that a huge scan, given first by mistake, is not loaded
             record = stored.loads(head + file.read() if b"{" in head else head)
         if isinstance(record, dict) and "groups" in record:
-            return Groups.from_dict(record)
+            return (Cover if "assignment" in record else Groups).from_dict(record)
         return Ellipsoid.from_dict(record)
     except ValueError as error:
         raise ValueError(f"{path}: {error}. Give the JSON from `mvee-gpu fit` first") from None
+
+
+def _from_nearest(shapes: list[Ellipsoid], chunk: Array) -> Floats:
+    return np.asarray(reduce(np.minimum, (shape.distance(chunk.values) for shape in shapes)))
 
 
 def _in_own_group(groups: Groups) -> Callable[[Array], Floats]:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from mvee_gpu.applications.cover.fit import cover_input
+from mvee_gpu.applications.cover.result import Cover
 from mvee_gpu.applications.groups.fit import fit_labelled
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.applications.shapes.fit import mvee_balls
@@ -23,6 +25,7 @@ from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError
+from mvee_gpu.io.faces import triangles_of
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import PointFiles
@@ -40,7 +43,10 @@ def run(arguments: Namespace) -> int:
         **values_of(arguments, READING), labels=arguments.group_by or (), radius=column
     )
     _check_flags(arguments)
-    outputs = Outputs(arguments, arguments.files, grouped=arguments.group_by is not None)
+    pieces = _pieces(arguments.pieces)
+    outputs = Outputs(
+        arguments, arguments.files, grouped=bool(arguments.group_by or arguments.pieces)
+    )
     with PointFiles(arguments.files, reading, arguments.scheduler) as opened:
         files = opened._files
         dimension = len(files.columns) - (column is not None)
@@ -49,6 +55,8 @@ def run(arguments: Namespace) -> int:
             options["progress"] = lambda progress: advance(progress.rows_read)
             if radius is not None:
                 outcome = _fit_balls(files, files.load(advance).values, radius, options)
+            elif arguments.pieces:
+                outcome = _cover(files, files.load(advance), pieces, Options(**options))
             else:
                 outcome = _fit(opened, arguments.coverage, Options(**options))
         seconds = time.perf_counter() - began
@@ -72,16 +80,25 @@ def _radius(text: str | None) -> float | str | None:
     return radius
 
 
+def _pieces(text: str | None) -> int | None:
+    if text is None or text.lower() == "auto":
+        return None
+    if not text.isdecimal() or not int(text):
+        raise ValueError(f"--pieces must be auto or a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
 def _check_flags(arguments: Namespace) -> None:
     flags = {
         "--radius": arguments.radius is not None,
+        "--pieces": arguments.pieces is not None,
         "--coverage": arguments.coverage is not None,
         "--group-by": arguments.group_by is not None,
         f"--strategy {arguments.strategy}": arguments.strategy != "auto",
     }
     given = [flag for flag, used in flags.items() if used]
-    if flags["--radius"] and len(given) > 1:
-        raise ValueError(f"--radius and {given[1]} do not combine; give one of them")
+    if (flags["--radius"] or flags["--pieces"]) and len(given) > 1:
+        raise ValueError(f"{given[0]} and {given[1]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
     local = [flag for flag in given if flag not in ("--coverage", "--group-by")]
@@ -103,9 +120,14 @@ def _fit(opened: PointFiles, coverage: float | None, options: Options) -> Outcom
     return Outcome(result, lambda: support, points, opened.columns)
 
 
+def _cover(files: Files, points: Array, pieces: int | None, options: Options) -> Outcome:
+    cover = cover_input(points, pieces, triangles_of(files), 0, options)
+    return Outcome(cover, partial(_supports, cover, points), points, files.columns)
+
+
 def _supports(groups: Groups, points: Input) -> Floats:
     rows = np.concatenate([fit.support for fit in groups.values()])
-    return thinned(points, 1, ascending := np.sort(rows))[1][ascending.searchsorted(rows)]
+    return thinned(points, 1, ascending := np.unique(rows))[1][ascending.searchsorted(rows)]
 
 
 def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str, Any]) -> Outcome:
@@ -134,8 +156,12 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
         int(np.sum(table.get(name, 0))) for name in ("n_points", "n_outliers", "n_skipped")
     )
     rows = len(outcome.points.values) if isinstance(outcome.points, Array) else outcome.points.rows
+    kind = "groups of"
+    if isinstance(fit, Cover):  # whose pieces may share vertices
+        count = int(np.isfinite(outcome.points.values).all(axis=1).sum())
+        kind = f"piece{'s' * (len(fit) > 1)} with a total volume of {fit.volume:.6g}, around"
     remark = (
-        f"{len(fit):,} groups of {count:,} points in all, from the columns "
+        f"{len(fit):,} {kind} {count:,} points in all, from the columns "
         f"{summary.used(files.columns, files.ignored)}"
         + f"; {outliers:,} more left out as outliers" * (arguments.coverage is not None)
         + summary.skipped(rows - count - outliers if rows else skipped, files)

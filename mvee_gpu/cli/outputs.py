@@ -4,6 +4,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,7 +17,11 @@ from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.strategies.direct import Shapes
 
-_SUFFIXES = {"--mesh": (".ply", ".obj"), "--plot": (".png", ".svg", ".pdf")}
+_MESHES = "--mesh", "--enclosing-mesh"
+_SUFFIXES = {
+    **dict.fromkeys(_MESHES, tuple(mesh_files.WRITERS)),
+    "--plot": (".png", ".svg", ".pdf"),
+}
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,11 @@ class Outputs:
     """The files that the flags ask for. All that can be checked without the fit is checked here."""
 
     def __init__(self, arguments: Namespace, inputs: Sequence[str], *, grouped: bool) -> None:
-        named = {f"--{name}": getattr(arguments, name) for name in _WRITERS}
+        named = {f"--{name}": getattr(arguments, name.replace("-", "_")) for name in _WRITERS}
+        if named["--enclosing-mesh"] is True:  # with no file of its own, it takes that of --mesh
+            if not (path := named.pop("--mesh")):
+                raise ValueError("--enclosing-mesh needs a file, after it or after --mesh")
+            named["--enclosing-mesh"] = path
         self._paths: dict[str, Path] = {flag: path for flag, path in named.items() if path}
         check_outputs(self._paths, inputs)
         for flag, path in self._paths.items():
@@ -74,8 +83,9 @@ class Outputs:
             require("matplotlib", "plot", "--plot")
 
     def check_dimension(self, dimension: int, needed: str) -> None:
-        if "--mesh" in self._paths and dimension not in (2, 3):
-            raise ValueError(f"--mesh needs {needed}, not {dimension}")
+        for flag in _MESHES:
+            if flag in self._paths and dimension not in (2, 3):
+                raise ValueError(f"{flag} needs {needed}, not {dimension}")
 
     def write(self, outcome: Outcome) -> None:
         for flag, path in self._paths.items():
@@ -96,9 +106,10 @@ def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
     file.write(table.encode())
 
 
-def _mesh(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    write = mesh_files.write_ply if suffix == ".ply" else mesh_files.write_obj
-    write(file, *mesh_files.joined_mesh(outcome.shapes))
+def _mesh(outcome: Outcome, file: BinaryIO, suffix: str, *, enclosing: bool = False) -> None:
+    labels = outcome.fit if isinstance(outcome.fit, Groups) else ()
+    meshes = mesh_files.Meshes.of(outcome.shapes, labels, enclosing=enclosing)
+    mesh_files.WRITERS[suffix](file, meshes)
 
 
 def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
@@ -114,5 +125,6 @@ _WRITERS: dict[str, Callable[[Outcome, BinaryIO, str], None]] = {
     "output": _fit,
     "support": _support,
     "mesh": _mesh,
+    "enclosing-mesh": partial(_mesh, enclosing=True),
     "plot": _plot,
 }

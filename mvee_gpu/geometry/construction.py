@@ -87,6 +87,25 @@ def from_matrix(center: Floats, matrix: Floats) -> Frame:
     return from_transform(center, np.triu(root)[::-1, np.argsort(order)] * unit)
 
 
+def covariance_root(mean: Floats, covariance: Floats) -> Floats:
+    """Return R, (d, rank), with R Rᵀ = covariance. The rank does not depend on the units."""
+    covariance = covariance.reshape(1, 1) if not covariance.ndim else covariance
+    if mean.ndim != 1 or not len(mean) or covariance.shape != 2 * mean.shape:
+        raise ValueError(
+            f"mean must have shape (d,) and covariance (d, d), not {mean.shape} and "
+            f"{covariance.shape}"
+        )
+    if not (np.isfinite(covariance).all() and np.isfinite(mean).all()):
+        raise ValueError("mean and covariance must be finite")
+    unit = np.sqrt(np.abs(covariance.diagonal()))
+    scaled = np.nan_to_num(covariance / unit / unit[:, None], posinf=2, neginf=-2)
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    if not (np.abs(scaled - scaled.T).max() <= 1e-6 and values[0] >= -1e-6):
+        raise ValueError("covariance must be symmetric, with no negative eigenvalue")
+    kept = values > 16 * len(unit) * UNIT * values[-1]
+    return np.asarray(unit[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+
+
 def image(frame: Frame, linear: Floats, shift: Floats) -> Frame:
     """Return the frame of the image under x ↦ linear @ x + shift."""
     center, size = linear @ frame.center + shift, np.abs(linear)

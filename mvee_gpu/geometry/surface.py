@@ -9,6 +9,9 @@ from mvee_gpu.runtime.aliases import Floats, Ints
 
 MESH_VERTICES = 4096
 
+_ROUNDING, _SPARE = 2e-15, 1e-6
+"""An enclosing mesh allows for this relative error in each coordinate, and this in each radius."""
+
 
 def surface_areas(radii: Floats) -> Floats:
     """Return the area for each row of descending radii (m, d). Both sides of a flat one count.
@@ -38,27 +41,36 @@ def surface_areas(radii: Floats) -> Floats:
         return np.asarray(mean * np.exp(scale + np.log(radii[:, :-1]).sum(axis=1)))
 
 
-def triangles(center: Floats, semiaxes: Floats, count: int = MESH_VERTICES) -> tuple[Floats, Ints]:
+def triangles(
+    center: Floats, axes: Floats, radii: Floats, count: int = MESH_VERTICES, *, enclosing: bool
+) -> tuple[Floats, Ints]:
     """Return `count` vertices in 3-D, and faces that wind anticlockwise seen from outside.
 
-    The columns of `semiaxes` are right-handed. An ellipse lies in the plane z = 0. For a stack of
+    The columns of `axes` are right-handed. An ellipse lies in the plane z = 0. For a stack of
     ellipsoids, the vertices are a stack too, and share the faces.
     """
-    sphere, faces = _sphere(count)
+    sphere, faces, nearest = _sphere(count)
+    if enclosing:  # each face must also stay outside when its corners are rounded
+        sizes = np.abs(center) + (np.abs(axes) * radii[..., None, :]).sum(axis=-1)
+        rounding = _ROUNDING * (np.abs(axes) * sizes[..., None]).sum(axis=-2)
+        shares = np.divide(rounding, radii, np.zeros_like(radii), where=radii > 0)
+        radii = radii * (1 + _SPARE + shares.sum(axis=-1, keepdims=True)) / nearest
     vertices, dimension = np.zeros((*center.shape[:-1], count, 3)), center.shape[-1]
-    vertices[..., :dimension] = center[..., None, :] + sphere[:, :dimension] @ semiaxes.mT
+    offsets = sphere[:, :dimension] @ (axes * radii[..., None, :]).mT
+    vertices[..., :dimension] = center[..., None, :] + offsets
     return vertices, faces.copy()
 
 
 @lru_cache(4)
-def _sphere(count: int) -> tuple[Floats, Ints]:
-    """Spread points evenly on the unit sphere along a golden spiral, and triangulate them."""
+def _sphere(count: int) -> tuple[Floats, Ints, float]:
+    """Return points on a golden spiral, their triangles, and the nearest one's distance from 0."""
     from scipy.spatial import ConvexHull  # slow to import
 
     height = np.linspace(1, -1, 2 * count + 1)[1::2]
     angle, radius = np.arange(count) * np.pi * (3 - 5**0.5), np.sqrt(1 - height**2)
     points = np.column_stack([radius * np.cos(angle), radius * np.sin(angle), height])
-    faces = ConvexHull(points).simplices.astype(np.int64)
+    hull = ConvexHull(points)
+    faces = hull.simplices.astype(np.int64)
     inward = np.linalg.det(points[faces]) < 0
     faces[inward] = faces[inward, ::-1]
-    return points, faces
+    return points, faces, float(-hull.equations[:, 3].max())

@@ -48,6 +48,7 @@ class File:
     options: ReadOptions
     is_copy: bool
     notes: Sequence[str]
+    format: str
 
     @property
     def columns(self) -> list[str]:
@@ -249,6 +250,7 @@ def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
             options,
             is_copy,
             [*reader.notes, *notes],
+            kind,
         )
 
 

@@ -108,7 +108,7 @@ def test_not_converging_has_its_own_exit_code(command, scan):
         ("scan.csv --output no/f.json", "does not exist"),
         ("scan.csv --output .", "is a folder"),
         ("scan.csv --output f --support f", "both name"),
-        ("scan.csv --mesh m.stl", ".ply or .obj"),
+        ("scan.csv --mesh m.glb", ".ply or .obj or .stl"),
         ("scan.csv --mesh m.ply --columns x", "2 or 3 columns"),
         ("scan.csv --group-by kind", "no column 'kind'"),
         ("scan.csv --scheduler nowhere --strategy dot", "drop --scheduler"),

@@ -109,7 +109,9 @@ class GroupFits:
         return replace(result, **changes) if changes else result
 
     def shapes(self, numbers: Ints) -> Shapes:
-        shapes = Shapes.gathered(len(numbers), self._dimension, self._parts(numbers))
+        parts = list(self._parts(numbers))
+        is_whole = len(parts) == 1  # one batch gives its rows in order
+        shapes = parts[0][1] if is_whole else Shapes.gathered(len(numbers), self._dimension, parts)
         if self.counts is not None:
             shapes.n_points[:], shapes.n_skipped[:] = self.counts[:, numbers]
         return shapes

@@ -1,4 +1,4 @@
-"""The vertices of OBJ and STL meshes, as stored. Material files and textures are never opened."""
+"""OBJ and STL meshes, with vertices as stored. Material files and textures are never opened."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -78,3 +78,19 @@ class _Facets(Records):
 
     def _chunk(self, rows: Reals, pick: Pick) -> Chunk:
         return contract.from_array(rows["corners"].reshape(-1, 3), pick)
+
+
+def obj_polygons(text: Text) -> Iterator[list[int]]:
+    """Corners count from 1, or back from the latest vertex. A backslash continues a line."""
+    count, held = 0, b""
+    for _, data in text.chunks():
+        for part in data.removeprefix(b"\xef\xbb\xbf").splitlines():
+            line, held = held + part.partition(b"#")[0].rstrip(), b""
+            if line.endswith(b"\\"):
+                held = line[:-1] + b" "
+                continue
+            tag, *words = line.lower().split() or [b""]
+            count += tag == b"v"
+            if tag == b"f":
+                corners = (int(word.partition(b"/")[0]) for word in words)
+                yield [count + each if each < 0 else each - 1 for each in corners]

@@ -1,6 +1,7 @@
-"""The vertices of an OFF mesh, with or without colours and normals."""
+"""An OFF mesh, with or without colours and normals."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 from mvee_gpu.io.formats.contract import Reader, ReadOptions, numbered
@@ -13,8 +14,8 @@ from mvee_gpu.io.text.parse import Dialect
 _KEYWORD = re.compile(r"(?:ST)?C?N?(4)?(n)?OFF(.*)")
 
 
-def open_off(path: Path, options: ReadOptions) -> Reader:
-    text = Text.of(path, options.encoding)
+def _header(text: Text) -> tuple[Cursor, int, int, int]:
+    """Return a cursor at the body, the dimension, and the counts of vertices and faces."""
     cursor = Cursor(text, comments=True)
     words = cursor.words()
     if keyword := _KEYWORD.fullmatch(" ".join(words)):  # the counts may be glued to it
@@ -28,8 +29,22 @@ def open_off(path: Path, options: ReadOptions) -> Reader:
         raise ValueError(
             "its counts of vertices and faces are missing, so it is damaged or not OFF"
         )
-    check_columns(int(dimension))
-    fields = list("xyz"[: int(dimension)]) if int(dimension) <= 3 else numbered(int(dimension))
-    table = counted_rows(cursor, text, Dialect(fields, ragged=True), 0, *map(int, words[:2]))
+    return cursor, int(dimension), int(words[0]), int(words[1])
+
+
+def open_off(path: Path, options: ReadOptions) -> Reader:
+    text = Text.of(path, options.encoding)
+    cursor, dimension, *counts = _header(text)
+    check_columns(dimension)
+    fields = list("xyz"[:dimension]) if dimension <= 3 else numbered(dimension)
+    table = counted_rows(cursor, text, Dialect(fields, ragged=True), 0, *counts)
     table.layout, table.is_text = "table", False
     return table
+
+
+def polygons(text: Text) -> Iterator[list[int]]:
+    cursor, _, vertices, faces = _header(text)
+    cursor.skip(vertices)
+    for _ in range(faces):
+        words = cursor.words()
+        yield [int(words[1 + at]) for at in range(int(words[0]))]

@@ -1,11 +1,14 @@
-"""The vertices of a PLY file. The libraries for it are GPL, or open the textures that it names.
+"""PLY files. The libraries for it are GPL, or open the textures that it names.
 
-Faces are only measured, to check the count of vertices, so faults in them do no harm.
+Unless they are asked for, faces are only measured, so faults in them do no harm.
 """
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -76,6 +79,45 @@ def open_ply(path: Path, options: ReadOptions) -> Reader:
     return records
 
 
+def polygons(text: Text) -> Iterator[list[int]]:
+    encoding, elements, start = _header(text)
+    at = next((at for at, each in enumerate(elements) if each.name == "face"), None)
+    if at is None or not (faces := elements[at]).count:
+        return
+    if encoding == "ascii":
+        cursor = Cursor(text, start)
+        cursor.skip(sum(each.count for each in elements[:at]))
+        for _ in range(faces.count):
+            yield _corners(faces, partial(_from_words, cursor.words()))
+        return
+    for element in elements[:at]:
+        start = _after_element(text.path, start, element, _ORDERS[encoding])
+    with text.path.open("rb") as file:
+        file.seek(start)
+        take = partial(_from_bytes, file, _ORDERS[encoding])
+        yield from (_corners(faces, take) for _ in range(faces.count))
+
+
+def _corners(faces: _Element, take: Callable[[str], float]) -> list[int]:
+    """Read one face, with a function that takes the next value of a type."""
+    corners = None
+    for *kinds, name in faces.properties:
+        values = [take(kinds[-1]) for _ in range(int(take(kinds[1])) if len(kinds) > 1 else 1)]
+        corners = list(map(int, values)) if name in ("vertex_indices", "vertex_index") else corners
+    if corners is None:
+        raise ValueError("they have no vertex_indices")
+    return corners
+
+
+def _from_words(words: list[str], kind: str) -> float:
+    return float(words.pop(0))
+
+
+def _from_bytes(file: BinaryIO, order: str, kind: str) -> float:
+    dtype = _type(kind, order)
+    return float(np.frombuffer(file.read(dtype.itemsize), dtype)[0])
+
+
 def _has_spare_vertices(path: Path, end: int, size: int, after: list[_Element], order: str) -> bool:
     """Tell whether the later elements fit the file only if they start some vertices further on."""
     room = path.stat().st_size - end
@@ -127,6 +169,7 @@ def _header(text: Text) -> tuple[str, list[_Element], int]:
     raise ValueError("its header has no end_header, so it is truncated or damaged")
 
 
+@cache
 def _type(name: str, order: str) -> np.dtype[np.generic]:
     name = _ALIASES.get(name, name)
     if name not in (*_ALIASES.values(), "int64", "uint64"):

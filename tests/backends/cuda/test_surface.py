@@ -34,6 +34,13 @@ CALLS = {
     "mvee": lambda on: mvee_gpu.mvee(on(POINTS), eps=on(1e-8)).ellipsoid.radii,
     "mvee_trimmed": lambda on: mvee_gpu.mvee_trimmed(on(POINTS), on(0.9)).outliers,
     "mvee_groups": lambda on: volumes(mvee_gpu.mvee_groups(on(POINTS), on(SIGNS))),
+    "mvee_cover": lambda on: volumes(
+        mvee_gpu.mvee_cover(on(POINTS), on(2), faces=on(np.arange(300).reshape(-1, 3)))
+    ),
+    "Cover.contains": lambda on: mvee_gpu.mvee_cover(POINTS[:99], 2).contains(on(POINTS)),
+    "Ellipsoid.from_covariance": lambda on: (
+        Ellipsoid.from_covariance(on(SHAPE.center), on(SHAPE.matrix), probability=on(0.5)).radii
+    ),
     "mvee_labels": lambda on: volumes(
         mvee_gpu.mvee_labels(on(IMAGE), spacing=on([1, 2, 3]), background=on(0))
     ),
@@ -68,7 +75,7 @@ for query in "predict", "decision_function", "score_samples", "mahalanobis":
         DETECTOR, name
     )(on(POINTS))
 
-NO_ARRAYS = {"self", "record", "text", "other", "ellipsoids", "options"}
+NO_ARRAYS = {"self", "record", "text", "other", "ellipsoids", "options", "enclosing"}
 """Parameters that take the package's own values."""
 
 
@@ -77,7 +84,7 @@ def test_the_calls_cover_the_public_surface():
         value = getattr(mvee_gpu, name, None)
         is_record = inspect.isclass(value) and hasattr(value, "__dataclass_fields__")
         takes_arrays = {each[0] for each in parameters or ()} - NO_ARRAYS
-        is_record |= name.startswith("Groups.") and hasattr(dict, name.removeprefix("Groups."))
+        is_record |= name.startswith(("Groups.", "Cover.")) and hasattr(dict, name.split(".")[1])
         assert name in CALLS or is_record or not takes_arrays or name.endswith("_points"), name
 
 

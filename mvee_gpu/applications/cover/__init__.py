@@ -1,0 +1,1 @@
+"""Several ellipsoids around one shape."""

@@ -1,0 +1,108 @@
+"""Partitions of a shape, and what they cost.
+
+A shape is made of *items*, (n, m, d): each is m corners that must stay together. A point is an item
+with one corner, and a triangle has three. The coordinates are whitened, so 1 is the shape's spread.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mvee_gpu.applications.groups.store import GroupFits
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.strategies.choose import direct_limit
+from mvee_gpu.strategies.options import Options
+from mvee_gpu.strategies.progress import Reporter
+
+FLAT = 2e-6
+"""A piece with a radius below this is flat but for rounding, as in float32, and is not allowed."""
+
+_THIN = 1e-3
+"""A radius costs at least this much, so that nothing is gained by making a piece nearly flat."""
+
+_EPS = 3e-3
+"""The gap of the trial fits, which only have to rank the choices."""
+
+_STEP_VALUES = 1 << 17
+
+
+class Piece(NamedTuple):
+    members: Ints
+    cost: float
+    """The product of the radii, or infinity if the piece is flat or tiny."""
+    center: Floats
+    transform: Floats
+
+
+def total(pieces: Sequence[Piece]) -> float:
+    return sum(piece.cost for piece in pieces)
+
+
+class Fitter:
+    """Makes pieces of some items, many in one call of the solver."""
+
+    def __init__(self, items: Floats, *, centered: bool) -> None:
+        self.items, self.middles, self.centered = items, items.mean(axis=1), centered
+        self._options = Options(eps=_EPS, centered=centered, backend="numpy")
+        _, corners, dimension = items.shape
+        self.least = -(-2 * (dimension + 1) // corners)
+        """The fewest items in a piece: twice the corners of a simplex."""
+        self.is_quick = direct_limit(self._options, dimension) > 0
+
+    def fit(self, sets: Sequence[Ints]) -> list[Piece]:
+        _, corners, d = self.items.shape
+        pieces = [Piece(each, np.inf, np.zeros(d), np.eye(d)) for each in sets]
+        if not (large := [at for at, each in enumerate(sets) if len(each) >= self.least]):
+            return pieces
+        rows = np.concatenate([sets[at] for at in large])
+        rows = rows if corners == 1 else (rows[:, None] * corners + np.arange(corners)).ravel()
+        sizes = np.array([len(sets[at]) * corners for at in large])
+        fits = GroupFits(len(large), d, None)
+        fits.fit(Array(self.items.reshape(-1, d)), rows, sizes, self._options, Reporter(None, 0))
+        shapes = fits.shapes(np.arange(len(large)))
+        costs = np.where(
+            shapes.radii[:, -1] > FLAT, np.maximum(shapes.radii, _THIN).prod(1), np.inf
+        )
+        for at, *parts in zip(large, costs.tolist(), shapes.center, shapes.transform, strict=True):
+            pieces[at] = Piece(sets[at], *parts)
+        return pieces
+
+    def partition(self, owners: Ints) -> list[Piece]:
+        """Fit the items of each owner. Those of a flat or tiny piece go to the other pieces."""
+        pieces = self.fit([np.flatnonzero(owners == at) for at in np.unique(owners)])
+        sound = [piece for piece in pieces if piece.cost < np.inf]
+        if len(sound) in (0, len(pieces)):
+            return pieces
+        owners = cheapest(self.items, sound)[0]
+        for at, piece in enumerate(sound):
+            owners[piece.members] = at
+        return self.fit([np.flatnonzero(owners == at) for at in range(len(sound))])
+
+
+def squares(items: Floats, pieces: Sequence[Piece]) -> Floats:
+    """Return the squared distance (pieces, n) of each item's farthest corner."""
+    count, corners, d = items.shape
+    maps = np.concatenate([piece.transform for piece in pieces])
+    mapped = maps @ items.reshape(-1, d).T
+    mapped -= np.concatenate([piece.transform @ piece.center for piece in pieces])[:, None]
+    found = np.square(mapped, out=mapped).reshape(len(pieces), d, count, corners).sum(axis=1)
+    return np.asarray(np.maximum.reduce([found[..., at] for at in range(corners)]))
+
+
+def cheapest(items: Floats, pieces: Sequence[Piece], shrink: float = 1) -> tuple[Ints, Floats]:
+    """Return the piece that must grow least to hold each item, and the item's square in it.
+
+    The pieces are first shrunk, so that items on a surface have a price too, and may leave.
+    """
+    costs = np.array([[piece.cost] for piece in pieces])
+    owners, found = np.empty(len(items), np.int64), np.empty(len(items))
+    step = max(_STEP_VALUES // (len(pieces) * items[0].size), 1)
+    for part in (slice(at, at + step) for at in range(0, len(items), step)):
+        square = squares(items[part], pieces)
+        with np.errstate(over="ignore"):
+            growth = np.sqrt(square / shrink**2) ** items.shape[2] - 1
+        owners[part] = np.where(growth > 0, costs * growth, square - 1).argmin(axis=0)
+        found[part] = square[owners[part], np.arange(square.shape[1])]
+    return owners, found
