@@ -45,7 +45,9 @@ def mvee_cover(
     seed : int or numpy.random.Generator, optional
         The same number gives the same partition.
     **options
-        The options of `mvee_groups`. They apply to the final fit of each piece.
+        The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
+        `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
+        `progress`. They are for the final fit of each piece.
 
     Returns
     -------
