@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from bench.timing import against, header, peak_megabytes, row, run_tables, side_by_side
-from mvee_gpu import ConvergenceWarning, mvee, mvee_groups
+from mvee_gpu import ConvergenceWarning, Ellipsoid, mvee, mvee_balls, mvee_ellipsoids, mvee_groups
 from mvee_gpu.runtime.aliases import Floats, Reals
 
 Random = np.random.Generator
@@ -115,6 +115,33 @@ def _embedding(n: int, d: int, eps: float) -> list[str]:
     ]
 
 
+def shells() -> None:
+    """Sweep the thickness, since a cliff can lie between any two."""
+    shapes = (20_000, 8), (10_000, 16), (5000, 30), (20_000, 50), (10_000, 64)
+    header("time ÷ a Gaussian's (30)", *(f"{n:,} × {d}" for n, d in shapes))
+    for power in range(2, 10):
+        clouds = (shell(10.0**-power, np.random.default_rng(0), *each) for each in shapes)
+        row(f"1e-{power} thick", *(compare(each, 30) for each in clouds))
+    for decimals in range(3, 9):
+        clouds = (unit_vectors(np.random.default_rng(0), *each).round(decimals) for each in shapes)
+        row(f"{decimals} decimals", *(compare(each, 30) for each in clouds))
+
+
+def solids() -> None:
+    random, counts = np.random.default_rng(0), (2, 5, 30, 200)
+    header("seconds (2)", *(f"{count} shapes" for count in counts))
+    for d in 10, 20, 30:
+        balls, eggs = [], []
+        for count in counts:
+            centers = random.standard_normal((count, d)) * 2 / d**0.5
+            radii, turns = random.uniform(0.5, 2, (count, d)), random.standard_normal((count, d, d))
+            shapes = list(map(Ellipsoid.from_axes, centers, radii, np.linalg.qr(turns).Q))
+            balls.append(against(mvee_balls(centers, radii[:, 0]).stats.seconds, 2, 2))
+            eggs.append(against(mvee_ellipsoids(shapes).stats.seconds, 2, 2))
+        row(f"balls in {d}-D", *balls)
+        row(f"ellipsoids in {d}-D", *eggs)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ConvergenceWarning)
-    run_tables(__doc__, families, groups, embedding_sizes)
+    run_tables(__doc__, families, groups, embedding_sizes, shells, solids)

@@ -360,7 +360,7 @@ class Ellipsoid:
 
     @cached_property
     def _surface(self) -> Surface:
-        return Surface(self.center, self.radii, self.axes)
+        return Surface(self.center, self.radii, self.axes, self._frame.hull)
 
     def _signed_distances(self, points: Reals) -> Floats:
         distances = self._surface.distances(points)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mvee_gpu.applications.detector.envelope import Envelope, robust_envelope
+from mvee_gpu.applications.detector.envelope import Envelope, robust_envelope, squares_off_flat
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Floats, Ints
@@ -20,7 +20,7 @@ _base = require("sklearn.base", "sklearn", "mvee_gpu.sklearn")
 _validation = require("sklearn.utils.validation", "sklearn", "mvee_gpu.sklearn")
 
 _FARTHEST = 1e300
-"""The squared distance off a flat ellipsoid. Percentiles and metrics cannot take infinity."""
+"""The largest squared distance. Percentiles and metrics cannot take infinity."""
 
 
 class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: ignore[misc,name-defined]
@@ -78,6 +78,7 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
     support_fraction: float | None = None
     store_precision = True
     random_state: Any = None
+    _ranks_off_flat = False
 
     def __init__(
         self,
@@ -130,6 +131,7 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         seed = seed.randint(2**31 - 1) if isinstance(seed, np.random.RandomState) else seed
         named = Array(points, columns=None if names is None else tuple(names))
         self._adopt(robust_envelope(named, share, support, options, seed))
+        self._ranks_off_flat = True
         self.support_ = self.ellipsoid_.contains(points)
         self.dist_ = self._squares(points, self._reach)
         self.offset_ = -1.0
@@ -261,5 +263,10 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         return _validation.validate_data(self, foreign.to_host(X), reset=False)
 
     def _squares(self, points: Any, factor: float = 1.0) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.asarray(np.minimum(factor * self.ellipsoid_.distance(points) ** 2, _FARTHEST))
+        shape = self.ellipsoid_
+        with np.errstate(all="ignore"):
+            squares = shape.distance(points) ** 2
+            if self._ranks_off_flat and shape.rank < shape.dimension:
+                off = squares == np.inf
+                squares[off] = squares_off_flat(shape, points[off])
+            return np.asarray(np.fmin(factor * squares, _FARTHEST))

@@ -116,6 +116,7 @@ def image(frame: Frame, linear: Floats, shift: Floats) -> Frame:
     directions, widths, _ = np.linalg.svd(linear @ frame.basis / unit[:, None], full_matrices=False)
     rank = np.count_nonzero(widths > 2 * np.sqrt(len(center)) * rounding)
     directions, widths = directions[:, :rank], widths[:rank]
+    directions[extent == 0] = 0.0  # a constant has no unit, and so no room for the SVD's noise
     if rank == len(center):
         return from_transform(center, (directions / widths).T / unit)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.precise import lengths, power_of_two
 from mvee_gpu.geometry.secular import secular_roots, unit_solutions
 from mvee_gpu.runtime.aliases import Floats, Reals
@@ -13,7 +14,8 @@ class Surface:
     A flat ellipsoid has no inside, so all of it is surface.
     """
 
-    def __init__(self, center: Floats, radii: Floats, axes: Floats) -> None:
+    def __init__(self, center: Floats, radii: Floats, axes: Floats, hull: Hull) -> None:
+        self._hull = hull
         self._unit = float(power_of_two(radii[0]))
         self._center, self._axes, self._radii = center, axes, radii[:, None] / self._unit
         least = self._radii[-1]
@@ -22,7 +24,10 @@ class Surface:
     def closest_points(self, points: Reals) -> Floats:
         """Return (m, d) for points (m, d)."""
         nearest = self._nearest(self._along_axes(points))
-        return np.asarray(nearest.T @ (self._unit * self._axes.T) + self._center)
+        offsets = nearest.T @ (self._unit * self._axes.T)
+        if (hull := self._hull).is_flat:  # the axes are only as exact as the largest unit
+            offsets[:, hull.dependent] = offsets[:, hull.free] @ hull.slopes.T
+        return np.asarray(offsets + self._center)
 
     def distances(self, points: Reals) -> Floats:
         """Return the Euclidean distance (m,) of each point from the surface."""

@@ -81,6 +81,7 @@ def test_flags_neither_hide_outliers_nor_are_all_flagged(random, shares):
 @pytest.mark.parametrize(
     "points", [np.zeros((30, 2)), np.eye(5), np.eye(30)[:, :2], [[1.0], [2.0]]]
 )
+@pytest.mark.filterwarnings("ignore:5 rows are too few")
 def test_degenerate_data(points):
     model = MinimumVolumeEllipsoid().fit(points)
     assert (model.predict(points) == 1).mean() >= 0.9
@@ -94,3 +95,38 @@ def test_an_old_pickle_gains_the_new_members():
     expected = offset @ np.linalg.solve(model.covariance_, offset)
     assert model.mahalanobis([[1, 1, 1]]) == pytest.approx([expected])
     assert clone(model).get_params() == MinimumVolumeEllipsoid().get_params()
+
+
+def dependent_table():
+    free = np.random.default_rng(0).standard_normal((400, 3))
+    return np.column_stack([free, free @ [0.7, -1.3, 0]])
+
+
+@pytest.mark.parametrize("contamination", [0, 0.1])
+@pytest.mark.parametrize("saved", [np.float32, lambda table: table.round(3)])
+def test_rounding_keeps_rows_on_a_flat_boundary(contamination, saved):
+    model = MinimumVolumeEllipsoid(contamination=contamination).fit(dependent_table())
+    assert model.ellipsoid_.rank == 3
+    assert (model.predict(saved(dependent_table())) == -1).mean() < contamination + 0.03
+
+
+@pytest.mark.parametrize("last", [1, 0], ids=["dependent", "constant"])
+def test_scores_off_a_flat_boundary_are_finite_and_ordered(last):
+    model = MinimumVolumeEllipsoid().fit(dependent_table() * [1, 1, 1, last])
+    rows = [[0, 0, 0, 0.1], [0, 0, 0, 1], [0, 0, 0, 1e9], [0, 0, 1e12, 1e9]]
+    scores = model.decision_function(rows)
+    assert (np.diff(scores, prepend=0) < 0).all()
+    assert np.isfinite(scores.std())
+
+
+def test_too_few_rows_get_a_warning():
+    with pytest.warns(UserWarning, match="20 rows are too few for 30 columns"):
+        MinimumVolumeEllipsoid().fit(np.random.default_rng(0).standard_normal((20, 30)))
+
+
+@pytest.mark.parametrize("shape", [(50, 10), (200, 20)])
+def test_a_small_table_flags_about_its_share_of_new_rows(shape):
+    random = np.random.default_rng(0)
+    fresh = random.standard_normal((2000, shape[1]))
+    models = (MinimumVolumeEllipsoid().fit(random.standard_normal(shape)) for _ in range(8))
+    assert 0.06 < np.mean([model.predict(fresh) == -1 for model in models]) < 0.18

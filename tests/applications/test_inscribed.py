@@ -167,3 +167,25 @@ def test_the_error_says_which(kernels, random, kind, case, turned):
 def test_mistakes_are_named(A, b, words):
     with pytest.raises(ValueError, match=words):
         inscribed_ellipsoid(A, b)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_thin_simplex_is_solved(seed):
+    random = np.random.default_rng(seed)
+    left, _, right = np.linalg.svd(random.standard_normal((5, 5)))
+    A = np.vstack([-np.eye(5), np.ones(5)]) @ (left * np.geomspace(1, 1e9, 5) @ right)
+    b = np.eye(6)[5] + A @ random.standard_normal(5)
+    assert inscribed_ellipsoid(A, b, eps=0.01).converged
+
+
+@pytest.mark.parametrize(
+    ("side", "verdict"), [(0.5, "is empty"), (1, "is flat"), (1 + 2e-16, "precision")]
+)
+def test_a_verdict_is_given_only_with_a_proof(side, verdict):
+    with pytest.raises(ValueError, match=verdict):
+        inscribed_ellipsoid([[0.3, 0.7], [-0.3, -0.7], [1, 0], [-1, 0]], [side, -1, 1, 1])
+
+
+def test_a_row_of_noise_is_named():
+    with pytest.warns(UserWarning, match=r"rows \[3\] of A"):
+        inscribed_ellipsoid([[-1, 0], [0, -1], [1, 1], [1e-16, -2e-16]], [0, 0, 1, 0])

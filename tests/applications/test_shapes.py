@@ -217,3 +217,22 @@ def test_the_command_refuses(command, flags, words):
     code, _, errors = command("fit", "atoms.csv", *flags)
     assert code == 2
     assert words in errors
+
+
+def test_two_balls_that_touch_around_spheres_take_few_rounds():
+    result = mvee_balls(3 * np.eye(2, 20), [1, 2])
+    assert result.converged
+    assert result.stats.rounds < 80
+
+
+@pytest.mark.parametrize("centered", [False, True])
+def test_a_few_ellipsoids_in_many_dimensions_take_few_rounds(centered):
+    random = np.random.default_rng(0)
+    shapes = [
+        Ellipsoid(random.normal(0, 0.2, 20), np.eye(20) + random.normal(0, 0.1, (20, 20)))
+        for _ in "ab"
+    ]
+    result = mvee_ellipsoids(shapes, centered=centered)
+    assert result.converged
+    assert result.stats.rounds < 50
+    assert all(map(result.ellipsoid.encloses, shapes))

@@ -9,7 +9,7 @@
 #include <thread>
 #include <vector>
 
-#include "base/simd.h"
+#include "base/memory.h"
 
 namespace mvee {
 
@@ -74,6 +74,10 @@ private:
     }
 
     void serve(Index member) {
+        // A thread's own storage is allocated at its first use, and a failure there aborts. So it
+        // is claimed now, and not by the exception that reports a lack of memory.
+        [[maybe_unused]] const volatile int claimed = std::uncaught_exceptions();
+        [[maybe_unused]] void* const volatile none = Recycler::take(0);
         while (!dismissed_) {
             wait_until([&] { return dismissed_ || open_; });
             ++busy_;

@@ -14,13 +14,18 @@ from mvee_gpu.applications.design.approximate import (
     information_of,
 )
 from mvee_gpu.applications.design.exchange import exchange
+from mvee_gpu.applications.design.relaxed import efficiency_given, relaxed_runs
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.door import admit_on_host
-from mvee_gpu.runtime.aliases import Floats, Ints, Seed, read_only
+from mvee_gpu.inputs.door import admit, admit_on_host, on_host
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals, Seed, read_only
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import Options
 
 _MOST_RUNS = 10**12
+
+_SPANS = 1e-9
+"""Fixed runs that reach less far than this in a direction, of the unit ball, do not span it."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -52,7 +57,7 @@ class ExactDesign:
 
 
 def exact_design(
-    candidates: Any, runs: int, *, replicates: bool = True, seed: Seed = 0
+    candidates: Any, runs: int, *, fixed: Any = None, replicates: bool = True, seed: Seed = 0
 ) -> ExactDesign:
     """Choose `runs` runs that make the determinant of the information matrix large.
 
@@ -64,7 +69,11 @@ def exact_design(
     candidates : (n, p) array_like
         The model matrix, as for `d_optimal_design`.
     runs : int
-        At least p.
+        At least p, or with `fixed` as many as those runs leave undetermined.
+    fixed : (m, p) array_like, optional
+        The model matrix of runs that are already made, to which `runs` more are added. `support`
+        and `counts` are then the new runs, and `information` is that of all m + runs.
+        `efficiency` compares the whole design with the best way to add as many runs.
     replicates : bool
         Whether a row may be run more than once. False picks distinct rows, as in sensor placement.
     seed : int, numpy.random.Generator or None
@@ -90,23 +99,52 @@ def exact_design(
     admitted = admit_on_host(candidates, "exact_design", "candidates")
     random = np.random.default_rng(seed)
     size, parameters = admitted.values.shape
-    if runs < parameters:
+    made = _checked_fixed(fixed, admitted)
+    if runs < parameters and not len(made):
         raise ValueError(f"{parameters} parameters need at least as many runs, not {runs}")
     if runs > (_MOST_RUNS if replicates else size):
         way = "use d_optimal_design" if replicates else "add candidates, or allow replicates"
         raise ValueError(f"{runs:,} runs are too many for {size:,} candidates; {way}")
     if not (finite := np.isfinite(admitted.values).all(axis=1)).all():
         raise ValueError(f"row {finite.argmin()} of candidates holds NaN or infinity; remove it")
-    result = approximate_optimum(admitted, Options(centered=True))[0]
-    model, weights = np.asarray(admitted.values, dtype=np.float64), np.zeros(size)
-    weights[result.support], frame = result.weights, result.ellipsoid._frame
+    whole = admitted._replace(values=np.vstack([admitted.values, made])) if len(made) else admitted
+    result = approximate_optimum(whole, Options(centered=True))[0]
+    model, frame = np.asarray(whole.values, dtype=np.float64), result.ellipsoid._frame
     with steady_arithmetic(parameters, heavy=True):
-        counts = exchange(frame.coordinates(model, 1e-9), weights, runs, replicates, random)
+        y, old = np.split(frame.coordinates(model, 0 if len(made) else 1e-9), [size])
+        if len(made) and (lacking := parameters - np.linalg.matrix_rank(old, _SPANS)) > runs:
+            raise ValueError(
+                f"the fixed runs leave {lacking} parameters open; give at least so many runs"
+            )
+        if replicates and not len(made):
+            amounts = np.bincount(result.support, runs * result.weights, size).astype(np.float64)
+        else:
+            amounts = relaxed_runs(y, old.T @ old, runs, replicates)
+        counts = exchange(y, old.T @ old, amounts, runs, replicates, random)
         support = np.flatnonzero(counts)
-        rows, shares = admitted.values[support], counts[support] / runs
+        rows = whole.values[np.append(support, size + np.arange(len(made)))]
+        shares: Floats = np.append(counts[support].astype(np.float64), np.ones(len(made)))
+        shares = shares / (runs + len(made))
+        if len(made):
+            efficiency = efficiency_given(y, old, counts, amounts, replicates, 2 * frame.noise)
+        else:
+            efficiency = efficiency_of(gap_of(frame, rows, shares), parameters)
         return ExactDesign(
             support=read_only(support),
             counts=read_only(counts[support]),
             information=information_of(rows, shares),
-            efficiency=efficiency_of(gap_of(frame, rows, shares), parameters),
+            efficiency=efficiency,
         )
+
+
+def _checked_fixed(fixed: Any, candidates: Array) -> Reals:
+    parameters = candidates.values.shape[1]
+    if fixed is None or (hasattr(fixed, "__len__") and not len(fixed)):
+        return np.empty((0, parameters), candidates.values.dtype)
+    rows = on_host(admit(fixed, "fixed", fitted=candidates.columns), "exact_design", "fixed").values
+    if rows.shape[1] != parameters or not np.isfinite(rows).all():
+        raise ValueError(
+            f"fixed must be the finite model matrix of the runs that are made, (m, {parameters}); "
+            f"it has shape {rows.shape}"
+        )
+    return np.asarray(rows)

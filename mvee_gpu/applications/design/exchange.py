@@ -32,29 +32,43 @@ class _Design(NamedTuple):
 
 
 def exchange(
-    y: Floats, weights: Floats, runs: int, replicates: bool, random: np.random.Generator
+    y: Floats,
+    made: Floats,
+    amounts: Floats,
+    runs: int,
+    replicates: bool,
+    random: np.random.Generator,
 ) -> Ints:
-    """Search among the outer rows, where runs pay most, and then give all the rows a chance."""
+    """Search among the outer rows, where runs pay most, and then give all the rows a chance.
+
+    `made` is Σ y yᵀ of the runs that are already made, and `amounts` the best fractions of runs.
+    """
     size, parameters = y.shape
     squares, wanted = squared_norms(y), max(1000, 50 * parameters, 0 if replicates else 2 * runs)
-    outer = (squares >= squares[farthest(squares, wanted)].min() * (1 - 1e-5)) | (weights > 0)
+    outer = squares >= squares[farthest(squares, wanted)].min() * (1 - 1e-5)
+    outer[farthest(amounts, min(wanted, int(np.count_nonzero(amounts))))] = True
     outer[random.choice(size, min(size, wanted // 2), replace=False)] = True
     counts = np.zeros(size, dtype=np.int64)
-    counts[outer] = _Search(y[outer], replicates, random).run(weights[outer], runs)
-    return _Search(y, replicates, random).climbed(counts).counts
+    counts[outer] = _Search(y[outer], made, replicates, random).run(amounts[outer], runs)
+    return _Search(y, made, replicates, random).climbed(counts).counts
 
 
 class _Search:
-    def __init__(self, y: Floats, replicates: bool, random: np.random.Generator) -> None:
+    def __init__(
+        self, y: Floats, made: Floats, replicates: bool, random: np.random.Generator
+    ) -> None:
         self._y, self._replicates, self._random = y, replicates, random
-        self._columns, self._ridge = np.ascontiguousarray(y.T), _RIDGE * np.eye(y.shape[1])
-        self._work = 0.0
+        self._columns, self._base = np.ascontiguousarray(y.T), made + _RIDGE * np.eye(y.shape[1])
+        self._work, self._made = 0.0, float(made.trace())
 
-    def run(self, weights: Floats, runs: int) -> Ints:
+    def run(self, amounts: Floats, runs: int) -> Ints:
         size, parameters = self._y.shape
-        shares = np.floor(weights * runs).astype(np.int64) * self._replicates
-        best = at = self.climbed(self._filled(shares, runs))
-        goal = parameters * (math.log(runs / parameters) - 2e-6)
+        start = np.floor(amounts).astype(np.int64) * self._replicates
+        starts = [self._filled(start, runs)]
+        if not self._replicates:
+            starts.append(np.bincount(farthest(amounts, runs), minlength=size))
+        best = at = max(map(self.climbed, starts), key=lambda design: design.value)
+        goal = parameters * (math.log((runs + self._made) / parameters) - 2e-6)
         budget, idle = min(_WORK, 5 * _STEP_WORK * size * parameters), 0
         while best.value < goal and self._work < budget:
             if idle > _PATIENCE:
@@ -100,7 +114,7 @@ class _Search:
     def _factorised(self, rows: Ints, counts: Ints) -> tuple[float, Floats]:
         """Return the log determinant, and the map that makes the information the identity."""
         chosen = self._y[rows]
-        root = lapack.dpotrf(chosen.T * counts @ chosen + self._ridge, lower=True)[0]
+        root = lapack.dpotrf(chosen.T * counts @ chosen + self._base, lower=True)[0]
         return 2 * float(np.log(root.diagonal()).sum()), invert_lower(root)
 
     def _filled(self, counts: Ints, runs: int) -> Ints:

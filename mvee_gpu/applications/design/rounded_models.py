@@ -5,9 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 
 _MOST_DIGITS = 11
+_EXACT = 1e-13
+"""A column within this share of a product is that product."""
+
 _SLIGHT = 0.03
 """Beyond this share of the columns' range, a residual is the design's own, as on a coarse grid."""
 
@@ -17,8 +20,13 @@ def dependent_but_for_rounding(model: Reals) -> list[int]:
     rows = sample_rows(len(model), max(2000, 10 * model.shape[1]))
     sample = np.asarray(model[rows], dtype=np.float64)
     sample = sample[np.isfinite(sample).all(axis=1)]
-    for errors in _roundings(sample) if len(sample) >= model.shape[1] else ():
-        rounded, exact = np.flatnonzero(errors > 0), np.flatnonzero(errors == 0)
+    if len(sample) < model.shape[1]:
+        return []
+    typed = ~_products(sample)
+    for errors in _roundings(sample):
+        rounded, exact = np.flatnonzero(typed & (errors > 0)), np.flatnonzero(typed & (errors == 0))
+        if not len(rounded):
+            continue
         steps = sample[:, rounded] / errors[rounded]
         units = np.abs(sample[:, exact]).max(axis=0) + 1e-300
         slopes = np.linalg.lstsq(sample[:, exact] / units, steps)[0] / units[:, None]
@@ -32,6 +40,22 @@ def dependent_but_for_rounding(model: Reals) -> list[int]:
             terms = np.abs(weights) * np.abs(sample).max(axis=0)
             return list(map(int, np.flatnonzero(terms > max(3 * worst, 0.01 * spread))))
     return []
+
+
+def _products(sample: Floats) -> Bools:
+    """Tell which columns are the product of two others. Those were computed, and not rounded."""
+    mix, found = np.random.default_rng(0).random(len(sample)), np.zeros(sample.shape[1], dtype=bool)
+    varying = np.flatnonzero(np.ptp(sample, axis=0) > 0)
+    columns = sample[:, varying]
+    with np.errstate(all="ignore"):  # one random sum of the rows stands for them all
+        sums, products = mix @ columns, columns.T * mix @ columns
+        margins = _EXACT * (mix @ np.abs(columns))
+    ranked = np.argsort(products, axis=None)
+    firsts, lasts = products.ravel()[ranked].searchsorted([sums - margins, sums + margins])
+    for at, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
+        factors = np.array(np.unravel_index(ranked[first:last], products.shape))
+        found[varying[at]] = (factors != at).all(axis=0).any()
+    return found
 
 
 def _roundings(sample: Floats) -> Iterator[Floats]:

@@ -13,6 +13,7 @@ from mvee_gpu.fit import warn_unless_converged
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Bools, Floats, Reals, Seed
+from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import Options
 
@@ -23,6 +24,19 @@ _GROSS = 100
 """A squared distance of this many times that of the last ordinary point."""
 
 _MAX_ROUNDS = 12
+
+_SMALL_TABLE, _HELD_OUT = 50, 0.02
+"""With fewer rows than this for each column, the share past the flagged rows that is held out."""
+
+_FEWEST = 2
+"""With fewer rows than this for each column, half of them say little about the shape."""
+
+_ROUNDED, _SINGLE = 1e-3, 2.0**-23
+"""A row may leave a flat boundary by this share of each column's spread, as after rounding to
+three digits, and by this share of its size, as in float32."""
+
+_FAR_OFF = 1e3
+"""Past so many tolerances off a flat, a score grows as the logarithm, and so stays finite."""
 
 
 class Envelope(NamedTuple):
@@ -45,11 +59,16 @@ def robust_envelope(
     """The boundary leaves out the share `contamination` of the points, which must be finite."""
     points, (size, dimension) = array.values, array.values.shape
     rows, coverage = np.arange(size), round(1 - contamination, 15)
+    if size < _FEWEST * dimension:
+        warn(
+            f"{size} rows are too few for {dimension} columns, so most new rows will be flagged; "
+            f"give at least {_FEWEST * dimension} rows, or fewer columns"
+        )
     if not contamination:
         warn_unless_converged(fit := fit_kept(array, rows, rows, size, 1.0, options))
         (middle,) = at_ranks(_squares(fit.ellipsoid._frame, points), (size + 1) // 2)
         reach = chi_square(0.5, fit.ellipsoid.rank) / (middle if middle > 1e-12 else 1)
-        return Envelope(fit, fit.ellipsoid, reach)
+        return Envelope(fit, _forgiving(fit.ellipsoid, points), reach)
 
     half = min((size + dimension + 1) // 2, size) if support is None else count_for(support, size)
     inside, core = count_for(coverage, size), np.zeros(size, dtype=bool)
@@ -60,6 +79,7 @@ def robust_envelope(
     reach = max(min((last + following) / 2, 1.1 * last), last * (1 + 16 * frame.noise))
     reach = reach or min(following / 2, 1.0) or 1e-12
     boundary = Ellipsoid._of(frame, array.columns).scaled(math.sqrt(reach))
+    boundary = _forgiving(boundary, points)
     within = rows[boundary.contains(points)]
     fit = fit_kept(array, rows, within, size, coverage, options)
     warn_unless_converged(fit)
@@ -73,10 +93,45 @@ def _robust_frame(points: Reals, core: Bools, inside: int, centered: bool) -> Fr
         squares, cut = _squares(frame, points), chi_square(_ORDINARY, frame.rank)
         off = np.flatnonzero(squares == np.inf)
         if not frame.hull.is_flat or not len(off) or (squares <= _GROSS * cut).sum() >= inside:
-            return frame
+            return _held_out(points, frame, core, inside, centered)
         shadows = frame.scores(np.asarray(points[off], dtype=np.float64))
         core[off[shadows <= max(cut, shadows.min())]] = True
     return _covariance(points, centered)
+
+
+def _held_out(points: Reals, frame: Frame, ordinary: Bools, inside: int, centered: bool) -> Frame:
+    """In a small table, estimate again without the rows that will set the boundary.
+
+    Rows that had a part in an estimate lie nearer than new ones, and would set it too tight.
+    """
+    size, count = len(points), inside - 1 - int(_HELD_OUT * len(points))
+    if size >= _SMALL_TABLE * frame.rank or not (size + frame.rank) / 2 <= count < ordinary.sum():
+        return frame
+    inner = np.argsort(np.where(ordinary, _squares(frame, points), np.inf))[:count]
+    if (moved := _covariance(points[inner], centered)).rank < frame.rank:
+        return frame
+    return moved.scaled(1 / math.sqrt(_shrinkage(_ORDINARY * count / ordinary.sum(), frame.rank)))
+
+
+def _forgiving(boundary: Ellipsoid, points: Reals) -> Ellipsoid:
+    """Widen the tolerance of a flat boundary, so that rounding a row does not put it outside."""
+    frame = boundary._frame
+    if not frame.hull.is_flat:
+        return boundary
+    spread = np.median(np.abs(points - frame.center), axis=0)
+    errors = _ROUNDED * spread + _SINGLE * (np.abs(frame.center) + frame.extent)
+    hull = frame.hull.with_tolerance(frame.hull.tolerance + np.abs(frame.hull.equations) @ errors)
+    return Ellipsoid._of(Frame(frame.center, frame.transform, hull), boundary.columns)
+
+
+def squares_off_flat(boundary: Ellipsoid, points: Reals) -> Floats:
+    """Score rows that are off a flat boundary: above 1, and more the farther off or along."""
+    frame, rows = boundary._frame, np.asarray(points, dtype=np.float64)
+    residuals = np.abs((rows - frame.center) @ frame.hull.equations.T)
+    logs = (np.log(residuals) - np.log(frame.hull.tolerance)).max(axis=1)
+    beyond = np.maximum(logs - math.log(_FAR_OFF), 0)
+    across = np.exp(2 * (logs - beyond)) * (1 + 2 * beyond)
+    return np.asarray(1 + across + (frame.scores(rows) if frame.rank else 0))
 
 
 def _reweighted(points: Reals, ordinary: Bools, centered: bool) -> tuple[Frame, Bools]:

@@ -34,6 +34,9 @@ from mvee_gpu.solvers.dual import eta_for
 _MAX_WALKS = 40
 _PATIENCE = 4
 
+_NOISE, _DELIBERATE = 1e-14, 1e-6
+"""Rows below this share of the largest may be rounding, if no others are below the second."""
+
 
 class _Proof(NamedTuple):
     frame: Frame
@@ -97,12 +100,15 @@ def inscribed_ellipsoid(A: Any, b: Any, *, eps: float = 1e-6) -> InscribedResult
     Raises
     ------
     ValueError
-        If the polytope is empty, flat or unbounded. The message says which.
+        If the polytope is empty, flat or unbounded. The message says which, or that the
+        precision of float64 cannot tell.
 
     Warns
     -----
     ConvergenceWarning
         If the precision of float64 leaves the gap above `eps`.
+    UserWarning
+        If a row looks like rounding noise, as `scipy.linalg.null_space` can leave.
 
     Examples
     --------
@@ -114,6 +120,7 @@ def inscribed_ellipsoid(A: Any, b: Any, *, eps: float = 1e-6) -> InscribedResult
     admitted = admit_on_host(A, "inscribed_ellipsoid", "A")
     with steady_arithmetic(admitted.values.shape[1]):
         rows, normals, bounds = _constraints(admitted.values, b)
+        _warn_of_noise(admitted.values, rows, normals, bounds)
         frame, gap, weights, touching = _search(normals, bounds, eps)
     if not gap <= eps:
         warn(
@@ -152,6 +159,19 @@ def _constraints(matrix: Any, b: Any) -> tuple[Ints, Floats, Floats]:
     return rows, (A / unit[:, None])[rows], scaled[rows]
 
 
+def _warn_of_noise(matrix: Any, rows: Ints, normals: Floats, bounds: Floats) -> None:
+    """Name rows that are tiny on both sides, unless the rows come in all sizes."""
+    sizes = np.abs(matrix, dtype=np.float64).max(axis=1)[rows]
+    sizes, sides = sizes / sizes.max(), np.abs(bounds) * sizes / np.abs(normals).max(axis=1)
+    if not (tiny := sizes < _NOISE).any() or sizes[~tiny].min() < _DELIBERATE:
+        return
+    if len(noise := rows[tiny & (sizes > _NOISE**3) & (sides <= _NOISE * sides.max())]):
+        warn(
+            f"the rows {noise[:10].tolist()} of A are as small as the rounding of the others, and "
+            "count as constraints all the same; if they are only noise, set them to zero"
+        )
+
+
 def _search(A: Floats, b: Floats, eps: float) -> _Proof:
     """Walk and prove by turns, with ever shorter last steps, until the gap is small or stalls."""
     dimension, origin = A.shape[1], polytope.interior_point(A, b)
@@ -177,7 +197,7 @@ def _search(A: Floats, b: Floats, eps: float) -> _Proof:
     if best is None or best.gap == math.inf:
         polytope.check_bounded(A)
     if best is None:
-        raise polytope.flat()
+        raise polytope.too_thin()
     return best
 
 

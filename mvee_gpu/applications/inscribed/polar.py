@@ -22,6 +22,9 @@ from mvee_gpu.solvers.working_sets import solve_weights
 
 ROUNDS = 25
 
+_MOST_COMPILED_FACETS = 20_000
+"""The compiled walk pads each row to a whole vector. With more, that memory buys no speed."""
+
 
 class Position(NamedTuple):
     """The ellipsoid center + basis·v, with an upper-triangular basis."""
@@ -44,7 +47,9 @@ class Position(NamedTuple):
 
 def _compiled_walk(A: Floats, b: Floats, at: Position, eta: float, goal: float) -> Position | None:
     dimension = A.shape[1]
-    found = None if dimension >= CROWDED_FROM else kernels.polar_walk(A, b, *at, eta, goal, ROUNDS)
+    if dimension >= CROWDED_FROM or len(A) > _MOST_COMPILED_FACETS:
+        return None
+    found = kernels.polar_walk(A, b, *at, eta, goal, ROUNDS)
     if found is None:
         return None
     center, basis, weights, move = found

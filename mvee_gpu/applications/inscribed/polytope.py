@@ -1,8 +1,11 @@
 """A point inside {x : A x ≤ b}, or the reason that there is none. Rows of A are about 1 long."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import lapack
 
+from mvee_gpu.applications.inscribed.farkas import farkas_sign
 from mvee_gpu.geometry.precise import UNIT, lengths, power_of_two, precise_map, precise_share
 from mvee_gpu.runtime.aliases import Floats
 
@@ -40,11 +43,19 @@ def interior_point(A: Floats, b: Floats) -> Floats:
     _, guess, failed = lapack.dposv(centred.T @ centred, b @ centred)
     if not failed and (b - A @ guess > 1000 * rounding(A, b, guess)).all():
         return np.asarray(guess)
-    # A linear programme overlooks small entries, so a refusal gets a second opinion in other units.
-    try:
-        return _deepest_point(A, b, power_of_two(np.abs(A).max(axis=0)))
-    except ValueError:
-        return _deepest_point(A, b, _typical_entries(A))
+    # A linear programme overlooks small entries, so one that fails is tried in other coordinates.
+    for basis in _bases(A):
+        if (point := _deepest_point(A, b, basis)) is not None:
+            return point
+    raise too_thin()
+
+
+def _bases(A: Floats) -> Iterator[Floats]:
+    yield np.diag(1 / (unit := power_of_two(np.abs(A).max(axis=0))))
+    yield np.diag(1 / _typical_entries(A))
+    _, values, right = np.linalg.svd(np.linalg.qr(A / unit, mode="r"))
+    values = np.append(values, np.zeros(len(right) - len(values)))
+    yield right.T / np.where(values > UNIT * values[0], values, values[0]) / unit[:, None]
 
 
 def _typical_entries(A: Floats) -> Floats:
@@ -57,43 +68,53 @@ def _typical_entries(A: Floats) -> Floats:
     return np.asarray(2.0 ** np.round(columns))
 
 
-def _deepest_point(A: Floats, b: Floats, unit: Floats) -> Floats:
-    """Find the centre of a ball inside, at ever finer scales for a thin or distant polytope."""
+def _deepest_point(A: Floats, b: Floats, basis: Floats) -> Floats | None:
+    """Find the centre of a ball inside, at ever finer scales for a thin or distant polytope.
+
+    The ball is round in the coordinates of `basis`. Raise if it is proved that there is none.
+    """
     from scipy.optimize import linprog  # slow to import
 
-    sizes = lengths(A / unit)
-    A, b = A / unit / sizes[:, None], b / sizes
-    x, slack = np.zeros(A.shape[1]), b
-    scale = -b.min() or b[b > 0].min(initial=1.0)
+    sizes = lengths(normals := A @ basis) + 1e-300
+    x, slack = np.zeros(A.shape[1]), b / sizes
+    scale = -slack.min() or slack[slack > 0].min(initial=1.0)
     for _ in range(40):
-        rows = slack < 1e9 * scale
+        rows = np.flatnonzero(slack < 1e9 * scale)
         found = linprog(
             np.append(0 * x, -1.0),
-            np.column_stack([A[rows], np.ones(rows.sum())]),
+            np.column_stack([normals[rows] / sizes[rows, None], np.ones(len(rows))]),
             slack[rows] / scale,
             bounds=[(None, None)] * len(x) + [(None, 1)],
         )
         if found.x is None:
             break
-        x, depth = x + scale * found.x[:-1], found.x[-1]
-        slack, noise = slacks(A, b, x), rounding(A, b, x)
+        x, depth = x + scale * basis @ found.x[:-1], found.x[-1]
+        slack, noise = slacks(A, b, x) / sizes, rounding(A, b, x) / sizes
         if (slack > 2 * noise).all():
-            return np.asarray(x / unit)
-        floor = noise[slack <= 2 * noise].max()
-        if depth < -_SURE and -depth * scale > floor:
+            return np.asarray(x)
+        floor, blocking = noise[slack <= 2 * noise].max(), rows[found.ineqlin.marginals < 0]
+        if (depth_sign := farkas_sign(A[blocking], b[blocking])) == -1:
             raise ValueError("the polytope is empty: no point meets all of A x ≤ b")
+        if depth_sign == 0:
+            raise ValueError(
+                "the polytope is flat: some rows hold only as equalities, so no ellipsoid in it "
+                "has any volume; remove the equalities by a change of variables"
+            )
+        if depth < -_SURE and -depth * scale > floor:
+            break
         # Either rows that were left out are violated, or all that matters is at a finer scale.
         scale = max(-slack.min(), np.abs(slack[slack <= 10 * _SURE * scale]).max(initial=0))
         if scale <= floor and depth <= _SURE:
             break
         scale = max(scale, 8 * floor)
-    raise flat()
+    return None
 
 
-def flat() -> ValueError:
+def too_thin() -> ValueError:
     return ValueError(
-        "the polytope is flat, as far as float64 can tell, so no ellipsoid in it has any volume; "
-        "remove the equalities by a change of variables"
+        "no point was found that is surely inside the polytope, and the precision of float64 "
+        "cannot tell if it is very thin, flat or empty; remove any equalities by a change of "
+        "variables, or move the origin into it"
     )
 
 

@@ -188,7 +188,9 @@ def _checked(function: str, options: Mapping[str, Any]) -> Options:
 
 
 def _fit(solids: Solids, columns: Names | None, options: Options) -> ShapesResult:
-    result, contacts, *_ = fit_cloud(SolidCloud(solids), options, columns)
+    result, contacts, *_ = fit_cloud(
+        SolidCloud(solids, centered=options.centered), options, columns
+    )
     warn_unless_converged(result)
     shapes, owners = np.unique(result.support, return_inverse=True)
     weights = np.asarray(np.bincount(owners, result.weights), dtype=np.float64)

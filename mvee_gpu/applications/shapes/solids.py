@@ -10,18 +10,28 @@ from typing import Protocol
 
 import numpy as np
 
+from mvee_gpu.applications.shapes import touching
 from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.backends.protocol import FAR, NOTHING, Points, Scan, Tick, cut_for
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, lengths
 from mvee_gpu.geometry.secular import farthest_points
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.solvers.dual import lift_height
 
 _NEAR, _REST = 0, 1
 """The two blocks: the solids that were outermost in the last scan of all, and the others."""
 
 _INSIDE = 0.9
 """A solid whose rough bound is below this needs no better one."""
+
+_TURNS = 2
+"""The solids of a scan share so many times d² turned axes, as about d²/2 points can touch."""
+
+_PROGRAMME_FIRST, _PROGRAMME_EVERY = 12, 25
+_PROGRAMME_RANKS, _PROGRAMME_SOLIDS = range(14, 49), 300
+"""A fit that needs so many scans gets the contacts of `touching`, for its outermost solids. At a
+lower rank the scans are cheaper than that, and at a higher one its system is too large."""
 
 _STEP = 1 << 14
 _MAX_SCANS = 5000
@@ -37,6 +47,9 @@ class Solids(Protocol):
     """The relative error of A."""
 
     def largest(self) -> int: ...
+
+    def bases(self, rows: Ints) -> Floats:
+        """Return A, (m, d, d)."""
 
     def reach(self, matrix: Floats, rows: Ints | slice) -> Floats:
         """Bound ‖matrix @ A‖ cheaply, for some solids."""
@@ -56,6 +69,9 @@ class Balls:
 
     def largest(self) -> int:
         return int(self._radii.argmax()) if self._radii.strides[0] else 0
+
+    def bases(self, rows: Ints) -> Floats:
+        return np.asarray(self._radii[rows, None, None] * np.eye(self.centers.shape[1]))
 
     def reach(self, matrix: Floats, rows: Ints | slice) -> Floats:
         radii = self._radii[rows]
@@ -80,6 +96,9 @@ class Ellipsoids:
     def largest(self) -> int:
         return int(np.abs(self._bases).max(axis=(1, 2)).argmax())
 
+    def bases(self, rows: Ints) -> Floats:
+        return self._bases[rows]
+
     def reach(self, matrix: Floats, rows: Ints | slice) -> Floats:
         mapped = matrix @ self._bases[rows]
         return np.asarray(np.sqrt(np.einsum("mij,mij->m", mapped, mapped)))
@@ -99,7 +118,8 @@ class SolidCloud:
 
     backend, kernels = "numpy", None
 
-    def __init__(self, solids: Solids) -> None:
+    def __init__(self, solids: Solids, *, centered: bool) -> None:
+        self._centered = centered
         self._solids, self.exact_below = solids, solids.exact_below
         self.expected_size, self.dimension = solids.centers.shape
         self.size: int | None = None
@@ -140,6 +160,14 @@ class SolidCloud:
             tick(self.size)
         outmost = np.argsort(-scores)[: count * (self._scans < _MAX_SCANS)]
         found = self._contacts(frame, rows[outmost], scores[outmost] > FAR)
+        if (
+            self._scans % _PROGRAMME_EVERY == _PROGRAMME_FIRST
+            and frame.rank in _PROGRAMME_RANKS
+            and 1 < scores.max(initial=0) < FAR
+        ):
+            found = Points.join(
+                [found, self._all_contacts(frame, rows[outmost][:_PROGRAMME_SOLIDS])]
+            )
         return Scan(
             found,
             frame.scores(found.coordinates),
@@ -200,16 +228,30 @@ class SolidCloud:
         return *farthest_points(np.clip(along, -1e70, 1e70), np.minimum(radii, 1e70)), right
 
     def _contacts(self, frame: Frame, rows: Ints, off_hull: Bools) -> Points:
-        """Return the farthest point of each solid, and its mirror images in the solid's axes.
+        """Return the farthest point of each solid, and others that may touch as well.
 
-        A solid often touches at several points, or all around a ring.
+        A solid often touches all around a ring, or a sphere, that its longest axes in the frame
+        span. So for each axis, the part of v in the axes up to it is turned to both of its ends.
         """
         matrix = frame.transform
         if off_hull.any():
             rows, matrix = rows[off_hull], frame.hull.normals / np.abs(frame.hull.normals).max()
         _, v, right = self._farthest(frame.center, matrix, rows)
-        flips = np.vstack([np.ones(len(v)), 1 - 2 * np.eye(len(v))])[:4]
-        turned = (flips * v.T[:, None]) @ right
+        count, v = len(v), v.T[:, None]
+        axes = np.arange(min(count, max(_TURNS * self.dimension**2 // max(len(rows), 1), 2)))
+        kept, ends = v * (np.arange(count) > axes[:, None]), np.eye(count)[axes]
+        moved = np.sqrt((v * v).cumsum(axis=2)) * ends
+        turned = np.concatenate([v, kept + moved, kept - moved], axis=1) @ right
         turned /= np.maximum(lengths(turned), 1)[..., None]
-        ids = np.repeat(rows, len(flips))
+        ids = np.repeat(rows, turned.shape[1])
         return Points(ids, self._solids.points(ids, turned.reshape(-1, self.dimension)))
+
+    def _all_contacts(self, frame: Frame, rows: Ints) -> Points:
+        offsets = frame.coordinates(np.asarray(self._solids.centers[rows], np.float64))
+        maps = np.dstack([frame.transform @ self._solids.bases(rows), offsets])
+        if not self._centered:
+            maps = np.pad(maps, [(0, 0), (0, 1), (0, 0)])
+            maps[:, -1, -1] = lift_height(frame.rank)
+        solids, v = touching.contacts(maps)
+        v /= np.maximum(lengths(v), 1)[:, None]
+        return Points(rows[solids], self._solids.points(rows[solids], v))
