@@ -15,8 +15,11 @@ from mvee_gpu.io.atomic import check_outputs, replacing
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.direct import Shapes
 
+_NOT_JSON = {".xlsx", ".xls", ".ods", ".tsv", ".parquet", ".feather", ".npy", ".npz", ".h5", ".mat"}
+_NOT_JSON |= {".ply", ".obj", ".stl", ".las", ".laz", ".pcd", ".png", ".svg", ".pdf"}
 _MESHES = "--mesh", "--enclosing-mesh"
 _SUFFIXES = {
     **dict.fromkeys(_MESHES, tuple(mesh_files.WRITERS)),
@@ -79,6 +82,8 @@ class Outputs:
                 raise ValueError(f"{flag} {path} must end in {' or '.join(_SUFFIXES[flag])}")
             if flag == "--output" and suffix == ".csv" and not grouped:
                 raise ValueError("--output writes one fit as JSON; for a CSV, see --support")
+            if flag == "--output" and suffix in _NOT_JSON:
+                warn(f"--output writes JSON to {path}, whatever its name; see --help")
         if arguments.plot:
             require("matplotlib", "plot", "--plot")
 

@@ -29,8 +29,13 @@ def choose(
         raise ValueError(f"--group-by must name each column once, not {list(options.labels)}")
     radius = [] if options.radius is None else [_find(reader.fields, options.radius)]
     wanted, names = options.columns, {name.casefold() for name in reader.fields}
-    if wanted is None and options.expected and {n.casefold() for n in options.expected} <= names:
-        wanted = options.expected
+    if wanted is None and options.expected:
+        spelt_alike = {name.casefold() for name in options.expected} <= names
+        wanted = (
+            options.expected
+            if spelt_alike
+            else spellings.same_axes(options.expected, reader.fields)
+        )
     guesses: list[str] = []
     aside = {*labels, *radius}
     columns = _usual(reader, aside, guesses) if wanted is None else _asked_for(reader, wanted)
@@ -66,6 +71,9 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
     ]
     if axes := _by_name(reader, aside, usable, guesses):
         return axes
+    for position, components in reader.vectors.items():
+        if fields[position].lower() == "xyz" and position not in aside:  # as PDAL writes points
+            return list(components)
     if reader.layout == "named":
         raise ValueError(
             f"it has no x and y fields, only {_listed(fields)}; pick some with --columns"

@@ -10,6 +10,7 @@ import numpy as np
 
 _HORIZONTAL = re.compile(r"\b(PROJCS|PROJCRS|GEOGCS|GEOGCRS|GEOCCS|GEODCRS|LOCAL_CS)\s*\[")
 _VERTICAL = re.compile(r"\b(VERT_CS|VERTCS|VERTCRS)\s*\[")
+_ELLIPSOIDAL = re.compile(r"(?i)\bCS\s*\[\s*ellipsoidal")
 _CODE = re.compile(r'(?:AUTHORITY|ID)\s*\[\s*"EPSG"\s*,\s*"?(\d{1,9})')
 _USER_DEFINED = 32767
 
@@ -55,7 +56,9 @@ def from_text(text: str) -> System | None:
     if across is None:
         return None
     vertical = _node(text, up.end()) if up else Datum()
-    return System(_node(text, across.end()), vertical, across[1].startswith("GEOG"))
+    # WKT2 of 2015 has one keyword for geographic and geocentric systems, and tells them by the CS.
+    in_degrees = across[1] == "GEODCRS" and bool(_ELLIPSOIDAL.search(text, across.end()))
+    return System(_node(text, across.end()), vertical, in_degrees or across[1].startswith("GEOG"))
 
 
 def _node(text: str, start: int) -> Datum:

@@ -82,6 +82,16 @@ def named_axes(fields: Sequence[str]) -> Axes | None:
     return None
 
 
+def same_axes(names: Sequence[str], fields: Sequence[str]) -> list[int] | None:
+    """Return the fields that mean what `names` do, in their order, if both are named as axes."""
+    ours, theirs = named_axes(names), named_axes(fields)
+    if not (ours and theirs and ours.distinct and theirs.distinct):
+        return None
+    if not len(names) == len(ours.positions) == len(theirs.positions):
+        return None
+    return [theirs.positions[ours.positions.index(at)] for at in range(len(names))]
+
+
 def is_in_degrees(name: str) -> bool:
     return bool(_DEGREES & {*_words(name)}) or _core(name)[1] in _PLANES[2][0] | _PLANES[2][1]
 

@@ -136,5 +136,7 @@ def _titles(columns: Sequence[str] | None, dimension: int) -> list[str]:
 
 
 def _literal(text: str) -> str:
-    """Matplotlib would read text between dollar signs as a formula."""
-    return text.replace("$", r"\$")
+    """Matplotlib would read text between dollar signs as a formula, and SVG bars control codes."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text).replace(
+        "$", r"\$"
+    )

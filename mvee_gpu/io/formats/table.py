@@ -1,6 +1,7 @@
 """CSV, TSV, TXT, XYZ, PTS and ASC, and the text bodies of other formats."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
@@ -22,7 +23,11 @@ from mvee_gpu.io.text.sniff import Layout, sniff
 
 HEAD_BYTES = 1 << 20
 _GLANCE_BYTES = 1 << 16
-_TOTAL = re.compile(rb'(?i)\n"?(grand total|total|sum)s?:?"?[,;\t|][^\n]*[\s,;]*\Z')
+_SUMMARY = re.compile(
+    rb'(?i)\n"?(grand total|total|sum|mean|average|std?\.? ?dev|standard deviation)s?:?"?[,;\t|]'
+)
+_FOOTER_LINES = 8
+"""A summary may have so many other summaries and notes below it."""
 
 
 class Table(Reader):
@@ -54,10 +59,25 @@ class Table(Reader):
             raise ValueError(f"{error}{hint if layout.dialect.counts else ''}")
 
     def _refuse_a_total(self, offset: int, data: bytes) -> None:
-        """With its word in a text column, a spreadsheet's last row would pass for a far point."""
-        if found := _TOTAL.search(data, max(0, len(data) - _GLANCE_BYTES)):
-            line = self._text.line_at(offset + found.start() + 1)
-            raise ValueError(f"line {line} looks like a total, not a point; remove or rename it")
+        """With its word in a text column, a spreadsheet's summary would pass for a point.
+
+        A word that several rows have is a label, unless it is a total on the very last line.
+        """
+        tail = data[-_GLANCE_BYTES:].rstrip(b" \t\r\n,;")
+        words = Counter(word.lower() for word in _SUMMARY.findall(tail))
+        for found in _SUMMARY.finditer(tail):
+            word = found[1].lower()
+            is_total = word.endswith((b"total", b"sum"))
+            if words[word] > 1 and not is_total:
+                continue
+            if tail.count(b"\n", found.end()) <= _FOOTER_LINES * (words[word] == 1):
+                line = self._text.line_at(
+                    offset + max(len(data) - _GLANCE_BYTES, 0) + found.start() + 1
+                )
+                kind = "total" if is_total else "summary"
+                raise ValueError(
+                    f"line {line} looks like a {kind}, not a point; remove or rename it"
+                )
 
 
 def open_table(path: Path, options: ReadOptions) -> Table:

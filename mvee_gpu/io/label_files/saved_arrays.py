@@ -1,5 +1,6 @@
 """Label images in .npy, HDF5 and Zarr."""
 
+import json
 import math
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -15,6 +16,8 @@ from mvee_gpu.io.formats.npy import Entry, npy_header
 from mvee_gpu.io.formats.packing import Packing, check_chunks
 from mvee_gpu.io.label_files.volume import Volume, Voxels, in_one_unit, refuse_dataset
 from mvee_gpu.runtime.aliases import Reals
+
+_KINDS = {"t": "time", "c": "channel"}
 
 _MAX_VOXELS = 10**13
 """Labels compress almost to nothing, so only the declared size can be checked."""
@@ -52,8 +55,14 @@ def open_zarr(path: Path, dataset: str | None) -> Volume:
             for depth, level in enumerate(pyramid["datasets"]):
                 levels[f"{parent}/{level['path']}".lstrip("/")] = depth, level, pyramid
     finest = {name: entry for name, entry in entries.items() if not levels.get(name, [0])[0]}
+    if dataset is None:  # an image keeps its segmentations in a group of this name
+        marked = {name: entry for name, entry in finest.items() if name.startswith("labels/")}
+        finest = marked if marked.keys() & levels.keys() else finest
+    else:
+        inside = (n for n in finest if n in levels and n.rpartition("/")[0] == dataset.strip("/"))
+        dataset = next(inside, dataset)
     name = _chosen(finest if dataset is None else entries, dataset)
-    if name in levels and isinstance(levels[name][2].get("axes", [None])[0], Mapping):
+    if name in levels and ("axes" in levels[name][2] or len(entries[name].shape) == 5):
         return _pyramid_level(root[name], *levels[name][1:])
     return _described(root[name], root[name].attrs)
 
@@ -76,18 +85,29 @@ def _chosen(entries: dict[str, Entry], dataset: str | None) -> str:
 
 
 def _described(array: Any, attributes: Mapping[str, Any]) -> Volume:
-    """Fiji and ilastik put the spacing in an attribute."""
+    """Fiji and ilastik put the spacing in an attribute, and ilastik the meaning of each axis."""
     packing = Packing.of(Entry(array.shape, array.dtype), attributes, None)
     if (packing.scale is not None and (packing.scale != 1).any()) or np.any(packing.offset):
         raise ValueError(
             "it has a scale_factor or add_offset, so it holds measurements, not labels"
         )
     voxels = Voxels.of(array)
+    if "axistags" in attributes:
+        keys = [axis["key"] for axis in json.loads(attributes["axistags"])["axes"]]
+        if len(keys) != len(array.shape):
+            raise ValueError(f"its axistags name the axes {keys}, which do not fit its shape")
+        voxels = _in_space(array, [at for at, key in enumerate(keys) if key not in _KINDS])
     volume = Volume(replace(voxels, read=lambda slab: _without_fills(voxels[slab], packing)))
     if "element_size_um" not in attributes:
         return volume
-    spacing = np.ravel(attributes["element_size_um"]).astype(np.float64)[-len(array.shape) :]
+    spacing = np.ravel(attributes["element_size_um"]).astype(np.float64)[-len(voxels.shape) :]
     return volume._replace(spacing=spacing, unit="µm", source="the attribute element_size_um")
+
+
+def _in_space(array: Any, space: list[int]) -> Voxels:
+    if math.prod(array.shape) > math.prod(array.shape[i] for i in space):
+        raise ValueError("it has several times or channels; save each as its own image")
+    return Voxels.of(array, space)
 
 
 def _without_fills(block: Reals, packing: Packing) -> Reals:
@@ -99,11 +119,12 @@ def _without_fills(block: Reals, packing: Packing) -> Reals:
 
 
 def _pyramid_level(array: Any, level: Mapping[str, Any], pyramid: Mapping[str, Any]) -> Volume:
-    """Read one level of OME-Zarr."""
-    axes = pyramid["axes"]
+    """Read one level of OME-Zarr. Version 0.3 only names its axes, and earlier ones are tczyx."""
+    axes = [
+        each if isinstance(each, Mapping) else {"name": each, "type": _KINDS.get(each, "space")}
+        for each in pyramid.get("axes", "tczyx")
+    ]
     space = [i for i, axis in enumerate(axes) if axis.get("type", "space") == "space"]
-    if math.prod(array.shape) > math.prod(array.shape[i] for i in space):
-        raise ValueError("it has several times or channels; save each as its own image")
     scale, shift = np.ones(len(axes)), np.zeros(len(axes))
     key = "coordinateTransformations"
     for step in [*level.get(key, []), *pyramid.get(key, [])]:
@@ -111,7 +132,7 @@ def _pyramid_level(array: Any, level: Mapping[str, Any], pyramid: Mapping[str, A
         shift += step.get("translation", 0)
     factors, unit = in_one_unit([1] * len(space), [axes[i].get("unit") for i in space])
     return Volume(
-        Voxels.of(array, space),
+        _in_space(array, space),
         tuple(axes[i]["name"] for i in space),
         affine=np.column_stack([np.diag(scale[space]), shift[space]]) * factors[:, None],
         unit=unit,
