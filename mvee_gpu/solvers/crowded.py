@@ -39,9 +39,10 @@ _FIRST_STEPS, _MORE_STEPS = 40, 1.3
 _LEAST_FACTOR, _MOST_FACTOR = 0.4, 1.5
 """How far one stage may change the gain. It falls faster than it rises, since it must end at 1."""
 
-_NEAR_ENOUGH = 30
-"""Newton's method waits until the excess is within so many η. From farther off it must change the
-support one point at a time, thousands of times, while a stage cuts the excess about fivefold."""
+_NEAR_ENOUGH, _LOW_GAIN = 3, 50
+"""Newton's method waits until the excess is within so many η, or the gain is this low. From farther
+off it changes the support one point at a time, thousands of times, while a stage cuts the excess
+about fivefold."""
 
 _SLACK_LEAD = 10
 """The gain is steady when s drifts by this many times what the weights have left to do."""
@@ -130,7 +131,7 @@ class _Shell:
         count, left = np.count_nonzero(self.u), self.slack.max()
         if self.stages_as_it_is:
             return bool(self._due > _newton_cost(self._z))
-        if self.excess > _NEAR_ENOUGH * self._eta:
+        if self.excess > _NEAR_ENOUGH * self._eta and self._gain > _LOW_GAIN:
             return False
         margin = -self.slack[self._likely(1.15 * count)].min()
         known = count <= 1.08 * self._limit and margin > max(left, 1.5 * self._drift)

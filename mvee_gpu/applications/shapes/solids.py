@@ -28,10 +28,13 @@ _INSIDE = 0.9
 _TURNS = 2
 """The solids of a scan share so many times d² turned axes, as about d²/2 points can touch."""
 
-_PROGRAMME_FIRST, _PROGRAMME_EVERY = 12, 25
 _PROGRAMME_RANKS, _PROGRAMME_SOLIDS = range(14, 49), 300
-"""A fit that needs so many scans gets the contacts of `touching`, for its outermost solids. At a
-lower rank the scans are cheaper than that, and at a higher one its system is too large."""
+"""At these ranks, a scan may add the contacts that `touching` finds for so many outermost solids.
+At a lower rank more scans are cheaper than that, and at a higher one its system is too large."""
+
+_PROGRAMME_EVERY, _SETTLED = 12, 1e-7
+"""It does so at the second scan if those are all the solids, and after every so many, unless no
+solid sticks out by more than this."""
 
 _STEP = 1 << 14
 _MAX_SCANS = 5000
@@ -160,11 +163,9 @@ class SolidCloud:
             tick(self.size)
         outmost = np.argsort(-scores)[: count * (self._scans < _MAX_SCANS)]
         found = self._contacts(frame, rows[outmost], scores[outmost] > FAR)
-        if (
-            self._scans % _PROGRAMME_EVERY == _PROGRAMME_FIRST
-            and frame.rank in _PROGRAMME_RANKS
-            and 1 < scores.max(initial=0) < FAR
-        ):
+        is_due = self._scans == 2 and self.expected_size <= _PROGRAMME_SOLIDS
+        is_due |= self._scans % _PROGRAMME_EVERY == 0
+        if is_due and frame.rank in _PROGRAMME_RANKS and 1 + _SETTLED < scores.max(initial=0) < FAR:
             found = Points.join(
                 [found, self._all_contacts(frame, rows[outmost][:_PROGRAMME_SOLIDS])]
             )
