@@ -56,6 +56,7 @@ def mvee_cover(
 
     Examples
     --------
+    >>> import numpy as np
     >>> clump = np.random.default_rng(0).standard_normal((200, 2))
     >>> cover = mvee_cover(np.vstack([clump, clump + 50]))
     >>> len(cover), cover.assignment[[0, -1]]
