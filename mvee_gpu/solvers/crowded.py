@@ -44,6 +44,9 @@ _NEAR_ENOUGH, _LOW_GAIN = 3, 50
 off it changes the support one point at a time, thousands of times, while a stage cuts the excess
 about fivefold."""
 
+_FINEST = 1e-8
+"""Stages gain little below this excess, so Newton's method does not wait for a smaller η."""
+
 _SLACK_LEAD = 10
 """The gain is steady when s drifts by this many times what the weights have left to do."""
 
@@ -131,7 +134,7 @@ class _Shell:
         count, left = np.count_nonzero(self.u), self.slack.max()
         if self.stages_as_it_is:
             return bool(self._due > _newton_cost(self._z))
-        if self.excess > _NEAR_ENOUGH * self._eta and self._gain > _LOW_GAIN:
+        if self.excess > _NEAR_ENOUGH * max(self._eta, _FINEST) and self._gain > _LOW_GAIN:
             return False
         margin = -self.slack[self._likely(1.15 * count)].min()
         known = count <= 1.08 * self._limit and margin > max(left, 1.5 * self._drift)

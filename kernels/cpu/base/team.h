@@ -77,7 +77,7 @@ private:
         // A thread's own storage is allocated at its first use, and a failure there aborts. So it
         // is claimed now, and not by the exception that reports a lack of memory.
         [[maybe_unused]] const volatile int claimed = std::uncaught_exceptions();
-        [[maybe_unused]] void* const volatile none = Recycler::take(0);
+        [[maybe_unused]] const void* const volatile none = Recycler::take(0);
         while (!dismissed_) {
             wait_until([&] { return dismissed_ || open_; });
             ++busy_;
