@@ -41,3 +41,8 @@ class ColumnOrder:
 
 def _listed(names: Names) -> str:
     return ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
+
+
+def or_numbers(names: Names | None, dimension: int) -> Names:
+    """Name columns by their positions, if they have no names."""
+    return names or tuple(map(str, range(dimension)))

@@ -13,6 +13,7 @@ from mvee_gpu.applications.groups.fit import warn_of_unconverged
 from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.fit import fit_points, prepared
 from mvee_gpu.inputs import checks, foreign
+from mvee_gpu.inputs.column_names import or_numbers
 from mvee_gpu.inputs.door import Input, admit, on_host
 from mvee_gpu.inputs.real_arrays import finite_rows
 from mvee_gpu.runtime.aliases import Ints, Seed
@@ -94,13 +95,11 @@ def cover_input(
 
     members = [_rows(corners[owners == at], len(values)) for at in range(owners.max() + 1)]
     order, numbers = np.concatenate(members), range(len(members))
-    fits, report = (
-        GroupFits(len(members), values.shape[1], array.columns),
-        Reporter(options.progress, len(order)),
-    )
+    fits = GroupFits(len(members), values.shape[1], array.columns)
+    report = Reporter(options.progress, len(order))
     fits.fit(array, order, np.array(list(map(len, members))), options, report)
     report(last=True)
-    columns = array.columns or tuple(map(str, range(values.shape[1])))
+    columns = or_numbers(array.columns, values.shape[1])
     cover = Cover._of(numbers, numbers, columns, ("piece",), store=fits)
     cover._assignment = np.full(len(given), -1)
     cover._assignment[complete] = owners[: complete.sum()]

@@ -23,7 +23,7 @@ _FINALISTS, _SWEEPS, _WORTHWHILE = 4, 4, 0.005
 """The starts that are improved, a round's sweeps over pairs, and the gain that earns another."""
 
 _SLOW = 4
-"""Without the compiled solver, each of those numbers is divided by this."""
+"""Without the compiled solver, the search tries this many times fewer of each move."""
 
 _EM_STEPS, _ICA_STEPS = 16, 6
 """A mixture or a direction is only a start, and need not converge."""

@@ -16,7 +16,7 @@ from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.survey import Survey
 from mvee_gpu.fit import fit_points, prepared
 from mvee_gpu.inputs import checks, foreign
-from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.column_names import Names, or_numbers
 from mvee_gpu.inputs.door import Input, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labelled import admit_labelled
@@ -132,7 +132,7 @@ def fit_labelled(
         names = as_shown(names)
         numbers = numbers[in_order([names[at] for at in numbers.tolist()])]
     keys = [names[at] for at in numbers.tolist()]
-    columns = array.columns or tuple(map(str, range(values.shape[1])))
+    columns = or_numbers(array.columns, values.shape[1])
 
     if coverage is None:
         fits = GroupFits(len(names), values.shape[1], array.columns)
@@ -184,7 +184,7 @@ def _where_they_lie(points: Input, titles: Names, options: Options) -> Groups[An
     if isinstance(points, Array) and points.labels and points.labels.from_files:
         names = as_shown(names)
     numbers = fits.fitted[in_order([names[at] for at in fits.fitted.tolist()])].tolist()
-    columns = survey.columns or tuple(map(str, range(fits.result(numbers[0]).ellipsoid.dimension)))
+    columns = or_numbers(survey.columns, fits.dimension)
     keys = [names[at] for at in numbers]
     groups: Groups[Any] = Groups._of(keys, numbers, columns, titles, store=fits)
     warn_of_unconverged(groups, [names[at] for at in sorted(fits.unconverged)], options)

@@ -17,7 +17,7 @@ from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.applications.trimmed.fit import TrimmedResult
 from mvee_gpu.ellipsoid import brief
 from mvee_gpu.geometry.grid import Grid
-from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.column_names import Names, or_numbers
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Reals
@@ -148,7 +148,7 @@ class Groups(LazyDict[_Fit]):
         if self._columns or not self:
             return self._columns
         shape = next(iter(self.values())).ellipsoid
-        return shape.columns or tuple(map(str, range(shape.dimension)))
+        return or_numbers(shape.columns, shape.dimension)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields of `to_json` as plain Python values."""

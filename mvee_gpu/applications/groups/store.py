@@ -41,7 +41,7 @@ class GroupFits:
     """A `Store`. A group may be fitted again, and the last fit counts."""
 
     def __init__(self, count: int, dimension: int, columns: Names | None) -> None:
-        self._dimension, self._columns = dimension, columns
+        self.dimension, self._columns = dimension, columns
         self._batches: list[_Batch] = []
         self._places = np.full((2, count), -1, dtype=np.int32)  # the batch, and where in it
         self.counts: Ints | None = None
@@ -111,7 +111,7 @@ class GroupFits:
     def shapes(self, numbers: Ints) -> Shapes:
         parts = list(self._parts(numbers))
         is_whole = len(parts) == 1  # one batch gives its rows in order
-        shapes = parts[0][1] if is_whole else Shapes.gathered(len(numbers), self._dimension, parts)
+        shapes = parts[0][1] if is_whole else Shapes.gathered(len(numbers), self.dimension, parts)
         if self.counts is not None:
             shapes.n_points[:], shapes.n_skipped[:] = self.counts[:, numbers]
         return shapes
@@ -128,5 +128,5 @@ class GroupFits:
             if len(rows):
                 yield (
                     rows,
-                    Shapes.of(list(map(self.result, numbers[rows].tolist())), self._dimension),
+                    Shapes.of(list(map(self.result, numbers[rows].tolist())), self.dimension),
                 )

@@ -18,7 +18,7 @@ from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.column_names import Names, or_numbers
 from mvee_gpu.inputs.images import Image
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import real_array
@@ -106,7 +106,7 @@ def fit_objects(image: Image, facts: ImageFacts, columns: Names | None, options:
     objects = _Objects(
         fits, rim.counts, voxels, points.values if whole else None, grid.rounding, options.eps
     )
-    names, numbers = columns or tuple(map(str, range(len(grid.shape)))), np.arange(len(sizes))
+    names, numbers = or_numbers(columns, len(grid.shape)), np.arange(len(sizes))
     groups = Groups._of(rim.labels, numbers.tolist(), names, image=facts, store=objects)
     short = sorted(fits.unconverged)
     if grid.rounding.any():
