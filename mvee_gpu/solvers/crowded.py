@@ -14,7 +14,7 @@ import numpy as np
 
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import Record, Solver, evaluate, farthest, kappa, support_limit
+from mvee_gpu.solvers.dual import Record, Solver, evaluate, farthest, support_limit
 from mvee_gpu.solvers.momentum import momentum
 from mvee_gpu.solvers.spectral import spectral
 
@@ -74,11 +74,8 @@ def solve_crowded(newton: Solver, z: Floats, u: Floats, eta: float, budget: Budg
         if budget.exhausted or (record.idle >= _PATIENCE and shell.stages_as_it_is >= _PATIENCE):
             return record.weights
         shell.climb(budget)
-        count, placed = np.count_nonzero(shell.u), shell.slack.max() <= eta
-        if count > 1.2 * limit:
-            if placed and kappa(z, trial := on_all_rows(z, shell.u, eta, budget)) <= 1 + eta:
-                return trial
-        elif count <= _MAX_NEWTON_ROWS and not budget.exhausted and shell.is_ripe():
+        count = np.count_nonzero(shell.u)
+        if count <= min(1.2 * limit, _MAX_NEWTON_ROWS) and not budget.exhausted and shell.is_ripe():
             return newton(z, shell.u, eta, budget)
     return shell.u
 
@@ -131,14 +128,15 @@ class _Shell:
 
     def is_ripe(self) -> bool:
         """Tell whether s has settled enough to name the support, and Newton's method would pay."""
-        count, left = np.count_nonzero(self.u), self.slack.max()
+        if self._due <= _newton_cost(self._z):
+            return False
         if self.stages_as_it_is:
-            return bool(self._due > _newton_cost(self._z))
+            return True
         if self.excess > _NEAR_ENOUGH * max(self._eta, _FINEST) and self._gain > _LOW_GAIN:
             return False
+        count, doubt = np.count_nonzero(self.u), max(self.slack.max(), 1.5 * self._drift)
         margin = -self.slack[self._likely(1.15 * count)].min()
-        known = count <= 1.08 * self._limit and margin > max(left, 1.5 * self._drift)
-        return bool(known or (left <= self._eta and count > self._limit))
+        return bool(count <= 1.08 * self._limit and margin > doubt)
 
     def _move_to(self, u: Floats) -> Floats:
         self.value, g = evaluate(self._z, self._z.shape[1] * u)

@@ -17,6 +17,7 @@ from mvee_gpu import (
     mvee_balls,
     mvee_ellipsoids,
 )
+from mvee_gpu.applications.shapes import touching
 from mvee_gpu.datasets import clusters
 from tests.checker import LONG, dual_gap, mapped
 from tests.geometry.test_queries import rotation
@@ -236,3 +237,11 @@ def test_a_few_ellipsoids_in_many_dimensions_take_few_rounds(centered):
     assert result.converged
     assert result.stats.rounds < 50
     assert all(map(result.ellipsoid.encloses, shapes))
+
+
+def test_the_contacts_of_many_balls_take_few_steps(random, monkeypatch):
+    steps, linearised = [], touching._linearised
+    monkeypatch.setattr(touching, "_linearised", lambda *at: steps.append(1) or linearised(*at))
+    fit = mvee_balls(random.standard_normal((100, 16)) / 2, random.uniform(0.5, 2, 100))
+    assert fit.converged
+    assert 5 < len(steps) < 25

@@ -108,3 +108,11 @@ def test_an_early_stop_of_a_flat_cloud_with_missing_rows(kernels, random):
         result = mvee(points, max_iterations=0, nan_policy="omit", history=True)
     prove(points, result, eps=None, rank=7, sparse=False)
     assert (result.n_skipped, result.status) == (1, Status.MAX_ITERATIONS)
+
+
+@pytest.mark.parametrize("decimals", [5, 6, 7])
+def test_rounded_unit_vectors_are_solved_once(kernels, random, decimals):
+    points = clouds.on_sphere(random, 4000, 20).round(decimals)
+    result = mvee(points)
+    prove(points, result)
+    assert result.stats.rounds == 1

@@ -20,6 +20,7 @@ public:
     bool minimise(const Matrix& y, const Array<double>& b, double tolerance, Array<double>& v) {
         start(y, v);
         price(b, v);
+        take_residual();
         descend(v);
         for (Index round = 0; round < 20 + 4 * capacity_; ++round) {
             price(b, v);
@@ -27,6 +28,7 @@ public:
             if (candidates_.empty()) {
                 return true;
             }
+            take_residual();
             bool moved = false;
             for (const Index j : candidates_) {
                 const double gain = b[j] - pull(j, v);  // earlier candidates may have taken it
@@ -129,10 +131,14 @@ private:
         for (Index j = 0; j < length(b); ++j) {
             gains_[j] = b[j] - gains_[j];
         }
-        residual_.resize(count);
-        for (Index i = 0; i < count; ++i) {
+    }
+
+    void take_residual() {
+        residual_.resize(free_.size());
+        for (Index i = 0; i < length(free_); ++i) {
             residual_[i] = gains_[free_[i]];
         }
+        solve_lower(residual_);
     }
 
     // Returns (Hv)[j].
@@ -175,7 +181,8 @@ private:
         const double rest = diagonal - dot(step_.data(), step_.data(), last);
         factor_[last][last] = std::sqrt(std::max(rest, 0.0) + ridge_ * std::max(1.0, diagonal));
         free_.push_back(j);
-        residual_.push_back(gain);
+        residual_.push_back((gain - dot(step_.data(), residual_.data(), last)) /
+                            factor_[last][last]);
     }
 
     // Binds the free point at `position`. Rotations make the factor triangular again.
@@ -189,7 +196,6 @@ private:
         }
         owners_.pop_back();
         free_.erase(free_.begin() + position);
-        residual_.erase(residual_.begin() + position);
 
         for (Index i = 0; i <= position; ++i) {
             std::copy(factor_[i] + position + 1, factor_[i] + last + 1, factor_[i] + position);
@@ -206,14 +212,17 @@ private:
                 upper[k] = cosine * above + sine * lower[k];
                 lower[k] = cosine * lower[k] - sine * above;
             }
+            const double above = residual_[i];
+            residual_[i] = cosine * above + sine * residual_[i + 1];
+            residual_[i + 1] = cosine * residual_[i + 1] - sine * above;
         }
+        residual_.pop_back();
     }
 
     // Moves to the minimum over the free points, binding those whose weight runs out on the way.
     void descend(Array<double>& v) {
         while (!free_.empty()) {
             step_ = residual_;
-            solve_lower(step_);
             solve_upper(step_);
             double reach = 1;
             for (Index i = 0; i < length(free_); ++i) {
@@ -221,11 +230,13 @@ private:
                     reach = -v[free_[i]] / step_[i];
                 }
             }
+            for (double& each : residual_) {
+                each *= 1 - reach;
+            }
             for (Index i = length(free_) - 1; i >= 0; --i) {
                 double& weight = v[free_[i]];
                 const double before = weight;
                 weight += reach * step_[i];
-                residual_[i] *= 1 - reach;
                 if (!(weight > 8 * unit_roundoff * before)) {
                     weight = 0;
                     bind(i);
@@ -266,7 +277,9 @@ private:
     Matrix factor_;   // upper triangular, of H among the free points
     Matrix chosen_;
     Array<double> gains_;
-    Array<double> residual_;  // the gains of the free points
+    // The gains of the free points, through the inverse of the factor's transpose. Updating that
+    // saves half of each solve.
+    Array<double> residual_;
     Array<double> step_;
 };
 

@@ -8,18 +8,29 @@ if S = diag(τ, …, τ, 1 − τ) − LᵀHL is positive for some τ. A primal-
 maximises log det H. Its multiplier Z for each solid is the second moment of that solid's contacts.
 
 See S. Boyd and L. Vandenberghe, "Convex Optimization" (2004), section 8.4.1, and C. Helmberg and
-others, "An interior-point method for semidefinite programming" (1996), for the step.
+others, "An interior-point method for semidefinite programming" (1996), for the step. It has
+Mehrotra's corrector, as `solvers.interior_point` has.
 """
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 
 from mvee_gpu.runtime.aliases import Floats, Ints
 
-_MOST_STEPS, _GAP = 50, 1e-9
-"""It takes about 20 steps. Below this duality gap, rounding spoils them."""
+_MOST_STEPS, _GAP = 50, 1e-8
+"""It takes about 15 steps. Below this duality gap, rounding spoils them."""
+
+_LENGTHS, _CLEARANCE = (1.0, 0.95, *(0.85**power for power in range(1, 40))), 0.95
+"""The lengths that a step may have, and the share of the longest that it takes."""
+
+_LEAST_CAUTION = 0.02
+"""A step aims at no less than this share of the gap, so that it stays near the central path."""
 
 _SLIGHT = 1e-6
 """A direction with less of the weight is left over from the barrier."""
@@ -47,49 +58,80 @@ def _multipliers(maps: Floats) -> Floats:
     signs, corner = np.diag([1.0] * (width - 1) + [-1.0]), np.diag(np.eye(width)[-1])
     shape = np.eye(size) / (4 * np.linalg.norm(maps, 2, axis=(1, 2)).max() ** 2)
     slacks = signs / 2 + corner - maps.mT @ shape @ maps
-    moments, caution = np.linalg.inv(slacks) * size / count, 0.3
+    at = _Iterate(shape, slacks, np.linalg.inv(slacks) * size / count)
     with suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_STEPS):
-            if (gap := float((moments * slacks).sum())) < _GAP:
+            if at.gap < _GAP:
                 break
-            inverses, goal = np.linalg.inv(slacks), caution * gap / (count * width)
-            d_shape, d_taus = _direction(maps, signs, shape, moments, inverses, goal)
-            d_slacks = d_taus[:, None, None] * signs - maps.mT @ d_shape @ maps
-            d_moments = _symmetric(goal * inverses - moments @ d_slacks @ inverses) - moments
-            moves = (shape, d_shape), (slacks, d_slacks), (moments, d_moments)
-            length = min(1.0, *(0.95 * _room(*each) for each in moves))
-            shape, slacks, moments = (at + length * move for at, move in moves)
-            caution = max((1 - length) ** 2, 0.1)
-    return np.asarray(moments / moments[:, -1, -1].sum())
+            inverses = np.asarray(np.linalg.inv(at.slacks), np.float64)
+            towards = _linearised(maps, signs, at, inverses)
+            trial = towards(np.zeros_like(inverses))
+            caution = (at.moved(trial, at.room(trial)).gap / at.gap) ** 2
+            goal = max(caution, _LEAST_CAUTION) * at.gap / (count * width) * np.eye(width)
+            move = towards(_symmetric((goal - trial.moments @ trial.slacks) @ inverses))
+            at = at.moved(move, _CLEARANCE * at.room(move))
+    return np.asarray(at.moments / at.moments[:, -1, -1].sum())
 
 
-def _direction(
-    maps: Floats, signs: Floats, shape: Floats, moments: Floats, inverses: Floats, goal: float
-) -> tuple[Floats, Floats]:
-    """Return Newton's step in H and each τ, towards H⁻¹ = Σ L Z Lᵀ, ⟨Z, signs⟩ = 0, Z S = goal."""
-    size, covariance = len(shape), np.linalg.inv(shape)[None]
-    left, right = (np.vstack([maps @ each @ maps.mT, covariance]) for each in (moments, inverses))
+class _Iterate(NamedTuple):
+    """H, and S and Z of each solid; or a change in those."""
+
+    shape: Floats
+    slacks: Floats
+    moments: Floats
+
+    @property
+    def gap(self) -> float:
+        return float(np.vdot(self.moments, self.slacks))
+
+    def moved(self, move: _Iterate, length: float) -> _Iterate:
+        return _Iterate(*(at + length * change for at, change in zip(self, move, strict=True)))
+
+    def room(self, move: _Iterate) -> float:
+        """Return nearly the longest step, up to 1, that keeps every matrix positive."""
+        lengths = list(_LENGTHS)
+        for at, change in zip(self, move, strict=True):
+            while not _is_positive(at + lengths[0] * change):
+                del lengths[0]
+                if not lengths:
+                    raise np.linalg.LinAlgError("no step is possible")
+        return lengths[0]
+
+
+def _linearised(
+    maps: Floats, signs: Floats, at: _Iterate, inverses: Floats
+) -> Callable[[Floats], _Iterate]:
+    """Return Newton's step towards H⁻¹ = Σ L Z Lᵀ, ⟨Z, signs⟩ = 0 and Z = T, as a function of T."""
+    size, covariance = len(at.shape), np.linalg.inv(at.shape)
+    left, right = (maps @ each @ maps.mT for each in (at.moments, inverses))
+    left, right = np.vstack([left, left.sum(axis=0)[None]]), np.vstack([right, covariance[None]])
     products = _symmetric(left.reshape(len(left), -1).T @ right.reshape(len(left), -1))
     a, b = np.triu_indices(size)
     rows, columns = a[:, None] * size, b[:, None] * size
     hessian = products[rows + a, columns + b] + products[rows + b, columns + a]
-    crossed = moments @ signs @ inverses
+    crossed = (at.moments * signs.diagonal()) @ inverses
     border = -_symmetric(maps @ crossed @ maps.mT)[:, a, b]
     corner = np.diag((crossed * signs).sum(axis=(1, 2)))
-    system = np.block([[hessian / 2, border.T], [border, corner]])
-    wanted = (covariance[0] - goal * right[:-1].sum(axis=0))[a, b]
-    wanted = np.concatenate([wanted, goal * (inverses * signs).sum(axis=(1, 2))])
-    found = cho_solve(cho_factor(system, check_finite=False), wanted, check_finite=False)
-    upper = np.zeros((size, size))
-    upper[a, b] = found[: len(a)]
-    return _symmetric(upper), found[len(a) :]
+    factor = cho_factor(np.block([[hessian / 2, border.T], [border, corner]]), check_finite=False)
+
+    def towards(target: Floats) -> _Iterate:
+        wanted = (covariance - (maps @ target @ maps.mT).sum(axis=0))[a, b]
+        wanted = np.concatenate([wanted, (target * signs).sum(axis=(1, 2))])
+        found = cho_solve(factor, wanted, check_finite=False)
+        shape = np.zeros((size, size))
+        shape[a, b] = found[: len(a)]
+        shape = _symmetric(shape)
+        slacks = found[len(a) :, None, None] * signs - maps.mT @ shape @ maps
+        moments = target - _symmetric(at.moments @ slacks @ inverses) - at.moments
+        return _Iterate(shape, slacks, moments)
+
+    return towards
 
 
 def _symmetric(matrices: Floats) -> Floats:
     return (matrices + matrices.mT) / 2
 
 
-def _room(matrices: Floats, moves: Floats) -> float:
-    """Return the longest step that keeps the matrices positive."""
-    whiteners = np.linalg.inv(np.linalg.cholesky(matrices))
-    return float(-1 / np.linalg.eigvalsh(whiteners @ moves @ whiteners.mT).min(initial=-1e-3))
+def _is_positive(matrices: Floats) -> bool:
+    each = matrices.reshape(-1, *matrices.shape[-2:])
+    return not any(lapack.dpotrf(matrix.T, overwrite_a=True)[1] for matrix in each)

@@ -253,10 +253,10 @@ def sparser(
     """Return weights that prove as much, and are within Carathéodory's bound if that is cheap."""
     size = frame.rank + (not centered)
     limit = support_limit(size)
-    # The solve has taken as long as this would, if it took so many steps.
+    # The solve has taken several times as long as this would, if it took so many steps.
     repaid = (
         not budget.exhausted
-        and budget.iterations >= 2 * (limit / size) ** 2
+        and budget.iterations >= 20 * (limit / size) ** 2
         and limit < _MAX_REDUCED
     )
     if not frame.rank or len(weights) <= limit or not (frame.rank <= MAX_SPARSE_RANK or repaid):

@@ -49,12 +49,14 @@ def keep_size(dimension: int) -> int:
     return max(2000, min(100 * dimension, 12_000), 4 * dimension)
 
 
-def crowded_size(dimension: int) -> int:
-    """Return how many points of a crowded surface to solve at once.
+def crowded_size(dimension: int, rows: int | None = None) -> int:
+    """Return how many points of a crowded surface to solve at once, within 64 MB.
 
-    That is ten for each of the d²/2 unknowns of the ellipsoid, within 64 MB.
+    That is ten for each of the d²/2 unknowns of the ellipsoid. Up to four times as many `rows` are
+    all taken, since those left out would cost further solves, each about as dear as the first.
     """
-    return min(5 * dimension**2, (1 << 23) // dimension)
+    size = 5 * dimension**2
+    return min(4 * size if rows and rows <= 4 * size else size, (1 << 23) // dimension)
 
 
 class Staged:
@@ -77,8 +79,9 @@ class Staged:
 
     def spread_out(self) -> None:
         """Prepare for a crowded surface: put equal weights on a larger sample."""
-        size = crowded_size(self._run.cloud.dimension)
-        if self._sampled != self._run.cloud.size and self._sampled < size:
+        cloud = self._run.cloud
+        size = crowded_size(cloud.dimension, cloud.size)
+        if self._sampled != cloud.size and self._sampled < size:
             self.pool.add(sample := self._run.sample(size))
             self._sampled = len(sample)
         self.pool.spread()
