@@ -130,6 +130,8 @@ class Result:
         The gap that was asked for.
     centered : bool
         Whether the centre was fixed at the origin.
+    reference_system : dict or None
+        In a fit from the command line: the system that the files declare, and each column's unit.
     """
 
     ellipsoid: Ellipsoid
@@ -144,6 +146,7 @@ class Result:
     history: tuple[float, ...] | None
     eps: float
     centered: bool
+    reference_system: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "support", read_only(self.support))
@@ -182,6 +185,7 @@ class Result:
             "support": self.support.tolist(),
             "weights": self.weights.tolist(),
             "stats": asdict(self.stats),
+            **({"reference_system": self.reference_system} if self.reference_system else {}),
         }
 
     def to_json(self) -> str:
@@ -229,6 +233,7 @@ class Result:
                 history=None if history is None else tuple(map(stored.or_infinity, history)),
                 eps=float(record["eps"]),
                 centered=bool(record["centered"]),
+                reference_system=dict(record.get("reference_system", {})) or None,
             )
 
     @classmethod

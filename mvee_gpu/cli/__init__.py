@@ -27,6 +27,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("interrupted")
         return Exit.INTERRUPTED
+    except MemoryError as error:
+        _say(f"out of memory{f' ({error})' * bool(str(error))}; free some, or fit a smaller part")
+        return Exit.FAILURE
     except OSError as error:
         _say(f"{error.filename}: {error.strerror}" if error.filename else str(error))
         return Exit.BAD_INPUT
@@ -42,4 +45,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print(f"mvee-gpu: {message}", file=sys.stderr)
+    """Names from files are in the message, and their control codes must not reach a terminal."""
+    shown = (each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in message)
+    print(f"mvee-gpu: {''.join(shown)}", file=sys.stderr)

@@ -44,6 +44,7 @@ _CONTAINS = """examples:
 _LABELS = """examples:
   mvee-gpu labels tumours.nii.gz --output shapes.csv
   mvee-gpu labels cells.tif --extent corners --plot cells.png
+  mvee-gpu labels mask.png --components
   mvee-gpu labels grains.h5 --dataset labels --spacing 2,0.5,0.5
 """
 _ALL = """examples:
@@ -144,7 +145,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
 
 def _labels(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("image", metavar="IMAGE", help="NIfTI, TIFF, .npy, HDF5 or Zarr")
+    parser.add_argument(
+        "image", metavar="IMAGE", help="NIfTI, MGZ, NRRD, MetaImage, TIFF, PNG, .npy, HDF5 or Zarr"
+    )
     add = parser.add_argument_group("what to fit").add_argument
     add(
         "--extent",
@@ -158,7 +161,9 @@ def _labels(parser: argparse.ArgumentParser) -> None:
         help="voxel sizes in the array's order, in place of the file's",
     )
     add("--background", default="0", metavar="N", help="the value that is no object, or none")
-    add("--dataset", metavar="NAME", help="the array in HDF5 or Zarr, or the series in a TIFF")
+    add("--dataset", metavar="NAME", help="the array in HDF5 or Zarr, or a series or layer")
+    add("--components", action="store_true", help="fit each connected part of a label by itself")
+    add("--assume-labels", action="store_true", help="even if the values look like grey levels")
     add("--eps", **_EPS)
     _results(parser, "write the table as .csv, or else the fits as JSON")
 
@@ -202,7 +207,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--dataset",
         metavar="NAME",
-        help="the sheet of a workbook, or the array in .npz, HDF5 or Zarr",
+        help="the sheet of a workbook, or the array in .npz, .mat, HDF5 or Zarr",
     )
     add("--delimiter", metavar="MARK", help="the mark between cells, or tab, or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")

@@ -4,6 +4,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,8 +30,11 @@ from mvee_gpu.io.faces import triangles_of
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import PointFiles
+from mvee_gpu.io.reference_systems import warn_of_a_seam
 from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.strategies.options import Options
+
+_SEAM_SAMPLE = 10_000
 
 
 def run(arguments: Namespace) -> int:
@@ -60,6 +64,7 @@ def run(arguments: Namespace) -> int:
             else:
                 outcome = _fit(opened, arguments.coverage, Options(**options))
         seconds = time.perf_counter() - began
+        outcome = _located(outcome, files, dimension)
         try:
             outputs.write(outcome)
         finally:  # a full disk should not lose the fit
@@ -120,6 +125,23 @@ def _fit(opened: PointFiles, coverage: float | None, options: Options) -> Outcom
     return Outcome(result, lambda: support, points, opened.columns)
 
 
+def _located(outcome: Outcome, files: Files, dimension: int) -> Outcome:
+    """Note the reference system in the fit. Check the longitudes, unless loading them has."""
+    at, fit = files.longitude, outcome.fit
+    if at is not None and not isinstance(outcome.points, Array):
+        shapes = outcome.shapes
+        if (shapes.radii[:, 0] > 90).any():  # as a fit across the seam must be
+            sample = thinned(outcome.points, _SEAM_SAMPLE, np.empty(0, np.int64))[0]
+            warn_of_a_seam(files.files[0].name, np.vstack([sample, outcome.support()])[:, at])
+    if not files.system or set(files.axes) == {None}:
+        return outcome
+    system = files.system.to_dict() | {"units": files.units[:dimension]}
+    if isinstance(fit, Groups):
+        fit._reference_system = system
+        return outcome
+    return replace(outcome, fit=replace(fit, reference_system=system))
+
+
 def _cover(files: Files, points: Array, pieces: int | None, options: Options) -> Outcome:
     cover = cover_input(points, pieces, triangles_of(files), 0, options)
     return Outcome(cover, partial(_supports, cover, points), points, files.columns)
@@ -165,5 +187,6 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
         f"{summary.used(files.columns, files.ignored)}"
         + f"; {outliers:,} more left out as outliers" * (arguments.coverage is not None)
         + summary.skipped(rows - count - outliers if rows else skipped, files)
+        + "".join(f"; {name}: {text}" for name, text in summary.placed(files).items())
     )
     print_groups(fit, arguments, remark)

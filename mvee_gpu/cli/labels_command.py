@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvee_gpu.applications.groups.result import ImageFacts
+from mvee_gpu.applications.groups.result import Groups, ImageFacts
+from mvee_gpu.applications.labels.components import components_of
 from mvee_gpu.applications.labels.fit import fit_objects
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups
@@ -19,22 +20,28 @@ from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.options import Options
 
+_MOST_COUNTED, _SPARSE = 1 << 24, 0.15
+"""A mask's objects are counted up to so many voxels. A larger mask is taken to have several if it
+fills less than this share of its ellipsoid."""
+
 
 def run(arguments: Namespace) -> int:
     options = Options(eps=arguments.eps, nan_policy="omit")
     spacing, background = _spacing(arguments.spacing), _background(arguments.background)
     outputs = Outputs(arguments, [arguments.image], grouped=True)
     with open_volume(arguments.image, arguments.dataset) as found:
-        volume = found if spacing is None else _respaced(found, spacing)
+        volume = (found if spacing is None else _respaced(found, spacing)).squeezed()
         for note in volume.notes:
             if spacing is None or "--spacing" not in note:
                 warn(f"{arguments.image}: {note}")
-        image = Image(volume.array)
-        outputs.check_dimension(len(image.shape), "an image with 2 or 3 axes")
+        outputs.check_dimension(len(volume.array.shape), "an image with 2 or 3 axes")
         facts = ImageFacts(_grid(volume), arguments.extent, background, volume.unit)
-        with bar("fitting", math.prod(image.shape), "voxels") as advance:
-            options = replace(options, progress=lambda progress: advance(progress.rows_read))
-            groups = fit_objects(image, facts, volume.names, options)
+        groups = _fit(volume, facts, options, arguments)
+        if len(groups) == 1 and not arguments.components and _may_be_many(volume, groups, facts):
+            warn(
+                f"{arguments.image} has one label, whose separate objects share one ellipsoid; "
+                "--components fits each by itself"
+            )
         if not groups:
             warn(f"{arguments.image} is all background, so there are no objects")
 
@@ -42,12 +49,34 @@ def run(arguments: Namespace) -> int:
             support = np.concatenate([np.empty(0, np.int64), *(f.support for f in groups.values())])
             return facts.grid.positions(facts.grid.indices(support))
 
-        outcome = Outcome(groups, positions, volume.array, groups._names())
+        outcome = Outcome(groups, positions, volume.on_top(), groups._names())
         try:
             outputs.write(outcome)
         finally:  # a full disk should not lose the fit
             print_groups(groups, arguments, summary.objects(groups, facts, volume.source))
     return outcome.exit_code
+
+
+def _fit(volume: Volume, facts: ImageFacts, options: Options, arguments: Namespace) -> Groups:
+    if volume.more_layers and arguments.components:
+        raise ValueError("--components takes one layer of a segmentation; pick it with --dataset")
+    flags = arguments.components, arguments.assume_labels
+    with bar("fitting", math.prod(facts.grid.shape), "voxels") as advance:
+        options = replace(options, progress=lambda progress: advance(progress.rows_read))
+        first, *more = (
+            fit_objects(Image(layer), facts, volume.names, options, *flags)
+            for layer in (volume.array, *volume.more_layers)
+        )
+    if not more:
+        return first
+    fits = {label: fit for each in (first, *more) for label, fit in each.items()}
+    return Groups._of(sorted(fits), map(fits.get, sorted(fits)), first._names(), image=first._image)
+
+
+def _may_be_many(volume: Volume, groups: Groups, facts: ImageFacts) -> bool:
+    if math.prod(facts.grid.shape) > _MOST_COUNTED:
+        return bool(groups.table()["fill"][0] < _SPARSE)
+    return len(components_of(Image(volume.on_top()).whole(), facts.background, True)[1]) > 1
 
 
 def _spacing(text: str | None) -> Floats | None:
@@ -69,6 +98,9 @@ def _background(text: str) -> int | None:
 
 def _respaced(volume: Volume, spacing: Floats) -> Volume:
     """NIfTI's names are those of the world's axes, which are then not used."""
+    if spacing.shape == (len(volume.long_axes),):  # none is given for an axis of length 1
+        spacing, given = np.ones(len(volume.array.shape)), spacing
+        spacing[volume.long_axes] = given
     in_world = volume.array.order == "F" and volume.names
     names = tuple("ijk"[: len(volume.array.shape)]) if in_world else volume.names
     return volume._replace(names=names, spacing=spacing, affine=None, unit=None, source="--spacing")

@@ -2,6 +2,7 @@
 
 import math
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import islice
 
@@ -25,10 +26,11 @@ def summary(result: Result, files: Files, seconds: float) -> str:
     verdict = "proved" if result.converged else f"proved, but above eps = {result.eps:g}"
     kind = "balls" if isinstance(result, ShapesResult) else "points"
     columns = used(files.columns[: shape.dimension], files.ignored)
+    radii = _names(files.columns[shape.dimension :], 1)
     lines = {
         kind: points + skipped(result.n_skipped, files),
-        "columns": "; radii from ".join([columns, *files.columns[shape.dimension :]]),
-        **({"system": str(files.system)} if files.system else {}),
+        "columns": columns + f"; radii from {radii}" * bool(radii),
+        **placed(files),
         "centre": _row(_coordinate(value, shape) for value in shape.center),
         "radii": _row(f"{radius:.7g}" for radius in shape.radii),
         "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
@@ -37,6 +39,18 @@ def summary(result: Result, files: Files, seconds: float) -> str:
         "back end": f"{_back_end(result.stats)}, {seconds:.2f} s",
     }
     return "\n".join(f"{name:<10}{text}" for name, text in lines.items())
+
+
+def placed(files: Files) -> dict[str, str]:
+    """Name the reference system and the units, as far as the files declare them."""
+    lines = {"system": str(files.system)} if files.system else {}
+    columns = defaultdict(list)
+    for name, unit in zip(files.columns, files.units, strict=True):
+        columns[unit].append(name)
+    said = [
+        f"{_names([unit], 1)} for {_names(names, 3)}" for unit, names in columns.items() if unit
+    ]
+    return lines | ({"unit": "; ".join(said)} if said else {})
 
 
 def objects(groups: Groups, image: ImageFacts, source: str | None) -> str:

@@ -38,8 +38,15 @@ class Image:
             self.order = list(range(len(self.shape)))[:: -1 if backwards else 1]
         """The axes, from the slowest in storage to the fastest."""
 
-    def slabs(self) -> list[Slab]:
-        """Cut the image along the borders of its chunks, if it has any."""
+    def slabs(self, background: int | None = None) -> list[Slab]:
+        """Cut the image along the borders of its chunks, leaving out those known to be empty."""
+        if (written := getattr(self._array, "written", None)) is not None:
+            if (fill := self._array.fill) == background or fill != fill:
+                return list(written)
+            raise ValueError(
+                f"over 90% of the image was never written, and reads as {fill}; if that is no "
+                f"object, give --background {fill}"
+            )
         chunks = getattr(self._array, "chunksize", None) or getattr(self._array, "chunks", None)
         sizes = [max(size, 1) for size in self.shape]
         steps = list(map(min, chunks, sizes)) if chunks else [1] * len(sizes)
@@ -56,6 +63,9 @@ class Image:
         block = np.asarray(foreign.to_host(self._array[slab]))
         check_dtype(block.dtype, "image")
         return block
+
+    def whole(self) -> Reals:
+        return self.read(tuple(slice(0, size) for size in self.shape))
 
     def thinned(self, voxels: int) -> tuple[Reals, Ints]:
         """Return about so many evenly spaced voxels, and the step along each axis."""

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
+from mvee_gpu.inputs.real_arrays import MAX_DIMENSION, check_shape
 from mvee_gpu.io import spellings
 from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, numbered
 from mvee_gpu.runtime.aliases import Floats
@@ -42,6 +42,7 @@ def choose(
     columns = [position for position in columns if position not in radius]
     if not columns:
         raise ValueError("the column of radii cannot be the only one; add centres to --columns")
+    check_shape((None, len(columns) + len(radius)), "the table")
     taken = _listed([reader.fields[position] for position in columns])
     notes = [
         f"{guess}. The columns taken are {taken}; name them with --columns" for guess in guesses
@@ -69,6 +70,8 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
         and not (position in aside or position in parts or position in reader.index)
         and not _INDEX.fullmatch(name)
     ]
+    if reader.point:
+        return _declared(reader, aside, usable, guesses)
     if axes := _by_name(reader, aside, usable, guesses):
         return axes
     for position, components in reader.vectors.items():
@@ -103,6 +106,28 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
                 "not hold coordinates; name those that do with --columns"
             )
     return usable
+
+
+def _declared(reader: Reader, aside: set[int], usable: list[int], guesses: list[str]) -> list[int]:
+    """Take the file's own point, unless named columns repeat it and have at least its axes."""
+    point = list(reader.point)
+    try:
+        named = _by_name(reader, aside | {*point}, usable, [])
+    except ValueError:
+        return point
+    values = [_first_values(reader, at) for at in (*named[:2], *point[:2])]
+    if named and not all(map(np.array_equal, values[:2], values[2:])):
+        others = _listed([reader.fields[at] for at in named])
+        guesses.append(f"{others} differ from its geometry, and are left out")
+        return point
+    return named if len(named) >= len(point) else point
+
+
+def axis_of(reader: Reader, position: int) -> int | None:
+    """Return which of x, y and z a field is in the file's reference system, if any."""
+    if position in reader.point:
+        return reader.point.index(position)
+    return None if reader.point else {"x": 0, "y": 1, "z": 2}.get(reader.fields[position])
 
 
 def _by_name(reader: Reader, aside: set[int], usable: list[int], guesses: list[str]) -> list[int]:
@@ -179,7 +204,11 @@ def _with_vectors(reader: Reader, scalars: list[int], guesses: list[str]) -> lis
 def _mixed_units(reader: Reader, columns: list[int]) -> Iterator[str]:
     names = [reader.fields[position] for position in columns]
     geographic = reader.system is not None and reader.system.geographic
-    degrees = [n for n in names if spellings.is_in_degrees(n) or (geographic and n in ("x", "y"))]
+    degrees = [
+        name
+        for at, name in zip(columns, names, strict=True)
+        if spellings.is_in_degrees(name) or (geographic and axis_of(reader, at) in (0, 1))
+    ]
     lengths = [n for n in names if n not in degrees and spellings.is_a_length(n)] if degrees else []
     if lengths:
         yield (

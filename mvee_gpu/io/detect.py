@@ -16,6 +16,8 @@ def format_of(name: str, head: bytes) -> str:
         return named if named == "xlsx" else signed
     if signed:
         return signed
+    if named == "mat" and 0 not in head:  # FSL and Octave give their text this suffix
+        named = None
     if named in (None, "csv", "xyz", "xlsx"):
         refuse_by_content(head)
         refuse_by_suffix(suffix)

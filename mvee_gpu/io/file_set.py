@@ -19,15 +19,17 @@ import numpy as np
 from mvee_gpu.inputs.column_names import ColumnOrder
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import Labels
-from mvee_gpu.inputs.real_arrays import check_dtype, check_shape
+from mvee_gpu.inputs.real_arrays import check_dtype
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
 from mvee_gpu.io.blame import blaming
 from mvee_gpu.io.detect import format_of
-from mvee_gpu.io.folders import parquet_parts
+from mvee_gpu.io.folders import hive_keys, parquet_parts
 from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, Span, numbered
 from mvee_gpu.io.limits import Gunzipped, check_gzip
+from mvee_gpu.io.reference_systems import warn_of_a_seam
+from mvee_gpu.io.spellings import is_longitude
 from mvee_gpu.io.text.lines import GZIP
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
@@ -87,6 +89,8 @@ class Files:
             name for at, name in enumerate(first.reader.fields) if name and at not in taken
         ]
         self.system = next((file.reader.system for file in files if file.reader.system), None)
+        self.axes = [columns.axis_of(first.reader, at) for at in first.pick.columns]
+        """For each column, which of the system's x, y and z it is, or None."""
         self.skipped_as = " or ".join(sorted({file.reader.skipped_as for file in files}))
         self.labels = tuple(first.reader.fields[at] for at in first.labels)
         self.spans = [(file, span) for file in self.files for span in file.reader.spans()]
@@ -100,6 +104,19 @@ class Files:
             text = (span.stop - span.start) // 2  # vast if the length is unknown, as in gzip
             total += text if span.rows is None else span.rows * len(self.columns) * 8
         return total
+
+    @property
+    def units(self) -> list[str | None]:
+        """That of each column, where the system declares it."""
+        system = self.system
+        return [system and system.unit(axis) if axis is not None else None for axis in self.axes]
+
+    @property
+    def longitude(self) -> int | None:
+        """The column that holds longitudes, if any."""
+        if self.system and self.system.geographic and 0 in self.axes:
+            return self.axes.index(0)
+        return next((at for at, name in enumerate(self.columns) if is_longitude(name)), None)
 
     def all_skipped(self) -> ValueError:
         how = "has a missing value" if self.skipped_as == "missing" else f"is {self.skipped_as}"
@@ -155,9 +172,10 @@ class Files:
         if not chunks:
             names = ", ".join(file.name for file in self.files[:3])
             raise ValueError(f"there are no points in {names}")
-        return (chunks[0] if len(chunks) == 1 else _joined(chunks))._replace(
-            columns=tuple(self.columns)
-        )
+        whole = chunks[0] if len(chunks) == 1 else _joined(chunks)
+        if self.longitude is not None:
+            warn_of_a_seam(self.files[0].name, whole.values[:, self.longitude])
+        return whole._replace(columns=tuple(self.columns))
 
 
 @contextmanager
@@ -181,13 +199,14 @@ def _open_all(name: str, options: ReadOptions, stack: ExitStack) -> list[File]:
         parts = parquet_parts(name) if options.format in (None, "parquet") else []
     if not parts:
         return [_open(name, options, stack)]
-    options = replace(options, format="parquet")
-    filled = [part for part in parts if _has_rows(part, options)] or parts[:1]
-    first = _open(filled[0], options, stack)  # one choice of columns serves the whole table
-    return [
-        first,
-        *(_open(part, replace(options, expected=first.columns), stack) for part in filled[1:]),
-    ]
+    keyed = {
+        part: replace(options, format="parquet", keys=keys)
+        for part, keys in zip(parts, hive_keys(name, parts), strict=True)
+    }
+    lead, *rest = [part for part in parts if _has_rows(part, options)] or parts[:1]
+    first = _open(lead, keyed[lead], stack)  # one choice of columns serves the whole table
+    later = (_open(part, replace(keyed[part], expected=first.columns), stack) for part in rest)
+    return [first, *later]
 
 
 def _has_rows(name: str, options: ReadOptions) -> bool:
@@ -238,7 +257,6 @@ def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
         stamp, converts = _stamp(path), FORMATS[kind].converts
         reader = FORMATS[kind].open(path, options, *([scratch()] if converts else []))
         chosen, labels, notes = columns.choose(reader, options)
-        check_shape((None, len(chosen)), "the table")
         is_copy = converts or path != Path(name).absolute()
         return File(
             shown,

@@ -2,9 +2,20 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
-from mvee_gpu.io.spellings import named_axes
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+
+class Key(NamedTuple):
+    """A column that a part of a table lacks, since its folder's name gives the one value."""
+
+    name: str
+    kind: type
+    value: Any
 
 
 def is_zarr(path: Path) -> bool:
@@ -26,14 +37,32 @@ def parquet_parts(name: str) -> list[str]:
         parts += filter(_is_part, paths)
         if not parts and len(below) != sum("=" in each or each.isdecimal() for each in below):
             return []  # not partitions, so this is just some folder
-    keys = {
-        key for part in parts for key in re.findall(r"([^/\\=]+)=", os.path.relpath(part, name))
-    }
-    if any(named_axes([key, other]) for key in keys for other in ("x", "y")) or "z" in keys:
-        raise ValueError("it is partitioned by a coordinate, which its parts lack; write it again")
     return sorted(
         parts, key=lambda path: [int(w) if w.isdecimal() else w for w in re.split(r"(\d+)", path)]
     )
+
+
+def hive_keys(folder: str, parts: list[str]) -> list[list[Key]]:
+    """Return the keys of each part, from folders such as year=2020. A key has one type in all."""
+    places = (Path(os.path.relpath(part, folder)).parent.parts for part in parts)
+    pairs = ([each.partition("=") for each in place if "=" in each] for place in places)
+    spelt = [{unquote(name): unquote(text) for name, _, text in each} for each in pairs]
+    keys: list[list[Key]] = [[] for _ in parts]
+    for name in dict.fromkeys(name for each in spelt for name in each):
+        texts = [each.get(name, _NO_KEY) for each in spelt]
+        kind = _kind_of(set(texts) - {_NO_KEY})
+        for own, text in zip(keys, texts, strict=True):
+            own.append(Key(name, kind, None if text == _NO_KEY else kind(text)))
+    return keys
+
+
+def _kind_of(texts: set[str]) -> type:
+    """Keys are numbers unless that would merge two of them, or round one."""
+    with suppress(ValueError):
+        if all(str(int(text)) == text for text in texts):
+            return int if all(abs(int(text)) < 2**63 for text in texts) else str
+    is_decimal = all(re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?", each) for each in texts)
+    return float if is_decimal and len(set(map(float, texts))) == len(texts) else str
 
 
 def _is_part(path: str) -> bool:

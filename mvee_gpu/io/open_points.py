@@ -49,8 +49,8 @@ class PointFiles:
             self._client = stack.enter_context(_cluster(scheduler))
             if self._client and any(file.is_copy for file in self._files.files):
                 raise ValueError(
-                    "workers cannot read a pipe, a workbook or a gzipped binary file; save it "
-                    "plainly"
+                    "workers cannot read a pipe, a workbook, an early .mat or a gzipped binary "
+                    "file; save it plainly"
                 )
             self._closer = weakref.finalize(self, stack.pop_all().close)
 

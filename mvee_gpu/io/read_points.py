@@ -32,8 +32,8 @@ def read_points(
     """Read the points of a file, or of several files one after another.
 
     It reads LAS/LAZ, E57, PTX, PLY, PCD, OBJ, STL, OFF, XYZ/PTS/ASC, CSV/TSV/TXT, workbooks,
-    Parquet, Feather, .npy, .npz, HDF5 and Zarr. What is not given is detected. An ambiguous table
-    is an error, and a choice of columns that is a guess gives a warning.
+    Parquet, GeoParquet, Feather, .npy, .npz, .mat, HDF5 and Zarr. What is not given is detected. An
+    ambiguous table is an error, and a choice of columns that is a guess gives a warning.
 
     Parameters
     ----------
@@ -46,9 +46,9 @@ def read_points(
         Keep rows with missing or infinite values, so that row numbers are those of the file.
     format : str, optional
         "las", "e57", "ptx", "ply", "pcd", "obj", "stl", "off", "xyz", "csv", "xlsx" (any workbook),
-        "parquet", "arrow", "npy", "npz", "hdf5" or "zarr".
+        "parquet", "arrow", "npy", "npz", "mat", "hdf5" or "zarr".
     dataset : str, optional
-        The sheet of a workbook, or the array of a .npz, HDF5 or Zarr file, if it has several.
+        The sheet of a workbook, or the array of a .npz, .mat, HDF5 or Zarr file, if it has several.
     delimiter, decimal, encoding : str, optional
         For text: the mark between cells (" " is any run of blanks), "." or ",", and the code page.
     header : bool, optional

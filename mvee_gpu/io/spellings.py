@@ -61,8 +61,9 @@ def named_axes(fields: Sequence[str]) -> Axes | None:
     """Find the fields that are named as coordinates. Exact names beat those with units or words."""
     groups: dict[str, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     for position, name in enumerate(fields):
-        parent, core = _core(name) if len(name) < 80 else ("", "")
-        groups[parent][core].append(position)
+        if len(name) < 80 and (name.endswith("84") or not name[-1:].isdecimal()):  # as in WGS 84
+            parent, core = _core(name)
+            groups[parent][core].append(position)
 
     def find(names: dict[str, list[int]], words: set[str]) -> list[int]:
         found = sorted(position for word in words for position in names.get(word, ()))
@@ -90,6 +91,10 @@ def same_axes(names: Sequence[str], fields: Sequence[str]) -> list[int] | None:
     if not len(names) == len(ours.positions) == len(theirs.positions):
         return None
     return [theirs.positions[ours.positions.index(at)] for at in range(len(names))]
+
+
+def is_longitude(name: str) -> bool:
+    return len(name) < 80 and _core(name)[1] in _PLANES[2][0]
 
 
 def is_in_degrees(name: str) -> bool:

@@ -1,11 +1,13 @@
 """What to draw: the ellipsoids, and a bounded number of their points."""
 
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvee_gpu.applications.groups.result import Groups, ImageFacts
+from mvee_gpu.applications.labels.components import components_of
 from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.backends.dispatch import thinned
 from mvee_gpu.ellipsoid import Ellipsoid
@@ -59,9 +61,11 @@ def scene_of(subject: Any, points: Any) -> Scene:
     )
     if groups._image:
         return _with_image(scene, groups, groups._image, points)
-    if points is None:
-        return scene
-    return _with_points(scene, [each for each in fits if isinstance(each, Result)], groups, points)
+    if points is not None:
+        results = [each for each in fits if isinstance(each, Result)]
+        scene = _with_points(scene, results, groups, points)
+    system = getattr(subject, "reference_system", groups._reference_system) or {}
+    return scene._replace(names=_with_units(scene.names, system.get("units", ())))
 
 
 def _with_points(scene: Scene, results: list[Result], groups: Groups, points: Any) -> Scene:
@@ -110,12 +114,14 @@ def _sole_holders(shapes: Sequence[Ellipsoid], cloud: Floats) -> Ints:
 
 def _with_image(scene: Scene, groups: Groups, facts: ImageFacts, voxels: Any) -> Scene:
     grid, names = facts.grid, groups._names()
-    unit = f" ({facts.unit})" if facts.unit else ""
-    titles = [_literal(f"axis {name}" if name.isdecimal() else name) + unit for name in names]
+    titles = [_literal(f"axis {name}" if name.isdecimal() else name) for name in names]
+    titles = _with_units(titles, [facts.unit] * len(names))
     values, steps = np.empty((0,) * len(names)), np.ones(len(names), dtype=np.int64)
     if voxels is not None:
         if (image := Image(voxels)).shape != grid.shape:
             raise ValueError(f"points must be the image of shape {grid.shape} that was fitted")
+        if facts.values is not None:
+            image = Image(components_of(image.whole(), facts.background, True)[0])
         values, steps = image.thinned(_MAX_PIXELS)
     distinct, codes = np.unique(values, return_inverse=True)
     numbers = {label: number for number, label in enumerate(groups)}
@@ -133,6 +139,12 @@ def _with_image(scene: Scene, groups: Groups, facts: ImageFacts, voxels: Any) ->
 def _titles(columns: Sequence[str] | None, dimension: int) -> list[str]:
     names = map(str, columns or ("xyz" if dimension <= 3 else range(dimension)))
     return [_literal(f"column {name}" if name.isdecimal() else name) for name in names]
+
+
+def _with_units(names: Sequence[str], units: Sequence[str | None]) -> list[str]:
+    return [
+        f"{name} ({_literal(unit)})" if unit else name for name, unit in zip_longest(names, units)
+    ]
 
 
 def _literal(text: str) -> str:

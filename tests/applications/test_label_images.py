@@ -55,6 +55,7 @@ def prove_objects(image, fits, affine, extent="centers"):
 
 @pytest.mark.parametrize("extent", ["centers", "corners"])
 @pytest.mark.parametrize("shape", [(60,), (30, 41), (14, 17, 19), (1, 20, 20), (9, 9, 1), (7,) * 4])
+@pytest.mark.filterwarnings("ignore:every object is flat")
 def test_every_object_is_proved(kernels, random, monkeypatch, shape, extent):
     monkeypatch.setattr(images, "SLAB_VOXELS", 700)
     d = len(shape)
@@ -66,6 +67,7 @@ def test_every_object_is_proved(kernels, random, monkeypatch, shape, extent):
         prove_objects(image, mvee_labels(image, affine=affine, extent=extent), affine, extent)
 
 
+@pytest.mark.filterwarnings("ignore:every object is flat")
 def test_a_slice_through_the_origin_of_a_tilted_grid_stays_flat(random):
     image, affine = np.zeros((3, 400, 400), np.uint8), oblique(random, 3, 0)
     image[1, 380:389, 385:392] = 1
@@ -114,7 +116,7 @@ def test_background():
 
 def test_few_voxels_reach_the_solver(kernels):
     ball = np.square(np.indices((61,) * 3) - 30).sum(axis=0) <= 900
-    rim = voxels.find_rim(images.Image(ball), 0, False, lambda count: None)
+    rim = voxels.find_rim(images.Image(ball), 0, False, False, lambda count: None)
     assert rim.counts.tolist() == [ball.sum()]
     assert len(rim.voxels) < 0.03 * ball.sum()
     assert len(rim.corners()[0]) < 1.2 * len(rim.voxels)

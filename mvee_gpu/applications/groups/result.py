@@ -29,16 +29,23 @@ class ImageFacts(NamedTuple):
     extent: str
     background: int | None
     unit: str | None = None
+    values: tuple[int, ...] | None = None
+    """If the labels number connected parts from 1, the image's own value for each."""
 
     def to_dict(self) -> dict[str, Any]:
-        place = {"shape": list(self.grid.shape), "affine": self.grid.affine.tolist()}
-        return place | {"extent": self.extent, "background": self.background, "unit": self.unit}
+        place: dict[str, Any] = {
+            "shape": list(self.grid.shape),
+            "affine": self.grid.affine.tolist(),
+        }
+        place |= {"extent": self.extent, "background": self.background, "unit": self.unit}
+        return place if self.values is None else place | {"values": list(self.values)}
 
     @staticmethod
     def from_dict(record: Mapping[str, Any]) -> ImageFacts:
         shape, affine = tuple(map(int, record["shape"])), np.array(record["affine"], np.float64)
         grid = Grid.of(shape, None, affine)
-        return ImageFacts(grid, record["extent"], record["background"], record["unit"])
+        values = tuple(map(int, record["values"])) if "values" in record else None
+        return ImageFacts(grid, record["extent"], record["background"], record["unit"], values)
 
 
 if TYPE_CHECKING:
@@ -64,6 +71,7 @@ class Groups(LazyDict[_Fit]):
     _group_by: Names = ("label",)
     _store: Store | None = None
     _image: ImageFacts | None = None
+    _reference_system: dict[str, Any] | None = None
     _members: tuple[list[Any], Reals] | None = None
     """The labels, and each row's position among them. They colour a plot, and are not stored."""
 
@@ -118,6 +126,9 @@ class Groups(LazyDict[_Fit]):
             columns.append(
                 ("n_outliers", np.array([len(getattr(f, "outliers", ())) for f in given]))
             )
+        if self._image and self._image.values is not None:
+            own = dict(enumerate(self._image.values, 1))
+            columns.append(("value", np.array([own.get(each) for each in islice(self, count)])))
         return columns
 
     def _brief(self) -> tuple[str, list[list[str]]]:
@@ -161,6 +172,7 @@ class Groups(LazyDict[_Fit]):
             "group_by": self._group_by[0] if len(self._group_by) == 1 else list(self._group_by),
             "columns": list(self._names()),
             **({"image": self._image.to_dict()} if self._image else {}),
+            **({"reference_system": self._reference_system} if self._reference_system else {}),
         }
 
     def to_json(self) -> str:
@@ -196,7 +208,9 @@ class Groups(LazyDict[_Fit]):
                 raise ValueError("each group must have a coordinate for each of the columns")
             by = record["group_by"]
             titles = tuple(map(str, by)) if isinstance(by, list) else (str(by),)
-            return cls._of(fits, fits.values(), columns, titles, image)
+            groups = cls._of(fits, fits.values(), columns, titles, image)
+            groups._reference_system = dict(record.get("reference_system", {})) or None
+            return groups
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:

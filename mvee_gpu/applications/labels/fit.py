@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from mvee_gpu.applications.groups.fit import warn_of_unconverged
 from mvee_gpu.applications.groups.result import Groups, ImageFacts
 from mvee_gpu.applications.groups.store import GroupFits
-from mvee_gpu.applications.labels.voxels import find_rim
+from mvee_gpu.applications.labels.components import components_of
+from mvee_gpu.applications.labels.voxels import Rim, find_rim
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.frame import Frame
@@ -24,6 +25,7 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.result import Result, Status
 from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.direct import Shapes
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
@@ -38,6 +40,8 @@ def mvee_labels(
     affine: ArrayLike | None = None,
     extent: str = "centers",
     background: int | None = 0,
+    components: bool = False,
+    assume_labels: bool = False,
     **options: Unpack[FitOptions],
 ) -> Groups:
     """Fit an ellipsoid to each object of a segmented image.
@@ -55,6 +59,12 @@ def mvee_labels(
         Hold the centres of the voxels, or whole voxels.
     background : int or None
         The value that is no object.
+    components : bool
+        Fit each connected part of a value by itself, as for a binary mask of many objects. Voxels
+        that share a corner are connected. The parts are numbered from 1, and the whole image is
+        loaded.
+    assume_labels : bool
+        Take whole numbers for labels even if they look like grey levels.
     **options
         The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
         `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
@@ -79,10 +89,19 @@ def mvee_labels(
         for each, name in ((spacing, "spacing"), (affine, "affine"))
     )
     facts = ImageFacts(Grid.of(admitted.shape, steps, matrix), extent, checks.scalar(background))
-    return fit_objects(admitted, facts, None, settings)
+    checks.check_flag(components, "components")
+    checks.check_flag(assume_labels, "assume_labels")
+    return fit_objects(admitted, facts, None, settings, components, assume_labels)
 
 
-def fit_objects(image: Image, facts: ImageFacts, columns: Names | None, options: Options) -> Groups:
+def fit_objects(
+    image: Image,
+    facts: ImageFacts,
+    columns: Names | None,
+    options: Options,
+    components: bool,
+    assume_labels: bool,
+) -> Groups:
     grid, whole = facts.grid, facts.extent == "corners"
     checks.check_choice(facts.extent, "extent", ("centers", "corners"))
     if facts.background is not None:
@@ -92,8 +111,20 @@ def fit_objects(image: Image, facts: ImageFacts, columns: Names | None, options:
     if whole and len(grid.shape) > _MAX_AXES_WITH_CORNERS:
         raise ValueError(f"extent='corners' is for up to {_MAX_AXES_WITH_CORNERS} axes")
     reporter, omit = Reporter(options.progress, math.prod(grid.shape)), options.nan_policy == "omit"
-    rim = find_rim(image, facts.background, omit, lambda count: reporter(rows_read=count))
+
+    def rim_of(image: Image, background: int | None, trusted: bool) -> Rim:
+        return find_rim(image, background, omit, trusted, lambda count: reporter(rows_read=count))
+
+    if components:
+        if not assume_labels:  # a grey image would fall into millions of parts
+            rim_of(image := Image(image.whole()), facts.background, False)
+        parts, values = components_of(image.whole(), facts.background, omit)
+        rim, facts = rim_of(Image(parts), 0, True), facts._replace(values=values)
+    else:
+        rim = rim_of(image, facts.background, assume_labels)
     voxels, sizes, indices = rim.voxels, rim.sizes, grid.indices(rim.voxels)
+    if not whole:
+        _warn_if_all_flat(indices, sizes)
     if whole:
         owners, offsets = rim.corners()
         voxels, indices = voxels[owners], indices[owners] + offsets
@@ -113,6 +144,20 @@ def fit_objects(image: Image, facts: ImageFacts, columns: Names | None, options:
         short = np.flatnonzero(~objects.shapes(numbers).converged).tolist()
     warn_of_unconverged(groups, [rim.labels[at] for at in short], options)
     return groups
+
+
+def _warn_if_all_flat(indices: Floats, sizes: Ints) -> None:
+    """Such an axis is often time or channels, or else the slices were labelled one by one."""
+    if indices.shape[1] < 3 or not len(sizes):
+        return
+    firsts = np.repeat(indices[np.cumsum(sizes) - sizes], sizes, axis=0)
+    is_flat = (indices == firsts).all(axis=0)
+    if is_flat.any() and np.count_nonzero(~is_flat) > 1:
+        warn(
+            f"every object is flat along axis {is_flat.argmax()} of the image, so every volume is "
+            "0. If that axis is not space, fit each of its planes alone; if it is, hold whole "
+            "voxels with --extent corners (extent='corners')"
+        )
 
 
 class _Objects(NamedTuple):

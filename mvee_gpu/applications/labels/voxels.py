@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from mvee_gpu.applications.labels import grey
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.inputs.images import Image, Slab
 from mvee_gpu.inputs.labels import factorise, sort_by_code
@@ -20,9 +21,6 @@ from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 from mvee_gpu.runtime.threads import share_out
 
 Sides: TypeAlias = NDArray[np.int8]
-
-_GREY_LEVELS = 100
-"""With fewer values, a jumble is taken for labels."""
 
 
 class Rim(NamedTuple):
@@ -49,16 +47,22 @@ class Rim(NamedTuple):
 
 
 def find_rim(
-    image: Image, background: int | None, omit_nan: bool, tick: Callable[[int], None]
+    image: Image,
+    background: int | None,
+    omit_nan: bool,
+    assume_labels: bool,
+    tick: Callable[[int], None],
 ) -> Rim:
     """Read the image once. `tick` is told the voxels so far."""
-    slabs, read = image.slabs(), [0]
+    slabs, read = image.slabs(background), [0]
     found: dict[int, Rim] = {}
 
     def work(tasks: Iterator[int]) -> None:
         for task in tasks:
             block = np.ascontiguousarray(image.read(slabs[task]).transpose(image.order))
-            found[task] = _placed(_scan(block, background, omit_nan), image, slabs[task])
+            found[task] = _placed(
+                _scan(block, background, omit_nan, assume_labels), image, slabs[task]
+            )
             read.append(block.size)
 
     grain = 1 if image.in_memory else max(len(slabs), 1)  # a compressed file cannot go back
@@ -66,22 +70,21 @@ def find_rim(
     return _joined([found.pop(task) for task in range(len(slabs))], len(image.shape))
 
 
-def _scan(block: Reals, background: int | None, omit_nan: bool) -> Rim:
+def _scan(block: Reals, background: int | None, omit_nan: bool, assume_labels: bool) -> Rim:
     flat, width = block.reshape(-1), block.shape[-1]
     changes = np.ones(len(flat) + 1, dtype=bool)
     np.not_equal(flat[1:], flat[:-1], out=changes[1:-1])
     changes[::width] = True
     edges = np.flatnonzero(changes)
     values = flat[edges[:-1]]
-    runs = np.flatnonzero(_is_object(values, background, omit_nan))
+    runs = np.flatnonzero(is_object(values, background, omit_nan))
     names, codes = factorise(values[runs], len(runs))
-    order, run_counts = sort_by_code(codes), np.bincount(codes)
-    abutting, runs = np.count_nonzero(np.diff(runs) == 1), runs[order]
+    if len(names) >= grey.LEVELS and not assume_labels:
+        grey.refuse_grey(block, edges[runs], edges[runs + 1], codes)
+    runs, run_counts = runs[sort_by_code(codes)], np.bincount(codes)
     starts, stops = edges[runs], edges[runs + 1]
     heads = np.cumsum(run_counts) - run_counts
     counts = np.add.reduceat(stops - starts, heads)
-    if len(names) >= _GREY_LEVELS and abutting > 0.4 * counts.sum():
-        _refuse_jumble(np.array(np.unravel_index(starts, block.shape)), heads, counts)
 
     new_line = np.diff(starts // width, prepend=-1, append=-1) != 0
     new_line[heads] = True
@@ -131,34 +134,19 @@ def outer_voxels(block: Reals, voxels: Ints, moves: Ints) -> tuple[Ints, Sides]:
     return kept, sides[kept]
 
 
-def _is_object(values: Reals, background: int | None, omit_nan: bool) -> Bools:
+def is_object(values: Reals, background: int | None, omit_nan: bool) -> Bools:
     chosen = np.ones(len(values), dtype=bool)
     if values.dtype.kind == "f":
         chosen = np.isfinite(values)
         if len(fractions := values[chosen & (values != np.floor(values))]):
-            raise _grey(f"it has values that are not whole numbers, such as {fractions[0]!s}")
+            raise grey.grey_error(
+                f"it has values that are not whole numbers, such as {fractions[0]!s}"
+            )
         if not omit_nan and not chosen.all():
             raise ValueError(
                 "the image holds NaN or infinity; pass nan_policy='omit' to take it for background"
             )
     return chosen if background is None else chosen & (values != background)
-
-
-def _refuse_jumble(indices: Ints, heads: Ints, counts: Ints) -> None:
-    """An object fills much of its bounding box, but a grey level is strewn all over."""
-    sides = np.maximum.reduceat(indices, heads, 1) - np.minimum.reduceat(indices, heads, 1) + 1
-    if counts[counts < 0.1 * sides.prod(axis=0)].sum() > 0.5 * counts.sum():
-        raise _grey(
-            f"{len(counts):,} values are strewn through one another",
-            ". If they are labels after all, give the voxels' positions to mvee_groups",
-        )
-
-
-def _grey(evidence: str, more: str = "") -> ValueError:
-    return ValueError(
-        f"this is a grey-level image, not a label image: {evidence}. Segment it first, as by a "
-        f"threshold and scipy.ndimage.label{more}"
-    )
 
 
 def _placed(rim: Rim, image: Image, slab: Slab) -> Rim:

@@ -66,7 +66,7 @@ FORMATS = {
         _WORKBOOK,
         converts=True,
     ),
-    "parquet": Format("Parquet", "arrow:Parquet", ("pq",), rb"PAR1\x15"),
+    "parquet": Format("Parquet/GeoParquet", "arrow:Parquet", ("pq",), rb"PAR1\x15"),
     "arrow": Format(
         "Feather/Arrow",
         "arrow:Ipc",
@@ -76,6 +76,7 @@ FORMATS = {
     ),
     "npy": Format(".npy", "npy:open_npy", (), rb"\x93NUMPY"),
     "npz": Format(".npz", "containers:Npz", (), rb"PK\x03\x04"),
-    "hdf5": Format("HDF5", "containers:Hdf5", ("h5", "hdf"), rb"\x89HDF"),
+    "mat": Format("MATLAB", "containers:open_mat", (), rb"MATLAB 5\.0 MAT", converts=True),
+    "hdf5": Format("HDF5", "containers:Hdf5", ("h5", "hdf"), rb"\x89HDF|MATLAB 7\.3 MAT"),
     "zarr": Format("Zarr", "containers:Zarr"),
 }

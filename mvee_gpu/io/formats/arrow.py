@@ -16,6 +16,7 @@ from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
 from mvee_gpu.inputs.streams import GLANCE_ROWS, PART_VALUES, row_ranges
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
+from mvee_gpu.io.formats.geometries import Primary, coordinates
 from mvee_gpu.io.limits import check_columns
 from mvee_gpu.runtime.extras import require
 
@@ -35,8 +36,10 @@ class _ArrowTable(Reader):
         self._sources: list[tuple[int, int | None]] = [(at, None) for at in range(len(fields))]
         self._lengths: dict[int, int] = {}
         vectors, packed = {}, []
+        self._primary = Primary.of(schema.metadata)
+        primary = self._primary and schema.get_field_index(self._primary.name)
         for at, field in enumerate(schema):
-            parts = self._components(at, field)
+            parts = self._axes(at, field) if at == primary else self._components(at, field)
             if parts is None:
                 packed.append(at)
             elif parts:
@@ -45,10 +48,38 @@ class _ArrowTable(Reader):
                 self._sources += [(at, part) for part in parts]
                 check_columns(len(fields))
         self.fields, self.numeric, self.vectors = fields, numeric, vectors
-        self.packed = packed if sum(numeric) < 2 else ()
+        self.packed = packed if sum(numeric) < 2 or primary in packed else ()
+        if self._primary and primary in vectors:
+            self.point, self.system = vectors[primary], self._primary.system
         with suppress(ValueError, TypeError, KeyError):
             labels = schema.pandas_metadata["index_columns"]
             self.index = [at for at, name in enumerate(schema.names) if name in labels]
+
+    def _axes(self, at: int, field: Any) -> dict[int, str] | None:
+        """Name the coordinates of the primary geometry. None means that it is not of points."""
+        assert self._primary is not None
+        if not self._primary.may_be_points:
+            return None
+        if self._primary.encoding == "point":
+            parts = self._components(at, field) or {}
+            return {part: name for part, name in parts.items() if not name.endswith(".m")}
+        has_z = [" Z" in each for each in self._primary.types]
+        if not has_z:
+            try:
+                heights = (coordinates(each, field.name)[2] for each in self._top(at, field.name))
+                has_z = [bool(np.isfinite(each).any()) for each in heights]
+            except ValueError:
+                return None
+        if any(has_z) and not all(has_z):
+            self.notes = [f"only some points of {field.name!r} have a z, so that is left out"]
+        count = 3 if has_z and all(has_z) else 2
+        return {part: f"{field.name}.{axis}" for part, axis in enumerate("xyz"[:count])}
+
+    def _top(self, at: int, name: str) -> Iterator[Any]:
+        """Yield the first rows of a column, unless there are none."""
+        for span in self.spans()[:1]:
+            for batch in islice(self._batches(span, {at: name}, GLANCE_ROWS), 1):
+                yield _storage(batch[at])
 
     def _components(self, at: int, field: Any) -> dict[int, str] | None:
         """Name the numbers in each cell of a column. None means lists that are not vectors."""
@@ -59,9 +90,8 @@ class _ArrowTable(Reader):
         if "list" not in str(kind).partition("<")[0] or not _is_number(kind.value_type):
             return {}
         lengths: set[int] = set()
-        for span in self.spans()[:1]:
-            for batch in islice(self._batches(span, {at: field.name}, GLANCE_ROWS), 1):
-                lengths = set(_storage(batch[at]).value_lengths().drop_null().to_pylist()) - {0}
+        for column in self._top(at, field.name):
+            lengths = set(column.value_lengths().drop_null().to_pylist()) - {0}
         if len(lengths) != 1 or max(lengths) > 8 * MAX_DIMENSION:
             return None
         self._lengths[at] = max(lengths)
@@ -85,6 +115,8 @@ class _ArrowTable(Reader):
             yield contract.side_by_side(list(numbers), labels)
 
     def _split(self, at: int, column: Any) -> Sequence[Any]:
+        if self._primary and self._primary[:2] == (self.fields[at], "wkb"):
+            return coordinates(column, self.fields[at])
         if at not in self._lengths:
             return list(column.flatten())
         name, length = self.fields[at], self._lengths[at]
@@ -111,7 +143,17 @@ class Parquet(_ArrowTable):
         if any(group.num_columns and group.column(0).file_path for group in groups):
             raise ValueError("it only refers to other files; name those instead")
         self._group_rows = [group.num_rows for group in groups]
+        kinds = {int: "int64", float: "float64", str: "string"}
+        self._keys = {
+            key.name: _arrow().scalar(key.value, kinds[key.kind])
+            for key in options.keys
+            if key.name not in schema.names
+        }
+        for name, value in self._keys.items():
+            schema = schema.append(_arrow().field(name, value.type))
         self._describe(schema)
+        # Like an index, a key is a coordinate only by its name or on request.
+        self.index = [*self.index, *range(len(schema) - len(self._keys), len(schema))]
 
     def spans(self) -> list[Span]:
         spans, start, rows = [], 0, 0
@@ -125,9 +167,15 @@ class Parquet(_ArrowTable):
     def _batches(self, span: Span, wanted: dict[int, str], step: int) -> Iterator[dict[int, Any]]:
         groups, rows = range(span.start, span.stop), 0
         with self._open() as file:
-            for batch in file.iter_batches(step, groups, [*wanted.values()], use_threads=False):
+            stored = [name for name in wanted.values() if name not in self._keys]
+            for batch in file.iter_batches(step, groups, stored, use_threads=False):
                 rows += len(batch)
-                yield {at: batch[name] for at, name in wanted.items()}
+                yield {
+                    at: batch[name]
+                    if name in stored
+                    else _arrow().repeat(self._keys[name], len(batch))
+                    for at, name in wanted.items()
+                }
         if rows != span.rows:
             raise contract.truncated(sum(self._group_rows))
 

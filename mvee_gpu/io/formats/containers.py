@@ -1,4 +1,4 @@
-"""Files of several arrays: .npz, HDF5 and Zarr. Nothing is ever unpickled."""
+"""Files of several arrays: .npz, .mat, HDF5 and Zarr. Nothing is ever unpickled."""
 
 import json
 import math
@@ -6,7 +6,7 @@ import os
 import re
 import zipfile
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,12 @@ import numpy as np
 
 from mvee_gpu.inputs.streams import GLANCE_ROWS, slice_rows
 from mvee_gpu.io.folders import is_zarr
-from mvee_gpu.io.formats import contract
+from mvee_gpu.io.formats import contract, matlab
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.npy import Entry, npy_header
 from mvee_gpu.io.formats.packing import Packing, unwritten_share
 from mvee_gpu.io.formats.records import describe
+from mvee_gpu.io.formats.scripts import convert
 from mvee_gpu.io.limits import check_expansion
 from mvee_gpu.io.spellings import named_axes
 from mvee_gpu.runtime.extras import require
@@ -171,17 +172,17 @@ class Npz(_Container):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         with np.load(self._path, allow_pickle=False) as archive:
-            yield _Loaded(archive)
+            yield _Loaded(archive.__getitem__)
 
 
 class _Loaded(dict[str, Any]):
-    """Decompresses each member once."""
+    """Opens, or decompresses, each array once."""
 
-    def __init__(self, archive: Any) -> None:
-        self._archive = archive
+    def __init__(self, load: Callable[[str], Any]) -> None:
+        self._load = load
 
     def __missing__(self, name: str) -> Any:
-        return self.setdefault(name, self._archive[name])
+        return self.setdefault(name, self._load(name))
 
 
 def open_hdf5(path: Path) -> Any:
@@ -192,8 +193,11 @@ def hdf5_entries(file: Any) -> dict[str, Entry]:
     entries = {}
 
     def note(name: str, item: Any) -> None:
-        if getattr(item, "shape", None) and not item.is_virtual and not item.external:
-            entries[name] = Entry(item.shape, item.dtype, item.chunks)
+        if not getattr(item, "shape", None) or item.is_virtual or item.external:
+            return
+        if not matlab.is_no_matrix(name, item):
+            array = matlab.as_matlab_has_it(item)
+            entries[name] = Entry(array.shape, array.dtype, array.chunks)
 
     file.visititems(note)  # which follows no external link
     return entries
@@ -201,7 +205,7 @@ def hdf5_entries(file: Any) -> dict[str, Entry]:
 
 class Hdf5(_Container):
     def _entries(self, path: Path) -> dict[str, Entry]:
-        with self._open() as file:
+        with open_hdf5(path) as file:
             return hdf5_entries(file)
 
     def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
@@ -223,8 +227,19 @@ class Hdf5(_Container):
                     )
         return packings
 
-    def _open(self) -> Any:
-        return open_hdf5(self._path)
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with open_hdf5(self._path) as file:
+            yield _Loaded(lambda name: matlab.as_matlab_has_it(file[name]))
+
+
+def open_mat(path: Path, options: ReadOptions, copy: Path) -> Reader:
+    """Open a .mat file of a version before 7.3, which is HDF5."""
+    with path.open("rb") as file:
+        if file.read(10) == b"MATLAB 7.3":
+            return Hdf5(path, options)
+    convert("mat_export.py", path, copy, otherwise="it is damaged, or not a MATLAB file")
+    return Npz(copy, options)
 
 
 def open_zarr(path: Path) -> Any:

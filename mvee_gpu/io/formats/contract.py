@@ -12,6 +12,7 @@ import numpy as np
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
 from mvee_gpu.inputs.streams import row_ranges
+from mvee_gpu.io.folders import Key
 from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.reference_systems import System
 from mvee_gpu.runtime.aliases import Reals
@@ -30,6 +31,8 @@ class ReadOptions:
     """The column that `--radius` names, which is read after the coordinates."""
     expected: Sequence[str] = ()
     """The columns of an earlier fit, which are taken if the file has them."""
+    keys: Sequence[Key] = ()
+    """The columns that the folders of a Parquet part give."""
     format: str | None = None
     dataset: str | None = None
     delimiter: str | None = None
@@ -104,6 +107,8 @@ class Reader(ABC):
     """Fields that the file marks as labels of its rows."""
     packed: Collection[int] = ()
     """Fields with several numbers in each cell, which cannot be read."""
+    point: Sequence[int] = ()
+    """The fields that the file itself declares to be x, y and perhaps z."""
     system: System | None = None
     skipped_as = "missing"
     """What a row with NaN stands for."""

@@ -70,6 +70,10 @@ def check_chunks(name: str, entry: Entry) -> None:
         raise ValueError(f"array {name!r} has chunks past the limit of 2 GB; store smaller ones")
 
 
+def is_hollow(declared: int, stored: float) -> bool:
+    return declared - stored > max(0.9 * declared, MAX_UNWRITTEN_VALUES)
+
+
 def unwritten_share(name: str, entry: Entry, pieces: tuple[int, ...], stored: int) -> float:
     """Return the share of an array's `pieces` that is not stored. Refuse a vast, hollow array."""
     check_chunks(name, entry)
@@ -77,7 +81,7 @@ def unwritten_share(name: str, entry: Entry, pieces: tuple[int, ...], stored: in
         -(-size // max(piece, 1)) for size, piece in zip(entry.shape, pieces, strict=True)
     )
     share = max(1 - stored / total, 0.0) if total else 0.0
-    if share > 0.9 and share * math.prod(entry.shape) > MAX_UNWRITTEN_VALUES:
+    if is_hollow(math.prod(entry.shape), (1 - share) * math.prod(entry.shape)):
         raise ValueError(
             f"array {name!r} declares the shape {entry.shape}, but {share:.0%} of it was never "
             "written; let its writer finish, or cut it to the rows that it has"

@@ -1,21 +1,68 @@
 """Write one sheet of a workbook as CSV. It runs as a script, in a process with capped memory.
 
 calamine lays a sheet out as a full grid, and aborts the process if that does not fit. Two cells in
-far corners are enough. Arguments: the workbook, the CSV, the cap in bytes, and perhaps the sheet.
+far corners are enough. Arguments: the workbook, the CSV, the cap in bytes, the decimal mark, and
+perhaps the sheet.
 """
 
 import csv
+import io
 import sys
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib import import_module
 from itertools import islice
 from typing import Any
+from xml.etree import ElementTree
+
+_ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, decimal: str) -> str:
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+        return repr(cell).removesuffix(".0").replace(".", decimal)
     return " ".join(str(cell).splitlines())  # so that lines are numbered as rows are
+
+
+def _rows(sheet: Any, source: str) -> Iterator[list[Any]]:
+    """A cell that is merged downwards counts in each of its rows that has a number."""
+    merged = [(top, left, low) for (top, left), (low, _) in sheet.merged_cell_ranges or ()]
+    starts = defaultdict(list)
+    for top, left, low in merged or _merged_in_ods(source, sheet.name):
+        starts[top].append((left - sheet.start[1], low))
+    held: list[tuple[int, int, Any]] = []
+    for number, row in enumerate(sheet.iter_rows()):
+        held = [each for each in held if each[1] >= number]
+        if held and any(type(cell) in (int, float) for cell in row):
+            for column, _, value in held:
+                row[column] = value
+        held += [(at, low, row[at]) for at, low in starts.pop(number, ()) if 0 <= at < len(row)]
+        yield row
+
+
+def _merged_in_ods(source: str, name: str) -> Iterator[tuple[int, int, int]]:
+    """Yield the first row, the column and the last row of each, since calamine does not."""
+    if not zipfile.is_zipfile(source):
+        return
+    with zipfile.ZipFile(source) as archive:
+        if "content.xml" not in archive.namelist():
+            return
+        if b"number-rows-spanned" not in (content := archive.read("content.xml")):
+            return
+    top, is_wanted = 0, False
+    for event, node in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):
+        if (event, node.tag) == ("start", f"{_ODS}table"):
+            top, is_wanted = 0, node.get(f"{_ODS}name") == name
+        elif (event, node.tag) == ("end", f"{_ODS}table-row"):
+            left = 0
+            for cell in node:
+                if is_wanted and (rows := int(cell.get(f"{_ODS}number-rows-spanned", 1))) > 1:
+                    yield top, left, top + rows - 1
+                left += int(cell.get(f"{_ODS}number-columns-repeated", 1))
+            top += int(node.get(f"{_ODS}number-rows-repeated", 1))
+            node.clear()
 
 
 def _has_numbers(sheet: Any) -> bool:
@@ -47,7 +94,7 @@ def _choose(book: Any, wanted: str | None) -> Any:
     return filled[0] if filled else None
 
 
-def _export(source: str, target: str, cap: str, wanted: str | None = None) -> None:
+def _export(source: str, target: str, cap: str, decimal: str, wanted: str | None = None) -> None:
     calamine = import_module("python_calamine")
     with suppress(ImportError, ValueError, OSError):  # not every system has such caps
         resource = import_module("resource")
@@ -59,7 +106,7 @@ def _export(source: str, target: str, cap: str, wanted: str | None = None) -> No
         raise ValueError("there are no points: the sheet is empty")
     with open(target, "w", encoding="utf-8", errors="replace", newline="") as file:
         csv.writer(file, lineterminator="\n").writerows(
-            map(_text, row) for row in sheet.iter_rows()
+            [_text(cell, decimal) for cell in row] for row in _rows(sheet, source)
         )
 
 

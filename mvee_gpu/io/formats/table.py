@@ -36,7 +36,7 @@ class Table(Reader):
     def __init__(self, text: Text, layout: Layout, stop: int = END) -> None:
         self._text, self._layout, self._stop = text, layout, stop
         self.fields, self.numeric = layout.dialect.fields, layout.numeric
-        self.packed = layout.packed
+        self.packed, self.decimal = layout.packed, layout.dialect.notation.decimal
 
     def spans(self) -> list[Span]:
         layout = self._layout

@@ -1,39 +1,39 @@
 """Excel and OpenDocument workbooks. A sheet becomes CSV, and so gets all of a table's tolerance."""
 
-import os
-import subprocess
-import sys
 import zipfile
 from dataclasses import replace
 from pathlib import Path
 
-from mvee_gpu.io.formats import sheet_export
 from mvee_gpu.io.formats.contract import Reader, ReadOptions
-from mvee_gpu.io.formats.table import open_table
+from mvee_gpu.io.formats.scripts import convert
+from mvee_gpu.io.formats.table import Table, open_table
 from mvee_gpu.io.limits import check_expansion
 from mvee_gpu.runtime.extras import require
 
 _BASE_BYTES, _BYTES_PER_BYTE = 256 << 20, 12
 """The memory that reading may take: this much, and so much for each byte of the unpacked file."""
 
+_TOO_SPARSE = (
+    "it is damaged, or a sheet spans far more cells than it fills, past the limit on memory; "
+    "delete stray cells, or save it as CSV"
+)
+
 
 def open_sheet(path: Path, options: ReadOptions, copy: Path) -> Reader:
     require("python_calamine", "excel", "reading workbooks")
     cap = _BASE_BYTES + _BYTES_PER_BYTE * _unpacked_size(path)
     sheet = [] if options.dataset is None else [str(options.dataset)]
-    done = subprocess.run(
-        [sys.executable, "-P", sheet_export.__file__, path, copy, str(cap), *sheet],
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-    )
-    if done.returncode:
-        raise ValueError(
-            done.stdout.decode(errors="replace")
-            or "it is damaged, or a sheet spans far more cells than it fills, past the limit on "
-            "memory; delete stray cells, or save it as CSV"
-        )
-    return open_table(copy, replace(options, delimiter=",", encoding=None))
+
+    def exported(decimal: str) -> Table:
+        convert("sheet_export.py", path, copy, cap, decimal, *sheet, otherwise=_TOO_SPARSE)
+        return open_table(copy, replace(options, delimiter=",", encoding=None))
+
+    # Numeric cells have no notation, so they are written with the mark that the text cells use.
+    table = exported(options.decimal or ".")
+    if table.decimal == "," and not options.decimal:
+        options = replace(options, decimal=",")
+        return exported(",")
+    return table
 
 
 def _unpacked_size(path: Path) -> int:

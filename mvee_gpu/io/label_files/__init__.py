@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mvee_gpu.inputs.images import Slab
 from mvee_gpu.io.blame import blaming
-from mvee_gpu.io.label_files import nifti, saved_arrays, tiff
+from mvee_gpu.io.label_files import metaimage, nifti, nrrd, png, saved_arrays, tiff
 from mvee_gpu.io.label_files.volume import Volume
 from mvee_gpu.runtime.aliases import Reals
 
@@ -17,6 +17,9 @@ _SIGNATURES = {
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): tiff.open_tiff,
     (b"\x93NUMPY",): saved_arrays.open_npy,
     (b"\x89HDF",): saved_arrays.open_hdf5,
+    (b"\x89PNG",): png.open_png,
+    (b"NRRD000",): nrrd.open_nrrd,
+    (b"ObjectType", b"NDims"): metaimage.open_metaimage,
 }
 
 
@@ -48,8 +51,12 @@ def _open(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     opener = next((each for start, each in _SIGNATURES.items() if head.startswith(start)), None)
     if opener:
         return opener(path, dataset, stack)
-    if path.name.lower().removesuffix(".gz").endswith((".nii", ".hdr", ".img")):
+    name = path.name.lower().removesuffix(".gz")
+    if name.endswith((".mha", ".mhd")):
+        return metaimage.open_metaimage(path, dataset, stack)
+    if name.endswith((".nii", ".hdr", ".img", ".mgz", ".mgh")):
         return nifti.open_nifti(path, dataset)
     raise ValueError(
-        "it is not NIfTI (.nii or .nii.gz), TIFF, .npy, HDF5 or Zarr; convert it to one of those"
+        "it is not NIfTI, MGZ, NRRD, MetaImage, TIFF, PNG, .npy, HDF5 or Zarr; convert it to one "
+        "of those"
     )

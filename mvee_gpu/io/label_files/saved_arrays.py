@@ -2,7 +2,9 @@
 
 import json
 import math
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -12,9 +14,10 @@ import numpy as np
 
 from mvee_gpu.io.folders import is_zarr
 from mvee_gpu.io.formats import containers
+from mvee_gpu.io.formats.matlab import Transposed
 from mvee_gpu.io.formats.npy import Entry, npy_header
-from mvee_gpu.io.formats.packing import Packing, check_chunks
-from mvee_gpu.io.label_files.volume import Volume, Voxels, in_one_unit, refuse_dataset
+from mvee_gpu.io.formats.packing import Packing, check_chunks, is_hollow
+from mvee_gpu.io.label_files.volume import Volume, Voxels, in_one_unit, not_space, refuse_dataset
 from mvee_gpu.runtime.aliases import Reals
 
 _KINDS = {"t": "time", "c": "channel"}
@@ -38,7 +41,14 @@ def open_npy(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
 def open_hdf5(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     file = stack.enter_context(containers.open_hdf5(path))
     array = file[_chosen(containers.hdf5_entries(file), dataset)]
-    return _described(array, array.attrs)
+    if "MATLAB_class" in array.attrs:
+        return Volume(Voxels.of(Transposed(array), order="F"))
+    starts: list[Sequence[int]] = [[0] * array.ndim] * bool(array.id.get_storage_size())
+    if array.chunks:
+        starts.clear()
+        array.id.chunk_iter(lambda chunk: starts.append(chunk.chunk_offset))
+    voxels = _sparse(array, array.chunks or array.shape, starts, array.fillvalue)
+    return _described(voxels, array.attrs)
 
 
 def open_zarr(path: Path, dataset: str | None) -> Volume:
@@ -47,7 +57,7 @@ def open_zarr(path: Path, dataset: str | None) -> Volume:
     root = containers.open_zarr(path)
     entries = containers.zarr_entries(root)
     if isinstance(root, dict):
-        return _described(root[_chosen(entries, dataset)], root[""].attrs)
+        return _described(_of_zarr(root[_chosen(entries, dataset)], path), root[""].attrs)
     levels = {}
     for parent in {name.rpartition("/")[0] for name in entries}:
         facts = dict((root[parent] if parent else root).attrs)
@@ -62,9 +72,39 @@ def open_zarr(path: Path, dataset: str | None) -> Volume:
         inside = (n for n in finest if n in levels and n.rpartition("/")[0] == dataset.strip("/"))
         dataset = next(inside, dataset)
     name = _chosen(finest if dataset is None else entries, dataset)
+    voxels = _of_zarr(root[name], path / name)
     if name in levels and ("axes" in levels[name][2] or len(entries[name].shape) == 5):
-        return _pyramid_level(root[name], *levels[name][1:])
-    return _described(root[name], root[name].attrs)
+        return _pyramid_level(voxels, *levels[name][1:])
+    return _described(voxels, root[name].attrs)
+
+
+def _of_zarr(array: Any, folder: Path) -> Voxels:
+    """Each stored piece is a file, whose path holds its position."""
+    piece = array.shards or array.chunks
+    keys = (
+        re.findall(r"\d+", os.path.relpath(os.path.join(place, name), folder))
+        for place, _, names in os.walk(folder, followlinks=True)
+        for name in names
+    )
+    starts = [
+        [int(number) * size for number, size in zip(key, piece, strict=True)]
+        for key in keys
+        if len(key) == len(piece)
+    ]
+    return _sparse(array, piece, starts, array.fill_value or 0)
+
+
+def _sparse(array: Any, piece: Sequence[int], starts: list[Any], fill: Any) -> Voxels:
+    """Note the stored pieces of a vast array that has few, so that the rest need not be read."""
+    voxels = Voxels.of(array)
+    if not is_hollow(math.prod(array.shape), len(starts) * math.prod(piece)):
+        return voxels
+    written = [
+        tuple(map(slice, start, np.minimum(np.add(start, piece), array.shape).tolist()))
+        for start in sorted(set(map(tuple, starts)))
+        if np.less(start, array.shape).all()
+    ]
+    return replace(voxels, written=written, fill=fill)
 
 
 def _chosen(entries: dict[str, Entry], dataset: str | None) -> str:
@@ -84,19 +124,19 @@ def _chosen(entries: dict[str, Entry], dataset: str | None) -> str:
     return name
 
 
-def _described(array: Any, attributes: Mapping[str, Any]) -> Volume:
+def _described(array: Voxels, attributes: Mapping[str, Any]) -> Volume:
     """Fiji and ilastik put the spacing in an attribute, and ilastik the meaning of each axis."""
     packing = Packing.of(Entry(array.shape, array.dtype), attributes, None)
     if (packing.scale is not None and (packing.scale != 1).any()) or np.any(packing.offset):
         raise ValueError(
             "it has a scale_factor or add_offset, so it holds measurements, not labels"
         )
-    voxels = Voxels.of(array)
+    voxels = replace(array, fill=math.nan) if array.fill in packing.fills else array
     if "axistags" in attributes:
         keys = [axis["key"] for axis in json.loads(attributes["axistags"])["axes"]]
         if len(keys) != len(array.shape):
             raise ValueError(f"its axistags name the axes {keys}, which do not fit its shape")
-        voxels = _in_space(array, [at for at, key in enumerate(keys) if key not in _KINDS])
+        voxels = _in_space(voxels, [at for at, key in enumerate(keys) if key not in _KINDS])
     volume = Volume(replace(voxels, read=lambda slab: _without_fills(voxels[slab], packing)))
     if "element_size_um" not in attributes:
         return volume
@@ -104,9 +144,9 @@ def _described(array: Any, attributes: Mapping[str, Any]) -> Volume:
     return volume._replace(spacing=spacing, unit="µm", source="the attribute element_size_um")
 
 
-def _in_space(array: Any, space: list[int]) -> Voxels:
+def _in_space(array: Voxels, space: list[int]) -> Voxels:
     if math.prod(array.shape) > math.prod(array.shape[i] for i in space):
-        raise ValueError("it has several times or channels; save each as its own image")
+        raise not_space(array.shape)
     return Voxels.of(array, space)
 
 
@@ -118,7 +158,7 @@ def _without_fills(block: Reals, packing: Packing) -> Reals:
     return values
 
 
-def _pyramid_level(array: Any, level: Mapping[str, Any], pyramid: Mapping[str, Any]) -> Volume:
+def _pyramid_level(array: Voxels, level: Mapping[str, Any], pyramid: Mapping[str, Any]) -> Volume:
     """Read one level of OME-Zarr. Version 0.3 only names its axes, and earlier ones are tczyx."""
     axes = [
         each if isinstance(each, Mapping) else {"name": each, "type": _KINDS.get(each, "space")}

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from mvee_gpu.inputs.images import Slab
-from mvee_gpu.io.label_files.volume import Volume, Voxels, in_one_unit
+from mvee_gpu.io.label_files.volume import Volume, Voxels, beside, in_one_unit
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.extras import require
 
@@ -32,6 +32,7 @@ def open_tiff(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     logger.addHandler(handler := _Damage())
     stack.callback(logger.removeHandler, handler)
     file = stack.enter_context(tifffile.TiffFile(path))
+    _check_companions(file, path)
     number = _series_number(file, dataset)
     if number is None:
         pages = [each.keyframe for each in file.series]
@@ -62,6 +63,16 @@ def open_tiff(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
         return volume
     spacing, unit = in_one_unit(*zip(*(sizes.get(n, (1.0, None)) for n in names), strict=True))
     return volume._replace(spacing=spacing, unit=unit, source=source)
+
+
+def _check_companions(file: Any, path: Path) -> None:
+    """An OME-TIFF may keep planes in other files, which tifffile would open wherever they lie."""
+    with suppress(ElementTree.ParseError):  # tifffile then ignores the metadata too
+        root = ElementTree.fromstring(file.ome_metadata or "")
+        for each in root.iter():
+            is_other = each.tag.endswith("UUID") and each.text != root.get("UUID")
+            if is_other and each.get("FileName", path.name).lower() != path.name.lower():
+                beside(path, each.attrib["FileName"])
 
 
 def _series_number(file: Any, dataset: str | None) -> int | None:

@@ -86,6 +86,8 @@ NOTATIONS = Notation(".", True), Notation(",", True)
 
 def kind_of(cell: str) -> str:
     """Return "number", "missing" or "text", allowing any notation."""
+    if cell[:1].isalpha() and cell[0] not in "nNiI":  # as in nan, None and inf
+        return "text"
     value = NOTATIONS[0].read(cell)
     value = NOTATIONS[1].read(cell) if value is None else value
     return "text" if value is None else "missing" if math.isnan(value) else "number"

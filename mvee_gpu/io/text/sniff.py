@@ -9,7 +9,8 @@ from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, islice, pairwise, takewhile
+from functools import cache
+from itertools import accumulate, chain, islice, pairwise, repeat, takewhile, zip_longest
 from typing import NamedTuple
 
 from mvee_gpu.io.formats.contract import ReadOptions, numbered
@@ -45,16 +46,16 @@ class Row:
     @cached_property
     def kinds(self) -> list[str]:
         """As `cells.kind_of`, but a dressed number is a number, so that it is never dropped."""
-        kinds = map(cells.kind_of, self.cells)
-        return [
-            "number" if kind == "text" and cells.is_dressed_number(cell) else kind
-            for cell, kind in zip(self.cells, kinds, strict=True)
-        ]
+        kinds = {cell: cells.kind_of(cell) for cell in set(self.cells)}
+        for cell, kind in kinds.items():
+            if kind == "text" and cells.is_dressed_number(cell):
+                kinds[cell] = "number"
+        return [kinds[cell] for cell in self.cells]
 
     @cached_property
     def filled(self) -> int:
         """The width without trailing separators."""
-        return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
+        return next((i for i in range(len(self.cells), 0, -1) if self.cells[i - 1]), 0)
 
     @property
     def is_count(self) -> bool:
@@ -210,12 +211,13 @@ def _delimiter(lines: Sequence[Line], options: ReadOptions) -> str:
 
 
 def _numeric(rows: Sequence[Row], width: int) -> list[bool | None]:
-    verdicts: list[bool | None] = []
-    for position in range(width):
-        kinds = Counter(kind for row in rows for kind in row.kinds[position : position + 1])
-        filled = kinds["number"] + kinds["text"]
-        verdicts.append(kinds["number"] >= _NUMERIC_SHARE * filled if filled else None)
-    return verdicts
+    @cache
+    def verdict(kinds: tuple[str, ...]) -> bool | None:
+        numbers, filled = kinds.count("number"), len(kinds) - kinds.count("missing")
+        return numbers >= _NUMERIC_SHARE * filled if filled else None
+
+    columns = zip_longest(*(row.kinds for row in rows), fillvalue="missing")
+    return list(islice(chain(map(verdict, columns), repeat(None)), width))
 
 
 def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row | None, int]:
@@ -250,15 +252,21 @@ def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row 
         fits = len(row.cells) >= width and row.filled <= max(len(usual[0].cells), width)
         return (fits and 2 * sum(named) > len(named)) or _lacks_index(row, usual, width)
 
-    if options.header:
-        at = next((i for i, row in enumerate(rows) if could_name(row)), 0)
-    else:
-        clean = (i for i, row in enumerate(rows) if row in usual and not tally(row)["text"])
-        top = range(next(clean, len(rows)) if options.header is None else 0)
-        axes = [i for i in top if named_axes(rows[i].cells) and could_name(rows[i])]
-        words = [i for i in top if could_name(rows[i]) and not is_data(rows[i])]
+    def names_above(end: int) -> int:
+        axes = [i for i in range(end) if named_axes(rows[i].cells) and could_name(rows[i])]
+        words = [i for i in range(end) if could_name(rows[i]) and not is_data(rows[i])]
         named = [i for i in words if not _is_units(rows[i]) and not _repeats(rows[i])] or words
-        at = (axes or named or [-1])[-1]
+        return (axes or named or [-1])[-1]
+
+    def first_with(numbers: int) -> int:
+        counts = ((i, tally(row)) for i, row in enumerate(rows) if row in usual)
+        return next((i for i, n in counts if not n["text"] and n["number"] >= numbers), len(rows))
+
+    if options.header is not None:
+        at = next((i for i, row in enumerate(rows) if could_name(row)), 0) if options.header else -1
+    elif (at := names_above(first_with(0))) < 0:
+        # A spreadsheet pads a note such as "Temperature, 21" to the width of its table.
+        at = names_above(first_with(len(columns) // 2 + 1) % len(rows))
     if at >= 0:
         first = at + 1
         while first < len(rows) and (
