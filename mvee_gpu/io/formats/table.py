@@ -3,8 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
+
+import numpy as np
 
 from mvee_gpu.io.formats.contract import (
     Chunk,
@@ -20,12 +22,16 @@ from mvee_gpu.io.text.cursor import Cursor
 from mvee_gpu.io.text.lines import END, Text
 from mvee_gpu.io.text.parse import Dialect, parse
 from mvee_gpu.io.text.sniff import Layout, sniff
+from mvee_gpu.runtime.aliases import Reals
 
 HEAD_BYTES = 1 << 20
 _GLANCE_BYTES = 1 << 16
 _SUMMARY = re.compile(
     rb'(?i)\n"?(grand total|total|sum|mean|average|std?\.? ?dev|standard deviation)s?:?"?[,;\t|]'
 )
+_SPREAD = re.compile(rb'(?i)\n"?(s\.?d\.?|std\.?)"?[,;\t|]')
+"""These are labels too, as of South Dakota, so the values must agree."""
+
 _FOOTER_LINES = 8
 """A summary may have so many other summaries and notes below it."""
 
@@ -52,32 +58,45 @@ class Table(Reader):
             rows += len(chunk.points)
             yield chunk
             if offset + len(data) == self._text.path.stat().st_size:
-                self._refuse_a_total(offset, data)
+                self._refuse_a_total(offset, data, chunk.points)
         if rows < (layout.promised or 0):
             error = truncated(layout.promised or 0, rows)
             hint = ". If that number is not a count, pass over it with --skip-lines"
             raise ValueError(f"{error}{hint if layout.dialect.counts else ''}")
 
-    def _refuse_a_total(self, offset: int, data: bytes) -> None:
+    def _refuse_a_total(self, offset: int, data: bytes, points: Reals) -> None:
         """With its word in a text column, a spreadsheet's summary would pass for a point.
 
         A word that several rows have is a label, unless it is a total on the very last line.
         """
         tail = data[-_GLANCE_BYTES:].rstrip(b" \t\r\n,;")
         words = Counter(word.lower() for word in _SUMMARY.findall(tail))
-        for found in _SUMMARY.finditer(tail):
+        spreads = (
+            _SPREAD.finditer(tail) if _SPREAD.search(tail) and _ends_in_its_spread(points) else ()
+        )
+        for found in chain(_SUMMARY.finditer(tail), spreads):
             word = found[1].lower()
             is_total = word.endswith((b"total", b"sum"))
             if words[word] > 1 and not is_total:
                 continue
-            if tail.count(b"\n", found.end()) <= _FOOTER_LINES * (words[word] == 1):
+            if tail.count(b"\n", found.end()) <= _FOOTER_LINES * (words[word] <= 1):
                 line = self._text.line_at(
                     offset + max(len(data) - _GLANCE_BYTES, 0) + found.start() + 1
                 )
                 kind = "total" if is_total else "summary"
                 raise ValueError(
-                    f"line {line} looks like a {kind}, not a point; remove or rename it"
+                    f"line {line} looks like a {kind}, not a point; remove it and any others"
                 )
+
+
+def _ends_in_its_spread(points: Reals) -> bool:
+    """Tell whether one of the last rows is the standard deviation of those above, as rounded."""
+    with np.errstate(all="ignore"):
+        points = points[np.isfinite(points).all(axis=1)]
+        for count in range(max(len(points) - _FOOTER_LINES, 3), len(points)):
+            if np.allclose(points[count], points[:count].std(axis=0), 0.05 + 1 / count, 0):
+                return True
+    return False
 
 
 def open_table(path: Path, options: ReadOptions) -> Table:

@@ -31,8 +31,10 @@ def open_metaimage(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     itk = require("SimpleITK", "metaimage", "reading MetaImage")
     try:
         image = itk.ReadImage(str(path), imageIO="MetaImageIO")
-    except RuntimeError as error:  # whose first lines name ITK's own source
-        raise OSError(str(error).strip().splitlines()[-1]) from error
+    except RuntimeError as error:  # whose words name ITK's own source, and no cause
+        if "allocate" in str(error):
+            raise MemoryError(f"while reading {path.name}") from error
+        raise OSError("ITK cannot read its voxels") from error
     stack.callback(lambda: image)  # the view below does not keep it alive
     count = min(len(shape), 3)
     steps = np.reshape(image.GetDirection(), (len(shape),) * 2) * image.GetSpacing()
