@@ -5,16 +5,23 @@ INSTALL := $(BIN)/pip install --quiet
 CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp)
 SOFTGPU := tests/softgpu/interpreter
 
-.PHONY: demo kernels test test-sanitized test-kernels test-gpu lint test-wheel clean
+.PHONY: demo kernels test check test-slow test-sanitized test-kernels test-gpu lint test-wheel \
+    docs wheels test-platforms clean
 
 demo: $(VENV)/.core
+	@echo "Making a cloud of a million points, and fitting it."
 	$(BIN)/python -c "import mvee_gpu, numpy; numpy.save('$(VENV)/demo.npy', mvee_gpu.datasets.clusters(1_000_000, 3))"
 	$(BIN)/mvee-gpu fit $(VENV)/demo.npy
 
 kernels: $(VENV)/.kernels
 
-test: lint test-wheel test-sanitized $(VENV)/.kernels
-	$(BIN)/pytest -n 2 --require-kernels
+test: $(VENV)/.kernels
+	$(BIN)/pytest -n 2 --require-kernels -m 'not slow'
+
+check: lint docs test-slow test-wheel test-sanitized
+
+test-slow: $(VENV)/.kernels
+	$(BIN)/pytest -n 2 --require-kernels -m slow
 
 # Python itself is not built with the sanitizers, so their libraries must be loaded first.
 test-sanitized: $(VENV)/.sanitized
@@ -30,7 +37,7 @@ test-kernels: $(VENV)/.kernels
 CUDA ?= 13
 test-gpu:
 	$(PYTHON) -m venv $(VENV)/gpu
-	$(VENV)/gpu/bin/pip install --quiet --editable '.[dev,cuda$(CUDA)]' nvidia-cuda-nvdisasm \
+	$(VENV)/gpu/bin/pip install --quiet --editable '.[test,cuda$(CUDA)]' nvidia-cuda-nvdisasm \
 	    torch 'jax[cuda$(CUDA)]'
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(VENV)/gpu/bin/pytest tests/backends/cuda --gpu
 
@@ -39,35 +46,57 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES) $(SOFTGPU)/*
-	$(BIN)/clang-tidy --quiet $(SOFTGPU)/launch.cpp -- -std=c++20
+	$(BIN)/clang-tidy --quiet $(SOFTGPU)/launch.cpp kernels/cpu/bindings/widest.cpp -- -std=c++20
 	$(BIN)/clang-tidy --quiet kernels/cpu/bindings/module.cpp -- -std=c++17 -Ikernels/cpu \
 	    -DMVEE_MODULE=_portable -DMVEE_VECTOR_BYTES=16 \
 	    -isystem "$$($(BIN)/python -m nanobind --include_dir)" \
 	    -isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
 
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "The manual is at build/docs/index.html."
+
 test-wheel: $(VENV)/.dev
 	bash .ci/check-install $(BIN)/python
 
+wheels:
+	$(PYTHON) platforms/wheels.py
+
+test-platforms:
+	$(PYTHON) platforms/check.py
+
 $(BIN)/python:
+	@echo "Making a virtual environment in $(VENV)."
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.core: pyproject.toml CMakeLists.txt $(CPU_SOURCES) | $(BIN)/python
+	@echo "Installing NumPy and SciPy, and compiling the kernels. This takes about a minute."
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(INSTALL) --editable '.[dev,nvrtc]' -C wheel.cmake=false
+# This leaves the package uncompiled.
+$(VENV)/.test: pyproject.toml | $(BIN)/python
+	@echo "Installing the libraries that the tests need."
+	$(INSTALL) --editable '.[test,nvrtc]' -C wheel.cmake=false
 	rm -f $(VENV)/.core
 	touch $@
 
-$(VENV)/.kernels: $(VENV)/.dev CMakeLists.txt $(CPU_SOURCES)
+# The checking tools go in by name, since installing the package again would drop its kernels.
+$(VENV)/.dev: $(VENV)/.test
+	@echo "Installing the tools that check the code and build the manual."
+	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; print(*extras['tools'], sep='\n')" >$@.txt
+	$(INSTALL) --requirement $@.txt
+	touch $@
+
+$(VENV)/.kernels: $(VENV)/.test CMakeLists.txt $(CPU_SOURCES)
+	@echo "Compiling the kernels."
 	MVEE_GPU_STRICT=1 $(INSTALL) --no-deps --no-build-isolation --editable . -C build-dir=$(VENV)/build
 	touch $@ $(VENV)/.core
 
-$(VENV)/.sanitized: $(VENV)/.dev CMakeLists.txt $(CPU_SOURCES)
+$(VENV)/.sanitized: $(VENV)/.test CMakeLists.txt $(CPU_SOURCES)
 	MVEE_GPU_STRICT=1 $(INSTALL) --no-deps --no-build-isolation --upgrade --target $(VENV)/sanitized . \
 	    -C build-dir=$(VENV)/build-sanitized -C cmake.define.MVEE_SANITIZE=ON -C install.strip=false
 	touch $@
 
 clean:
-	rm -rf $(VENV) dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) build dist .mypy_cache .pytest_cache .ruff_cache .hypothesis

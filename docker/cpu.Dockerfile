@@ -5,7 +5,8 @@ FROM python:3.12-slim AS build
 
 RUN apt-get update && apt-get install -y --no-install-recommends g++
 COPY . /src
-RUN python3 -m venv /opt/mvee && MVEE_GPU_STRICT=1 /opt/mvee/bin/pip install '/src[all]'
+RUN python3 -m venv /opt/mvee \
+    && MVEE_GPU_STRICT=1 MVEE_GPU_ALL_SETS=1 /opt/mvee/bin/pip install '/src[all]'
 
 FROM python:3.12-slim
 

@@ -12,7 +12,8 @@ FROM base AS build
 
 RUN apt-get update && apt-get install -y --no-install-recommends g++ python3-dev python3-venv
 COPY . /src
-RUN python3 -m venv /opt/mvee && MVEE_GPU_STRICT=1 /opt/mvee/bin/pip install '/src[all,cuda13]'
+RUN python3 -m venv /opt/mvee \
+    && MVEE_GPU_STRICT=1 MVEE_GPU_ALL_SETS=1 /opt/mvee/bin/pip install '/src[all,cuda13]'
 
 FROM base
 

@@ -51,6 +51,7 @@ def test_support_on_a_sphere_is_reduced(random, d):
     assert_allclose(result.ellipsoid.radii, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_support_of_symmetric_data_is_reduced():
     points, rank = clouds.make("binary", 500_000)
     prove(points, mvee(points), rank=rank)

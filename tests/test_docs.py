@@ -81,3 +81,8 @@ def test_links():
             assert anchor in [
                 title.lower().replace(" ", "-").replace("`", "") for title in titles
             ], (page, anchor)
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: mvee_gpu\.(\S+)", (ROOT / "docs" / "reference.md").read_text())
+    assert sorted(listed) == sorted(name for name, _ in public_objects())

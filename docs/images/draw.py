@@ -1,5 +1,8 @@
 """Draw the pictures of the docs: python docs/images/draw.py"""
 
+import contextlib
+import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +13,7 @@ from scipy.spatial import ConvexHull
 
 import mvee_gpu
 from mvee_gpu import Ellipsoid
+from mvee_gpu.plotting.drawing import inked_area
 
 GREY, BLUE, ORANGE = "#94a3b8", "#2563eb", "#ea580c"
 
@@ -20,7 +24,7 @@ def fit():
         points = mvee_gpu.datasets.clusters(8000, d, seed=seed, n_clusters=4)
         ax = figure.add_subplot(1, 2, place, projection="3d" if d == 3 else None)
         mvee_gpu.plot(mvee_gpu.mvee(points), points, ax)
-    figure.axes[0].legend(loc="lower left")
+    figure.axes[0].get_legend().remove()
     return figure
 
 
@@ -111,5 +115,15 @@ def cover():
     return figure
 
 
+def tutorial():
+    """Run the tutorial's own code, so that the picture is what its reader gets."""
+    page, names = Path(__file__).resolve().parents[1] / "tutorial.md", {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+    area = inked_area(names["ax"])
+    names["ax"].figure.savefig(page.parent / "images/tutorial.png", dpi=100, bbox_inches=area)
+
+
+tutorial()
 for picture in (fit, geometry, labels, cover):
     picture().savefig(Path(__file__).with_name(f"{picture.__name__}.png"), dpi=100)

@@ -11,49 +11,24 @@ from mvee_gpu.backends.cuda import query as cuda_query
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import Cloud
-from mvee_gpu.backends.stream import dask
 from mvee_gpu.backends.stream.chunks import sample_chunk
-from mvee_gpu.backends.stream.jobs import Workers
-from mvee_gpu.backends.stream.local import LocalWorkers
-from mvee_gpu.backends.stream.parted import PartedCloud
-from mvee_gpu.backends.stream.sequential import SequentialCloud
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.door import Input, admit_query
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.real_arrays import check_shape, check_width
+from mvee_gpu.inputs.real_arrays import check_width
 from mvee_gpu.inputs.streams import Source
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 
 
 def open_cloud(points: Input, placement: Placement, *, passes: int = 1) -> Cloud:
     """Wrap the points, without copying an array. `passes` is the expected work."""
-    match points:
-        case Array():
-            return placement.open(points, passes)
-        case DaskArray():
-            return PartedCloud(*dask.open_array(points.values), placement)
-        case Source():
-            return _open_source(points, placement)
+    if isinstance(points, Array):
+        return placement.open(points, passes)
+    from mvee_gpu.backends.stream.opening import open_stream  # not for a small fit to wait for
 
-
-def _open_source(source: Source, placement: Placement) -> Cloud:
-    workers = workers_for(source, placement)
-    if len(source.parts) == 1 and not workers.remote:
-        return SequentialCloud(source.parts[0], placement)
-    return PartedCloud(source, workers, placement)
-
-
-def workers_for(source: Source, placement: Placement) -> Workers:
-    if not source.parts:
-        raise ValueError("there are no points: the input is empty")
-    if source.dimension is not None:
-        check_shape((source.rows, source.dimension))
-    if source.scheduler is not None:
-        return dask.DaskWorkers(source.parts, source.scheduler)
-    # CuPy's current device and stream belong to the calling thread.
-    return LocalWorkers(source.parts, concurrent=source.concurrent and placement.backend != "cuda")
+    return open_stream(points, placement)
 
 
 def measure(frame: Frame, points: Input, *, as_mask: bool) -> Any:
@@ -63,7 +38,7 @@ def measure(frame: Frame, points: Input, *, as_mask: bool) -> Any:
         case Array():
             return _measure_array(frame, points, as_mask)
         case DaskArray():
-            return dask.map_rows(partial(_measure_chunk, frame, as_mask), points.values, dtype)
+            return points.map_rows(partial(_measure_chunk, frame, as_mask), dtype)
         case Source():
             answers = (_measure_array(frame, chunk, as_mask) for chunk in points.chunks())
             return np.concatenate([np.empty(0, dtype), *map(foreign.to_host, answers)])
@@ -98,7 +73,7 @@ def map_on_host(
             return foreign.like(points.original, values.reshape(array.shape[:-1] + shape))
         case DaskArray():
             if not shape:
-                return dask.map_rows(each, points.values, float)
+                return points.map_rows(each, float)
             meta = foreign.empty_like(points.values._meta, points.values.ndim, float)
             return points.values.map_blocks(each, dtype=float, meta=meta)
         case Source():

@@ -14,12 +14,12 @@ import numpy as np
 from mvee_gpu import compiled
 from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.workspace import returns_device_memory
-from mvee_gpu.backends.dispatch import workers_for
 from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.backends.stream import chunks, dask
 from mvee_gpu.backends.stream.jobs import ROW_BITS, Lengths, Workers
+from mvee_gpu.backends.stream.opening import workers_for
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.door import Input

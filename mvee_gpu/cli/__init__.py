@@ -14,6 +14,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+        if not sys.stdout.isatty():  # the bytes of --output, where Windows would use its code page
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
     arguments = parse(argv)
     try:
         with warnings.catch_warnings(action="default"):

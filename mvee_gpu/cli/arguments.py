@@ -1,6 +1,8 @@
 """The flags and exit codes."""
 
 import argparse
+import glob
+import os
 from collections.abc import Sequence
 from enum import IntEnum
 from pathlib import Path
@@ -99,7 +101,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     doctor = command("doctor", "check CuPy, the GPUs and the kernels", "[--device N] [--json]", "")
     doctor.add_argument("--device", type=int, metavar="N", help="test this GPU alone")
     doctor.add_argument("--json", action="store_true", help="print a report to attach to a bug")
-    return parser.parse_args(argv)
+    arguments = parser.parse_args(argv)
+    if hasattr(arguments, "files"):
+        arguments.files = [path for word in arguments.files for path in _expanded(word)]
+    return arguments
+
+
+def _expanded(word: str) -> list[str]:
+    """Expand wildcards, which the shells of Windows leave to the program."""
+    if os.path.lexists(word) or not {"*", "?"} & set(word):
+        return [word]
+    return sorted(glob.glob(word.replace("[", "[[]"))) or [word]
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:

@@ -14,6 +14,7 @@ from mvee_gpu.backends.cuda import selftest
 from mvee_gpu.backends.cuda.gpu import NoGpuError, import_cupy, require_gpu
 from mvee_gpu.cli.arguments import Exit
 from mvee_gpu.inputs import checks
+from mvee_gpu.runtime.extras import how_to_install
 from mvee_gpu.runtime.threads import thread_count
 
 CASES = [
@@ -54,6 +55,7 @@ def _host() -> Report:
         "threads": thread_count(),
         "kernels": compiled.active(),
         "available_kernels": list(compiled.available()),
+        "kernel_errors": compiled.failures,
     }
 
 
@@ -89,8 +91,8 @@ def _examine(runtime: Any, number: int) -> Report:
         report["memory_bytes"] = device["totalGlobalMem"]
         if architecture < _TURING and runtime.runtimeGetVersion() >= 13_000:
             raise RuntimeError(
-                "CUDA 13 dropped Volta and Pascal cards; uninstall cupy-cuda13x, then in the "
-                "mvee-gpu checkout run: pip install '.[cuda12]'"
+                "CUDA 13 dropped Volta and Pascal cards; uninstall cupy-cuda13x, then "
+                + how_to_install("cuda12")
             )
         gpu = require_gpu(number)
         report["wrong"] = [
@@ -115,6 +117,8 @@ def _lines(report: Report) -> Iterator[tuple[str, str]]:
         yield "kernels", f"{kernels}, the slow ones; for compiled ones, {compiled.HOW_TO_BUILD}"
     else:
         yield "kernels", f"{kernels} (MVEE_GPU_KERNELS picks from {', '.join(available)})"
+    for name, error in report["kernel_errors"].items():
+        yield "", f"the {name} set did not load: {error}"
     if report["error"]:
         yield "CuPy", report["cupy"] or "not installed"
         yield "driver", "not found" if report["cupy"] else "not checked, since that takes CuPy"

@@ -1,8 +1,8 @@
-"""`mvee-gpu fit`."""
+"""`mvee-gpu fit`. Each job is imported where it is run, so that a plain fit starts quickly."""
 
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -10,12 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.applications.cover.fit import cover_input
-from mvee_gpu.applications.cover.result import Cover
-from mvee_gpu.applications.groups.fit import fit_labelled
-from mvee_gpu.applications.groups.result import Groups
-from mvee_gpu.applications.shapes.fit import mvee_balls
-from mvee_gpu.applications.trimmed.fit import trim_input
 from mvee_gpu.backends.dispatch import thinned
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import FITTING, READING, values_of
@@ -26,11 +20,11 @@ from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError
-from mvee_gpu.io.faces import triangles_of
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import PointFiles
 from mvee_gpu.io.reference_systems import warn_of_a_seam
+from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.strategies.options import Options
 
@@ -115,11 +109,15 @@ def _check_flags(arguments: Namespace) -> None:
 def _fit(opened: PointFiles, coverage: float | None, options: Options) -> Outcome:
     points, options = prepared(admit(opened), options)
     if titles := opened._files.labels:
+        from mvee_gpu.applications.groups.fit import fit_labelled
+
         groups = fit_labelled(points, titles, coverage, options, 0)
         return Outcome(groups, partial(_supports, groups, points), points, opened.columns)
     if coverage is None:
         result, support = fit_with_support(points, options)
     else:
+        from mvee_gpu.applications.trimmed.fit import trim_input
+
         result, support = trim_input(points, coverage, options, 0)
     warn_unless_converged(result)
     return Outcome(result, lambda: support, points, opened.columns)
@@ -136,23 +134,28 @@ def _located(outcome: Outcome, files: Files, dimension: int) -> Outcome:
     if not files.system or set(files.axes) == {None}:
         return outcome
     system = files.system.to_dict() | {"units": files.units[:dimension]}
-    if isinstance(fit, Groups):
+    if not isinstance(fit, Result):
         fit._reference_system = system
         return outcome
     return replace(outcome, fit=replace(fit, reference_system=system))
 
 
 def _cover(files: Files, points: Array, pieces: int | None, options: Options) -> Outcome:
+    from mvee_gpu.applications.cover.fit import cover_input
+    from mvee_gpu.io.faces import triangles_of
+
     cover = cover_input(points, pieces, triangles_of(files), 0, options)
     return Outcome(cover, partial(_supports, cover, points), points, files.columns)
 
 
-def _supports(groups: Groups, points: Input) -> Floats:
+def _supports(groups: Mapping[Any, Result], points: Input) -> Floats:
     rows = np.concatenate([fit.support for fit in groups.values()])
     return thinned(points, 1, ascending := np.unique(rows))[1][ascending.searchsorted(rows)]
 
 
 def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str, Any]) -> Outcome:
+    from mvee_gpu.applications.shapes.fit import mvee_balls
+
     count = len(files.columns) - isinstance(radius, str)
     names = files.columns[:count]
     centers = Array(rows[:, :count], columns=tuple(names))
@@ -170,7 +173,7 @@ def _explaining_skips(files: Files) -> Iterator[None]:
 
 def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float) -> None:
     fit = outcome.fit
-    if not isinstance(fit, Groups):
+    if isinstance(fit, Result):
         print(fit.to_json() if arguments.json else summary.summary(fit, files, seconds))
         return
     table = dict(fit._table()[len(fit._group_by) :])
@@ -179,9 +182,10 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
     )
     rows = len(outcome.points.values) if isinstance(outcome.points, Array) else outcome.points.rows
     kind = "groups of"
-    if isinstance(fit, Cover):  # whose pieces may share vertices
+    if arguments.pieces:  # which may share vertices
         count = int(np.isfinite(outcome.points.values).all(axis=1).sum())
-        kind = f"piece{'s' * (len(fit) > 1)} with a total volume of {fit.volume:.6g}, around"
+        total = f"{summary.measure(fit)} of {table['volume'].sum():.6g}"
+        kind = f"piece{'s' * (len(fit) > 1)} with a total {total}, around"
     remark = (
         f"{len(fit):,} {kind} {count:,} points in all, from the columns "
         f"{summary.used(files.columns, files.ignored)}"

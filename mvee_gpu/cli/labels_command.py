@@ -61,7 +61,8 @@ def _fit(volume: Volume, facts: ImageFacts, options: Options, arguments: Namespa
     if volume.more_layers and arguments.components:
         raise ValueError("--components takes one layer of a segmentation; pick it with --dataset")
     flags = arguments.components, arguments.assume_labels
-    with bar("fitting", math.prod(facts.grid.shape), "voxels") as advance:
+    cells = "pixels" if len(facts.grid.shape) == 2 else "voxels"
+    with bar("fitting", math.prod(facts.grid.shape), cells) as advance:
         options = replace(options, progress=lambda progress: advance(progress.rows_read))
         first, *more = (
             fit_objects(Image(layer), facts, volume.names, options, *flags)

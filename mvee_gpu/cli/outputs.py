@@ -1,14 +1,15 @@
 """What `mvee-gpu fit` and `mvee-gpu labels` print and write."""
 
+from __future__ import annotations
+
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.cli import mesh_files, sheets, summary
 from mvee_gpu.cli.arguments import Exit
 from mvee_gpu.io.atomic import check_outputs, replacing
@@ -17,6 +18,9 @@ from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.direct import Shapes
+
+if TYPE_CHECKING:  # a plain fit should not wait for it to load
+    from mvee_gpu.applications.groups.result import Groups
 
 _NOT_JSON = {".xlsx", ".xls", ".ods", ".tsv", ".parquet", ".feather", ".npy", ".npz", ".h5", ".mat"}
 _NOT_JSON |= {".ply", ".obj", ".stl", ".las", ".laz", ".pcd", ".png", ".svg", ".pdf"}
@@ -38,19 +42,19 @@ class Outcome:
     @property
     def fits(self) -> dict[Any, Result]:
         """By label, or one fit under None."""
-        return self.fit if isinstance(self.fit, Groups) else {None: self.fit}
+        return {None: self.fit} if isinstance(self.fit, Result) else self.fit
 
     @property
     def shapes(self) -> Shapes:
         fit = self.fit
         return (
-            fit._shapes() if isinstance(fit, Groups) else Shapes.of([fit], fit.ellipsoid.dimension)
+            Shapes.of([fit], fit.ellipsoid.dimension) if isinstance(fit, Result) else fit._shapes()
         )
 
     @property
     def exit_code(self) -> Exit:
         converged = (
-            self.shapes.converged.all() if isinstance(self.fit, Groups) else self.fit.converged
+            self.fit.converged if isinstance(self.fit, Result) else self.shapes.converged.all()
         )
         return Exit.SUCCESS if converged else Exit.NOT_CONVERGED
 
@@ -62,7 +66,7 @@ def print_groups(groups: Groups, arguments: Namespace, remark: str) -> None:
         sys.stdout.write(groups.to_json() + "\n" if arguments.json else sheets.group_table(groups))
     elif groups and sys.stdout.isatty():
         print(summary.aligned(groups))
-    print(remark, file=sys.stderr if piped else sys.stdout)
+    print(remark + summary.lost_kernels(), file=sys.stderr if piped else sys.stdout)
 
 
 class Outputs:
@@ -99,20 +103,20 @@ class Outputs:
 
 
 def _fit(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    if isinstance(outcome.fit, Groups) and suffix == ".csv":
+    if not isinstance(outcome.fit, Result) and suffix == ".csv":
         file.write(sheets.group_table(outcome.fit).encode())
     else:
         file.write(outcome.fit.to_json().encode() + b"\n")
 
 
 def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    titles = outcome.fit._group_by if isinstance(outcome.fit, Groups) else ()
+    titles = () if isinstance(outcome.fit, Result) else outcome.fit._group_by
     table = sheets.support_table(outcome.fits, outcome.support(), outcome.columns, titles)
     file.write(table.encode())
 
 
 def _mesh(outcome: Outcome, file: BinaryIO, suffix: str, *, enclosing: bool = False) -> None:
-    labels = outcome.fit if isinstance(outcome.fit, Groups) else ()
+    labels = () if isinstance(outcome.fit, Result) else outcome.fit
     meshes = mesh_files.Meshes.of(outcome.shapes, labels, enclosing=enclosing)
     mesh_files.WRITERS[suffix](file, meshes)
 
@@ -122,8 +126,8 @@ def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
 
     scene = scenes.scene_of(outcome.fit, outcome.points)
     figure = require("matplotlib.figure", "plot", "--plot").Figure()
-    drawing.draw(scene, drawing.new_axes(figure, scene))
-    figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches="tight", pad_inches=0.4)
+    ax = drawing.draw(scene, drawing.new_axes(figure, scene))
+    figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches=drawing.inked_area(ax))
 
 
 _WRITERS: dict[str, Callable[[Outcome, BinaryIO, str], None]] = {

@@ -1,14 +1,17 @@
 """Results as CSV that is safe to open in a spreadsheet."""
 
+from __future__ import annotations
+
 import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mvee_gpu.applications.groups.result import Groups
-from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats
+if TYPE_CHECKING:  # a plain fit should not wait for these to load
+    from mvee_gpu.applications.groups.result import Groups
+    from mvee_gpu.result import Result
+    from mvee_gpu.runtime.aliases import Floats
 
 
 def as_csv(rows: Iterable[Sequence[Any]]) -> str:

@@ -1,32 +1,38 @@
 """A fit in a few lines, for a person."""
 
+from __future__ import annotations
+
 import math
+import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import TYPE_CHECKING
 
-from mvee_gpu.applications.groups.result import Groups, ImageFacts
-from mvee_gpu.applications.shapes.fit import ShapesResult
-from mvee_gpu.applications.trimmed.fit import TrimmedResult
-from mvee_gpu.ellipsoid import Ellipsoid
-from mvee_gpu.io.file_set import Files
-from mvee_gpu.result import Result, Stats
+from mvee_gpu import compiled
 
-_SHOWN, _GROUPS_SHOWN = 8, 40
+if TYPE_CHECKING:  # a plain fit should not wait for these to load
+    from mvee_gpu.applications.groups.result import Groups, ImageFacts
+    from mvee_gpu.ellipsoid import Ellipsoid
+    from mvee_gpu.io.file_set import Files
+    from mvee_gpu.result import Result, Stats
+
+_SHOWN, _GROUPS_SHOWN, _RADII_SHOWN = 8, 40, 6
 _HULLS = {0: "a single point", 1: "a segment", 2: "an ellipse in a plane"}
 
 
 def summary(result: Result, files: Files, seconds: float) -> str:
     shape = result.ellipsoid
     points = f"{result.n_points:,} in {shape.dimension}-D"
-    if isinstance(result, TrimmedResult):
+    if hasattr(result, "outliers"):
         points += f"; {len(result.outliers):,} more left out as outliers"
     axes = [_row(f"{value + 0.0:+.6f}" for value in axis.round(6)) for axis in shape.axes.T]
     verdict = "proved" if result.converged else f"proved, but above eps = {result.eps:g}"
-    kind = "balls" if isinstance(result, ShapesResult) else "points"
+    kind = "balls" if hasattr(result, "contact_points") else "points"
     columns = used(files.columns[: shape.dimension], files.ignored)
     radii = _names(files.columns[shape.dimension :], 1)
+    planar = shape.dimension == 2
     lines = {
         kind: points + skipped(result.n_skipped, files),
         "columns": columns + f"; radii from {radii}" * bool(radii),
@@ -34,11 +40,11 @@ def summary(result: Result, files: Files, seconds: float) -> str:
         "centre": _row(_coordinate(value, shape) for value in shape.center),
         "radii": _row(f"{radius:.7g}" for radius in shape.radii),
         "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
-        "volume": _volume(shape),
+        "area" if planar else "volume": _volume(shape) + " (its volume, in the JSON)" * planar,
         "gap": f"{_upwards(result.gap)} ({verdict}), from {len(result.support):,} support {kind}",
         "back end": f"{_back_end(result.stats)}, {seconds:.2f} s",
     }
-    return "\n".join(f"{name:<10}{text}" for name, text in lines.items())
+    return "\n".join(f"{name:<10}{text}" for name, text in lines.items()) + lost_kernels()
 
 
 def placed(files: Files) -> dict[str, str]:
@@ -56,16 +62,17 @@ def placed(files: Files) -> dict[str, str]:
 def objects(groups: Groups, image: ImageFacts, source: str | None) -> str:
     """Say what was fitted, and with which spacing and unit."""
     count, voxels = len(groups), int(groups._shapes().n_points.sum())
+    voxel = _cell(groups)
     sizes = " × ".join(f"{size:.6g}" for size in image.grid.spacing)
     unit = f" {_names([image.unit], 1)}" if image.unit else " in an unnamed unit"
     spacing = (
         f"spacing {sizes}{unit}, from {source}"
         if source
-        else "the file gives no spacing, so the unit is one voxel; see --spacing"
+        else f"the file gives no spacing, so the unit is one {voxel}; see --spacing"
     )
-    held = "whole voxels" if image.extent == "corners" else "voxel centres"
+    held = f"whole {voxel}s" if image.extent == "corners" else f"{voxel} centres"
     return (
-        f"{count:,} object{'s' * (count != 1)} of {voxels:,} voxels in all, in an image of "
+        f"{count:,} object{'s' * (count != 1)} of {voxels:,} {voxel}s in all, in an image of "
         f"{' × '.join(map(str, image.grid.shape))}, fitted to {held}\n"
         f"{spacing}; coordinates are {_names(groups._names(), _SHOWN)}"
     )
@@ -75,13 +82,14 @@ def aligned(groups: Groups) -> str:
     """Lay out a few rounded columns of the first groups."""
     shown = list(islice(groups.items(), _GROUPS_SHOWN))
     names = groups._names()[: 3 if len(groups._names()) <= 3 else 0]
-    radii = range(min(len(groups._names()), 3))
+    dimension = len(groups._names())
+    radii = range(dimension) if dimension <= _RADII_SHOWN else [0, 1, dimension - 1]
     rows = [
         [
-            *(", ".join(groups._group_by), "voxels" if groups._image else "points"),
+            *(", ".join(groups._group_by), f"{_cell(groups)}s" if groups._image else "points"),
             *(f"centre {name}" for name in names),
             *(f"radius {i + 1}" for i in radii),
-            *("volume", "gap"),
+            *(measure(groups), "gap"),
         ]
     ]
     for label, fit in shown:
@@ -102,8 +110,19 @@ def aligned(groups: Groups) -> str:
         )
         for row in rows
     ]
-    more = len(groups) - len(shown)
-    return "\n".join(lines + [f"... and {more:,} more; --output FILE.csv has all"] * bool(more))
+    if more := len(groups) - len(shown):
+        lines.append(f"... and {more:,} more; --output FILE.csv has all")
+    if len(radii) < dimension:
+        lines.append(f"{len(radii)} of the {dimension} radii are shown; --output FILE.csv has all")
+    return "\n".join(lines)
+
+
+def measure(groups: Groups) -> str:
+    return "area" if len(groups._names()) == 2 else "volume"
+
+
+def _cell(groups: Groups) -> str:
+    return "pixel" if len(groups._names()) == 2 else "voxel"
 
 
 def _width(text: str) -> int:
@@ -122,10 +141,19 @@ def skipped(count: int, files: Files) -> str:
 
 
 def _back_end(stats: Stats) -> str:
-    if stats.kernels == stats.backend:
-        return stats.backend
-    kind = "" if stats.kernels in ("numpy", "cuda") else "compiled "
-    return f"{stats.backend}, {kind}{stats.kernels} kernels"
+    if stats.kernels == "cuda":
+        return "GPU, cuda kernels" if stats.backend == "cuda" else "dask workers, cuda kernels"
+    where = "dask workers" if stats.backend == "dask" else "CPU"
+    return f"{where}, " + (
+        "plain numpy" if stats.kernels == "numpy" else f"{stats.kernels} kernels"
+    )
+
+
+def lost_kernels() -> str:
+    """Return a further line if the fastest compiled kernels did not load, or else nothing."""
+    if os.environ.get("MVEE_GPU_KERNELS") or not (compiled.available() and compiled.failures):
+        return ""
+    return "\nnote      compiled kernels are missing, so fits are slower; mvee-gpu doctor says why"
 
 
 def _names(names: Sequence[str], most: int) -> str:

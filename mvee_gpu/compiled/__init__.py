@@ -1,15 +1,18 @@
 """The compiled kernels: which set runs, and how a NumPy function gets a compiled twin.
 
 kernels/cpu is built once for each instruction set, as the modules `_portable`, `_avx2` and
-`_avx512` in this folder. Where it could not be built they are absent, and NumPy does all the work.
+`_avx512` in this folder. A wheel has all three, and a source install the first and the widest that
+its machine can run. Where none could be built, NumPy does all the work.
 """
 
 import os
 import pkgutil
+import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import cache, wraps
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, ParamSpec, TypeVar
 
@@ -32,15 +35,31 @@ _Arguments = ParamSpec("_Arguments")
 _Answer = TypeVar("_Answer")
 
 
+failures: dict[str, str] = {}
+"""Why a set could not be imported, once `available` has run."""
+
+
 @cache
 def available() -> tuple[str, ...]:
-    """Return the sets that this machine can run, slowest first."""
-    try:
-        wider: list[str] = _module("portable").instruction_sets()
-    except ImportError:
+    """Return the sets that are built, and that this machine can run, slowest first."""
+    if not _imports("portable"):
         return SETS[:1]
-    built = {module.name for module in pkgutil.iter_modules(__path__)}
-    return (*SETS[:2], *(name for name in wider if f"_{name}" in built))
+    wider = [name for name in _runnable() if find_spec(f"{__name__}._{name}")]
+    while wider and not _imports(wider[-1]):
+        wider.pop()
+    return (*SETS[:2], *wider)
+
+
+def _imports(name: str) -> bool:
+    try:
+        _module(name)
+    except ImportError as error:
+        failures[name] = f"{type(error).__name__}: {error}"
+    return name not in failures
+
+
+def _runnable() -> list[str]:
+    return list(_module("portable").instruction_sets())
 
 
 def active() -> str:
@@ -53,10 +72,24 @@ def active() -> str:
     if name not in SETS:
         raise ValueError(f"MVEE_GPU_KERNELS must be one of {', '.join(SETS)}, not {name!r}")
     if len(available()) == 1:
-        reason = f"the compiled kernels are not installed; unset it, or {HOW_TO_BUILD}"
+        cause = failures.get("portable", "no cause is known")
+        reason = f"the compiled kernels are not installed ({cause}); unset it, or {HOW_TO_BUILD}"
+    elif name in _runnable():
+        return _in_place_of(name)
     else:
         reason = f"this machine cannot run it; unset it, or use one of {', '.join(available())}"
     raise RuntimeError(f"MVEE_GPU_KERNELS asks for {name}, but {reason}")
+
+
+@cache
+def _in_place_of(name: str) -> str:
+    narrower = [each for each in available() if SETS.index(each) < SETS.index(name)][-1]
+    warnings.warn(
+        f"MVEE_GPU_KERNELS asks for {name}, which is not installed, so {narrower} runs; to build "
+        "every set, install again with MVEE_GPU_ALL_SETS=1",
+        stacklevel=2,
+    )
+    return narrower
 
 
 def twin(
@@ -99,4 +132,13 @@ if TYPE_CHECKING:
 else:
     kernels = _Active()
 
-__all__ = ["BLAS_WINS_FROM", "SETS", "active", "answers", "available", "kernels", "twin"]
+__all__ = [
+    "BLAS_WINS_FROM",
+    "SETS",
+    "active",
+    "answers",
+    "available",
+    "failures",
+    "kernels",
+    "twin",
+]

@@ -1,12 +1,12 @@
 """Radii and principal axes of an ellipsoid."""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.lazy import lapack
 
 _TIE = 1e-4
 

@@ -17,12 +17,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import check_magnitudes
 from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.lazy import lapack
 
 WIDE_MARGIN = 2
 """This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""

@@ -1,12 +1,12 @@
 """Checked frames, from the ways in which people give an ellipsoid."""
 
 import numpy as np
-from scipy.linalg import lapack, qr
 
 from mvee_gpu.geometry.frame import Frame, with_rows_in_hull
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.precise import UNIT, lengths, power_of_two
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.lazy import lapack, linalg
 
 _LEAST_TOLERANCE = 1e-295
 
@@ -120,7 +120,7 @@ def image(frame: Frame, linear: Floats, shift: Floats) -> Frame:
     if rank == len(center):
         return from_transform(center, (directions / widths).T / unit)
 
-    order = qr(directions.T, mode="r", pivoting=True)[1] if rank else np.arange(len(center))
+    order = linalg.qr(directions.T, mode="r", pivoting=True)[1] if rank else np.arange(len(center))
     free, dependent = order[:rank].astype(np.int64), order[rank:].astype(np.int64)
     inverse = np.linalg.inv(directions[free])
     slopes = directions[dependent] @ inverse

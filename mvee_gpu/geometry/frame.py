@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, qr, solve_triangular
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.mapping import map_points, mapped_squares
 from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, power_of_two, squared_norms
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.lazy import lapack, linalg
 from mvee_gpu.runtime.memo import cached_property
 
 
@@ -135,10 +135,10 @@ def with_rows_in_hull(oblique: Frame) -> Frame:
     directions = hull.embed(np.diag(unit))
     # With its rows sorted and its columns pivoted, QR keeps the digits of rows in any units.
     rows = np.argsort(-np.abs(directions).max(axis=1), kind="stable")
-    q, r, columns = qr(directions[rows], mode="economic", pivoting=True, check_finite=False)
+    q, r, columns = linalg.qr(directions[rows], mode="economic", pivoting=True, check_finite=False)
     inverse = np.empty(oblique.transform.shape)
     try:
-        inverse[np.ix_(columns, rows)] = solve_triangular(r, q.T, check_finite=False)
+        inverse[np.ix_(columns, rows)] = linalg.solve_triangular(r, q.T, check_finite=False)
         frame = Frame(oblique.center, (oblique.transform[:, hull.free] * unit) @ inverse, hull)
         return frame if frame.noise <= max(1e-7 / rank, 8 * oblique.noise) else oblique
     except np.linalg.LinAlgError:

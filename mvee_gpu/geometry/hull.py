@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy.linalg import lapack, qr, solve_triangular
 
 from mvee_gpu.geometry.precise import UNIT, power_of_two
 from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.runtime.lazy import lapack, linalg
 from mvee_gpu.runtime.memo import cached_property
 
 SMALLEST, LARGEST = 1e-280, 1e290
@@ -120,7 +120,7 @@ def find_hull(
         order[[rank, rank + worst]] = order[[rank + worst, rank]]
         rank += 1
         if rank == dimension:
-            upper = qr(offsets[:, order], mode="r", check_finite=False)[0][:rank]
+            upper = linalg.qr(offsets[:, order], mode="r", check_finite=False)[0][:rank]
 
     free, dependent = order[:rank], order[rank:]
     hull = Hull.whole(dimension)
@@ -151,9 +151,9 @@ def _regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
     upper: Floats = np.empty((0, 0))
     residual = outputs
     if inputs.shape[1]:
-        basis, upper = qr(inputs, mode="economic", check_finite=False)
+        basis, upper = linalg.qr(inputs, mode="economic", check_finite=False)
         for _ in range(2):  # the second round removes the rounding of the sums over rows
-            slopes += solve_triangular(upper, basis.T @ residual, check_finite=False)
+            slopes += linalg.solve_triangular(upper, basis.T @ residual, check_finite=False)
             residual = outputs - inputs @ slopes
     return upper, slopes.T, np.abs(residual).max(axis=0)
 

@@ -1,12 +1,12 @@
 """Whether two solid ellipsoids meet, and whether one holds the other."""
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, lengths
 from mvee_gpu.geometry.secular import secular_roots
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.lazy import lapack
 
 _MAX_SLACK = 1e-7
 """Contact is judged with the rounding of the shapes to spare, but never with more than this."""

@@ -1,12 +1,12 @@
 """Dask arrays and data frames, recognised without importing Dask."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import isnan
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.inputs import data_frames
+from mvee_gpu.inputs import data_frames, foreign
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.cupy_on_dask import let_cupy_travel
 from mvee_gpu.inputs.real_arrays import check_dtype
@@ -19,6 +19,14 @@ class DaskArray(NamedTuple):
     columns: Names | None
     labels: Sequence[Sequence[Any]] = ()
     """For each column of labels, a delayed chunk for each chunk of `values`."""
+
+    def map_rows(self, function: Callable[[Any], Any], dtype: type) -> Any:
+        """Lazily apply a function from (..., d) to (...)."""
+        array = self.values
+        meta = foreign.empty_like(array._meta, array.ndim - 1, dtype)
+        if array.ndim == 1:
+            return array[None].map_blocks(function, drop_axis=1, dtype=dtype, meta=meta)[0]
+        return array.map_blocks(function, drop_axis=array.ndim - 1, dtype=dtype, meta=meta)
 
 
 def is_dask(points: Any) -> bool:

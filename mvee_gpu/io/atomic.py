@@ -1,7 +1,6 @@
 """Output files: checked before the work, and replaced only once they are complete."""
 
 import os
-import secrets
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
@@ -59,7 +58,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def _beside(target: Path) -> Path:
-    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+    return target.with_name(f".{target.name[:40]}.{os.urandom(4).hex()}.tmp")
 
 
 def _is_stream(path: Path) -> bool:

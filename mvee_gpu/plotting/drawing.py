@@ -14,10 +14,11 @@ from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
 
-_MAX_COLUMNS, _MAX_LEGEND = 6, 12
+_MAX_COLUMNS, _MAX_LEGEND, _MAX_NUMBERED = 6, 12, 100
 _MAX_STRETCH = 20
 """If one extent is more than this many times another, equal scales would show only a line."""
 
+_MARGIN_INCHES = 0.1
 _CLOUD, _SURFACE, _SUPPORT, _OUTLIER = "#64748b", "#2563eb", "#ea580c", "#be123c"
 _PALETTE = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)] + ["navy", "gold", "darkgreen"]
 
@@ -87,6 +88,23 @@ def draw(scene: Scene, ax: Any) -> Any:
     return ax
 
 
+def inked_area(ax: Any) -> Any:
+    """Return the box to save, in inches. Matplotlib's own keeps all the blank of 3-D axes."""
+    figure = ax.figure
+    if ax.name != "3d":
+        return "tight"
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    axes = ax.xaxis, ax.yaxis, ax.zaxis
+    parts = [part for each in axes for part in (each, each.label, each.pane)]
+    union = _matplotlib("transforms").Bbox.union
+    whole = union([box for each in parts if (box := each.get_tightbbox())])
+    if legend := ax.get_legend():
+        legend.set_bbox_to_anchor(ax.transAxes.inverted().transform(whole.p1))
+        whole = union([whole, legend.get_tightbbox()])
+    return whole.transformed(figure.dpi_scale_trans.inverted()).padded(_MARGIN_INCHES)
+
+
 def _matplotlib(module: str) -> Any:
     return require(f"matplotlib.{module}", "plot", "plotting")
 
@@ -108,6 +126,9 @@ def _legend(scene: Scene, ax: Any) -> None:
         line([], [], color=each, marker="o", ms=4) for each in _colours(scene)[: len(labels)]
     ]
     title = scene.title if labels else None
+    if scene.labels is None and len(scene.support):
+        handles.append(line([], [], color=_SUPPORT, marker="o", linestyle=""))
+        labels.append("support points")
     if len(scene.outliers):
         handles.append(line([], [], color=_OUTLIER, marker="x", linestyle=""))
         labels.append("outliers")
@@ -166,6 +187,15 @@ def _lines(scene: Scene, ax: Any, curves: Sequence[Floats], **style: Any) -> Non
             ax.autoscale_view()
 
 
+def _numbers(scene: Scene, ax: Any, view: Floats) -> None:
+    """Write each object's label at its centre, if the image has few."""
+    if scene.is_image and scene.labels and len(scene.labels) <= _MAX_NUMBERED:
+        halo = _matplotlib("patheffects").withStroke(linewidth=2, foreground="white")
+        style = {"ha": "center", "va": "center", "size": 8, "zorder": 5, "path_effects": [halo]}
+        for label, shape in zip(scene.labels, scene.ellipsoids, strict=True):
+            ax.text(*view @ shape.center, label, **style)
+
+
 def _flat(scene: Scene, ax: Any, view: Floats, scale: float = 1.0) -> None:
     """Draw the shadows on the plane of the two rows of `view`."""
     _dots(scene, ax, view, scale)
@@ -176,6 +206,7 @@ def _flat(scene: Scene, ax: Any, view: Floats, scale: float = 1.0) -> None:
         outline = shadow.center[:, None] + (shadow.axes * shadow.radii) @ circle
         outlines.append(view @ outline if shadow is ellipsoid else outline)
     _lines(scene, ax, outlines, linewidth=(1.5 if few else 0.8) * scale)
+    _numbers(scene, ax, view)
 
 
 def _image(scene: Scene, ax: Any, raster: Raster) -> None:
@@ -205,7 +236,9 @@ def _image(scene: Scene, ax: Any, raster: Raster) -> None:
 
 
 def _solid(scene: Scene, ax: Any) -> None:
-    _dots(scene, ax, np.eye(3))
+    view = np.eye(3)[list(scene.order)]
+    _dots(scene, ax, view)
+    _numbers(scene, ax, view)
     count = len(scene.ellipsoids)
     cos, sin = _circle(24 if count > 20 else 120)
     turns = _circle(4 if count > 20 else 8 if count > 1 else 16).T
@@ -214,14 +247,14 @@ def _solid(scene: Scene, ax: Any) -> None:
     gap = np.full((3, 1), np.nan)  # one line with breaks is much quicker than many
     cage = np.hstack([piece for curve in meridians + rings for piece in (gap, curve)])[:, 1:]
     curves = [each.center[:, None] + (each.axes * each.radii) @ cage for each in scene.ellipsoids]
-    _lines(scene, ax, curves, linewidth=0.7, alpha=0.6)
-    low, high = _limits(scene)
+    _lines(scene, ax, [curve[list(scene.order)] for curve in curves], linewidth=0.7, alpha=0.6)
+    low, high = _limits(scene) @ view.T
     middle, extent = (low + high) / 2, high - low
     even, least = _is_even(extent), max(extent.max() / 4, 1e-9 * np.abs(middle).max()) or 1.0
     extent = np.where(even | (extent <= 1e-13 * np.abs(middle)), np.maximum(extent, least), extent)
     box = extent / extent.max() if even else np.ones(3)
     for axis, name, mid, half, side in zip(
-        "xyz", scene.names, middle, 0.52 * extent, box, strict=False
+        "xyz", [scene.names[at] for at in scene.order], middle, 0.52 * extent, box, strict=False
     ):
         getattr(ax, f"set_{axis}lim")(mid - half, mid + half)
         getattr(ax, f"set_{axis}label")(name, labelpad=4 if axis == "z" else 12)

@@ -39,6 +39,9 @@ class Scene(NamedTuple):
     support: Floats
     outliers: Floats
     raster: Raster | None = None
+    is_image: bool = False
+    order: Sequence[int] = (0, 1, 2)
+    """In 3-D, the coordinates that are drawn across, back and up."""
 
 
 def scene_of(subject: Any, points: Any) -> Scene:
@@ -116,6 +119,7 @@ def _with_image(scene: Scene, groups: Groups, facts: ImageFacts, voxels: Any) ->
     grid, names = facts.grid, groups._names()
     titles = [_literal(f"axis {name}" if name.isdecimal() else name) for name in names]
     titles = _with_units(titles, [facts.unit] * len(names))
+    scene = scene._replace(names=titles, is_image=True, order=_z_up(names, facts))
     values, steps = np.empty((0,) * len(names)), np.ones(len(names), dtype=np.int64)
     if voxels is not None:
         if (image := Image(voxels)).shape != grid.shape:
@@ -128,12 +132,20 @@ def _with_image(scene: Scene, groups: Groups, facts: ImageFacts, voxels: Any) ->
     known = np.array([numbers.get(label, -1) for label in distinct.tolist()], dtype=np.int64)
     owners = known[codes].reshape(values.shape)
     if len(names) == 2:
-        return scene._replace(names=titles, raster=Raster(owners, grid.affine * [*steps, 1]))
+        return scene._replace(raster=Raster(owners, grid.affine * [*steps, 1]))
     filled = np.flatnonzero(owners >= 0)
     filled = filled[sample_rows(len(filled), _MAX_POINTS)]
     indices = np.array(np.unravel_index(filled, np.maximum(owners.shape, 1)), dtype=np.float64).T
     cloud = grid.positions(indices * steps)
-    return scene._replace(names=titles, cloud=cloud, owners=owners.reshape(-1)[filled])
+    return scene._replace(cloud=cloud, owners=owners.reshape(-1)[filled])
+
+
+def _z_up(names: Sequence[str], facts: ImageFacts) -> list[int]:
+    """A stack's first axis is z, unless the axes have other names or an affine has placed them."""
+    if sorted(names) == list("xyz"):
+        return [names.index(each) for each in "xyz"]
+    is_stack = names[0].isdecimal() and np.count_nonzero(facts.grid.affine) == len(names)
+    return [2, 1, 0] if is_stack else [0, 1, 2]
 
 
 def _titles(columns: Sequence[str] | None, dimension: int) -> list[str]:

@@ -13,9 +13,6 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
-from threadpoolctl import ThreadpoolController
-
 HELD_FROM = 4
 """The dimension from which a fit holds BLAS."""
 
@@ -23,6 +20,9 @@ HELD_FROM = 4
 @cache
 def _libraries() -> tuple[list[Any], list[Any]]:
     """Return the BLAS libraries with one limit for the process, and those with one a thread."""
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it)
+    from threadpoolctl import ThreadpoolController
+
     every = ThreadpoolController().select(user_api="blas").lib_controllers
     local = [
         library

@@ -15,12 +15,12 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.lazy import lapack
 from mvee_gpu.solvers.budget import Budget
 
 Solver: TypeAlias = Callable[[Floats, Floats, float, Budget], Floats]

@@ -12,9 +12,9 @@ weights are declared good.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg.blas import dger
 
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.lazy import blas
 from mvee_gpu.solvers import Rule
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root
@@ -56,7 +56,7 @@ class Iterate:
         """Set u ← a u + t e_row, for a row with the given g. `drop` zeroes its weight."""
         gain = -t * self.size / ((a + t * self.size * g) * self._scale)
         v = self._matrix.dot(self.gradient.point(row))
-        dger(gain, v, v, 1, 1, self._matrix, 1, 1, 1)
+        blas.dger(gain, v, v, 1, 1, self._matrix, 1, 1, 1)
         self._scale *= a
         self._u[row] = 0.0 if drop else self._u.item(row) + t / self._scale
         self.stale += 1 if 1e-3 < self._scale < 1e3 else _REBUILD_EVERY

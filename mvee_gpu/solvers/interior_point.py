@@ -15,10 +15,10 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.geometry.precise import UNIT, squared_norms
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.lazy import lapack
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root, kappa
 

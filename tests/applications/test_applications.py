@@ -104,6 +104,7 @@ def test_outliers_off_a_plane_leave_a_flat_ellipsoid(random):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_trimmed_is_no_larger_than_min_cov_det(seed):
     points = clusters(1000, 3, seed=seed, n_clusters=1 + seed)
     rival = MinCovDet(random_state=0).fit(points)

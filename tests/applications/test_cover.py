@@ -61,6 +61,7 @@ def test_units_and_a_subspace_do_not_change_the_partition():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_the_faces_of_a_box_are_not_taken_flat(dtype):
     box = np.random.default_rng(0).uniform(-1, 1, (900, 3))
     box[np.arange(900), np.arange(900) % 3] = np.where(np.arange(900) % 2, 1, -1)
@@ -153,6 +154,7 @@ def test_a_face_with_no_such_vertex(command):
 
 @pytest.mark.parametrize("suffix", ["ply", "obj", "stl"])
 @pytest.mark.parametrize("bare", [False, True])
+@pytest.mark.slow
 def test_enclosing_meshes_name_their_pieces(command, suffix, bare):
     np.save("a.npy", CLUMPS)
     flags = ["--enclosing-mesh", *["--mesh"] * bare, f"m.{suffix}"]

@@ -125,6 +125,7 @@ def test_too_few_rows_get_a_warning():
 
 
 @pytest.mark.parametrize("shape", [(50, 10), (200, 20)])
+@pytest.mark.slow
 def test_a_small_table_flags_about_its_share_of_new_rows(shape):
     random = np.random.default_rng(0)
     fresh = random.standard_normal((2000, shape[1]))

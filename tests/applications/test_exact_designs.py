@@ -32,6 +32,7 @@ LARGEST = {2: 2, 3: 4, 4: 16, 5: 48, 6: 160, 7: 576, 8: 4096, 9: 14336, 10: 7372
 
 
 @pytest.mark.parametrize(("order", "largest"), [*LARGEST.items(), (12, 2985984)])
+@pytest.mark.slow
 def test_the_largest_determinants(order, largest):
     design = checked(two_level(order - 1), order)
     assert np.linalg.det(order * design.information) == pytest.approx(largest**2)
@@ -63,6 +64,7 @@ def test_it_matches_exhaustive_search(random, runs, replicates):
     assert replicates or design.counts.max() == 1
 
 
+@pytest.mark.slow
 def test_the_ends_of_the_range_of_runs(random):
     model = np.vander(np.linspace(-1, 1, 5001), 3)
     design = checked(model, 3 * 10**9)  # close neighbours may share the runs of -1, 0 or 1

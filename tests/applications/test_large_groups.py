@@ -86,6 +86,7 @@ def place(request, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.slow
 def test_every_group_is_proved_wherever_it_lies(place, kernels, ordered):
     order = np.lexsort((POINTS[:, 0], LABELS)) if ordered else slice(None)
     check(POINTS[order], LABELS[order], mvee_groups(*place(POINTS[order], LABELS[order])))
@@ -207,6 +208,7 @@ def test_the_command_takes_two_columns_and_tests_each_row_in_its_own_group(comma
     assert found["inside"] == [True, False, False]
 
 
+@pytest.mark.slow
 def test_on_a_cluster_of_two_processes(command):
     TABLE[:30_000].drop(columns="plot").to_parquet("a.parquet", index=False)
     TABLE[30_000:].drop(columns="plot").to_parquet("b.parquet", index=False)

@@ -102,6 +102,7 @@ def test_the_volume_is_near_that_of_a_whole_search(monkeypatch):
 
 @pytest.mark.parametrize("coverage", [0.9, 0.9999])
 @pytest.mark.parametrize("name", sorted(set(clouds.AWKWARD) - {"fewer_points_than_dimensions"}))
+@pytest.mark.slow
 def test_awkward_clouds(name, coverage):
     points = clouds.make(name, 24_000)[0]
     tied = "repeated" in name or name in ("binary", "sphere", "one_hot_with_rare_levels")
@@ -168,6 +169,7 @@ def test_a_job_that_needs_memory_says_so():
         mvee_gpu.exact_design(np.split(POINTS, 2), 5)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_of_two_processes(command):
     np.save("a.npy", POINTS[:25_000])
     np.save("b.npy", POINTS[25_000:])

@@ -43,6 +43,7 @@ def test_units_and_mixing_change_nothing(n, d, coverage, seed):
 
 
 @pytest.mark.parametrize(("n", "d", "clump"), [(600, 30, 100), (400, 8, 170), (25_000, 3, 9000)])
+@pytest.mark.slow
 def test_every_set_of_kernels_sheds_a_clump(kernels, random, n, d, clump):
     points = with_clump(random, n, d, clump) @ mixing(random, d)
     result = mvee_trimmed(points, 0.55)

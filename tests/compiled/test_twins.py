@@ -74,7 +74,8 @@ def answers_of(name, job):
 
 
 def test_every_twin_has_a_job():
-    source = "".join(path.read_text() for path in Path(mvee_gpu.__file__).parent.rglob("*.py"))
+    paths = Path(mvee_gpu.__file__).parent.rglob("*.py")
+    source = "".join(path.read_text(encoding="utf-8") for path in paths)
     assert sorted(re.findall(r"^@twin\(\w+\)\ndef (\w+)", source, re.M)) == sorted(JOBS)
 
 

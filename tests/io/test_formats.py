@@ -194,5 +194,5 @@ def test_a_file_that_changes_is_an_error(tmp_path):
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
     path = written(tmp_path, "a.laz")
     monkeypatch.setitem(sys.modules, "laspy", None)
-    with pytest.raises(ImportError, match=r"pip install '.\[las\]'"):
+    with pytest.raises(ImportError, match=r'pip install "laspy\[lazrs\]>=[\d.]+" '):
         read_points(path)

@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 from mvee_gpu import Ellipsoid, Groups, mvee, mvee_groups, mvee_labels, mvee_trimmed, plot
 from mvee_gpu.datasets import clusters
@@ -131,3 +132,27 @@ def test_unlike_scales_are_not_equal(random):
     ax = drawn(points)[1]
     spans = np.ptp([ax.get_xlim(), ax.get_ylim(), ax.get_zlim()], axis=1)
     assert (spans < 2 * np.ptp(points, axis=0)).all()
+
+
+def test_the_legend_names_the_support(random):
+    points = random.random((50, 2))
+    legend = plot(mvee(points), points, Figure().add_subplot()).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["support points"]
+
+
+def test_a_stack_is_numbered_and_has_z_up():
+    image = np.zeros((60, 8, 8), int)
+    image[:40, :4, :4], image[50:, 4:, 4:] = 7, 9
+    ax = plot(mvee_labels(image), image, Figure().add_subplot(projection="3d"))
+    assert (ax.get_zlabel(), ax.get_xlabel()) == ("axis 0", "axis 2")
+    assert np.ptp(ax.get_zlim()) > 60 > np.ptp(ax.get_xlim())
+    heights = {text.get_text(): text.get_position_3d()[2] for text in ax.texts}
+    assert heights == pytest.approx({"7": 19.5, "9": 54.5})
+
+
+def test_a_saved_3d_plot_has_no_blank_around_it(command, random):
+    np.save("a.npy", random.random((500, 3)) * [8, 3, 1])
+    command("fit", "a.npy", "--plot", "a.png")
+    inked = (imread("a.png")[..., :3] < 0.99).any(axis=2)
+    for axis in 0, 1:
+        assert 0.85 < inked.any(axis=axis).mean() < 1

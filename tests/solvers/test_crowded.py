@@ -23,6 +23,7 @@ def test_each_family_is_proved_in_few_steps(kernels, random, name, n, d):
 
 
 @pytest.mark.parametrize("centered", [False, True])
+@pytest.mark.slow
 def test_unit_vectors_take_few_steps_and_little_memory(kernels, random, centered):
     points = clouds.on_sphere(random, 5000, 64).astype(np.float32)
     tracemalloc.start()
@@ -66,6 +67,7 @@ def test_progress_reaches_a_reduction(random):
 
 @pytest.mark.parametrize("solver", ["auto", "newton"])
 @pytest.mark.parametrize("noise", [1e-9, 1e-11])
+@pytest.mark.slow
 def test_a_noisy_circle_neither_stalls_nor_blames_precision(kernels, random, noise, solver):
     for _ in range(12):
         points = clouds.on_sphere(random, 400, 2) + noise * random.standard_normal((400, 2))
@@ -74,6 +76,7 @@ def test_a_noisy_circle_neither_stalls_nor_blames_precision(kernels, random, noi
 
 
 @pytest.mark.parametrize("d", [2, 16])
+@pytest.mark.slow
 def test_an_eps_below_rounding_ends_by_itself(kernels, random, d):
     points = clouds.on_sphere(random, 400, d) + 1e-9 * random.standard_normal((400, d))
     with pytest.warns(ConvergenceWarning):
@@ -89,6 +92,7 @@ def test_an_eps_below_rounding_ends_by_itself(kernels, random, d):
 @pytest.mark.parametrize(("n", "d"), [(300, 3), (20_000, 12), (4000, 45)])
 @pytest.mark.parametrize("name", ["unit vectors", "uniform box", "0/1 features"])
 @pytest.mark.filterwarnings("ignore::mvee_gpu.ConvergenceWarning")
+@pytest.mark.slow
 def test_an_early_stop_is_no_worse_than_equal_weights(kernels, random, name, n, d, limit):
     points = FAMILIES[name](random, n, d)
     result = mvee(points, **limit)

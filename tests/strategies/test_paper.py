@@ -28,6 +28,7 @@ def lifted_g(points, support, weights):
 
 @pytest.mark.parametrize("strategy", PAPER)
 @pytest.mark.parametrize("name", [name for name in clouds.AWKWARD if name != "ball"])
+@pytest.mark.slow
 def test_awkward_clouds(strategy, name):
     points, rank = clouds.make(name, 2500, seed=1)
     prove(points, mvee(points, strategy=strategy), rank=rank, sparse=False)

@@ -4,6 +4,7 @@
 #include <Python.h>
 
 #include <algorithm>
+#include <cstdlib>
 #include <exception>
 #include <new>
 #include <utility>
@@ -12,6 +13,15 @@
 #include "base/simd.h"
 
 namespace mvee {
+
+#if defined(Py_LIMITED_API) && Py_LIMITED_API < 0x030D0000
+// The stable ABI of Python 3.12 lacks the functions that tracemalloc counts.
+inline void* raw_malloc(std::size_t bytes) { return std::malloc(bytes); }
+inline void raw_free(void* block) { std::free(block); }
+#else
+inline void* raw_malloc(std::size_t bytes) { return PyMem_RawMalloc(bytes); }
+inline void raw_free(void* block) { PyMem_RawFree(block); }
+#endif
 
 // Keeps the small blocks that one thread frees, for its next allocations, while it lives. A tiny
 // fit makes a hundred of them.
@@ -60,7 +70,7 @@ private:
     // The byte before a block says how far back its allocation begins.
     static void release(void* block) {
         auto* start = static_cast<unsigned char*>(block);
-        PyMem_RawFree(start - start[-1]);
+        raw_free(start - start[-1]);
     }
 
     static inline thread_local Recycler* current = nullptr;
@@ -82,7 +92,7 @@ struct Allocator {
         }
         const std::size_t bytes =
             line < Recycler::step ? count * sizeof(Value) : steps(count) * line;
-        auto* block = static_cast<unsigned char*>(PyMem_RawMalloc(bytes + line));
+        auto* block = static_cast<unsigned char*>(raw_malloc(bytes + line));
         if (block == nullptr) {
             throw std::bad_alloc();
         }

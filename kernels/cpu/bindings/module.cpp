@@ -1,5 +1,6 @@
 // The extension module. mvee_gpu/compiled/_portable.pyi documents each function.
 
+#include "base/processor.h"
 #include "bindings/applications.h"
 #include "bindings/interpreter.h"
 #include "bindings/remote_reader.h"
@@ -346,15 +347,12 @@ nb::tuple bind_scan_groups(nb::handle array, nb::handle labels, const Rows& fram
 
 nb::list instruction_sets() {
     nb::list names;
-#ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    if (widest_set() >= Widest::avx2) {
         names.append("avx2");
-        if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-            __builtin_cpu_supports("avx512vl")) {
-            names.append("avx512");
-        }
     }
-#endif
+    if (widest_set() >= Widest::avx512) {
+        names.append("avx512");
+    }
     return names;
 }
 

@@ -8,11 +8,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.geometry.frame import invert_lower
 from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.lazy import lapack
 from mvee_gpu.solvers.dual import farthest
 
 _WORK, _STEP_WORK = 2.5e8, 12_000

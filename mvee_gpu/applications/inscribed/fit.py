@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.applications.inscribed import polytope
 from mvee_gpu.applications.inscribed.polar import Position, walk
@@ -27,6 +26,7 @@ from mvee_gpu.inputs.door import admit_on_host
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.result import ConvergenceWarning
 from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.runtime.lazy import lapack
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.dual import eta_for

@@ -9,12 +9,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import invert_lower
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.lazy import lapack
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.crowded import CROWDED_FROM
 from mvee_gpu.solvers.dual import lift_height, spanning_start

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
 from mvee_gpu.applications.inscribed.farkas import farkas_sign
 from mvee_gpu.geometry.precise import UNIT, lengths, power_of_two, precise_map, precise_share
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.lazy import lapack
 
 _SURE = 1e-6
 """A linear programme's answer is trusted down to this share of its scale."""

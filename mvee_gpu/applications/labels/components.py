@@ -1,10 +1,10 @@
 """Separate objects that share a label."""
 
 import numpy as np
-from scipy import ndimage
 
 from mvee_gpu.applications.labels.voxels import is_object
 from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.lazy import ndimage
 
 
 def components_of(

@@ -19,9 +19,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, lapack
 
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.lazy import lapack, linalg
 
 _MOST_STEPS, _GAP = 50, 1e-8
 """It takes about 15 steps. Below this duality gap, rounding spoils them."""
@@ -112,12 +112,14 @@ def _linearised(
     crossed = (at.moments * signs.diagonal()) @ inverses
     border = -_symmetric(maps @ crossed @ maps.mT)[:, a, b]
     corner = np.diag((crossed * signs).sum(axis=(1, 2)))
-    factor = cho_factor(np.block([[hessian / 2, border.T], [border, corner]]), check_finite=False)
+    factor = linalg.cho_factor(
+        np.block([[hessian / 2, border.T], [border, corner]]), check_finite=False
+    )
 
     def towards(target: Floats) -> _Iterate:
         wanted = (covariance - (maps @ target @ maps.mT).sum(axis=0))[a, b]
         wanted = np.concatenate([wanted, (target * signs).sum(axis=(1, 2))])
-        found = cho_solve(factor, wanted, check_finite=False)
+        found = linalg.cho_solve(factor, wanted, check_finite=False)
         shape = np.zeros((size, size))
         shape[a, b] = found[: len(a)]
         shape = _symmetric(shape)

@@ -13,12 +13,8 @@ import numpy as np
 from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module
 from mvee_gpu.inputs.foreign import is_narrow_float
 from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.extras import how_to_install
 from mvee_gpu.runtime.notices import warn
-
-_INSTALL = (
-    "in the mvee-gpu checkout, run: pip install '.[cuda13]', or '.[cuda12]' for a CUDA 12 driver "
-    "and for Volta and Pascal cards"
-)
 
 _OUT_OF_MEMORY, _BUSY = 2, 46
 
@@ -156,7 +152,7 @@ def import_cupy() -> tuple[Any, int]:
     try:
         cupy = import_module("cupy")
     except ImportError as error:
-        raise NoGpuError(f"CuPy cannot be imported ({error}); {_INSTALL}") from error
+        raise NoGpuError(f"CuPy cannot be imported ({error}); {_how_to_install()}") from error
     try:
         count, reason = int(cupy.cuda.runtime.getDeviceCount()), "none is visible"
     except RuntimeError as error:
@@ -191,7 +187,7 @@ def require_gpu(number: int | None) -> Gpu:
     if number in _broken:
         raise RuntimeError(
             f"GPU {number} cannot run kernels ({_broken[number]}); to get a CuPy with NVRTC that "
-            f"matches the driver, {_INSTALL}"
+            f"matches the driver, {_how_to_install()}"
         )
     return _found[number]
 
@@ -207,3 +203,10 @@ def find_gpu(number: int | None, *, required: bool) -> Gpu | None:
             _warned.add(number or 0)
             warn(f"using NumPy, because {error}", RuntimeWarning)
         return None
+
+
+def _how_to_install() -> str:
+    return (
+        f"{how_to_install('cuda13')}; or for a CUDA 12 driver, and for Volta and Pascal cards, "
+        + how_to_install("cuda12")
+    )

@@ -1,13 +1,12 @@
 """Running tasks on Dask. One task is one graph, and so one round trip to the scheduler."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from math import isnan
 from typing import Any
 
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.backends.stream.jobs import Answer, Task
-from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.column_names import ColumnOrder
 from mvee_gpu.inputs.in_memory import as_array
 from mvee_gpu.inputs.labels import Labels
@@ -33,14 +32,6 @@ def open_array(array: Any, labels: Sequence[Sequence[Any]] = ()) -> tuple[Source
 def _labelled(chunk: Any, *labels: Any) -> Part:
     array = as_array(chunk, "points", ColumnOrder())._replace(labels=Labels(labels))
     return Part(partial(iter, [array]), "the Dask array")
-
-
-def map_rows(function: Callable[[Any], Any], array: Any, dtype: type) -> Any:
-    """Lazily apply a function from (..., d) to (...), to an array whose rows are whole."""
-    meta = foreign.empty_like(array._meta, array.ndim - 1, dtype)
-    if array.ndim == 1:
-        return array[None].map_blocks(function, drop_axis=1, dtype=dtype, meta=meta)[0]
-    return array.map_blocks(function, drop_axis=array.ndim - 1, dtype=dtype, meta=meta)
 
 
 class DaskWorkers:

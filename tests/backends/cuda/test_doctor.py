@@ -32,7 +32,7 @@ def test_a_wrong_kernel_is_a_failure(gpu, command, monkeypatch):
 def test_an_old_card_is_told_to_use_cuda_12(machine, command):
     machine.architecture = 7, 0
     code, out, _ = command("doctor")
-    assert (code, "Volta and Pascal" in out, "'.[cuda12]'" in out) == (1, True, True)
+    assert (code, "Volta and Pascal" in out, "cupy-cuda12x" in out) == (1, True, True)
 
 
 def test_no_gpu_is_no_fault(machine, command):

@@ -146,6 +146,7 @@ def spent(machine, work):
 
 
 @pytest.mark.parametrize(("n", "d"), [(200_000, 3), (30_000, 25)])
+@pytest.mark.slow
 def test_budget_of_a_default_fit(machine, gpu, monkeypatch, route, n, d):
     monkeypatch.setattr(cuda_cloud, "FIRST_STAGE_VALUES", 1)  # three stages, as for a huge cloud
     points = gpu.cupy.asarray(clusters(n, d))
@@ -240,7 +241,7 @@ def test_without_cupy(monkeypatch, forget_gpus):
     monkeypatch.setitem(sys.modules, "cupy", None)
     always_upload(monkeypatch)
     assert mvee([[0.0], [1.0]]).stats.backend == "numpy"
-    with pytest.raises(RuntimeError, match=r"pip install '.\[cuda13\]'"):
+    with pytest.raises(RuntimeError, match=r'pip install "cupy-cuda13x'):
         mvee([[0.0], [1.0]], backend="cuda")
 
 

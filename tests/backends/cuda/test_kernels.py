@@ -66,6 +66,7 @@ def test_contains_is_right_where_float64_cannot_tell(gpu, random):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("d", [*range(1, MAX_STATIC + 2), 64, 100])
+@pytest.mark.slow
 def test_every_width(gpu, is_real, d, dtype):
     n = 50_000 if is_real else 600 if d <= 4 else 300
     assert disagreements(gpu, *exact_case(n, d, dtype, missing=True)) == []

@@ -125,6 +125,7 @@ def test_memory_that_lies_idle_in_the_default_pool_is_used(machine, cupy, pool, 
 @pytest.mark.parametrize("strategy", ["auto", "farthest"])
 @pytest.mark.parametrize("allocator", ["default", "own pool", "none"])
 @pytest.mark.parametrize("misled", [False, True])
+@pytest.mark.slow
 def test_a_small_device_streams_and_shrinks_its_chunks(
     machine, cupy, pool, monkeypatch, misled, allocator, strategy
 ):
@@ -140,6 +141,7 @@ def test_a_small_device_streams_and_shrinks_its_chunks(
     assert machine.counts["pinned_copies"] > 4
 
 
+@pytest.mark.slow
 def test_an_array_that_nearly_fills_the_device_is_fitted(machine, cupy, pool):
     points = clusters(60_000, 3)
     machine.capacity = points.nbytes + 200_000

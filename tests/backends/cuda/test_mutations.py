@@ -78,6 +78,7 @@ def is_noticed(monkeypatch, d):
 
 
 @pytest.mark.parametrize(("file", "old", "new", "index", "d"), MUTATIONS)
+@pytest.mark.slow
 def test_a_broken_kernel_is_noticed(machine, forget_gpus, monkeypatch, file, old, new, index, d):
     mutate(monkeypatch, file, old, new, index)
     assert is_noticed(monkeypatch, d)

@@ -149,6 +149,7 @@ def test_no_room_for_a_module_is_not_remembered_as_broken(machine, forget_gpus, 
     prove(POINTS, mvee(POINTS, backend="cuda"))
 
 
+@pytest.mark.slow
 def test_cupy_chunks_travel_between_two_workers(gpu, is_real):
     preload = [] if is_real else ["tests.softgpu"]
     settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}

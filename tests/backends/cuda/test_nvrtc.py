@@ -104,6 +104,7 @@ def test_a_wide_shared_atomic_is_noticed(monkeypatch):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("d", [3, 25])
+@pytest.mark.slow
 def test_the_screen_leaves_few_float64_instructions(d, dtype):
     counts = sass.instructions(d, dtype, 89)
     assert counts["all"] > d * (d + 1) / 2

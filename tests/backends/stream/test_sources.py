@@ -187,6 +187,7 @@ def helix(turns):
 
 
 @pytest.mark.parametrize("shape", ["tiles", "strips", 3, 20])
+@pytest.mark.slow
 def test_a_sorted_source_is_read_twice(monkeypatch, shape):
     monkeypatch.setattr(terrain, "_PIECE", 100_000)
     monkeypatch.setattr(sequential, "KEPT_BYTES", 3_000_000)
