@@ -1,4 +1,7 @@
-"""Trimming beside a plain fit, MinCovDet and R's cov.mve; exact designs; and warm starts."""
+"""Trimming beside a plain fit, MinCovDet and R's cov.mve; exact designs; and warm starts.
+
+cov.mve is timed if R is installed, and needs its package MASS.
+"""
 
 import shutil
 import time

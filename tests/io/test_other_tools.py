@@ -219,3 +219,8 @@ def test_sd_is_a_summary_only_if_its_values_are():
     with pytest.raises(ValueError, match="line 42 looks like a summary"):
         read_points(book([*rows, ["SD", *POINTS.std(axis=0, ddof=1).round(1)]]))
     assert len(read_points(book([*rows, ["SD", 20, 21, 22]]))) == 41
+
+
+def test_hive_keys_alone_can_be_read():
+    FRAME.assign(i=[1, 2] * 20, j=[5] * 40).to_parquet("t", partition_cols=["i", "j"])
+    assert read_points("t", columns="i,j").tolist() == [[1, 5]] * 20 + [[2, 5]] * 20
