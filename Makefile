@@ -5,6 +5,9 @@ INSTALL := $(BIN)/pip install --quiet
 CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp)
 SOFTGPU := tests/softgpu/interpreter
 
+# The tests' libraries are installed without bytecode, and Python caches it for those that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo kernels test check test-slow test-sanitized test-kernels test-gpu lint test-wheel \
     docs wheels test-platforms clean
 
@@ -77,7 +80,7 @@ $(VENV)/.core: pyproject.toml CMakeLists.txt $(CPU_SOURCES) | $(BIN)/python
 # This leaves the package uncompiled.
 $(VENV)/.test: pyproject.toml | $(BIN)/python
 	@echo "Installing the libraries that the tests need."
-	$(INSTALL) --editable '.[test,nvrtc]' -C wheel.cmake=false
+	$(INSTALL) --no-compile --editable '.[test,nvrtc]' -C wheel.cmake=false
 	rm -f $(VENV)/.core
 	touch $@
 

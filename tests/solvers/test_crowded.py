@@ -15,6 +15,7 @@ from tests.checker import prove
 
 @pytest.mark.parametrize(("n", "d"), [(1500, 6), (2500, 15), (1500, 23)])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_each_family_is_proved_in_few_steps(kernels, random, name, n, d):
     points = FAMILIES[name](random, n, d)
     result = mvee(points)

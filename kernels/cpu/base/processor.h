@@ -26,7 +26,7 @@ inline Widest widest_set() {
     // The operating system must save the wide registers too.
     constexpr unsigned avx_registers = 0x06;
     constexpr unsigned avx512_registers = 0xE6;
-    unsigned saved = 0;
+    unsigned saved = 0;  // NOLINT(misc-const-correctness): the instruction below writes it
     __asm__("xgetbv" : "=a"(saved), "=d"(edx) : "c"(0));
     if (has(saved, avx_registers) && has(ebx, bit_AVX2)) {
 #ifdef __APPLE__

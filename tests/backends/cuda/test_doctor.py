@@ -13,6 +13,7 @@ def quick(is_real, monkeypatch):
         monkeypatch.setattr(doctor_command, "BANDWIDTH_BYTES", 20_000)
 
 
+@pytest.mark.slow
 def test_a_sound_gpu(gpu, command, quick):
     code, out, _ = command("doctor", "--device", 0)
     assert code == 0
@@ -23,6 +24,7 @@ def test_a_sound_gpu(gpu, command, quick):
     assert report["scans"][0]["scan_bytes_per_second"] > 0
 
 
+@pytest.mark.slow
 def test_a_wrong_kernel_is_a_failure(gpu, command, monkeypatch):
     monkeypatch.setattr(doctor_command.selftest, "disagreements", lambda *case: ["scan"])
     code, out, _ = command("doctor")

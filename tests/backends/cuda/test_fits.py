@@ -43,6 +43,7 @@ def route(request, monkeypatch, screening):
 
 @pytest.mark.parametrize("strategy", ["auto", "staged", "farthest"])
 @pytest.mark.parametrize("name", clouds.AWKWARD)
+@pytest.mark.slow
 def test_awkward_clouds(gpu, screening, is_real, monkeypatch, name, strategy):
     if strategy == "staged":
         monkeypatch.setattr(choose, "DIRECT_DEVICE_VALUES", 0)

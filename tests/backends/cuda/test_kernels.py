@@ -18,6 +18,7 @@ SIZES += [(1100, 70), (129, 200)]
 
 @pytest.mark.parametrize("missing", [False, True])
 @pytest.mark.parametrize(("n", "d"), SIZES)
+@pytest.mark.slow
 def test_float64(gpu, n, d, missing):
     assert disagreements(gpu, *exact_case(n, d, np.float64, missing=missing)) == []
 

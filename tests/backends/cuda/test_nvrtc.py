@@ -64,6 +64,7 @@ def test_the_options_are_cupys():
 
 @pytest.mark.parametrize("architecture", [75, 80, 89, 120])
 @pytest.mark.parametrize("module", modules(), ids=lambda m: f"{m.kernels[0]}-{m.element}-{m.width}")
+@pytest.mark.slow
 def test_compiles_without_spills_or_flushes(module, architecture):
     log, flushes = compiled(module, architecture)
     frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores", log)

@@ -81,6 +81,7 @@ def test_round_trips_and_bytes(client, monkeypatch):
     assert max(sizes) < 100_000  # the pool's bound, against 4.8 MB of points
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_in_mid_fit(client, tmp_path):
     marker = tmp_path / "died"
 

@@ -33,6 +33,7 @@ def as_function(points, count=20):
 
 @pytest.mark.parametrize("wrap", [as_function, lambda points: np.array_split(points, 20)])
 @pytest.mark.parametrize("name", clouds.AWKWARD)
+@pytest.mark.slow
 def test_awkward_clouds(small, name, wrap):
     points, rank = clouds.make(name, 20_000)
     prove(points, mvee(wrap(points)), rank=rank)
