@@ -72,5 +72,13 @@ class Image:
         shape, steps = np.array(self.shape), np.ones(len(self.shape), dtype=np.int64)
         while math.prod((left := -(-shape // steps)).tolist()) > voxels:
             steps[left.argmax()] += 1 + steps[left.argmax()] // 8
-        every = zip(self.shape, steps.tolist(), strict=True)
-        return self.read(tuple(slice(0, size, step) for size, step in every)), steps
+        if (written := getattr(self._array, "written", None)) is None:
+            every = zip(self.shape, steps.tolist(), strict=True)
+            return self.read(tuple(slice(0, size, step) for size, step in every)), steps
+        values = np.full(left, np.nan)
+        for slab in written:  # a strided read would visit every chunk that is not stored
+            starts, stops = (-(-np.array([(s.start, s.stop) for s in slab]).T // steps)).tolist()
+            if np.less(starts, stops).all():
+                taken = map(slice, starts * steps, (part.stop for part in slab), steps)
+                values[tuple(map(slice, starts, stops))] = self.read(tuple(taken))
+        return values, steps

@@ -17,6 +17,7 @@ from skimage import data, measure
 
 from mvee_gpu import Groups, mvee_labels
 from mvee_gpu.inputs import images
+from mvee_gpu.io.label_files import open_volume
 from tests.cli.test_labels import IMAGE, assert_same, nifti, npy, table_of
 
 PLANE = IMAGE[4]
@@ -254,3 +255,15 @@ def test_lack_of_memory_is_not_damage(command, monkeypatch, error):
     code, _, errors = command("labels", npy())
     assert code == 1
     assert "out of memory" in errors
+
+
+def test_a_hollow_array_is_thinned_from_its_written_chunks(command):
+    array = zarr.create_array("a.zarr", shape=(20000,) * 3, dtype="u1", chunks=(64,) * 3)
+    array[100:300, 1000:1200, 0:200] = 3
+    with open_volume("a.zarr", None) as volume:
+        values, steps = images.Image(volume.array).thinned(2_000_000)
+    inside = np.argwhere(values == 3) * steps
+    ranges = zip([100, 1000, 0], steps, strict=True)
+    assert len(inside) == np.prod([sum(at % s == 0 for at in range(a, a + 200)) for a, s in ranges])
+    assert (array[tuple(inside.T)] == 3).all()
+    assert command("labels", "a.zarr", "--plot", "a.png")[0] == 0
