@@ -102,7 +102,8 @@ def on_windows(version: str, folder: Path) -> str:
 def environment(home: Path, folder: Path, *wanted: object, **settings: object) -> Path:
     run(home / "bin" / "python", "-m", "venv", folder / "venv")
     python = folder / "venv" / "bin" / "python"
-    run(python, "-m", "pip", "install", *LIBRARIES, *wanted, MVEE_GPU_STRICT=1, **settings)
+    for each in wanted, LIBRARIES:  # together, a missing wheel would send pip through old versions
+        run(python, "-m", "pip", "install", *each, MVEE_GPU_STRICT=1, **settings)
     return python
 
 
