@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from mvee_gpu.cli.arguments import Exit, parse
+from mvee_gpu.runtime.printable import printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -47,6 +48,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    """Names from files are in the message, and their control codes must not reach a terminal."""
-    shown = (each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in message)
-    print(f"mvee-gpu: {''.join(shown)}", file=sys.stderr)
+    shown = "\n".join(map(printable, message.split("\n")))
+    print(f"mvee-gpu: {shown}", file=sys.stderr)

@@ -114,9 +114,11 @@ def _declared(reader: Reader, aside: set[int], usable: list[int], guesses: list[
     try:
         named = _by_name(reader, aside | {*point}, usable, [])
     except ValueError:
+        named = []
+    if not named:
         return point
     values = [_first_values(reader, at) for at in (*named[:2], *point[:2])]
-    if named and not all(map(np.array_equal, values[:2], values[2:])):
+    if not all(map(np.array_equal, values[:2], values[2:])):
         others = _listed([reader.fields[at] for at in named])
         guesses.append(f"{others} differ from its geometry, and are left out")
         return point

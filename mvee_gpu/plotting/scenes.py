@@ -15,6 +15,7 @@ from mvee_gpu.inputs.door import admit
 from mvee_gpu.inputs.images import Image
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.printable import printable
 
 _MAX_POINTS, _MAX_PIXELS = 20_000, 2_000_000
 _NO_ROWS = np.empty(0, dtype=np.int64)
@@ -160,7 +161,5 @@ def _with_units(names: Sequence[str], units: Sequence[str | None]) -> list[str]:
 
 
 def _literal(text: str) -> str:
-    """Matplotlib would read text between dollar signs as a formula, and SVG bars control codes."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text).replace(
-        "$", r"\$"
-    )
+    """Matplotlib would read text between dollar signs as a formula."""
+    return printable(text).replace("$", r"\$")

@@ -123,12 +123,12 @@ def fit_objects(
     else:
         rim = rim_of(image, facts.background, assume_labels)
     voxels, sizes, indices = rim.voxels, rim.sizes, grid.indices(rim.voxels)
-    if not whole:
-        _warn_if_all_flat(indices, sizes)
     if whole:
         owners, offsets = rim.corners()
         voxels, indices = voxels[owners], indices[owners] + offsets
         sizes = np.diff(np.searchsorted(owners, np.cumsum(sizes)), prepend=0)
+    else:
+        _warn_if_all_flat(indices, sizes)
     points = Array(grid.positions(indices), columns=columns)
     fits = GroupFits(len(sizes), len(grid.shape), columns)
     fits.fit(points, np.arange(len(voxels)), sizes, options, reporter)

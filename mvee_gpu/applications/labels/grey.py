@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.runtime.aliases import Ints, Reals
 
 LEVELS = 100
@@ -32,7 +33,7 @@ def refuse_grey(block: Reals, starts: Ints, stops: Ints, codes: Ints) -> None:
     is_graded = len(jumps) > _CHANGING * total and np.median(jumps) < _NEAR * codes.max()
     if not (is_noisy or is_graded):
         return
-    order, counts = np.argsort(codes, kind="stable"), np.bincount(codes, sizes)
+    order, counts = sort_by_code(codes), np.bincount(codes, sizes)
     places = np.array(np.unravel_index(starts[order], block.shape))
     heads = np.flatnonzero(np.diff(codes[order], prepend=-1))
     sides = np.maximum.reduceat(places, heads, 1) - np.minimum.reduceat(places, heads, 1) + 1
