@@ -13,6 +13,7 @@ import io
 import json
 import pickle
 import sys
+import tempfile
 from pathlib import Path
 from unittest import mock
 
@@ -23,6 +24,8 @@ import mvee_gpu
 import mvee_gpu.sklearn
 from mvee_gpu.cli import main
 from mvee_gpu.cli.arguments import Exit
+
+UTM = 'PROJCS["WGS 84 / UTM zone 17N",UNIT["metre",1],AUTHORITY["EPSG","32617"]]'
 
 
 def public_objects():
@@ -82,6 +85,8 @@ def surface():
 def values(points):
     flat = points[:, :2] @ [[1, 0, 2], [0, 1, -3]] + 1000
     full, x = mvee_gpu.mvee(points, history=True), np.linspace(-1, 1, 21)
+    labelled = pandas.DataFrame(points, columns=["u", "v", "w"])
+    labelled = labelled.assign(part=np.arange(40) % 2, side=["left"] * 20 + ["right"] * 20)
     return {
         "ellipsoid": full.ellipsoid,
         "full": full,
@@ -98,6 +103,10 @@ def values(points):
         "objects": mvee_gpu.mvee_labels([[0, 7, 7], [3, 7, 7]], spacing=2, extent="corners"),
         "exact": mvee_gpu.exact_design(np.column_stack([x**0, x, x**2]), 7),
         "inscribed": mvee_gpu.inscribed_ellipsoid(points, np.ones(len(points))),
+        "cover": mvee_gpu.mvee_cover(np.vstack([points, points + 20]), 2),
+        "parts": mvee_gpu.mvee_labels([[7, 7, 0, 7], [0, 7, 0, 7]], components=True),
+        "two-labels": mvee_gpu.mvee_groups(labelled, by=["part", "side"]),
+        "streamed-groups": mvee_gpu.mvee_groups([points], [np.arange(40) % 2]),
     }
 
 
@@ -113,13 +122,40 @@ def fields(value):
     }
 
 
+def surveyed(points):
+    """Return the command's fits of a file that declares its reference system."""
+    with tempfile.TemporaryDirectory() as scratch:
+        scan, fit = Path(scratch, "scan.las"), Path(scratch, "fit.json")
+        write_survey(scan, points)
+        fits = {}
+        for name, kind, flags in [
+            ("surveyed", mvee_gpu.Result, []),
+            ("surveyed-groups", mvee_gpu.Groups, ["--group-by", "classification"]),
+        ]:
+            with contextlib.redirect_stdout(io.StringIO()):
+                main(["fit", str(scan), "--output", str(fit), *flags])
+            fits[name] = kind.from_json(fit.read_text())
+    return fits
+
+
+def write_survey(path, points):
+    import laspy
+
+    header = laspy.LasHeader(point_format=6, version="1.4")
+    header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(UTM))
+    scan = laspy.LasData(header)
+    scan.x, scan.y, scan.z = (points + [500_000, 4_000_000, 100]).T
+    scan.classification = np.arange(len(points)) % 2
+    scan.write(path)
+
+
 def record(folder):
     folder.mkdir(parents=True)
     points = np.random.default_rng(0).standard_normal((40, 3)).round(3)
     table = folder / "points.csv"
     rows = np.column_stack([points, np.arange(40) % 2])
     np.savetxt(table, rows, "%g", ",", header="x,y,z,part", comments="")
-    made = values(points)
+    made = values(points) | surveyed(points)
     for name, value in made.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
         if hasattr(value, "to_json"):

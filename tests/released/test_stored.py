@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 import mvee_gpu
-from mvee_gpu import Design, Ellipsoid, Groups, Result, ShapesResult, TrimmedResult
+from mvee_gpu import Cover, Design, Ellipsoid, Groups, Result, ShapesResult, TrimmedResult
 from tests.released.record import fields, flat_queries
 
 KINDS = {"ellipsoid": Ellipsoid, "full": Result, "flat": Result, "trimmed": TrimmedResult}
 LATER = {"named": Result, "balls": ShapesResult, "groups": Groups}
 LATER |= {"trimmed-groups": Groups, "objects": Groups}
+SINCE_DC67D8B = {"cover": Cover, "surveyed": Result, "surveyed-groups": Groups}
+SINCE_DC67D8B |= {"parts": Groups, "two-labels": Groups, "streamed-groups": Groups}
 DERIVED = ("matrix", "radii", "axes", "volume", "log_volume")
 
 
@@ -55,20 +57,26 @@ def assert_whole(now, then):
             assert now[key] == value, key
 
 
+def assert_opens_whole(release, name, kind):
+    record = stored(release, name)
+    for value in kind.from_json(json.dumps(record)), unpickled(release, name):
+        assert type(value) is kind
+        assert_whole(value.to_dict(), record)
+
+
 @pytest.mark.parametrize("name", KINDS)
 def test_json_and_pickles_keep_every_field(release, name):
-    record = stored(release, name)
-    for value in KINDS[name].from_json(json.dumps(record)), unpickled(release, name):
-        assert type(value) is KINDS[name]
-        assert_whole(value.to_dict(), record)
+    assert_opens_whole(release, name, KINDS[name])
 
 
 @pytest.mark.parametrize("name", LATER)
 def test_later_classes_keep_every_field(later, name):
-    record = stored(later, name)
-    for value in LATER[name].from_json(json.dumps(record)), unpickled(later, name):
-        assert type(value) is LATER[name]
-        assert_whole(value.to_dict(), record)
+    assert_opens_whole(later, name, LATER[name])
+
+
+@pytest.mark.parametrize("name", SINCE_DC67D8B)
+def test_covers_parts_and_reference_systems_keep_every_field(name):
+    assert_opens_whole(Path(__file__).with_name("v1-dc67d8b"), name, SINCE_DC67D8B[name])
 
 
 @pytest.mark.parametrize(
