@@ -8,8 +8,8 @@ SOFTGPU := tests/softgpu/interpreter
 # The tests' libraries are installed without bytecode, and Python caches it for those that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo kernels test check test-slow test-sanitized test-kernels test-gpu lint test-wheel \
-    docs wheels test-platforms clean
+.PHONY: demo kernels test check test-slow test-sanitized test-kernels test-gpu gpu-report \
+    gpu-rehearsal lint test-wheel docs wheels test-platforms clean
 
 demo: $(VENV)/.core
 	@echo "Making a cloud of a million points, and fitting it."
@@ -21,7 +21,7 @@ kernels: $(VENV)/.kernels
 test: $(VENV)/.kernels
 	$(BIN)/pytest -n 2 --require-kernels -m 'not slow'
 
-check: lint docs test-slow test-wheel test-sanitized
+check: lint docs test-slow test-wheel test-sanitized gpu-rehearsal
 
 test-slow: $(VENV)/.kernels
 	$(BIN)/pytest -n 2 --require-kernels -m slow
@@ -35,14 +35,17 @@ test-sanitized: $(VENV)/.sanitized
 test-kernels: $(VENV)/.kernels
 	$(BIN)/pytest -n 2 tests/backends/cuda
 
-# The same tests on a machine with a GPU. CUDA is 12 or 13, whichever the driver supports; 12 for Volta and Pascal.
+# These two install nothing, and use the libraries of $(PYTHON).
 # JAX would otherwise take three quarters of the memory at once.
-CUDA ?= 13
 test-gpu:
-	$(PYTHON) -m venv $(VENV)/gpu
-	$(VENV)/gpu/bin/pip install --quiet --editable '.[test,cuda$(CUDA)]' nvidia-cuda-nvdisasm \
-	    torch 'jax[cuda$(CUDA)]'
-	XLA_PYTHON_CLIENT_PREALLOCATE=false $(VENV)/gpu/bin/pytest tests/backends/cuda --gpu
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(PYTHON) -m pytest tests/backends/cuda --gpu -m gpu
+
+OUT ?= build/gpu-report
+gpu-report:
+	$(PYTHON) -m bench.report "$(OUT)" $(if $(COMMIT),--commit "$(COMMIT)") $(if $(REHEARSAL),--rehearsal)
+
+gpu-rehearsal: $(VENV)/.test
+	$(MAKE) gpu-report PYTHON=$(BIN)/python REHEARSAL=1
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

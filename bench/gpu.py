@@ -1,47 +1,232 @@
-"""The CUDA back end on a real GPU: the scan's bandwidth, and whole fits beside NumPy's."""
+"""Proofs and measurements on a GPU. `make gpu-report` runs each table in a process of its own."""
 
+import argparse
+import contextlib
+import io
+import json
+import os
+import subprocess
 import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+from unittest import mock
 
 import numpy as np
 
-from bench.timing import header, row, run_tables, side_by_side
-from mvee_gpu import mvee
+from bench.gpu_jobs import JOBS, Job
+from bench.report.page import Row, as_markdown
+from bench.timing import seconds, side_by_side
+from mvee_gpu import compiled, mvee
+from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.gpu import require_gpu
-from mvee_gpu.backends.cuda.selftest import bandwidth
+from mvee_gpu.backends.cuda.timing import time_scan
+from mvee_gpu.backends.cuda.workspace import returns_device_memory
+from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.placement import RATES, Rates
+from mvee_gpu.cli import doctor_command, main
 from mvee_gpu.datasets import clusters
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.strategies import STRATEGIES
+from tests import checker
+
+SCANNED_BYTES = 4 << 30
+"""The fastest cards take over a millisecond to read so many."""
+
+REHEARSED_BYTES = 200_000
+WIDE = 128
+"""In so many dimensions, arithmetic limits a scan."""
+
+_FIRST_USE = """
+import time, mvee_gpu.fit
+points = mvee_gpu.datasets.clusters(5000, 3)
+mvee_gpu.mvee(points)
+began = time.perf_counter()
+import cupy
+imported = time.perf_counter()
+cupy.empty(1)
+opened = time.perf_counter()
+mvee_gpu.mvee(points, backend="cuda")
+print(imported - began, opened - imported, time.perf_counter() - opened)
+"""
 
 
-def scan() -> None:
-    header("input", "scan, GB/s", "copy, GB/s", "share (goal 80% for d ≤ 10)")
-    for d in (3, 10, 25, 100):
-        for dtype in (np.float64, np.float32):
-            ours, copy = bandwidth(require_gpu(None), d, dtype)
-            cells = f"{ours / 1e9:.0f}", f"{copy / 1e9:.0f}", f"{ours / copy:.0%}"
-            row(f"d = {d}, {dtype.__name__}", *cells)
+class Timed(float):
+    """A figure that comes from a clock, and so is left out of a rehearsal."""
 
 
-def fits() -> None:
-    header("input", "NumPy, s", "CUDA from the host, s", "CUDA on the device, s")
-    for n, d in [(10**6, 3), (10**8, 3), (10**7, 10), (10**7, 25), (2 * 10**5, 100)]:
-        row(f"{n:,} × {d}", *_three_ways(clusters(n, d, seed=1)))
+def _attempt(title: Row, work: Callable[[], Row]) -> Row:
+    """A row that fails is recorded, and the next ones are still made."""
+    try:
+        return title | work()
+    except Exception as error:
+        return title | {"failed": f"{type(error).__name__}: {error}"[:500]}
 
 
-def _three_ways(points: Floats) -> list[str]:
-    """A fit ends by copying its result back, so it needs no further synchronisation."""
-    resident = require_gpu(None).cupy.asarray(points)
-    assert mvee(resident).converged  # which also compiles the kernels
-    times = side_by_side(
-        lambda: mvee(points, backend="numpy"),
-        lambda: mvee(points, backend="cuda"),
-        lambda: mvee(resident),
+def doctor(rehearsal: bool) -> Iterator[Row]:
+    """What `mvee-gpu doctor` finds."""
+    size = REHEARSED_BYTES if rehearsal else doctor_command.BANDWIDTH_BYTES
+    with (
+        mock.patch.object(doctor_command, "BANDWIDTH_BYTES", size),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        main(["doctor", "--json", "--device", "0"])
+    report = json.loads(printed.getvalue())
+    names = "python", "numpy", "cupy", "cuda_runtime", "threads", "kernels"
+    yield {name: report[name] for name in names}
+    (card,) = report["gpus"]
+    fault = card["error"] or ", ".join(card["wrong"])
+    yield {"failed": fault} if fault else {"CUDA kernels": "all agree with NumPy"}
+    for each in card["scans"]:
+        share = each["scan_bytes_per_second"] / each["copy_bytes_per_second"]
+        yield {"d": each["d"], "dtype": each["dtype"], "scan, share of a copy": Timed(share)}
+
+
+def proofs(rehearsal: bool) -> Iterator[Row]:
+    """Each job, from the device and from the host, checked with none of the package's code."""
+
+    def prove(job: Job, rows: int) -> Row:
+        arrays = job.make(rows)
+        job.prove(*arrays, job.run(*map(require_gpu(None).cupy.asarray, arrays)))
+        job.prove(*arrays, job.run(*arrays, backend="cuda"))
+        return {"proved": True}
+
+    for job in JOBS:
+        rows = job.rows.rehearsed if rehearsal else job.rows.proved
+        yield _attempt({"job": job.name, "rows": rows}, partial(prove, job, rows))
+
+
+def scan(rehearsal: bool) -> Iterator[Row]:
+    """The scan's kernel alone, beside a copy. The selection and the host are shown apart."""
+
+    def measure(d: int, dtype: type) -> Row:
+        size = REHEARSED_BYTES if rehearsal else SCANNED_BYTES
+        times = time_scan(require_gpu(None), d, dtype, size)
+        return {
+            "bytes": times.size,
+            "scan, GB/s": Timed(times.scan_rate / 1e9),
+            "copy, GB/s": Timed(times.copy_rate / 1e9),
+            "share of a copy": Timed(times.scan_rate / times.copy_rate),
+            "scan, ms": Timed(1e3 * times.scan),
+            "selection, ms": Timed(1e3 * times.selection),
+            "host, ms": Timed(1e3 * times.host),
+        }
+
+    for d in (3, 25) if rehearsal else (3, 10, 25, 32, 33, 64, WIDE):
+        for dtype in np.float32, np.float64:
+            yield _attempt({"d": d, "dtype": dtype.__name__}, partial(measure, d, dtype))
+
+
+def jobs(rehearsal: bool) -> Iterator[Row]:
+    """Whole jobs, warm, beside this machine's CPU on all its threads."""
+
+    def measure(job: Job, rows: int) -> Row:
+        arrays = job.make(rows)
+        placed = [require_gpu(None).cupy.asarray(each) for each in arrays]
+        job.run(*placed)  # which compiles
+        cpu, uploaded, resident = side_by_side(
+            partial(job.run, *arrays, backend="numpy"),
+            partial(job.run, *arrays, backend="cuda"),
+            partial(job.run, *placed),
+            repeats=1 if rehearsal else 3,
+        )
+        return {
+            "CPU, s": Timed(cpu),
+            "CUDA from the host, s": Timed(uploaded),
+            "CUDA on the device, s": Timed(resident),
+            "speed-up on the device": Timed(cpu / resident),
+        }
+
+    for job in JOBS:
+        if job.rows.timed:
+            rows = min(job.rows.rehearsed, 3000) if rehearsal else job.rows.timed
+            yield _attempt({"job": job.name, "rows": rows}, partial(measure, job, rows))
+
+
+def rates(rehearsal: bool) -> Iterator[Row]:
+    """What the rule of `backend="auto"` assumes, and what this machine does."""
+    gpu, size = require_gpu(None), REHEARSED_BYTES if rehearsal else 1 << 29
+    narrow = np.random.default_rng(0).random((size // 24, 3))
+    wide = narrow.ravel()[: narrow.size // WIDE * WIDE].reshape(-1, WIDE)
+    products_a_byte = WIDE / 2 / wide.itemsize
+    with tempfile.TemporaryDirectory() as empty:
+        cold = os.environ | {"CUPY_CACHE_DIR": empty, "CUDA_CACHE_PATH": empty}
+        script = "import tests.softgpu; tests.softgpu.install()" * rehearsal + _FIRST_USE
+        printed = subprocess.check_output([sys.executable, "-c", script], text=True, env=cold)
+    importing, opening, compiling = map(float, printed.split())
+    upload = returns_device_memory(lambda: CudaCloud(gpu, narrow).is_on_device())
+    with mock.patch.dict(os.environ, MVEE_GPU_THREADS="1"):
+        thread_bytes, thread_wide_bytes = _host_rate(narrow), _host_rate(wide)
+    measured = Rates(
+        import_seconds=importing,
+        compile_seconds=compiling,
+        thread_bytes_per_second=thread_bytes,
+        host_bytes_per_second=_host_rate(narrow),
+        thread_products_per_second=thread_wide_bytes * products_a_byte,
+        gpu_bytes_per_second=time_scan(gpu, 3, np.float64, size).scan_rate,
+        gpu_products_per_second=time_scan(gpu, WIDE, np.float64, size).scan_rate * products_a_byte,
+        upload_bytes_per_second=narrow.nbytes / side_by_side(upload, repeats=3)[0],
     )
-    return [f"{each:.3f}" for each in times]
+    for name, assumed, value in zip(Rates._fields, RATES, measured, strict=True):
+        yield {"rate": name, "assumed": assumed, "measured": Timed(value)}
+    yield {"rate": "opening a context, s", "assumed": 0.0, "measured": Timed(opening)}
 
 
-if __name__ == "__main__":
+def _host_rate(points: Any) -> float:
+    cloud = HostCloud(points, reserving=False)
+    frame = Frame.spanning(points[:5000], centered=False)
+    read = partial(cloud.scan, frame, np.arange(cloud.block_count), 2000, lambda rows: None)
+    return points.nbytes / side_by_side(read, repeats=3)[0]
+
+
+def strategies(rehearsal: bool) -> Iterator[Row]:
+    """The paper's strategies, each proved, beside this machine's CPU."""
+    rows, eps = (1000, 0.1) if rehearsal else (10**6, 1e-3)
+    points = clusters(rows, 10, seed=1)
+    placed = require_gpu(None).cupy.asarray(points)
+
+    def measure(strategy: str) -> Row:
+        fit = partial(mvee, strategy=strategy, eps=eps)
+        checker.prove(points, fit(placed), eps=eps, sparse=False)  # which also compiles
+        stats = fit(placed).stats
+        cpu = seconds(partial(fit, points, backend="numpy"))
+        return {
+            "iterations": stats.iterations,
+            "CUDA, s": Timed(stats.seconds),
+            "CPU, s": Timed(cpu),
+            "speed-up": Timed(cpu / stats.seconds),
+        }
+
+    for name in sorted(STRATEGIES, key=lambda name: name == "baseline"):  # which takes longest
+        title = {"strategy": name, "rows": rows, "d": points.shape[1], "eps": eps}
+        yield _attempt(title, partial(measure, name))
+
+
+TABLES = {table.__name__: table for table in (doctor, proofs, scan, jobs, rates, strategies)}
+
+
+def command() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=TABLES)
+    parser.add_argument("--json", action="store_true", help="print each row as it is made")
+    parser.add_argument("--rehearsal", action="store_true", help="small sizes, and no speeds")
+    arguments = parser.parse_args()
     try:
         require_gpu(None)
     except RuntimeError as error:
         sys.exit(f"nothing was measured: {error}")
-    run_tables(__doc__, scan, fits)
+    for name in [arguments.only] if arguments.only else TABLES:
+        rows = []
+        for row in TABLES[name](arguments.rehearsal):
+            hidden = [key for key in row if arguments.rehearsal and isinstance(row[key], Timed)]
+            rows.append(row | dict.fromkeys(hidden))
+            if arguments.json:
+                print(json.dumps(rows[-1]), flush=True)
+        if not arguments.json:
+            print(f"{TABLES[name].__doc__} The CPU has the {compiled.active()} kernels.\n")
+            print(as_markdown(rows))
+
+
+if __name__ == "__main__":
+    command()

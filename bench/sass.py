@@ -4,6 +4,7 @@ This is an estimate on paper, from published rates. It needs no GPU, only the ex
 """
 
 import re
+import shutil
 import subprocess
 import sysconfig
 import tempfile
@@ -67,7 +68,9 @@ def build(module: Module, architecture: int) -> Build:
 
 
 def disassemble(cubin: bytes) -> str:
-    (tool,) = Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/nvdisasm")
+    in_wheel = Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/nvdisasm")
+    if not (tool := next(in_wheel, None) or shutil.which("nvdisasm")):
+        raise FileNotFoundError("nvdisasm is not on the PATH; pip install nvidia-cuda-nvdisasm")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "module.cubin").write_bytes(
             cubin + b"\0"

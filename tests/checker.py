@@ -105,3 +105,30 @@ def prove(points, result, *, eps=1e-6, centered=False, rank=None, sparse=True, t
     if eps is not None:
         assert result.converged
         assert result.gap <= eps
+
+
+def prove_trimming(points, result, coverage, *, ties=False):
+    """Hold a result to every promise of `mvee_trimmed`."""
+    finite = np.isfinite(points).all(axis=1)
+    inside, count = result.ellipsoid.contains(points), math.ceil(coverage * finite.sum() - 1e-9)
+    np.testing.assert_array_equal(result.outliers, np.flatnonzero(finite & ~inside))
+    assert (result.n_points, result.n_skipped) == (inside.sum(), (~finite).sum())
+    assert result.n_points >= count if ties else result.n_points == count
+    assert inside[result.support].all()
+    assert (np.diff(result.support) > 0).all()
+    assert result.converged
+    if result.ellipsoid.rank:
+        support = points[result.support]
+        assert dual_gap(result.ellipsoid, support, result.weights, result.centered) <= result.gap
+
+
+def prove_groups(points, labels, fits):
+    finite = np.isfinite(points).all(axis=1)
+    assert list(fits) == sorted(set(labels[finite].tolist()))
+    for label, fit in fits.items():
+        own = labels == label
+        assert (fit.n_points, fit.n_skipped) == ((own & finite).sum(), (own & ~finite).sum())
+        assert own[fit.support].all()
+        rows = np.flatnonzero(own & finite)
+        prove(points[rows], type(fit)(**vars(fit) | {"support": rows.searchsorted(fit.support)}))
+    np.testing.assert_array_equal(fits.table()["n_points"], [f.n_points for f in fits.values()])

@@ -178,3 +178,22 @@ def sorted_rows(random, n):
 @awkward
 def fewer_points_than_dimensions(random, n):
     return random.standard_normal((50, 1000)), 49
+
+
+def groups_of_every_kind():
+    """Solid, flat, repeated, one-point and far-off groups, shuffled."""
+    random = np.random.default_rng(0)
+    parts = [
+        random.standard_normal((20_000, 3)),
+        random.random((15_000, 3)) * [1e-6, 1, 1e6],
+        random.standard_normal((9000, 3)) * [1, 1, 0] + 5,
+        np.tile([1.0, 2, 3], (6000, 1)),
+        np.ones((1, 3)),
+        random.standard_normal((40, 3)) + 1e9,
+        random.integers(0, 2, (8000, 3)),
+        np.vstack([random.standard_normal((9000, 3)) * [1, 0, 0], [[0, 1, 0]]]),
+        on_sphere(random, 7000, 3),
+    ]
+    labels = np.repeat(np.arange(len(parts)) * 3, list(map(len, parts)))
+    order = random.permutation(len(labels))
+    return np.vstack(parts)[order], labels[order]

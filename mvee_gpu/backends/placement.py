@@ -11,26 +11,51 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
 from mvee_gpu.runtime.threads import thread_count
 
-IMPORT_SECONDS, COMPILE_SECONDS = 0.9, 0.8
-"""Importing CuPy, and compiling a fit's kernels, as `python -m bench.gpu_host` measured them.
-Opening a context takes a GPU to measure, and is not counted."""
+
+class Rates(NamedTuple):
+    """What "auto" takes a machine to do. `make gpu-report` prints measured values beside them."""
+
+    import_seconds: float = 0.9
+    compile_seconds: float = 0.8
+    """For a fit's kernels. Opening a context is not counted."""
+    thread_bytes_per_second: float = 7e9
+    host_bytes_per_second: float = 50e9
+    """For all its threads together."""
+    thread_products_per_second: float = 18e9
+    gpu_bytes_per_second: float = 300e9
+    """This and those below are estimates from published figures."""
+    gpu_products_per_second: float = 2e12
+    upload_bytes_per_second: float = 6e9
+    """It goes through one thread's copy to pinned memory."""
+
+
+RATES = Rates()
+
+_NUMPY_SPEED = 1 / 3
+"""That of the host without compiled kernels."""
 
 
 def repays_an_upload(rows: int, dimension: int, itemsize: int, passes: int) -> bool:
     """Estimate whether a GPU would finish some passes over a host array sooner than the host.
 
-    A pass takes as long as its bytes or its d²/2 products, whichever is slower. The upload goes
-    through one thread's copy to pinned memory, so one pass over the bytes alone never repays it.
-    The GPU's rates are estimates from published figures.
+    A pass takes as long as its bytes or its d²/2 products, whichever is slower. One pass over the
+    bytes alone never repays the upload.
     """
-    size, products = rows * dimension * itemsize, rows * dimension**2 / 2
-    start = COMPILE_SECONDS + IMPORT_SECONDS * (sys.modules.get("cupy") is None)
-    if passes * (size / 2e9 + products / 5e9) < start:  # on the slowest of hosts
+    size = rows * dimension * itemsize
+    products = rows * dimension**2 / 2
+    start = RATES.compile_seconds + RATES.import_seconds * (sys.modules.get("cupy") is None)
+
+    def on_host(threads: int, speed: float) -> float:
+        reading = size / min(RATES.thread_bytes_per_second * threads, RATES.host_bytes_per_second)
+        multiplying = products / (RATES.thread_products_per_second * threads)
+        return passes * max(reading, multiplying) / speed
+
+    if on_host(1, _NUMPY_SPEED) < start:  # a small fit need not ask what the host has
         return False
-    threads, speed = thread_count(), 1 / 3 if compiled.active() == "numpy" else 1
-    host = max(size / min(7e9 * threads, 50e9), products / (18e9 * threads)) / speed
-    gpu = max(size / 300e9, products / 2e12)
-    return passes * host > start + size / 6e9 + passes * gpu
+    on_gpu = max(size / RATES.gpu_bytes_per_second, products / RATES.gpu_products_per_second)
+    upload = size / RATES.upload_bytes_per_second
+    speed = _NUMPY_SPEED if compiled.active() == "numpy" else 1
+    return on_host(thread_count(), speed) > start + upload + passes * on_gpu
 
 
 class Placement(NamedTuple):

@@ -12,6 +12,7 @@ import scipy
 from mvee_gpu import __version__, compiled
 from mvee_gpu.backends.cuda import selftest
 from mvee_gpu.backends.cuda.gpu import NoGpuError, import_cupy, require_gpu
+from mvee_gpu.backends.cuda.timing import time_scan
 from mvee_gpu.cli.arguments import Exit
 from mvee_gpu.inputs import checks
 from mvee_gpu.runtime.extras import how_to_install
@@ -101,9 +102,17 @@ def _examine(runtime: Any, number: int) -> Report:
             for name in selftest.disagreements(gpu, *selftest.exact_case(n, d, dtype, missing=True))
         ] + ([] if selftest.keeps_subnormals(gpu) else ["subnormal float32"])
         for d, dtype in () if report["wrong"] else TIMED:
-            scan, copy = selftest.bandwidth(gpu, d, dtype, BANDWIDTH_BYTES)
-            rates = {"scan_bytes_per_second": scan, "copy_bytes_per_second": copy}
-            report["scans"].append({"d": d, "dtype": dtype.__name__, **rates})
+            times = time_scan(gpu, d, dtype, BANDWIDTH_BYTES)
+            report["scans"].append(
+                {
+                    "d": d,
+                    "dtype": dtype.__name__,
+                    "scan_bytes_per_second": times.scan_rate,
+                    "copy_bytes_per_second": times.copy_rate,
+                    "selection_seconds": times.selection,
+                    "host_seconds": times.host,
+                }
+            )
     except (RuntimeError, MemoryError) as error:
         return report | {"error": str(error)}
     return report | {"sound": not report["wrong"]}
@@ -149,6 +158,8 @@ def _gpu_lines(gpu: Report) -> Iterator[tuple[str, str]]:
         scan, copy = each["scan_bytes_per_second"] / 1e9, each["copy_bytes_per_second"] / 1e9
         rates = f"{scan:.3g} GB/s, {scan / copy:.0%} of a copy's {copy:.3g} GB/s"
         yield "  scan", f"d = {each['d']}, {each['dtype']}: {rates}"
+        selection, host = 1e3 * each["selection_seconds"], 1e3 * each["host_seconds"]
+        yield "", f"then {selection:.2f} ms to select, and {host:.2f} ms on the host"
 
 
 def _version(number: int) -> str:

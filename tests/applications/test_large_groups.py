@@ -20,43 +20,12 @@ from mvee_gpu import Groups, mvee, mvee_groups, open_points
 from mvee_gpu.backends.by_group import scan_groups
 from mvee_gpu.backends.protocol import NOTHING
 from tests import clouds
-from tests.checker import prove
+from tests.checker import prove_groups
 
 pytestmark = pytest.mark.usefixtures("scaled_down")
 
 
-def scene():
-    """Solid, flat, repeated, one-point and far-off groups, shuffled."""
-    random = np.random.default_rng(0)
-    parts = [
-        random.standard_normal((20_000, 3)),
-        random.random((15_000, 3)) * [1e-6, 1, 1e6],
-        random.standard_normal((9000, 3)) * [1, 1, 0] + 5,
-        np.tile([1.0, 2, 3], (6000, 1)),
-        np.ones((1, 3)),
-        random.standard_normal((40, 3)) + 1e9,
-        random.integers(0, 2, (8000, 3)),
-        np.vstack([random.standard_normal((9000, 3)) * [1, 0, 0], [[0, 1, 0]]]),
-        clouds.on_sphere(random, 7000, 3),
-    ]
-    labels = np.repeat(np.arange(len(parts)) * 3, list(map(len, parts)))
-    order = random.permutation(len(labels))
-    return np.vstack(parts)[order], labels[order]
-
-
-POINTS, LABELS = scene()
-
-
-def check(points, labels, fits):
-    finite = np.isfinite(points).all(axis=1)
-    assert list(fits) == sorted(set(labels[finite].tolist()))
-    for label, fit in fits.items():
-        own = labels == label
-        assert (fit.n_points, fit.n_skipped) == ((own & finite).sum(), (own & ~finite).sum())
-        assert own[fit.support].all()
-        rows = np.flatnonzero(own & finite)
-        prove(points[rows], type(fit)(**vars(fit) | {"support": rows.searchsorted(fit.support)}))
-    np.testing.assert_array_equal(fits.table()["n_points"], [f.n_points for f in fits.values()])
+POINTS, LABELS = clouds.groups_of_every_kind()
 
 
 @pytest.fixture(params=["array", "blocks", "function", "hdf5", "zarr", "dask", "mixed"])
@@ -89,14 +58,14 @@ def place(request, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_every_group_is_proved_wherever_it_lies(place, kernels, ordered):
     order = np.lexsort((POINTS[:, 0], LABELS)) if ordered else slice(None)
-    check(POINTS[order], LABELS[order], mvee_groups(*place(POINTS[order], LABELS[order])))
+    prove_groups(POINTS[order], LABELS[order], mvee_groups(*place(POINTS[order], LABELS[order])))
 
 
 def test_missing_coordinates(place):
     points = POINTS.copy()
     points[5::1000, 1] = points[LABELS == 15] = np.nan
     points[np.flatnonzero(LABELS == 0)[3:]] = np.inf  # so that its sample has no finite row
-    check(points, LABELS, mvee_groups(*place(points, LABELS), nan_policy="omit"))
+    prove_groups(points, LABELS, mvee_groups(*place(points, LABELS), nan_policy="omit"))
     with pytest.raises(ValueError, match="nan_policy"):
         mvee_groups(*place(points, LABELS))
 
@@ -180,7 +149,7 @@ def test_columns_name_the_groups(tmp_path, kind):
     assert (
         Groups.from_json(fits.to_json()).table()["plot"].tolist() == ["north"] * 4 + ["south"] * 5
     )
-    check(POINTS, LABELS, Groups({tree: fit for (_, tree), fit in fits.items()}))
+    prove_groups(POINTS, LABELS, Groups({tree: fit for (_, tree), fit in fits.items()}))
 
 
 def test_wrong_ways_to_name_groups():
@@ -219,7 +188,7 @@ def test_on_a_cluster_of_two_processes(command):
         with distributed.Client(cluster):
             lazy = mvee_groups(dask.array.from_array(POINTS, 9000), dask.array.from_array(LABELS))
     for fits in stored, lazy:
-        check(POINTS, LABELS, fits)
+        prove_groups(POINTS, LABELS, fits)
         assert fits[0].stats.backend == "dask"
         assert fits[0].ellipsoid.volume == pytest.approx(
             mvee(POINTS[LABELS == 0]).ellipsoid.volume, rel=3e-6

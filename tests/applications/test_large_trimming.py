@@ -1,7 +1,5 @@
 """Trimming clouds that are not searched whole, wherever they lie. Its limits are scaled down."""
 
-import math
-
 import dask.array
 import distributed
 import h5py
@@ -14,7 +12,7 @@ from mvee_gpu import d_optimal_design, mvee_trimmed, open_points
 from mvee_gpu.applications.trimmed import fit, large
 from mvee_gpu.datasets import clusters
 from tests import clouds
-from tests.checker import dual_gap
+from tests.checker import prove_trimming
 
 N = 60_000
 POINTS = clusters(N, 3, seed=2)
@@ -24,21 +22,6 @@ POINTS[STRAYS] = 1e4 * clouds.on_sphere(np.random.default_rng(0), 300, 3)
 
 
 pytestmark = pytest.mark.usefixtures("scaled_down")
-
-
-def check(points, result, coverage, *, ties=False):
-    """Hold a result to every promise of `mvee_trimmed`."""
-    finite = np.isfinite(points).all(axis=1)
-    inside, count = result.ellipsoid.contains(points), math.ceil(coverage * finite.sum() - 1e-9)
-    np.testing.assert_array_equal(result.outliers, np.flatnonzero(finite & ~inside))
-    assert (result.n_points, result.n_skipped) == (inside.sum(), (~finite).sum())
-    assert result.n_points >= count if ties else result.n_points == count
-    assert inside[result.support].all()
-    assert (np.diff(result.support) > 0).all()
-    assert result.converged
-    if result.ellipsoid.rank:
-        support = points[result.support]
-        assert dual_gap(result.ellipsoid, support, result.weights, result.centered) <= result.gap
 
 
 @pytest.fixture(params=["array", "blocks", "function", "hdf5", "zarr", "dask", "files"])
@@ -75,7 +58,7 @@ def test_every_kind_of_input(place, coverage):
     points[[7, 40_000], 1] = np.nan, np.inf
     source = place(points)
     result = mvee_trimmed(source, coverage, nan_policy="omit", seed=3)
-    check(points, result, coverage)
+    prove_trimming(points, result, coverage)
     assert set(STRAYS) <= set(result.outliers)
     assert result.stats.passes <= 4
     assert mvee_trimmed(source, coverage, nan_policy="omit", seed=3).ellipsoid == result.ellipsoid
@@ -106,7 +89,7 @@ def test_the_volume_is_near_that_of_a_whole_search(monkeypatch):
 def test_awkward_clouds(name, coverage):
     points = clouds.make(name, 24_000)[0]
     tied = "repeated" in name or name in ("binary", "sphere", "one_hot_with_rare_levels")
-    check(points, mvee_trimmed(np.array_split(points, 3), coverage), coverage, ties=tied)
+    prove_trimming(points, mvee_trimmed(np.array_split(points, 3), coverage), coverage, ties=tied)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "lattice", "sphere"])
@@ -114,14 +97,14 @@ def test_a_band_that_outgrows_its_room(monkeypatch, random, kind):
     monkeypatch.setattr(large, "BAND_VALUES", 1)
     points = random.standard_normal((200_000, 3))
     points = {"lattice": points.round(), "sphere": clouds.on_sphere(random, N, 3)}.get(kind, points)
-    check(points, mvee_trimmed(points, 0.5), 0.5, ties=kind != "gaussian")
+    prove_trimming(points, mvee_trimmed(points, 0.5), 0.5, ties=kind != "gaussian")
 
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_the_last_resort_keeps_enough(monkeypatch, lazy):
     monkeypatch.setattr(large, "_MAX_PASSES", 0)
     result = mvee_trimmed(dask.array.from_array(POINTS, (9000, 3)) if lazy else POINTS, 0.9)
-    check(POINTS, result, 0.9, ties=True)
+    prove_trimming(POINTS, result, 0.9, ties=True)
     assert result.n_points < 0.95 * N
 
 
@@ -135,11 +118,11 @@ def test_a_missing_value_is_named(size):
 
 def test_mostly_missing_rows():
     points = np.where(np.arange(N)[:, None] % 50, np.nan, POINTS)
-    check(points, mvee_trimmed(points, 0.9, nan_policy="omit"), 0.9)
+    prove_trimming(points, mvee_trimmed(points, 0.9, nan_policy="omit"), 0.9)
 
 
 def test_an_iterator_serves_if_it_is_small():
-    check(POINTS[:5000], mvee_trimmed(iter(np.split(POINTS[:5000], 5)), 0.9), 0.9)
+    prove_trimming(POINTS[:5000], mvee_trimmed(iter(np.split(POINTS[:5000], 5)), 0.9), 0.9)
     with pytest.raises(ValueError, match="only once"):
         mvee_trimmed(iter(np.split(POINTS, 5)), 0.9)
 
@@ -183,5 +166,5 @@ def test_on_a_cluster_of_two_processes(command):
                 mvee_trimmed(each, 0.99) for each in (files, dask.array.from_array(POINTS, 9000))
             ]
     for result in stored, *results:
-        check(POINTS, result, 0.99)
+        prove_trimming(POINTS, result, 0.99)
         assert result.stats.backend == "dask"

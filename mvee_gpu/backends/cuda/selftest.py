@@ -1,7 +1,6 @@
-"""Comparing every kernel with the NumPy back end, and timing the scan."""
+"""Comparing every kernel with the NumPy back end."""
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -57,6 +56,8 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
             wrong.append("gather")
         if not _groups_agree(cloud, points, frame):
             wrong.append("scan of groups")
+        if not _bands_agree(cloud, points, frame):
+            wrong.append("sift")
         loose = frame.scaled(2.0)
         loose.__dict__["_geometry"] = loose._geometry._replace(noise=1e-3)  # for the precise path
         for name, as_mask in (("distance", False), ("contains", True)):
@@ -134,6 +135,12 @@ def _groups_agree(cloud: CudaCloud, points: Reals, frame: Frame) -> bool:
     return True
 
 
+def _bands_agree(cloud: CudaCloud, points: Reals, frame: Frame) -> bool:
+    """Compare the pass of trimming."""
+    ours, theirs = (each.sift(frame, 0.8, 1.1, listing=True) for each in (cloud, HostCloud(points)))
+    return ours.below == theirs.below and all(map(np.array_equal, ours[1:], theirs[1:]))
+
+
 def keeps_subnormals(gpu: Gpu) -> bool:
     """Tell whether float32 coordinates too small to be normal survive CuPy's compiler flags."""
     points = np.array([[1e-40], [-3e-42]], np.float32)
@@ -141,34 +148,3 @@ def keeps_subnormals(gpu: Gpu) -> bool:
     with gpu.active():
         got = cuda_query.measure(gpu, frame, gpu.cupy.asarray(points), as_mask=False).get()
     return bool(np.allclose(got, np.abs(points[:, 0].astype(float)) * 2.0**130, atol=0))
-
-
-def bandwidth(
-    gpu: Gpu, dimension: int, dtype: Any = np.float64, size: int = 1 << 30
-) -> tuple[float, float]:
-    """Return bytes a second: read by a whole scan, and read or written by a device copy."""
-    cupy = gpu.cupy
-    with gpu.active():
-        rows = min(size, gpu.room() // 4) // (dimension * np.dtype(dtype).itemsize)
-        points, copy = (cupy.empty((rows, dimension), dtype) for _ in range(2))
-        random, step = np.random.default_rng(0), 1 << 20
-        for start in range(0, rows, step):
-            shape = min(step, rows - start), dimension
-            points[start : start + step] = cupy.asarray(random.random(shape, dtype))
-        frame = Frame(np.zeros(dimension), np.tri(dimension), Hull.whole(dimension))
-        cloud = CudaCloud(gpu, points)
-
-        def rate(work: Callable[[], object]) -> float:
-            work()  # compiles, and wakes the clocks
-            stream, events = cupy.cuda.get_current_stream(), [cupy.cuda.Event() for _ in range(6)]
-            events[0].record(stream)
-            for event in events[1:]:
-                work()
-                event.record(stream)
-            events[-1].synchronize()  # waits
-            times = [cupy.cuda.get_elapsed_time(*pair) / 1e3 for pair in pairwise(events)]
-            return float(points.size * points.dtype.itemsize / np.median(times))
-
-        blocks = np.arange(cloud.block_count)
-        scan = rate(lambda: cloud.scan(frame, blocks, 2000, lambda rows: None))
-        return scan, 2 * rate(lambda: copy.__setitem__(slice(None), points))

@@ -1,6 +1,7 @@
 import gc
 import importlib
 import os
+from collections import Counter
 
 import pytest
 
@@ -11,6 +12,14 @@ from tests.softgpu.arguments import checking_module
 
 _MODULE_BYTES = 256 << 20
 """On a real GPU, the kernels that a test loads may take this much for good."""
+
+_SHARES_THE_GPU = "PYTEST_XDIST_WORKER" in os.environ
+"""The free memory of a real GPU then tells nothing about this process."""
+
+
+def pytest_itemcollected(item):
+    if "cupy" in item.fixturenames and "machine" not in item.fixturenames:
+        item.add_marker("gpu")
 
 
 def missing(reason):
@@ -31,7 +40,7 @@ def held_bytes(cupy, machine):
     if not machine:
         pool.free_all_blocks()
         free, total = cupy.cuda.runtime.memGetInfo()
-        return pool.used_bytes(), total - free
+        return pool.used_bytes(), 0 if _SHARES_THE_GPU else total - free
     for number in (1, 0):
         with cupy.cuda.Device(number):
             pool.free_all_blocks()
@@ -76,6 +85,20 @@ def machine(request, cupy):
         pytest.skip("it looks inside the soft GPU")
     softgpu.install().counts.clear()
     return softgpu.install()
+
+
+@pytest.fixture
+def downloads(cupy, is_real):
+    """Give a function that returns the bytes copied to the host so far. A real GPU counts none."""
+    counts = Counter() if is_real else softgpu.install().counts
+    counts.clear()
+    return lambda: counts["bytes_down"]
+
+
+@pytest.fixture
+def dask():
+    pytest.importorskip("dask.array")
+    return importlib.import_module("dask")
 
 
 @pytest.fixture

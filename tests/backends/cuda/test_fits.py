@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 
-import dask.array
 import numpy as np
 import pytest
 
@@ -28,10 +27,8 @@ from mvee_gpu.inputs import streams
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies import STRATEGIES, choose
 from tests import clouds
-from tests.applications import test_large_groups
-from tests.applications.test_large_trimming import check
 from tests.backends.cuda.conftest import real_cupy
-from tests.checker import prove
+from tests.checker import prove, prove_groups, prove_trimming
 
 
 @pytest.fixture(params=["direct", "staged"])
@@ -219,6 +216,8 @@ def test_only_arithmetic_or_many_passes_repay_an_upload(monkeypatch, threads):
 
 
 def test_an_import_that_is_done_is_not_counted_again(cupy, monkeypatch):
+    monkeypatch.setenv("MVEE_GPU_THREADS", "2")
+
     def least_rows():
         return next(n for n in range(0, 10**8, 10**4) if placement.repays_an_upload(n, 500, 8, 1))
 
@@ -293,7 +292,7 @@ def test_streams_feed_the_gpu(gpu, monkeypatch, kind):
     prove(points, result)
 
 
-def test_dask_chunks_are_scanned_by_the_back_end_of_their_type(gpu):
+def test_dask_chunks_are_scanned_by_the_back_end_of_their_type(gpu, dask):
     points = clusters(20_000, 3)
     array = dask.array.from_array(points, chunks=(5000, 3))
     with dask.config.set(scheduler="sync"):
@@ -322,35 +321,33 @@ def test_indices_past_two_to_the_31(hardware):
 
 
 @pytest.mark.parametrize("where", ["device", "device blocks", "host"])
-def test_trimming_leaves_most_points_on_the_device(machine, gpu, scaled_down, where):
+def test_trimming_leaves_most_points_on_the_device(gpu, downloads, scaled_down, where):
     points = clusters(150_000, 3)
     points[77, 1] = np.nan
     placed = {"host": points, "device": gpu.cupy.asarray(points)}
     placed["device blocks"] = [placed["device"][:50_000], placed["device"][50_000:]]
-    machine.counts.clear()
     options = {"backend": "cuda" if where == "host" else "auto", "nan_policy": "omit"}
     result = mvee_trimmed(placed[where], 0.99, **options)
-    check(points, result, 0.99)
+    prove_trimming(points, result, 0.99)
     assert result.stats.backend == "cuda"
-    assert machine.counts["bytes_down"] < 0.3 * points.nbytes  # the bands are scaled up
+    assert downloads() < 0.3 * points.nbytes  # the bands are scaled up
 
 
 @pytest.mark.parametrize("where", ["device", "device blocks", "host"])
-def test_large_groups_are_scanned_on_the_device(machine, gpu, scaled_down, monkeypatch, where):
+def test_large_groups_are_scanned_on_the_device(gpu, scaled_down, monkeypatch, where):
     monkeypatch.setattr("mvee_gpu.applications.groups.fit.LARGE_ROWS", 10_000)
     monkeypatch.setattr("mvee_gpu.applications.groups.fit._LARGE_GROUP", 1000)
-    points, labels = test_large_groups.POINTS.copy(), test_large_groups.LABELS
+    points, labels = clouds.groups_of_every_kind()
     points[77, 1] = np.nan
     placed = [each if where == "host" else gpu.cupy.asarray(each) for each in (points, labels)]
     placed = [[each[:50_000], each[50_000:]] if "blocks" in where else each for each in placed]
     fits = mvee_groups(*placed, backend="cuda" if where == "host" else "auto", nan_policy="omit")
-    test_large_groups.check(points, labels, fits)
+    prove_groups(points, labels, fits)
     assert fits[0].stats.backend == "cuda"
 
 
-def test_large_groups_stay_on_the_device(machine, gpu):
+def test_large_groups_stay_on_the_device(gpu, downloads):
     points = clusters(600_000, 3)
     placed = gpu.cupy.asarray(points), gpu.cupy.asarray(np.arange(len(points)) % 3)
-    machine.counts.clear()
     assert mvee_groups(*placed)[2].ellipsoid.contains(points[2::3]).all()
-    assert machine.counts["bytes_down"] < 0.1 * points.nbytes
+    assert downloads() < 0.1 * points.nbytes

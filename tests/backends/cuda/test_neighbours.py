@@ -3,9 +3,6 @@
 import subprocess
 import sys
 
-import dask.array
-import distributed
-import ml_dtypes
 import numpy as np
 import pytest
 
@@ -101,7 +98,9 @@ def test_a_stream_that_is_not_the_default(gpu, on_device):
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "int32", "column-major"])
 def test_conversions_happen_on_the_arrays_own_device(second_gpu, dtype):
-    kind = {"bfloat16": ml_dtypes.bfloat16, "column-major": np.float64}.get(dtype, dtype)
+    kind = {"bfloat16": pytest.importorskip("ml_dtypes").bfloat16, "column-major": np.float64}.get(
+        dtype, dtype
+    )
     host = (100 * POINTS).astype(kind, order="F" if dtype == "column-major" else "C")
     with second_gpu.active():
         points = second_gpu.cupy.asarray(host)
@@ -150,7 +149,8 @@ def test_no_room_for_a_module_is_not_remembered_as_broken(machine, forget_gpus, 
 
 
 @pytest.mark.slow
-def test_cupy_chunks_travel_between_two_workers(gpu, is_real):
+def test_cupy_chunks_travel_between_two_workers(gpu, is_real, dask):
+    distributed = pytest.importorskip("distributed")
     preload = [] if is_real else ["tests.softgpu"]
     settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
     with (

@@ -62,7 +62,7 @@ def test_the_options_are_cupys():
     assert all(f"'{option}'" in compiler for option in sass.ADDED_BY_CUPY)
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 89, 120])
+@pytest.mark.parametrize("architecture", [75, 80, 89, 90, 120])
 @pytest.mark.parametrize("module", modules(), ids=lambda m: f"{m.kernels[0]}-{m.element}-{m.width}")
 @pytest.mark.slow
 def test_compiles_without_spills_or_flushes(module, architecture):

@@ -2,7 +2,6 @@
 
 import inspect
 
-import dask.array
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -101,7 +100,7 @@ def test_rows_on_a_device(cupy):
 
 
 @pytest.fixture
-def lazy(cupy):
+def lazy(cupy, dask):
     with dask.config.set(scheduler="sync"):
         yield lambda array, chunks: dask.array.from_array(
             cupy.asarray(array), chunks, asarray=False

@@ -1,0 +1,123 @@
+"""Every job that uses the GPU: its input, how to run it, and how to prove its answer."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import mvee_gpu
+from mvee_gpu.datasets import clusters
+from tests import checker
+
+
+class Rows(NamedTuple):
+    rehearsed: int
+    proved: int
+    """The proofs are in long double, which is slow."""
+    timed: int | None = None
+
+
+class Job(NamedTuple):
+    name: str
+    rows: Rows
+    make: Callable[[int], tuple[Any, ...]]
+    """Gives the arrays of the input."""
+    run: Callable[..., Any]
+    """Takes those arrays, wherever they lie, and `backend`."""
+    prove: Callable[..., None]
+    """Takes them on the host, and the answer. It also checks that the GPU read the points."""
+
+
+def _cloud(dimension: int, dtype: type, rows: int) -> tuple[Any, ...]:
+    return (clusters(rows, dimension, seed=1).astype(dtype, copy=False),)
+
+
+def _far_plane(rows: int) -> tuple[Any, ...]:
+    return (clusters(rows, 2) @ [[1, 0, 2], [0, 1, -3]] + 4e6,)
+
+
+def _valley(rows: int) -> tuple[Any, ...]:
+    y, x = np.divmod(np.arange(rows, dtype=float), 2048)
+    return (np.column_stack([x, y, (x - 1024) ** 2 / 1024 + np.sin(y / 50)]),)
+
+
+def _classes(count: int, rows: int) -> tuple[Any, ...]:
+    return clusters(rows, 3), np.random.default_rng(0).integers(0, count, rows)
+
+
+def _prove_fit(points: Any, result: Any, **options: Any) -> None:
+    assert result.stats.backend == "cuda"
+    checker.prove(points, result, **options)
+
+
+def _prove_trimming(points: Any, result: Any) -> None:
+    assert result.stats.backend == "cuda"
+    checker.prove_trimming(points, result, 0.99)
+
+
+def _prove_groups(points: Any, labels: Any, fits: Any) -> None:
+    assert fits[0].stats.backend == "cuda"
+    checker.prove_groups(points, labels, fits)
+
+
+def _prove_design(model: Any, design: Any) -> None:
+    """By Kiefer and Wolfowitz's theorem, d over the largest variance bounds the efficiency."""
+    chosen = model[design.support]
+    inverse = np.linalg.inv(chosen.T * design.weights @ chosen)
+    assert ((model @ inverse) * model).sum(axis=1).max() <= model.shape[1] * (1 + 1e-5)
+
+
+def _fit_blocks(points: Any, **options: Any) -> Any:
+    step = -(-len(points) // 8)
+    return mvee_gpu.mvee([points[at : at + step] for at in range(0, len(points), step)], **options)
+
+
+def _query(points: Any, **options: Any) -> tuple[Any, ...]:
+    ellipsoid = mvee_gpu.mvee(points[:5000], **options).ellipsoid
+    inside, distances = ellipsoid.contains(points), ellipsoid.distance(points)
+    float(distances[-1])  # which waits for the device
+    return ellipsoid, inside, distances
+
+
+def _prove_query(points: Any, answer: tuple[Any, ...]) -> None:
+    ellipsoid, inside, distances = answer
+    inside, distances = (each.get() if hasattr(each, "get") else each for each in answer[1:])
+    expected = np.sqrt((checker.mapped(ellipsoid, points) ** 2).sum(axis=1)).astype(float)
+    np.testing.assert_allclose(distances, expected, rtol=1e-10)
+    np.testing.assert_array_equal(inside, distances <= 1)
+
+
+def _fit(name: str, rows: Rows, make: Callable[[int], tuple[Any, ...]]) -> Job:
+    return Job(f"fit, {name}", rows, make, mvee_gpu.mvee, _prove_fit)
+
+
+_SCAN = partial(_cloud, 3, np.float32)
+_TABLE = partial(_cloud, 10, np.float64)
+
+JOBS = [
+    _fit("3 columns, float32", Rows(40_000, 10**7, 10**8), _SCAN),
+    _fit("3 columns", Rows(5000, 10**6, 10**6), partial(_cloud, 3, np.float64)),
+    _fit("25 columns, float32", Rows(4000, 500_000, 10**7), partial(_cloud, 25, np.float32)),
+    _fit("50 columns, float32", Rows(3000, 100_000), partial(_cloud, 50, np.float32)),
+    _fit("128 columns", Rows(2500, 30_000, 200_000), partial(_cloud, 128, np.float64)),
+    _fit("a plane far from the origin", Rows(5000, 3 * 10**6), _far_plane),
+    _fit("a terrain in raster order", Rows(40_960, 1 << 22), _valley),
+    Job("fit, 10 columns in blocks", Rows(8000, 10**6, 10**7), _TABLE, _fit_blocks, _prove_fit),
+    Job("contains and distance", Rows(8000, 10**6, 3 * 10**7), _SCAN, _query, _prove_query),
+    Job(
+        "trimming at 0.99",
+        Rows(1_100_000, 3 * 10**6, 3 * 10**7),
+        _SCAN,
+        partial(mvee_gpu.mvee_trimmed, coverage=0.99),
+        _prove_trimming,
+    ),
+    Job(
+        "20 groups",
+        Rows(530_000, 3 * 10**6, 3 * 10**7),
+        partial(_classes, 20),
+        mvee_gpu.mvee_groups,
+        _prove_groups,
+    ),
+    Job("D-optimal design", Rows(4000, 10**6), _TABLE, mvee_gpu.d_optimal_design, _prove_design),
+]
