@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet
 CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp)
+CUDA_SOURCES := $(addprefix kernels/cuda/,rows.cuh mapper.cuh select.cuh scan.cu select.cu)
 SOFTGPU := tests/softgpu/interpreter
 
 # The tests' libraries are installed without bytecode, and Python caches it for those that it imports.
@@ -51,7 +52,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES) $(SOFTGPU)/*
+	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES) $(SOFTGPU)/* $(CUDA_SOURCES)
 	$(BIN)/clang-tidy --quiet $(SOFTGPU)/launch.cpp kernels/cpu/bindings/widest.cpp -- -std=c++20
 	$(BIN)/clang-tidy --quiet kernels/cpu/bindings/module.cpp -- -std=c++17 -Ikernels/cpu \
 	    -DMVEE_MODULE=_portable -DMVEE_VECTOR_BYTES=16 \

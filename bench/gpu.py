@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import traceback
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -61,7 +62,8 @@ def _attempt(title: Row, work: Callable[[], Row]) -> Row:
     try:
         return title | work()
     except Exception as error:
-        return title | {"failed": f"{type(error).__name__}: {error}"[:500]}
+        line = traceback.extract_tb(error.__traceback__)[-1].line
+        return title | {"failed": f"{type(error).__name__}: {error}"[:500] + f", at {line}"}
 
 
 def doctor(rehearsal: bool) -> Iterator[Row]:

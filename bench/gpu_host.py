@@ -1,7 +1,6 @@
 """The host's share of a CUDA fit, and the cost of first use. It needs no GPU.
 
-The fits run on the soft GPU of the tests, whose own time is left out. What its interpreter does to
-the processor's caches is not, so the host's times are, if anything, too long.
+The work runs on the soft GPU of the tests, and `replay` then times the host alone.
 """
 
 import os
@@ -9,14 +8,25 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Callable
+import warnings
 from functools import partial
 
+import numpy as np
+
+from bench.replay import host_seconds
 from bench.timing import against, header, row, run_tables
 from mvee_gpu import mvee
+from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.gpu import require_gpu
 from mvee_gpu.datasets import clusters
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import Hull
 from tests import softgpu
+
+STEP, SCAN = 1.25, 8
+"""In PCAs. Each is half of what version 0.2.0 takes."""
+
+_SCANS = 8
 
 _FIRST_USE = """
 import time, mvee_gpu, numpy
@@ -32,32 +42,73 @@ print(imported - began, time.perf_counter() - imported)
 
 
 def host_share() -> None:
-    machine = softgpu.install()
-    import cupy
-
-    def milliseconds(work: Callable[[], object]) -> float:
-        began = time.thread_time() - machine.seconds
-        work()
-        return 1000 * (time.thread_time() - machine.seconds - began)
-
-    os.environ["MVEE_GPU_THREADS"] = "1"
+    machine, cupy = softgpu.install(), require_gpu(None).cupy
     header("input", "launches", "waits", "host, ms", "a CPU fit, ms", "ratio (at most 1)")
     for n, d in (200_000, 3), (300_000, 3), (3_000_000, 3), (60_000, 25):
-        times = []
+        runs = []
         for seed in range(4):
             points = clusters(n, d, seed=seed)
             fits = partial(mvee, cupy.asarray(points)), partial(mvee, points)
+            machine.counts.clear()
             assert [fit().stats.backend for fit in fits] == ["cuda", "numpy"]
-            for _ in range(3):
-                machine.counts.clear()
-                on_device, _, on_host = map(milliseconds, (*fits, fits[1]))  # the second is warm
-                times.append(
-                    (on_device, on_host, machine.counts["launches"], machine.counts["waits"])
-                )
-        ours, theirs, launches, waits = map(statistics.median, zip(*times, strict=True))
-        cells = f"{launches:.0f}", f"{waits:.0f}", f"{ours:.1f}", f"{theirs:.1f}"
+            runs.append((machine.counts["launches"], machine.counts["waits"], *host_seconds(*fits)))
+        launches, waits, ours, theirs = map(statistics.median, zip(*runs, strict=True))
+        cells = f"{launches:.0f}", f"{waits:.0f}", f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}"
         row(f"{n:,} × {d}", *cells, against(ours / theirs, 1, 2))
-    del os.environ["MVEE_GPU_THREADS"]
+
+
+def steps() -> None:
+    """The yardstick is a PCA of 100 × 3 in NumPy, which is mostly the interpreter's time too."""
+    machine, gpu = softgpu.install(), require_gpu(None)
+    machine.capacity = 2 << 30
+    cupy, random, many = gpu.cupy, np.random.default_rng(0), 200
+    small = clusters(100, 3)
+
+    def analyses() -> None:
+        for _ in range(many):
+            np.linalg.eigh(np.cov(small.T))
+
+    points = cupy.asarray(clusters(5000, 25))
+    start, baseline = (
+        partial(mvee, points, strategy="baseline", max_iterations=each)
+        for each in (1, 1 + 4 * many)
+    )
+    cloud = CudaCloud(gpu, cupy.asarray(random.standard_normal(((1 << 30) // 12, 3), np.float32)))
+
+    def scan() -> None:
+        frame = Frame(np.zeros(3), np.eye(3) / 6, Hull.whole(3))
+        cloud.scan(frame, np.arange(cloud.block_count), 2000, lambda rows: None)
+
+    def scanning() -> None:
+        for _ in range(_SCANS):
+            scan()
+
+    def launches(work: partial[object]) -> int:
+        machine.counts.clear()
+        work()
+        return machine.counts["launches"]
+
+    with warnings.catch_warnings(action="ignore"):
+        pcas, begun, stepped, scans = host_seconds(analyses, start, baseline, scanning)
+        each = (launches(baseline) - launches(start)) / (4 * many)
+    around = scans / _SCANS
+    pca, step = pcas / many, (stepped - begun) / (4 * many)
+    header("work", "launches", "host, ms", "PCAs", "at most")
+    row("a PCA", 0, f"{1e3 * pca:.3f}", 1, "")
+    row(
+        "a step of the baseline, d = 25",
+        against(round(each, 1), 1),
+        f"{1e3 * step:.3f}",
+        against(step / pca, STEP),
+        STEP,
+    )
+    row(
+        "a scan of 1 GiB, d = 3",
+        launches(partial(scan)),
+        f"{1e3 * around:.3f}",
+        against(around / pca, SCAN),
+        SCAN,
+    )
 
 
 def first_use() -> None:
@@ -71,4 +122,5 @@ def first_use() -> None:
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, host_share, first_use)
+    os.environ["MVEE_GPU_THREADS"] = "1"
+    run_tables(__doc__, host_share, steps, first_use)

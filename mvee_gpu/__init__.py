@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from mvee_gpu.plotting import plot
     from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -33,11 +33,12 @@ def test_steps_that_fail_or_hang_are_recorded_and_the_rest_go_on(tmp_path):
         step("crashes", "print('last words'); import os; os.abort()"),
         step("has a bad row", """print('{"failed": "a | b"}')"""),
         Step("lacks its program", "", 60, [["no-such-program"]]),
+        step("tests nothing", """print('{"passed": 0, "failed": 0, "skipped": 6}')"""),
         step("sees the report so far", "assert 'last words' in open('gpu-report.md').read()"),
     ]
     passed, report, page = report_of(plan, tmp_path)
     outcomes = [each["outcome"] for each in report["steps"]]
-    assert outcomes == ["passed", "ran out of time", "failed", "failed", "failed", "passed"]
+    assert outcomes == ["passed", "ran out of time", *["failed"] * 3, "skipped", "passed"]
     assert not passed
     assert report["steps"][1]["rows"] == [{"d": 3}]
     assert "| Model 9 | 580.1 | abc1234 |" in page

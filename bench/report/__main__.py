@@ -29,7 +29,7 @@ def run_all(
     environment: dict[str, str],
     seconds: float,
 ) -> bool:
-    """Run the steps in `folder`, save the report after each, and tell whether all passed."""
+    """Run the steps in `folder`, save the report after each, and tell whether all went well."""
     deadline = time.monotonic() + seconds
     waiting = Outcome("not run")._asdict()
     report["steps"] = [{"step": step.name, "about": step.about, **waiting} for step in plan]
@@ -45,7 +45,7 @@ def run_all(
             report.update(entry["rows"].pop())
         page.save(report, out)
         print(f"{step.name}: {found.outcome}", flush=True)
-    return all(entry["outcome"] == "passed" for entry in report["steps"])
+    return all(entry["outcome"] in ("passed", "skipped") for entry in report["steps"])
 
 
 def _commit() -> str:

@@ -57,6 +57,8 @@ def run(step: Step, limit: float, folder: Path, environment: dict[str, str]) -> 
     if outcome == "passed" and any(row.get("failed") for row in rows):
         outcome = "failed"
     log = "" if outcome == "passed" else printed[-_LOG_CHARACTERS:].strip()
+    if outcome == "passed" and rows and rows[0].get("passed") == 0:
+        outcome = "skipped"
     return Outcome(outcome, time.monotonic() - began, rows, log)
 
 

@@ -15,6 +15,7 @@ constexpr unsigned ALL_LANES = 0xffffffffu;
 __device__ inline double infinity() { return __longlong_as_double(0x7ff0000000000000LL); }
 __device__ inline bool is_finite(double x) { return fabs(x) < infinity(); }
 __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
+__device__ inline int smaller(int a, int b) { return a < b ? a : b; }
 
 // CuPy compiles with -ftz=true, under which a plain cast turns a subnormal float into zero. Every
 // float that becomes a double must go through here.
@@ -28,9 +29,28 @@ __device__ inline double widen(float x) {
 __device__ inline double multiply_add(double a, double b, double c) { return fma(a, b, c); }
 __device__ inline float multiply_add(float a, float b, float c) { return fmaf(a, b, c); }
 
+// A hash, for picking rows at random the same way every time.
+__device__ inline u64 scrambled(u64 id) {
+    id = (id ^ id >> 31) * 0x9E3779B97F4A7C15ULL;
+    return (id ^ id >> 29) * 0xBF58476D1CE4E5B9ULL;
+}
+
 // The first index of this thread, and the step, in a loop over a whole array.
 __device__ inline i64 grid_index() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 __device__ inline i64 grid_step() { return (i64)gridDim.x * THREADS; }
+
+// Tells all its threads whether this block is the last along x to get here, and then clears the
+// count. That block sees what thread 0 of each block had written or seen.
+__device__ inline bool is_last_to_arrive(unsigned* arrived) {
+    bool last = false;
+    if (threadIdx.x == 0) {
+        __threadfence();
+        last = atomicAdd(arrived, 1u) == gridDim.x - 1;
+        if (last) *arrived = 0;
+        __threadfence();
+    }
+    return __syncthreads_or(last);
+}
 
 // A value and its row. The higher value wins, then the lower row, as with NumPy's argmax. That is
 // a total order, so no reduction depends on the order in which threads run.
@@ -78,7 +98,7 @@ struct Summary {
         out[4] = (double)tally;
     }
 
-    // Leaves the summary of the whole block in every thread. Call it at most once in a kernel.
+    // Leaves the summary of the whole block in every thread. Two calls need a barrier between.
     __device__ void reduce_block() {
         __shared__ double by_warp[WARPS][SUMMARY];
         for (int lane_mask = WARP / 2; lane_mask > 0; lane_mask /= 2) {
@@ -92,10 +112,38 @@ struct Summary {
         for (int warp = 0; warp < WARPS; ++warp) merge(by_warp[warp]);
     }
 
-    // Writes this block's entry of `partials`, for `summarise` or `settle` to finish.
-    __device__ void publish(double* partials) {
+    // Returns true in one block along x, and leaves the summary of them all in its threads.
+    // `partials` has room for a summary for each.
+    __device__ bool reduce_grid(double* partials, unsigned* arrived) {
         reduce_block();
-        if (threadIdx.x == 0) store(partials + ((i64)blockIdx.y * gridDim.x + blockIdx.x) * SUMMARY);
+        if (threadIdx.x == 0) store(partials + blockIdx.x * SUMMARY);
+        if (!is_last_to_arrive(arrived)) return false;
+        *this = empty();
+#pragma unroll 1
+        for (int i = threadIdx.x; i < gridDim.x; i += THREADS) merge(partials + i * SUMMARY);
+        reduce_block();
+        return true;
+    }
+
+    // Writes a report: the summary, and then the coordinates of its high peak, if that is among the
+    // `count` rows from `first` that `points` holds. Every thread of one block calls it.
+    template <class T>
+    __device__ void report(const T* points, i64 first, i64 count, int d, double* out) const {
+        if (threadIdx.x == 0) store(out);
+        const i64 row = high.row - first;
+        if (row < 0 || row >= count) return;
+#pragma unroll 1
+        for (int j = threadIdx.x; j < d; j += THREADS) out[SUMMARY + j] = widen(points[row * d + j]);
+    }
+
+    // Ends a pass of the paper's strategies. `desk` holds a count of blocks, which starts as zero,
+    // then the report, and then room for the partial summaries. Unless `first` is 0, the report
+    // already covers earlier rows, so a cloud can pass through in chunks with no wait between.
+    template <class T>
+    __device__ void conclude(const T* points, i64 first, i64 count, int d, double* desk) {
+        double* out = desk + 1;
+        if (first > 0 && grid_index() == 0) merge(out);
+        if (reduce_grid(out + SUMMARY + d, (unsigned*)desk)) report(points, first, count, d, out);
     }
 };
 

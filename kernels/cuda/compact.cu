@@ -2,13 +2,13 @@
 
 // Sets g = -inf off the support wherever g < below. Summary: tally counts the live points.
 __global__ void __launch_bounds__(THREADS)
-eliminate(double* g, const unsigned char* marks, i64 count, double below, double* partials) {
+eliminate(double* g, const unsigned char* marks, i64 count, int d, double below, double* desk) {
     Summary summary = Summary::empty();
     for (i64 i = grid_index(); i < count; i += grid_step()) {
         if (g[i] < below && !marks[i]) g[i] = -infinity();
         summary.tally += g[i] > -infinity();
     }
-    summary.publish(partials);
+    summary.conclude(g, 0, 0, d, desk);
 }
 
 __global__ void __launch_bounds__(THREADS)
@@ -61,9 +61,16 @@ copy_between(const double* values, i64 count, i64 each, double low, double high,
     }
 }
 
-// Sets *level to the (keep + 1)-th largest value. It runs as one block.
-__global__ void __launch_bounds__(THREADS)
-find_level(const double* values, i64 count, i64 keep, double* level) {
-    const double found = level_for(keep, count, [&](i64 i) { return values[i]; });
-    if (threadIdx.x == 0) *level = found;
+// Sets *level to the (keep + 1)-th largest value. `state` is a `Ranking`.
+__global__ void __launch_bounds__(THREADS, 1)
+find_level(const double* values, i64 count, i64 keep, double* state, double* level) {
+    Ranking& ranking = *(Ranking*)state;
+    const auto work = [&](int digit, Share share) {
+        ranking.count(digit, share, count, [&](i64 i) { return values[i]; });
+    };
+    const auto close = [&](int digit) {
+        ranking.choose(digit, keep);
+        if (threadIdx.x == 0) *level = ranking.result();
+    };
+    in_phases(ranking.turns, Ranking::DIGITS, work, close);
 }

@@ -11,46 +11,45 @@ __device__ inline void watch(Summary& summary, double g, bool supported, i64 row
 // g += gain * y^2 for a map with one output, after setting the mark of row `changed`.
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-update(const T* __restrict__ points, i64 first, i64 count, const double* map, int d, double* g,
-       unsigned char* marks, double gain, i64 changed, int supported, double* partials) {
-    typedef Mapper<T, D> M;
+update(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d, double* g,
+       unsigned char* marks, double gain, i64 changed, int supported, double* desk) {
+    typedef Mapper<T, D, LINE> M;
     __shared__ typename M::Storage storage;
+    const int d = D ? D : any_d;
     M mapper(storage, Map(map, d, 1));
     Summary summary = Summary::empty();
 
-    for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
-        mapper.load(points + base * d, rows);
-#pragma unroll 1
-        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
-            const double y = mapper.line(r);
+    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
+        mapper.apply(points + base * d, Consecutive{rows}, rows, Output{}, [&](int r, Output line) {
             const i64 row = first + base + r;
-            if (r >= rows || g[row] == -infinity()) continue;
+            if (g[row] == -infinity()) return;
             if (row == changed) marks[row] = supported;
-            const double value = fma(gain * y, y, g[row]);
+            const double value = fma(gain * line.y, line.y, g[row]);
             g[row] = value;
             watch(summary, value, marks[row], row);
-        }
+        });
     });
-    summary.publish(partials);
+    summary.conclude(points, first, count, d, desk);
 }
 
 // g = |y|^2. With growth > 0 this is the distance filter: a point off the support whose old value
 // times `growth` stays below 1 keeps that bound, and is not even read. tally counts the others.
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, int d, int k,
-        double* g, const unsigned char* marks, double growth, double* partials) {
-    typedef Mapper<T, D> M;
+rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d, int k,
+        double* g, const unsigned char* marks, double growth, double* desk) {
+    typedef Mapper<T, D, LIFTED> M;
     __shared__ typename M::Storage storage;
     __shared__ bool due[M::ROWS];
+    const int d = D ? D : any_d;
     M mapper(storage, Map(map, d, k));
     Summary summary = Summary::empty();
 
-    for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
+    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
         bool any = false;
-        for (int r = threadIdx.x; r < rows; r += THREADS) {
+        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             const i64 row = first + base + r;
-            const double old = g[row];
+            const double old = r < rows ? g[row] : -infinity();
             const bool live = old > -infinity();
             due[r] = live && (growth <= 0.0 || marks[row] || old * growth >= 1.0);
             any = any || due[r];
@@ -60,39 +59,33 @@ rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, i
             }
         }
         if (!__syncthreads_or(any)) return;
-        mapper.load(points + base * d, rows, due);
-#pragma unroll 1
-        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
-            Squares squares(k);
-            mapper.fold(r, squares);
-            if (r >= rows || !due[r]) continue;
+        mapper.apply(points + base * d, Wanted{due}, rows, Norm<double>{}, [&](int r, Norm<double> norm) {
+            if (!due[r]) return;
             const i64 row = first + base + r;
-            g[row] = squares.sum;
-            watch(summary, squares.sum, marks[row], row);
+            g[row] = norm.square;
+            watch(summary, norm.square, marks[row], row);
             ++summary.tally;
-        }
+        });
     });
-    summary.publish(partials);
+    summary.conclude(points, first, count, d, desk);
 }
 
 // For the Kumar-Yildirim start. Summary: the greatest and least y of a map with one output.
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-extremes(const T* __restrict__ points, i64 first, i64 count, const double* map, int d,
-         const double* g, double* partials) {
-    typedef Mapper<T, D> M;
+extremes(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d,
+         const double* g, double* desk) {
+    typedef Mapper<T, D, LINE> M;
     __shared__ typename M::Storage storage;
+    const int d = D ? D : any_d;
     M mapper(storage, Map(map, d, 1));
     Summary summary = Summary::empty();
 
-    for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
-        mapper.load(points + base * d, rows);
-#pragma unroll 1
-        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
-            const double y = mapper.line(r);
+    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
+        mapper.apply(points + base * d, Consecutive{rows}, rows, Output{}, [&](int r, Output line) {
             const i64 row = first + base + r;
-            if (r < rows && g[row] > -infinity()) watch(summary, y, true, row);
-        }
+            if (g[row] > -infinity()) watch(summary, line.y, true, row);
+        });
     });
-    summary.publish(partials);
+    summary.conclude(points, first, count, d, desk);
 }

@@ -7,22 +7,20 @@ constexpr int BINS = 256;  // of width 1/128; the last takes all higher scores, 
 
 // See `draw` in kernels/cpu/scan/groups.h.
 __device__ inline double draw(u64 id) {
-    id = (id ^ id >> 31) * 0x9E3779B97F4A7C15ULL;
-    id = (id ^ id >> 29) * 0xBF58476D1CE4E5B9ULL;
-    const i64 bits = __double_as_longlong((double)(i64)((id >> 11) + 1));
+    const i64 bits = __double_as_longlong((double)(i64)((scrambled(id) >> 11) + 1));
     return (double)(__double_as_longlong(9007199254740992.0) - bits) / 72057594037927936.0;
 }
 
 // A frame is a rank, a centre and a stacked map.
 template <class T>
 __device__ double score_in(const double* frame, const T* row, int d) {
-    Squares squares((int)frame[0]);
+    Squares squares{(int)frame[0]};
 #pragma unroll 1
     for (int i = 0; i < d; ++i) {
         double y = 0.0;
 #pragma unroll 1
         for (int j = 0; j < d; ++j) y = fma(frame[1 + (i + 1) * d + j], widen(row[j]) - frame[1 + j], y);
-        squares(i, y);
+        squares.add(i, y);
     }
     return score_of(squares, row, d);
 }

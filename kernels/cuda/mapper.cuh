@@ -1,254 +1,253 @@
-// Applying y = A (x - c) + b, to row-major points of type T. The arithmetic is in float64, unless
-// Real is float, as it is for the scan's screen.
+// Applying a `Map` to a tile of rows. Each thread takes whole rows.
 //
-// A block copies a tile of rows to shared memory with coalesced loads, and then each thread takes
-// whole rows from it. The centre is subtracted first, so far-off data loses no digits.
+// A kernel declares `__shared__ Mapper<T, D, FORM>::Storage`, and for each tile every thread calls
 //
-// A kernel declares `__shared__ Mapper<T, D>::Storage`, and for each tile every thread calls
-//   load(tile, count, wanted)      rows with wanted[r] false are not read, and give garbage
-//   fold(r, sink) or line(r)       for r = threadIdx.x, + THREADS, ... below ROWS, even past count
-// `fold` calls sink(i, y[i]) for each output. `line` returns y[0] of a map with one output.
+//     mapper.apply(points, row_of, count, sink, visit)
+//
+// For each r below `count`, a copy of `sink` takes the outputs of row_of(r), and visit(r, copy) is
+// called. A sink takes them in runs, as sink(index of the first, y). A run may reach past either
+// end of the outputs, and is zero there.
 
-// A map as the launcher packs it: c (d), the order of the columns (d), b (k), A (k x d), and
-// whether A is lower triangular. Both c and the columns of A are already in that order. A screen
-// has no b, and keeps the scales of its columns there.
-struct Map {
-    const double *center, *order, *offset, *matrix;
-    int d, k;
-
-    __device__ Map(const double* packed, int d, int k)
-        : center(packed), order(packed + d), offset(packed + 2 * d), matrix(packed + 2 * d + k),
-          d(d), k(k) {}
-
-    __device__ bool is_lower() const { return matrix[k * d] != 0.0; }
+// The outputs of a map with d columns. A triangle halves the float64 work, which consumer cards do
+// at 1/64 of their float32 rate.
+enum Form {
+    LINE,    // one
+    SQUARE,  // up to d, in a lower triangle, with no b
+    LIFTED,  // up to d + 1, in a lower triangle
 };
 
-// Takes a value of column j to its offset from the centre. For a screen the offset is scaled and
-// rounded, as mvee_gpu/geometry/screen.py describes.
-template <class T, class Real>
-struct Origin {
-    double center;
-
-    __device__ static Origin of(const Map& map, int j) { return {map.center[j]}; }
-    __device__ static double constant(const Map& map, int i) { return map.offset[i]; }
-    __device__ double operator()(T x) const { return widen(x) - center; }
-};
-
-template <>
-struct Origin<double, float> {
-    double scale, shift;  // the scale is a power of two, so one fused operation rounds as x - c does
-
-    __device__ static Origin of(const Map& map, int j) {
-        return {map.offset[j], -map.center[j] * map.offset[j]};
-    }
-    __device__ static float constant(const Map&, int) { return 0.0f; }
-    __device__ float operator()(double x) const { return __double2float_rn(fma(x, scale, shift)); }
-};
-
-// Even one float64 instruction a value would take a consumer card nearly as long as its load.
-template <>
-struct Origin<float, float> {
-    float head, tail, scale;
-
-    __device__ static Origin of(const Map& map, int j) {
-        const float head = __double2float_rn(map.center[j]);
-        const double tail = (map.center[j] - widen(head)) * map.offset[j];
-        return {head, __double2float_rn(tail), __double2float_rn(map.offset[j])};
-    }
-    __device__ static float constant(const Map&, int) { return 0.0f; }
-    __device__ float operator()(float x) const { return fmaf(__fsub_rn(x, head), scale, -tail); }
-};
-
-// Reads a column's origin from shared memory. A screen of float64 does so as volatile, or the
-// compiler would hold every column's pair in registers, and spill.
-template <class T, class Real>
-__device__ const Origin<T, Real>& fetch(const Origin<T, Real>& origin) { return origin; }
-
-__device__ inline Origin<double, float> fetch(const Origin<double, float>& origin) {
-    const volatile Origin<double, float>& stored = origin;
-    return {stored.scale, stored.shift};
+// How many blocks a multiprocessor should hold at least, so that some load while others multiply.
+// That limits a thread to 65,536 / (blocks x THREADS) registers. These are the most
+// at which no width spills, on any card.
+constexpr int blocks_at_once(int D) {
+    const int most_for_four = __CUDA_ARCH__ < 1000 ? 25 : 16;
+    if (D == 0 || D > 40) return 2;
+    return D <= 3 ? 5 : D <= most_for_four ? 4 : 3;
 }
 
-// For d = D up to 32, a row stays in registers. A must be lower triangular with k <= D + 1, unless
-// k = 1. That halves the float64 work, which consumer cards do at 1/64 of their float32 rate.
-template <class T, int D, class Real = double>
+__device__ inline double constant_of(const Map& map, int i) {
+    return i >= 0 && i < map.k ? map.offset[i] : 0.0;
+}
+
+// For d = D, with every loop unrolled and a row's outputs in registers.
+template <class T, int D, Form FORM, class Real = double>
 struct Mapper {
-    static constexpr int ROWS = THREADS * (D <= 4 ? 4 : D <= 10 ? 2 : 1);
-    static constexpr int PITCH = D | 1;  // odd, so that the rows of a warp fall in different banks
+    typedef Tile<T, D, Real> Rows;
+    static constexpr int ROWS = Rows::ROWS;
+    static constexpr int K = FORM == LINE ? 1 : FORM == SQUARE ? D : D + 1;
+    static constexpr int TOGETHER = Rows::EACH > 1 ? 2 : 1;  // rows that share a load of the matrix
+
+    // The matrix holds the entries that can be non-zero in the order of their use, which is column
+    // by column. So they are loaded 16 bytes at a time.
+    __device__ static constexpr int top_of(int j) { return FORM == LINE ? 0 : j; }
+    __device__ static constexpr int place(int i, int j) {
+        return FORM == LINE ? j : j * K - j * (j + 1) / 2 + i;
+    }
 
     struct Storage {
-        Real matrix[D + 1][D], offset[D + 1];
-        Origin<T, Real> origin[D];
-        T tile[ROWS][PITCH];
-        int order[D];
+        alignas(16) Real matrix[FORM == LINE ? D : D * K - D * (D - 1) / 2];
+        alignas(16) Real constants[K];
+        typename Rows::Storage rows;
     };
 
     Storage& shared;
-    const int k;
+    Rows rows;
 
-    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), k(map.k) {
-        for (int i = threadIdx.x; i < k * D; i += THREADS) shared.matrix[i / D][i % D] = map.matrix[i];
-        if (threadIdx.x < k) shared.offset[threadIdx.x] = Origin<T, Real>::constant(map, threadIdx.x);
-        if (threadIdx.x < D) {
-            shared.origin[threadIdx.x] = Origin<T, Real>::of(map, threadIdx.x);
-            shared.order[threadIdx.x] = (int)map.order[threadIdx.x];
+    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), rows(shared.rows, map) {
+#pragma unroll 1
+        for (int entry = threadIdx.x; entry < K * D; entry += THREADS) {
+            const int i = entry / D, j = entry % D;
+            if (i >= top_of(j)) shared.matrix[place(i, j)] = i < map.k ? map.matrix[entry] : 0.0;
         }
-    }
-
-    __device__ void load(const T* __restrict__ tile, int count, const bool* wanted = nullptr) {
-        constexpr int EACH = ROWS * D / THREADS;
-        T staged[EACH];  // all loads are in flight before the first is needed
-#pragma unroll
-        for (int step = 0; step < EACH; ++step) {
-            const int i = step * THREADS + threadIdx.x;
-            staged[step] = i < count * D && (!wanted || wanted[i / D]) ? tile[i] : T(0);
-        }
-        __syncthreads();  // the last tile has been used
-#pragma unroll
-        for (int step = 0; step < EACH; ++step) {
-            const int i = step * THREADS + threadIdx.x;
-            shared.tile[i / D][i % D] = staged[step];
-        }
+        if (FORM != SQUARE && threadIdx.x < K)
+            shared.constants[threadIdx.x] = constant_of(map, threadIdx.x);
         __syncthreads();
     }
 
-    __device__ Real offset_of(int r, int j) const {
-        return fetch(shared.origin[j])(shared.tile[r][shared.order[j]]);
-    }
-
-    // A small matrix stays in registers from row to row. A larger one would spill them, so it is
-    // read as volatile, which keeps the compiler from trying.
-    __device__ Real entry(int i, int j) const {
-        const Real& value = shared.matrix[i][j];
-        return D <= 6 ? value : *(const volatile Real*)&value;
-    }
-
-    template <class Sink>
-    __device__ void fold(int r, Sink& sink) const {
-        Real x[D];
+    template <class RowOf, class Sink, class Visit>
+    __device__ void apply(const T* points, RowOf row_of, int count, const Sink& empty,
+                          Visit visit) {
+        rows.load(points, row_of);
 #pragma unroll
-        for (int i = 0; i <= D; ++i) {
-            if (i >= k) break;
-            if (i < D) x[i] = offset_of(r, i);
-            Real y = shared.offset[i];
+        for (int first = 0; first < Rows::EACH; first += TOGETHER) {
+            if (count < ROWS && first * THREADS + threadIdx.x >= count) break;
+            Real y[TOGETHER][K];
+            multiply(first, y);
 #pragma unroll
-            for (int j = 0; j < D; ++j)
-                if (j <= i) y = multiply_add(entry(i, j), x[j], y);
-            sink(i, y);
+            for (int u = 0; u < TOGETHER; ++u) {
+                const int r = (first + u) * THREADS + threadIdx.x;
+                Sink sink = empty;
+                sink(0, y[u]);
+                if (count == ROWS || r < count) visit(r, sink);
+            }
         }
     }
 
-    __device__ double line(int r) const {
-        double y = shared.offset[0];
+    __device__ void multiply(int first, Real (&y)[TOGETHER][K]) const {
 #pragma unroll
-        for (int j = 0; j < D; ++j) y = fma(entry(0, j), offset_of(r, j), y);
-        return y;
+        for (int i = 0; i < K; ++i) {
+#pragma unroll
+            for (int u = 0; u < TOGETHER; ++u)
+                y[u][i] = FORM == SQUARE ? Real(0) : shared.constants[i];
+        }
+#pragma unroll
+        for (int j = 0; j < D; ++j) {
+#pragma unroll
+            for (int i = top_of(j); i < K; ++i) {
+#pragma unroll
+                for (int u = 0; u < TOGETHER; ++u)
+                    y[u][i] =
+                        multiply_add(shared.matrix[place(i, j)], rows.row(first + u)[j], y[u][i]);
+            }
+        }
     }
 };
 
 // D = 0 takes any d and any A. It is a tiled matrix product: a slab of columns against a slab of
 // outputs. Only a tile's first sweep comes from device memory; the later ones find it in the cache.
-// Outputs go in groups of four, and each group stops at its last column that can be non-zero.
-template <class T, class Real>
-struct Mapper<T, 0, Real> {
-    static constexpr int ROWS = THREADS;
+// The short slab comes first, where a triangle has the least to do, so the cost is smooth in d.
+template <class T, Form FORM, class Real>
+struct Mapper<T, 0, FORM, Real> {
     static constexpr int SLAB = 32;
-    static constexpr int GROUP = 4;
+    static constexpr int K = FORM == LINE ? 1 : SLAB;
+    static constexpr int GROUP = 4;  // columns that are skipped or taken together
+    typedef SharedTile<T, SLAB, Real, true> Rows;
+    static constexpr int EACH = Rows::EACH;
+    static constexpr int ROWS = Rows::ROWS;
 
     struct Storage {
-        alignas(16) Real matrix[SLAB][SLAB + GROUP];  // transposed, so that a group is one load
-        Real tile[ROWS][SLAB + 1];
+        alignas(16) Real matrix[SLAB][FORM == LINE ? 1 : Rows::PITCH];  // transposed
+        typename Rows::Storage rows;
     };
 
     Storage& shared;
     const Map map;
-    const bool lower;
-    const T* tile;
-    const bool* wanted;
-    int count;
 
-    __device__ Mapper(Storage& shared, const Map& map)
-        : shared(shared), map(map), lower(map.is_lower()) {}
+    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), map(map) {}
 
-    __device__ void load(const T* new_tile, int new_count, const bool* new_wanted = nullptr) {
-        tile = new_tile;
-        count = new_count;
-        wanted = new_wanted;
+    template <class RowOf, class Sink, class Visit>
+    __device__ void apply(const T* points, RowOf row_of, int count, const Sink& empty,
+                          Visit visit) {
+        const bool lower = FORM != LINE && map.is_lower();
+        const int start = -(-map.k & (K - 1));
+        Sink sinks[EACH];
+#pragma unroll
+        for (int u = 0; u < EACH; ++u) sinks[u] = empty;
+#pragma unroll 1
+        for (int output = start; output < map.k; output += K) {
+            Real y[EACH][K];
+#pragma unroll
+            for (int i = 0; i < EACH * K; ++i)
+                y[i / K][i % K] = FORM == SQUARE ? 0.0 : constant_of(map, output + i % K);
+            const int end = lower ? smaller(output + SLAB, map.d) : map.d;
+#pragma unroll 1
+            for (int column = start; column < end; column += SLAB) {
+                Rows rows(shared.rows, map, column);
+                __syncthreads();  // the last slab has been used
+                rows.fill(points, row_of);
+                stage(output, column);
+                __syncthreads();
+                if (threadIdx.x >= count) continue;
+                const int first = max(-column, 0) / GROUP;
+                if (lower && column == output)
+                    multiply_triangle(rows, first, y);
+                else
+                    multiply_square(rows, first, y);
+            }
+#pragma unroll
+            for (int u = 0; u < EACH; ++u) sinks[u](output, y[u]);
+        }
+#pragma unroll
+        for (int u = 0; u < EACH; ++u)
+            if (u * THREADS + threadIdx.x < count) visit(u * THREADS + threadIdx.x, sinks[u]);
     }
 
-    // Stages the columns from `column`, and their coefficients in `outputs` rows from `output`.
-    __device__ void stage(int column, int output, int outputs) {
+    // Stages the coefficients of a slab, with zeros where the map has none. Every load is made, so
+    // that they are all in flight at once.
+    __device__ void stage(int output, int column) {
         const int lane = threadIdx.x % SLAB, j = column + lane;
-        __syncthreads();  // the last slab has been used
-        if (j < map.d) {
-            const Origin<T, Real> origin = Origin<T, Real>::of(map, j);
-            const T* values = tile + (int)map.order[j];
-#pragma unroll 8
-            for (int r = threadIdx.x / SLAB; r < ROWS; r += THREADS / SLAB) {
-                const bool real = r < count && (!wanted || wanted[r]);
-                shared.tile[r][lane] = origin(real ? values[r * map.d] : T(0));
-            }
-            for (int i = threadIdx.x / SLAB; i < outputs; i += THREADS / SLAB)
-                shared.matrix[lane][i] = output + i < map.k ? map.matrix[(output + i) * map.d + j] : 0.0;
+        const double* entries = map.matrix + max(0, min(j, map.d - 1));
+#pragma unroll
+        for (int step = 0; step < K; step += THREADS / SLAB) {
+            const int within = smaller(step + (int)threadIdx.x / SLAB, K - 1), i = output + within;
+            const Real entry = __ldg(entries + max(i, 0) * map.d);
+            shared.matrix[lane][within] = i >= 0 && j >= 0 && j < map.d ? entry : Real(0);
         }
-        __syncthreads();
     }
 
-    // Returns how many columns the outputs before `end` use.
-    __device__ int columns_before(int end) const { return lower && end < map.d ? end : map.d; }
-
-    template <int OUTPUTS>
-    __device__ void multiply(int r, int output, Real (&y)[OUTPUTS]) {
-        constexpr int SIZE = OUTPUTS < GROUP ? OUTPUTS : GROUP;
+    // Adds the products of a group of columns. Those above the diagonal are left out if LOWER.
+    template <bool LOWER>
+    __device__ void multiply_group(const Rows& rows, int group, Real (&y)[EACH][K]) const {
 #pragma unroll
-        for (int i = 0; i < OUTPUTS; ++i)
-            y[i] = output + i < map.k ? Origin<T, Real>::constant(map, output + i) : Real(0);
-        for (int column = 0; column < columns_before(output + OUTPUTS); column += SLAB) {
-            stage(column, output, OUTPUTS);
+        for (int step = 0; step < GROUP; ++step) {
+            const int j = group * GROUP + step;
 #pragma unroll
-            for (int first = 0; first < OUTPUTS; first += SIZE) {
-                if (output + first >= map.k) break;
-                const int columns = (int)smaller(columns_before(output + first + SIZE) - column, SLAB);
-#pragma unroll 4
-                for (int j = 0; j < columns; ++j) {
-                    const Real x = shared.tile[r][j];
+            for (int i = 0; i < K; ++i) {
 #pragma unroll
-                    for (int i = first; i < first + SIZE; ++i)
-                        y[i] = multiply_add(shared.matrix[j][i], x, y[i]);
-                }
+                for (int u = 0; u < EACH; ++u)
+                    if (!LOWER || i >= j)
+                        y[u][i] = multiply_add(shared.matrix[j][i], rows.row(u)[j], y[u][i]);
             }
         }
     }
 
-    template <class Sink>
-    __device__ void fold(int r, Sink& sink) {
-        for (int output = 0; output < map.k; output += SLAB) {
-            Real y[SLAB];
-            multiply(r, output, y);
-#pragma unroll
-            for (int i = 0; i < SLAB; ++i)
-                if (output + i < map.k) sink(output + i, y[i]);
-        }
+    // Both take the groups from `first`.
+    __device__ void multiply_square(const Rows& rows, int first, Real (&y)[EACH][K]) const {
+#pragma unroll 1
+        for (int group = first; group < SLAB / GROUP; ++group)
+            multiply_group<false>(rows, group, y);
     }
 
-    __device__ double line(int r) {
-        Real y[1];
-        multiply(r, 0, y);
-        return y[0];
+    __device__ void multiply_triangle(const Rows& rows, int first, Real (&y)[EACH][K]) const {
+#pragma unroll
+        for (int group = 0; group < SLAB / GROUP; ++group)
+            if (group >= first) multiply_group<true>(rows, group, y);
     }
 };
+
+// A sink for the output of a LINE.
+struct Output {
+    double y;
+
+    __device__ void operator()(int, const double (&run)[1]) { y = run[0]; }
+};
+
+// A sink for the sum of all the squares.
+template <class Real>
+struct Norm {
+    Real square;
+
+    template <int K>
+    __device__ void operator()(int, const Real (&y)[K]) {
+#pragma unroll
+        for (int i = 0; i < K; ++i) square = multiply_add(y[i], y[i], square);
+    }
+};
+
+constexpr int FULL_RANK = 0x7fffffff;
 
 // A sink for the sum of the first `rank` squares, and the largest of the others, which are the
 // residuals across a flat hull. NaN in any output shows in one of the two.
 struct Squares {
     int rank;
-    double sum, excess;
+    double sum = 0.0, excess = 0.0;
 
-    __device__ explicit Squares(int rank) : rank(rank), sum(0.0), excess(0.0) {}
+    __device__ void add(int i, double y) {
+        if (i < rank)
+            sum = fma(y, y, sum);
+        else
+            excess = y == y ? fmax(excess, y * y) : infinity();
+    }
 
-    __device__ void operator()(int i, double y) {
-        if (i < rank) sum = fma(y, y, sum);
-        else excess = y == y ? fmax(excess, y * y) : infinity();
+    template <int K>
+    __device__ void operator()(int first, const double (&y)[K]) {
+        if (first + K <= rank) {
+#pragma unroll
+            for (int i = 0; i < K; ++i) sum = fma(y[i], y[i], sum);
+        } else {
+#pragma unroll
+            for (int i = 0; i < K; ++i) add(first + i, y[i]);
+        }
     }
 };
 
@@ -261,11 +260,4 @@ __device__ double score_of(const Squares& squares, const T* row, int d) {
     if (squares.sum <= FAR && squares.excess <= 1.0) return squares.sum;
     if (!row_is_finite(row, d)) return NOTHING;
     return squares.excess > 1.0 ? FAR * (1.0 + fmin(squares.excess, 1e100)) : FAR;
-}
-
-// Calls visit(first row, rows) for this block's share of every `skip`-th tile of `count` rows.
-template <int ROWS, class Visit>
-__device__ void for_each_tile(i64 count, i64 skip, Visit visit) {
-    for (i64 base = blockIdx.x * skip * ROWS; base < count; base += gridDim.x * skip * ROWS)
-        visit(base, (int)smaller(count - base, ROWS));
 }

@@ -32,20 +32,16 @@ __device__ double precise_square(const T* row, const Map& map, int rank) {
 // otherwise `distances`.
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-measure(const T* __restrict__ points, i64 first, i64 count, const double* packed, int d, int rank,
+measure(const T* __restrict__ points, i64 first, i64 count, const double* packed, int any_d, int rank,
         double doubt, int as_mask, bool* inside, double* distances) {
-    typedef Mapper<T, D> M;
+    typedef Mapper<T, D, SQUARE> M;
     __shared__ typename M::Storage storage;
+    const int d = D ? D : any_d;
     const Map map(packed, d, d);
     M mapper(storage, map);
 
-    for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
-        mapper.load(points + base * d, rows);
-#pragma unroll 1
-        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
-            Squares squares(rank);
-            mapper.fold(r, squares);
-            if (r >= rows) continue;
+    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
+        const auto answer = [&](int r, const Squares& squares) {
             const T* row = points + (base + r) * d;
             double distance = sqrt(squares.sum);
             if (fabs(distance - 1.0) <= doubt) distance = sqrt(precise_square(row, map, rank));
@@ -58,6 +54,7 @@ measure(const T* __restrict__ points, i64 first, i64 count, const double* packed
             }
             if (as_mask) inside[first + base + r] = distance <= 1.0;
             else distances[first + base + r] = distance;
-        }
+        };
+        mapper.apply(points + base * d, Consecutive{rows}, rows, Squares{rank}, answer);
     });
 }

@@ -1,43 +1,45 @@
 // The farthest point of each orthant, in any dimension. An orthant's key is one bit an axis, in as
 // many words as that takes, and the keys go into a hash table sized by the points, not by 2^d.
 
+// A sink that makes a word of each run of outputs. It holds the last word of a key, and writes any
+// others. Only rows so wide that a thread has just one have those.
 struct SignBits {
     u64* key;  // null for a row that is not wanted
     int k;
     u64 word;
 
-    __device__ void operator()(int i, double y) {
-        word |= (u64)(y < 0.0) << i % 64;
-        if (i % 64 == 63 || i == k - 1) {
-            if (key) key[i / 64] = word;
-            word = 0;
-        }
+    template <int K>
+    __device__ void operator()(int first, const double (&y)[K]) {
+        word = 0;
+#pragma unroll
+        for (int i = 0; i < K; ++i) word = word << 1 | (y[i] < 0.0);
+        if (key && first + K < k) *key++ = word;
     }
 };
 
 // Writes the keys of the rows with g > above, and reads no other points.
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-orthant_keys(const T* __restrict__ points, i64 first, i64 count, const double* map, int d, int k,
+orthant_keys(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d, int k,
              const double* g, double above, u64* keys) {
-    typedef Mapper<T, D> M;
+    typedef Mapper<T, D, LIFTED> M;
     __shared__ typename M::Storage storage;
     __shared__ bool outside[M::ROWS];
+    const int d = D ? D : any_d, words = (k + M::K - 1) / M::K;
     M mapper(storage, Map(map, d, k));
 
-    for_each_tile<M::ROWS>(count, 1, [&](i64 base, int rows) {
+    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
         bool any = false;
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             outside[r] = r < rows && g[first + base + r] > above;
             any = any || outside[r];
         }
         if (!__syncthreads_or(any)) return;
-        mapper.load(points + base * d, rows, outside);
-#pragma unroll 1
-        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
-            SignBits signs = {outside[r] ? keys + (first + base + r) * ((k + 63) / 64) : nullptr, k, 0};
-            mapper.fold(r, signs);
-        }
+        const auto key_of = [&](int r) { return keys + (first + base + r) * words; };
+        const SignBits empty = {outside[threadIdx.x] ? key_of(threadIdx.x) : nullptr, k, 0};
+        mapper.apply(points + base * d, Wanted{outside}, rows, empty, [&](int r, const SignBits& signs) {
+            if (outside[r]) key_of(r)[words - 1] = signs.word;
+        });
     });
 }
 

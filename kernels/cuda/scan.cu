@@ -1,216 +1,206 @@
-// The default solver's scan. It reads each point once, and writes only candidates and bounds.
+// The default solver's scan. It reads each point once, and writes only findings and bounds.
 //
-// A scan takes one or more batches of rows. For each, `scan` or `screened_scan` collects the points
-// above a level, and `settle` raises the level and keeps the best. All that passes from one launch
-// to the next stays on the device. Row numbers are stored as doubles, which are exact up to 2^53.
+// A scan takes one or more batches of rows. For each, `scan` or `screened_scan` finds the points
+// above a level, and `settle` (select.cu) raises the level and keeps the best. blockIdx.y picks a
+// piece of the batch. A pilot passes a `skip` above 1, and scores one row of every `skip`.
 
-// The state of a scan.
-struct Tally {
-    double level;       // points that score no more than this are not candidates
-    double held;        // how many entries `settle` has written
-    double overflowed;  // not zero once a batch has found more than there was room for
-    u64 found;          // in this batch, even past the capacity
-};
-
-// A run of rows in a batch: where it starts in `points`, its length, and its first input row.
+// A run of rows in a batch, of less than 2^31.
 struct Piece {
-    double position, count, row;
+    double position;  // where it starts in `points`
+    double count;
+    double row;        // where it starts in the input
+    unsigned arrived;  // zero between launches
 };
 
-struct Finding {
-    double score, position, row;
-};
-
-// Summary: high is the best score; low is the first row with NaN or infinity; tally counts those.
-// Its rows count from the start of the piece that blockIdx.y picks.
+// Scores rows of one piece in float64, and reports on it. Summary: high is the best score; low is
+// the first row with NaN or infinity; tally counts those.
+template <class T>
 struct Collector {
-    Piece piece;
+    Piece* piece;
+    const T* points;
+    int d, rank, skip;
+    Haul* haul;
     double level;
-    Tally* tally;
     Finding* findings;
     i64 capacity;
-    Summary summary;
+    double high = -infinity();
+    int high_row = 0, first_missing = 0x7fffffff, missing = 0;
 
-    __device__ Collector(const double* pieces, double* state, double* found, i64 capacity)
-        : piece(((const Piece*)pieces)[blockIdx.y]), level(((Tally*)state)->level),
-          tally((Tally*)state), findings((Finding*)found), capacity(capacity),
-          summary(Summary::empty()) {}
+    __device__ Collector(const T* batch, int d, int rank, double* pieces, int skip, double* state,
+                         double* findings, i64 capacity)
+        : piece((Piece*)pieces + blockIdx.y),
+          points(batch + (i64)piece->position * d),
+          d(d),
+          rank(rank),
+          skip(skip),
+          haul((Haul*)state),
+          level(haul->level),
+          findings((Finding*)findings),
+          capacity(capacity) {}
 
-    __device__ void note(double score, i64 row) {
+    // How many rows are due, and which is the i-th. A pilot's lie at random within their runs, so
+    // that no period in the data can hide a part of it.
+    __device__ int due() const { return (int)piece->count / skip; }
+    __device__ int due_row(int i) const {
+        if (skip == 1) return i;
+        return i * skip + __umulhi((unsigned)(scrambled((i64)piece->row + i) >> 32), skip);
+    }
+
+    // Scores the first `count` of a whole tile of rows.
+    template <class Exact>
+    __device__ void score(Exact& mapper, const int* rows, int count) {
+        const auto row_of = [&](int r) { return rows[r]; };
+        mapper.apply(points, row_of, count, Squares{rank}, [&](int r, const Squares& squares) {
+            note(score_of(squares, points + (i64)rows[r] * d, d), rows[r]);
+        });
+    }
+
+    __device__ void offer(double score, int row) {
+        if (score < high || (score == high && row > high_row)) return;
+        high = score;
+        high_row = row;
+    }
+
+    __device__ void note(double score, int row) {
         if (score == NOTHING) {
-            summary.low.offer(0.0, row);
-            ++summary.tally;
+            first_missing = smaller(first_missing, row);
+            ++missing;
             return;
         }
-        summary.high.offer(score, row);
+        offer(score, row);
         if (score > level) {
-            const i64 slot = (i64)atomicAdd(&tally->found, 1ULL);
-            if (slot < capacity) findings[slot] = {score, piece.position + row, piece.row + row};
+            const i64 slot = (i64)atomicAdd(&haul->found, 1ULL);
+            if (slot < capacity) findings[slot] = {score, piece->position + row, piece->row + row};
         }
+    }
+
+    // The report has rows of the input.
+    __device__ void finish(double* partials, double* reports) {
+        const i64 first = (i64)piece->row;
+        Summary summary = Summary::empty();
+        if (high > NOTHING) summary.high = {high, first + high_row};
+        if (missing > 0) summary.low = {0.0, first + first_missing};
+        summary.tally = missing;
+        if (!summary.reduce_grid(partials + blockIdx.y * gridDim.x * SUMMARY, &piece->arrived))
+            return;
+        summary.report(points, first, (i64)piece->count, d, reports + blockIdx.y * (SUMMARY + d));
     }
 };
 
-// Scores every `skip`-th tile in float64.
 template <class T, int D>
-__global__ void __launch_bounds__(THREADS, 1)
-scan(const T* __restrict__ points, int d, const double* map, int rank, const double* pieces,
-     i64 skip, double* state, double* findings, i64 capacity, double* partials) {
-    typedef Mapper<T, D> M;
-    __shared__ typename M::Storage storage;
-    M mapper(storage, Map(map, d, d));
-    Collector collector(pieces, state, findings, capacity);
-    points += (i64)collector.piece.position * d;
+__global__ void __launch_bounds__(THREADS, blocks_at_once(D))
+    scan(const T* __restrict__ points, int any_d, const double* map, int rank, double* pieces,
+         int skip, double* state, double* findings, i64 capacity, double* partials,
+         double* reports) {
+    typedef Mapper<T, D, SQUARE> Exact;
+    __shared__ typename Exact::Storage storage;
+    __shared__ int rows[Exact::ROWS];
+    const int d = D ? D : any_d;
+    Exact exact(storage, Map(map, d, d));
+    Collector<T> collector(points, d, rank, pieces, skip, state, findings, capacity);
 
-    for_each_tile<M::ROWS>((i64)collector.piece.count, skip, [&](i64 base, int count) {
-        mapper.load(points + base * d, count);
-#pragma unroll 1
-        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
-            Squares squares(rank);
-            mapper.fold(r, squares);
-            const i64 row = base + r;
-            if (r < count) collector.note(score_of(squares, points + row * d, d), row);
-        }
+    for_each_tile<Exact::ROWS>(collector.due(), [&](int base, int count) {
+#pragma unroll
+        for (int step = 0; step < Exact::ROWS; step += THREADS)
+            rows[step + threadIdx.x] =
+                collector.due_row(base + smaller(step + (int)threadIdx.x, count - 1));
+        collector.score(exact, rows, count);
     });
-    collector.summary.publish(partials);
+    collector.finish(partials, reports);
 }
 
-// The float64 score of one row, straight from device memory, for a full and triangular map.
-template <class T>
-__device__ double score_alone(const T* row, const Map& map) {
-    constexpr int GROUP = 4;
-    Squares squares(map.d);
-#pragma unroll 1
-    for (int first = 0; first < map.d; first += GROUP) {
-        double y[GROUP] = {};
-#pragma unroll 1
-        for (int j = 0; j < first + GROUP && j < map.d; ++j) {
-            const double x = widen(row[(int)map.order[j]]) - map.center[j];
-#pragma unroll
-            for (int i = 0; i < GROUP; ++i)
-                if (first + i < map.d) y[i] = fma(map.matrix[(first + i) * map.d + j], x, y[i]);
-        }
-#pragma unroll
-        for (int i = 0; i < GROUP; ++i) squares(0, y[i]);
+// Rows that wait in a block until they fill a tile for float64.
+template <int ROOM>
+struct Queue {
+    int rows[ROOM];
+    int size;
+
+    // Returns the new size.
+    __device__ int push(int row) {
+        const int slot = atomicAdd(&size, 1);
+        rows[slot] = row;
+        return slot + 1;
     }
-    return score_of(squares, row, map.d);
-}
+};
 
 // Does the work of `scan`, in float32 for the rows that this proves to be below the level: see
-// mvee_gpu/geometry/screen.py. The best of those enters the summary with a bound on its score. NaN
-// and overflow fail the test, and so are scored in float64.
+// mvee_gpu/geometry/screen.py. The best of those enters the summary with a bound on its score. The
+// others are queued, and so are a pilot's rows and those of a short tile. NaN and overflow fail the
+// test. So a row that fails costs what it would in `scan`, whichever rows its neighbours are.
 template <class T, int D>
-__global__ void __launch_bounds__(THREADS, 1)
-screened_scan(const T* __restrict__ points, int any_d, const double* map, const double* screen,
-              double shrink, double slack, const double* pieces, i64 skip, double* state,
-              double* findings, i64 capacity, double* partials) {
-    typedef Mapper<T, D, float> M;
-    __shared__ typename M::Storage storage;
+__global__ void __launch_bounds__(THREADS, blocks_at_once(D))
+    screened_scan(const T* __restrict__ points, int any_d, const double* map,
+                  const double* screen_map, double shrink, double slack, double* pieces, int skip,
+                  double* state, double* findings, i64 capacity, double* partials,
+                  double* reports) {
+    typedef Mapper<T, D, SQUARE, float> Screen;
+    typedef Mapper<T, (D <= NARROW ? D : 0), SQUARE> Exact;
+    __shared__ union {
+        typename Screen::Storage screen;
+        typename Exact::Storage exact;
+    } storage;
+    __shared__ Queue<Exact::ROWS + Screen::ROWS> queue;
     const int d = D ? D : any_d;
-    M mapper(storage, Map(screen, d, d));
-    Collector collector(pieces, state, findings, capacity);
-    points += (i64)collector.piece.position * d;
+    Collector<T> collector(points, d, FULL_RANK, pieces, skip, state, findings, capacity);
     const float safe = __double2float_rd(shrink * fmin(collector.level, 1e30) - slack);
+    const int due = collector.due(), step = gridDim.x * Screen::ROWS;
+    const int screened = skip == 1 ? due - due % Screen::ROWS : 0;
+    int base = blockIdx.x * Screen::ROWS;
     float best = -1.0f;
-    i64 best_row = 0;
+    int best_row = 0;
 
-    for_each_tile<M::ROWS>((i64)collector.piece.count, skip, [&](i64 base, int count) {
-        mapper.load(points + base * d, count);
+    const auto screen_until_full = [&] {
+        Screen screen(storage.screen, Map(screen_map, d, d));
+        bool full = false;
 #pragma unroll 1
-        for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
-            float sum = 0.0f;
-            auto add_square = [&](int, float y) { sum = fmaf(y, y, sum); };
-            mapper.fold(r, add_square);
-            if (r >= count) continue;
-            const i64 row = base + r;
-            if (!(sum <= safe)) {
-                collector.note(score_alone(points + row * d, Map(map, d, d)), row);
-            } else if (sum > best) {
-                best = sum;
-                best_row = row;
+        for (; base < screened && !full; base += step) {
+            unsigned failed = 0;  // a bit for each of this thread's rows
+            const float best_before = best;
+            int best_here = 0;
+            const auto judge = [&](int r, Norm<float> norm) {
+                const bool clear = norm.square <= safe, better = clear & (norm.square > best);
+                failed |= clear ? 0 : 1u << (r - threadIdx.x) / THREADS;
+                best = better ? norm.square : best;
+                best_here = better ? r - threadIdx.x : best_here;
+            };
+            const auto in_order = [](int r) { return r; };
+            screen.apply(collector.points + (i64)base * d, in_order, Screen::ROWS, Norm<float>{},
+                         judge);
+            if (best > best_before) best_row = base + best_here + threadIdx.x;
+#pragma unroll 1
+            for (; failed; failed &= failed - 1) {
+                const int u = 31 - __clz(failed & -failed);
+                full = queue.push(base + u * THREADS + threadIdx.x) >= Exact::ROWS;
             }
+            full = __syncthreads_or(full);
         }
-    });
-    if (best >= 0.0f)
-        collector.summary.high.offer(fmin((widen(best) + slack) / shrink, collector.level), best_row);
-    collector.summary.publish(partials);
-}
+    };
 
-template <class T>
-__device__ void copy_row(const T* row, int d, double* to) {
+    for (int r = threadIdx.x; r < Exact::ROWS; r += THREADS)
+        queue.rows[r] = 0;  // to fill a short tile
+    if (threadIdx.x == 0) queue.size = 0;
+    while (base < due) {
+        __syncthreads();  // the queue has its size, and the storage is free
+        if (base >= screened) {
 #pragma unroll 1
-    for (int j = 0; j < d; ++j) to[j] = widen(row[j]);
-}
-
-// Writes a piece's summary, with input rows, and then the coordinates of its best point.
-template <class T>
-__device__ void report_piece(const T* points, int d, Piece piece, const double* partials, int count,
-                             double* report) {
-    Summary summary = Summary::empty();
-    for (int i = threadIdx.x; i < count; i += THREADS) summary.merge(partials + i * SUMMARY);
-    summary.reduce_block();
-    if (threadIdx.x > 0) return;
-    if (summary.high.value > NOTHING)
-        copy_row(points + ((i64)piece.position + summary.high.row) * d, d, report + SUMMARY);
-    summary.high.row += (i64)piece.row;
-    summary.low.row += (i64)piece.row;
-    summary.store(report);
-}
-
-// Puts the findings above `level` among the entries (score, row, coordinates), in no order, and
-// returns how many entries there then are. They first take the places of those that fell behind.
-template <class T>
-__device__ i64 admit(const T* points, int d, const Finding* findings, i64 count, double level,
-                     double* entries, i64 held, double* vacancies) {
-    __shared__ unsigned vacant, taken;
-    if (threadIdx.x == 0) vacant = taken = 0;
-    __syncthreads();
-    for (i64 i = threadIdx.x; i < held; i += THREADS)
-        if (!(entries[i * (d + 2)] > level)) vacancies[atomicAdd(&vacant, 1u)] = i;
-    __syncthreads();
-    for (i64 i = threadIdx.x; i < count; i += THREADS) {
-        if (!(findings[i].score > level)) continue;
-        const unsigned turn = atomicAdd(&taken, 1u);
-        double* entry = entries + (turn < vacant ? (i64)vacancies[turn] : held + turn - vacant) * (d + 2);
-        entry[0] = findings[i].score;
-        entry[1] = findings[i].row;
-        copy_row(points + (i64)findings[i].position * d, d, entry + 2);
+            for (int i = base + threadIdx.x; i < smaller(base + Screen::ROWS, due); i += THREADS)
+                queue.push(collector.due_row(i));
+            base += step;
+            __syncthreads();
+        } else {
+            screen_until_full();
+        }
+        int waiting = queue.size;
+        Exact exact(storage.exact, Map(map, d, d));
+#pragma unroll 1
+        while (waiting >= (base < due ? Exact::ROWS : 1)) {
+            const int count = smaller(waiting, Exact::ROWS);
+            waiting -= count;
+            collector.score(exact, queue.rows + waiting, count);
+        }
+        if (threadIdx.x == 0) queue.size = waiting;
     }
-    __syncthreads();
-    return taken > vacant ? held + taken - vacant : held;
-}
-
-// Ends a batch. Block 0 raises the level until at most `keep` points exceed it, and admits the new
-// ones. Block b > 0 reports on piece b - 1. A pilot has block 0 alone, and only raises the level by
-// its own findings. Past its `capacity` findings, `scratch` has room for `keep` numbers.
-template <class T>
-__global__ void __launch_bounds__(THREADS, 1)
-settle(const T* points, int d, const double* pieces, const double* partials, int per_piece,
-       double* reports, double* state, double* scratch, i64 capacity, i64 keep, double* entries) {
-    if (blockIdx.x > 0) {
-        const i64 piece = blockIdx.x - 1;
-        report_piece(points, d, ((const Piece*)pieces)[piece], partials + piece * per_piece * SUMMARY,
-                     per_piece, reports + piece * (SUMMARY + d));
-        return;
-    }
-    const Tally before = *(Tally*)state;
-    const Finding* findings = (const Finding*)scratch;
-    const bool pilot = gridDim.x == 1;
-    const i64 count = smaller((i64)before.found, capacity), held = pilot ? 0 : (i64)before.held;
-    Tally after = {before.level, before.held, before.overflowed + ((i64)before.found > capacity), 0};
-    if (count + held > keep) {
-        auto score = [&](i64 i) { return i < count ? findings[i].score : entries[(i - count) * (d + 2)]; };
-        after.level = fmax(before.level, level_for(keep, count + held, score));
-    }
-    if (!pilot)
-        after.held = admit(points, d, findings, count, after.level, entries, held, scratch + 3 * capacity);
-    // Threads that pass no barrier above have nothing to do, whichever state they read.
-    if (threadIdx.x == 0) *(Tally*)state = after;
-}
-
-// Copies some rows to `table` (count, d).
-template <class T>
-__global__ void __launch_bounds__(THREADS)
-gather(const T* points, int d, const i64* rows, i64 count, double* table) {
-    for (i64 i = grid_index(); i < count; i += grid_step())
-        copy_row(points + rows[i] * d, d, table + i * d);
+    if (best >= 0.0f)
+        collector.offer(fmin((widen(best) + slack) / shrink, collector.level), best_row);
+    collector.finish(partials, reports);
 }

@@ -56,7 +56,12 @@ def _measure_array(frame: Frame, points: Array, as_mask: bool) -> Any:
         values = host_query.measure(frame, array.reshape(-1, dimension), as_mask=as_mask)
         return foreign.like(points.original, values.reshape(array.shape[:-1]))
     with gpu.active():
-        values = cuda_query.measure(gpu, frame, array.reshape(-1, dimension), as_mask=as_mask)
+        try:
+            values = cuda_query.measure(gpu, frame, array.reshape(-1, dimension), as_mask=as_mask)
+        finally:
+            # Another library may reuse its memory, on its own stream, as soon as we let go of it.
+            if array is not points.original:
+                gpu.cupy.cuda.get_current_stream().synchronize()  # waits
         return foreign.like(points.original, values.reshape(array.shape[:-1]))
 
 

@@ -1,14 +1,18 @@
 """Where the work on one array runs: on its GPU, on another, or on the host."""
 
 import sys
+from functools import partial
 from typing import Any, NamedTuple
 
 from mvee_gpu import compiled
 from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.gpu import Gpu, find_gpu
+from mvee_gpu.backends.cuda.store import STREAMING_BYTES, fits, kernel_dtype
+from mvee_gpu.backends.cuda.tracker import TRACKED_BYTES
 from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
+from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.threads import thread_count
 
 
@@ -35,7 +39,9 @@ _NUMPY_SPEED = 1 / 3
 """That of the host without compiled kernels."""
 
 
-def repays_an_upload(rows: int, dimension: int, itemsize: int, passes: int) -> bool:
+def repays_an_upload(
+    rows: int, dimension: int, itemsize: int, passes: int, uploads: int = 1
+) -> bool:
     """Estimate whether a GPU would finish some passes over a host array sooner than the host.
 
     A pass takes as long as its bytes or its d²/2 products, whichever is slower. One pass over the
@@ -55,7 +61,7 @@ def repays_an_upload(rows: int, dimension: int, itemsize: int, passes: int) -> b
     on_gpu = max(size / RATES.gpu_bytes_per_second, products / RATES.gpu_products_per_second)
     upload = size / RATES.upload_bytes_per_second
     speed = _NUMPY_SPEED if compiled.active() == "numpy" else 1
-    return on_host(thread_count(), speed) > start + upload + passes * on_gpu
+    return on_host(thread_count(), speed) > start + uploads * upload + passes * on_gpu
 
 
 class Placement(NamedTuple):
@@ -68,9 +74,7 @@ class Placement(NamedTuple):
         """Wrap a whole cloud, which will be read about `passes` times."""
         values, gpu = self._rows(array)
         if array.device is None:
-            gpu = self._gpu_for(
-                repays_an_upload(len(values), values.shape[1], values.itemsize, passes)
-            )
+            gpu = self._gpu_for_whole(values, passes)
         cloud = CudaCloud(gpu, values) if gpu else HostCloud(values)
         cloud.exact_below = min(cloud.exact_below, array.exact_below)
         return cloud
@@ -100,6 +104,20 @@ class Placement(NamedTuple):
     def _rows(self, array: Array) -> tuple[Any, Gpu | None]:
         values, gpu = self.locate(array)
         return values if array.device is None else as_rows(values, "points"), gpu
+
+    def _gpu_for_whole(self, values: Reals, passes: int) -> Gpu | None:
+        """An array that does not fit on the device is uploaded again at each pass."""
+        size, dimension = values.shape
+        repays = partial(repays_an_upload, size, dimension, values.itemsize, passes)
+        gpu = self._gpu_for(repays())
+        if gpu is None or self.backend == "cuda":
+            return gpu
+        beside = size * TRACKED_BYTES if passes > 1 else 0  # only the paper's strategies make many
+        with gpu.active():
+            room = gpu.room()
+        if fits(size * dimension * kernel_dtype(values.dtype).itemsize + beside, room):
+            return gpu
+        return gpu if fits(STREAMING_BYTES + beside, room) and repays(uploads=passes) else None
 
     def _gpu_for(self, worth_it: bool) -> Gpu | None:
         if self.backend == "cuda" or (self.backend == "auto" and worth_it):

@@ -139,6 +139,20 @@ class Cloud(Protocol):
         """Return row numbers. All blocks before those of the ids must have been scanned."""
 
 
+class Farthest(NamedTuple):
+    """A row of either table starts with a score and a row number, and ends with coordinates."""
+
+    level: float
+    """It is `floor` or more."""
+    entries: Floats
+    """At most `keep` of them score above the level, and the others are to be ignored."""
+    bests: Floats
+    """The best point of each part of the cloud, with a bound on its score."""
+    missing: int
+    reads: int
+    """How often the cloud was read."""
+
+
 class Remote(Protocol):
     """A cloud that the compiled direct fit cannot read itself, and asks for rows."""
 
@@ -150,16 +164,8 @@ class Remote(Protocol):
 
     def coordinates(self, rows: Ints) -> Floats: ...
 
-    def farthest(
-        self, packed: Floats, rank: int, keep: int, floor: float
-    ) -> tuple[float, Floats, Floats, int]:
-        """Scan every row in a frame that is packed as a `Map` of kernels/cuda/mapper.cuh.
-
-        Return a level, two tables, and how many rows are missing. A row of a table starts with a
-        score and a row number, and ends with coordinates. The first has at most `keep` points that
-        score above the level, which is `floor` or more. The second has the best point of each part
-        of the cloud, with a bound on its score.
-        """
+    def farthest(self, packed: Floats, rank: int, keep: int, floor: float) -> Farthest:
+        """Scan every row in a frame that is packed as a `Map` of kernels/cuda/rows.cuh."""
 
 
 def cut_for(scores: Floats, keep: int) -> float:

@@ -154,7 +154,9 @@ def _mapped(function: Callable[[Any], Any], part: Part) -> Any:
 def _in_parts(array: Array, placement: Placement, part_values: int) -> Source:
     values, gpu = placement.locate(array)
     size, dimension = (values := as_rows(values, "points")).shape
-    step = max((_DEVICE_PART_VALUES if gpu else part_values) // dimension, 1)
+    step = max(
+        (_DEVICE_PART_VALUES if gpu or placement.backend == "cuda" else part_values) // dimension, 1
+    )
 
     def read(rows: slice) -> list[Array]:
         labels = None if array.labels is None else array.labels[rows]

@@ -4,7 +4,6 @@ Points are named by their row numbers. Every tie goes to the lower row. A point 
 holds NaN or infinity or has been eliminated; the others are never returned.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -13,8 +12,7 @@ from mvee_gpu.backends.protocol import Points
 from mvee_gpu.runtime.aliases import Floats, Ints
 
 
-@dataclass(frozen=True)
-class Affine:
+class Affine(NamedTuple):
     """The map x ↦ matrix @ (x − center) + offset."""
 
     center: Floats  # (d,)
@@ -91,6 +89,9 @@ class RowMap:
 
     def rows(self, positions: Ints) -> Ints:
         return positions if self._rows is None else self._rows[positions]
+
+    def position(self, row: int) -> int:
+        return row if self._rows is None else int(self._rows.searchsorted(row))
 
     def positions(self, rows: Ints) -> Ints:
         return rows if self._rows is None else np.asarray(self._rows.searchsorted(rows))

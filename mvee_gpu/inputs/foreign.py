@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.inputs.cupy_on_dask import let_cupy_travel
+from mvee_gpu.runtime.extras import require
 
 _DLPACK_CUDA = (2, 13)  # device memory and managed memory
 
@@ -18,6 +19,22 @@ def library_of(array: Any) -> Any:
         if isinstance(array, getattr(sys.modules.get(name), kind, ())):
             return sys.modules[name]
     return array.__array_namespace__() if hasattr(array, "__array_namespace__") else None
+
+
+def viewed(array: Any) -> Any:
+    """View in CuPy an array that, like Numba's, has the CUDA array interface and no DLPack.
+
+    The view keeps it alive, and waits for the stream that it names. All else is returned as it is.
+    """
+    if isinstance(array, np.ndarray) or hasattr(array, "__dlpack_device__"):
+        return array
+    if not hasattr(array, "__cuda_array_interface__"):
+        return array
+    cupy = require("cupy", "cuda13", "an array with the CUDA array interface")
+    if not (pointer := array.__cuda_array_interface__["data"][0]):
+        return cupy.asarray(array)  # it is empty
+    with cupy.cuda.Device(cupy.cuda.runtime.pointerGetAttributes(pointer).device):
+        return cupy.asarray(array)  # on any other device this would copy
 
 
 def cuda_device(array: Any) -> int | None:
@@ -57,7 +74,7 @@ def to_host(array: Any) -> Any:
     """View an array of another library in NumPy, copying it only if it is on a device."""
     if isinstance(array, np.ndarray) and array.dtype.isbuiltin == 1:
         return array
-    if _is_cupy(array):
+    if _is_cupy(array := viewed(array)):
         return shareable(array.get())
     if hasattr(array, "__dask_graph__") and hasattr(array, "numblocks"):
         let_cupy_travel()
@@ -75,7 +92,7 @@ def to_host(array: Any) -> Any:
 
 def like(original: Any, values: Any) -> Any:
     """Return NumPy or CuPy `values` in the library of `original`, on its device."""
-    library = library_of(original)
+    library = library_of(original := viewed(original))
     if library is None:
         return values.item() if values.ndim == 0 else values
     if _is_cupy(original):

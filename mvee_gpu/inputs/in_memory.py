@@ -34,8 +34,9 @@ def as_array(points: Any, name: str, order: ColumnOrder) -> Array:
     if (names := data_frames.names_of(points)) is not None:
         values = data_frames.matrix_of(points, order.positions(names), name)
         return Array(values, columns=order.names)
-    if (device := foreign.cuda_device(points)) is not None:
-        return Array(foreign.shareable(points), device, original=points)
+    view = foreign.viewed(points)
+    if (device := foreign.cuda_device(view)) is not None:
+        return Array(foreign.shareable(view), device, original=points)
     if order.names and (names := data_frames.names_of_row(points, order.names)):
         positions = order.positions(names)
         points = points if positions is None else points.iloc[positions]

@@ -133,7 +133,8 @@ def as_source(points: Any, order: ColumnOrder, *, contours: bool) -> Source | No
         ranges = row_ranges(points.shape[0], slice_rows(points))
         return Source([_rows(points, *each) for each in ranges], points.shape[1], concurrent=True)
     array_like = any(
-        hasattr(points, name) for name in ("shape", "__array__", "__array_interface__")
+        hasattr(points, name)
+        for name in ("shape", "__array__", "__array_interface__", "__cuda_array_interface__")
     )
     if data_frames.names_of(points) or array_like or isinstance(points, (str, bytes, Mapping, Set)):
         return None

@@ -72,6 +72,7 @@ def _entry(machine, name):
             finally:
                 if collecting:
                     gc.enable()
+                machine.calls += 1
                 machine.seconds += time.thread_time() - began
 
     return enter

@@ -31,6 +31,7 @@ class Machine:
         """The devices that have been used."""
         self.seconds = 0.0
         """The CPU time spent in here, which is not the host's."""
+        self.calls = 0
         self.lock, self.thread = threading.RLock(), threading.local()
         self.streams = Streams(self)
         self.memory = Memory(self, self.streams)

@@ -20,6 +20,7 @@ _VARIABLE = re.compile(
 _STATEMENT = re.compile(
     r"[\s{}]*(?:(?P<label>[\w$]+):|(?:@(?P<guard>!?[%\w]+)\s+)?(?P<opcode>[.\w:]+)(?P<rest>[^;]*);)"
 )
+_SCOPE = re.compile(r"\{\s*\.reg\b(?:[^{}]|\{[^{}]*\})*\}")
 _ADDRESS = re.compile(r"\[([^]+]+)\+?([^]]*)\]")
 _WORD = re.compile(r"[!%\w$.-]+")
 
@@ -49,6 +50,7 @@ def read_entry(module, name):
     module = re.sub(r"//.*|^\s*\.(?:loc|file)\s.*", "", module, flags=re.M)
     head, _, rest = module.partition(f".entry {name}(")[2].partition("{")
     body = re.split(r"^\s*\.(?:visible|entry|func|weak)", rest, flags=re.M)[0]
+    body = _SCOPE.sub(_with_own_names, body[: body.rindex("}")])
     reader = _Reader(Entry(name))
     if bound := re.search(r"\.maxntid (\d+)", head):
         reader.entry.max_threads = int(bound[1])
@@ -60,6 +62,14 @@ def read_entry(module, name):
     for variable in [*sorted(used.values(), key=lambda each: each["count"] == ""), *local]:
         reader.place(variable)
     return reader.read(body)
+
+
+def _with_own_names(scope):
+    """Inline assembly declares registers in braces, which may hide those of the kernel."""
+    text = scope[0]
+    for name in re.findall(r"\.reg\s+\.\w+\s+(%\w+)", text):
+        text = re.sub(rf"{name}\b", f"{name}_inner", text)
+    return text
 
 
 class _Reader:

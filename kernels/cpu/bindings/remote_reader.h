@@ -15,6 +15,7 @@ public:
     void pick(const Array<std::int64_t>& positions) override {
         const nb::gil_scoped_acquire lock;
         ids = positions;
+        rows_read += length(ids);
         values_ = to_matrix(remote_.attr("coordinates")(to_numpy(positions)));
         require(values_.rows() == length(ids) && values_.columns() == dimension);
         rows = rows_of(values_);
@@ -25,16 +26,17 @@ public:
         const nb::gil_scoped_acquire lock;
         const nb::object answer =
             remote_.attr("farthest")(to_numpy(packed(frame)), frame.rank, keep, floor);
-        const auto entries = nb::cast<Rows>(answer[1]);
-        const auto bests = nb::cast<Rows>(answer[2]);
+        const auto entries = nb::cast<Rows>(answer.attr("entries"));
+        const auto bests = nb::cast<Rows>(answer.attr("bests"));
         Array<Candidate> found;
-        collect(entries, nb::cast<double>(answer[0]), found);
+        collect(entries, nb::cast<double>(answer.attr("level")), found);
         collect(bests, no_score, found);
         std::sort(found.begin(), found.end(),
                   [](const Candidate& a, const Candidate& b) { return a.row.id < b.row.id; });
 
         Summary summary;
-        summary.missing = nb::cast<Index>(answer[3]);
+        summary.missing = nb::cast<Index>(answer.attr("missing"));
+        rows_read += count * nb::cast<Index>(answer.attr("reads"));
         ids.clear();
         values_.reshape(length(found), dimension);
         for (const Candidate& each : found) {

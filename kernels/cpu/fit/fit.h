@@ -159,7 +159,6 @@ private:
         if (working_.add(points_) == 0) {
             throw Declined{};
         }
-        fit_.rows_read = count;
         return count;
     }
 
@@ -219,7 +218,6 @@ private:
 
     Summary scan_all(const Ellipsoid& trial) {
         const Index keep = points_.count > length(working_.ids) ? at_least_batch(0.5) : 0;
-        fit_.rows_read += points_.count;
         return points_.pick_farthest(trial.frame(), keep, least_candidate, budget_);
     }
 
@@ -243,6 +241,7 @@ private:
         fit_.axes = packed_axes(ellipsoid.transform, ellipsoid.hull.equations());
         fit_.ellipsoid = std::move(ellipsoid);
         fit_.iterations = budget_.iterations();
+        fit_.rows_read = points_.rows_read;
         fit_.missing = found.missing;
         fit_.seconds = budget_.seconds();
         return std::move(fit_);

@@ -24,6 +24,8 @@ public:
     // The rows that were picked last, in ascending order.
     Array<std::int64_t> ids;
     Points rows{};
+
+    Index rows_read = 0;
 };
 
 class ArrayReader final : public Reader {
@@ -35,6 +37,7 @@ public:
         ids.resize(positions.size());
         std::transform(positions.begin(), positions.end(), ids.begin(),
                        [&](std::int64_t position) { return points_.id(position); });
+        rows_read += length(ids);
         fetch();
     }
 
@@ -42,6 +45,7 @@ public:
         Leaders leaders(keep, floor);
         Pulse pulse([&](Index /*rows*/) { budget.carry_on(); });
         const Summary found = scan({points_}, frame, nullptr, leaders, team_, pulse)[0];
+        rows_read += count;
         ids.assign(1, found.peak.id);
         for (const Scored& each : leaders.settle()) {
             ids.push_back(each.id);

@@ -10,16 +10,17 @@ from mvee_gpu.backends.by_group import GroupScan
 from mvee_gpu.backends.cuda import by_group
 from mvee_gpu.backends.cuda.compact import Between
 from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.lens import Lens
 from mvee_gpu.backends.cuda.query import measure_stored
-from mvee_gpu.backends.cuda.scan import Findings, Lens, Scanner, lens_of, purpose_of
-from mvee_gpu.backends.cuda.sources import SUMMARY
+from mvee_gpu.backends.cuda.scan import Scanner
+from mvee_gpu.backends.cuda.sources import SUMMARY, Summary
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host.cloud import HostCloud
-from mvee_gpu.backends.merge import merge
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Sifted, Tick
+from mvee_gpu.backends.protocol import NOTHING, Farthest, Points, Scan, Sifted, Tick
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs import foreign
+from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.runtime.aliases import Floats, Ints
 
@@ -38,7 +39,7 @@ class CudaCloud(ArrayCloud):
 
     def __init__(self, gpu: Gpu, points: Any) -> None:
         self._store = Store(gpu, points)
-        self._scanner: Scanner | None = None
+        self._scanner = Scanner(self._store)
         multiple = -(-self._store.size // (_LEAST_BLOCK_ROWS * _BLOCKS))
         super().__init__(points, _LEAST_BLOCK_ROWS * multiple)
 
@@ -93,54 +94,61 @@ class CudaCloud(ArrayCloud):
         self, frame: Frame, blocks: Ints, keep: int, tick: Tick, floor: float = NOTHING
     ) -> Scan:
         """See `Cloud.scan`. Of the points that score at most `floor`, only block bests return."""
-        return self.scan_through(lens_of(frame), blocks, keep, tick, floor)
+        return self.scan_through(Lens.of(frame), blocks, keep, tick, floor)
 
     def scan_through(self, lens: Lens, blocks: Ints, keep: int, tick: Tick, floor: float) -> Scan:
-        starts = (blocks * self._block_rows).tolist()
-        ranges = [(start, min(self._block_rows, self.size - start)) for start in starts]
-        level, entries, first_rows, reports = self._read(lens, ranges, keep, floor, tick)
-        peaks, missing = reports[:, 0], reports[:, 4].astype(np.int64)
-        bests = np.delete(reports[peaks > NOTHING], range(2, SUMMARY), axis=1)
-        found = np.concatenate([entries[entries[:, 0] > level], bests])
-        by_piece = Scan(
-            Points(found[:, 1].astype(np.int64), found[:, 2:]),
-            found[:, 0],
-            self.blocks_of(np.array(first_rows)),
-            np.clip(peaks, NOTHING, level),
-            missing,
-            int(reports[missing > 0, 3].min()) if missing.any() else None,
+        firsts = blocks * self._block_rows
+        counts = np.minimum(self.size - firsts, self._block_rows)
+        lens = self._prepared(lens, int(counts.sum()))
+        found = self._store.with_room(
+            lambda: self._scanner(lens, firsts, counts, keep, floor, tick)
         )
-        return merge([by_piece], keep, self.blocks_of)
+        reports = found.reports
+        if len(reports) > len(blocks):
+            reports = _joined(reports, self.blocks_of(found.first_rows))
+        summary = Summary(*reports[:, :SUMMARY].T)
 
-    def farthest(
-        self, packed: Floats, rank: int, keep: int, floor: float
-    ) -> tuple[float, Floats, Floats, int]:
-        found = self._read(Lens(packed, rank), [(0, self.size)], keep, floor, again=True)
-        return found.level, found.entries, found.reports, int(sum(found.reports[:, 4].tolist()))
+        # A block's best point is among the entries if it is above the level.
+        bests = reports[(summary.high > NOTHING) & (summary.high <= found.level)]
+        bests[:, SUMMARY - 2 : SUMMARY] = bests[:, :2]  # its score and row now precede its point
+        entries = found.entries.compress(found.entries[:, 0] > found.level, axis=0)
+        table = np.concatenate([entries, bests[:, SUMMARY - 2 :]])
+        ids = table[:, 1].astype(np.int64)
+        order = sort_by_code(ids)
+        table = table.take(order, axis=0)
+        missing = summary.tally.astype(np.int64)
+        return Scan(
+            Points(ids.take(order), table[:, 2:]),
+            table[:, 0],
+            blocks,
+            np.maximum(np.minimum(summary.high, found.level), NOTHING),
+            missing,
+            int(summary.low_row[missing > 0].min()) if missing.any() else None,
+        )
 
-    def _read(
-        self,
-        lens: Lens,
-        ranges: list[tuple[int, int]],
-        keep: int,
-        floor: float,
-        tick: Tick = lambda rows: None,
-        *,
-        again: bool = False,
-    ) -> Findings:
-        """With `again`, the next scan is likely to be alike, and its memory is kept for that."""
+    def farthest(self, packed: Floats, rank: int, keep: int, floor: float) -> Farthest:
+        lens = self._prepared(Lens(packed, self.dimension, rank), self.size)
+        whole = np.array([0]), np.array([self.size])
+        found = self._store.with_room(
+            lambda: self._scanner(lens, *whole, keep, floor, lambda rows: None)
+        )
+        missing = int(sum(Summary(*found.reports[:, :SUMMARY].T).tally.tolist()))
+        return Farthest(found.level, found.entries, found.reports, missing, found.reads)
+
+    def _prepared(self, lens: Lens, rows: int) -> Lens:
+        """Note that the device reads the points, and add a screen if that pays."""
         self.backend = self.kernels = "cuda"
-        products = sum(rows for _, rows in ranges) * self.dimension * (self.dimension // 2 + 10)
-        if products >= SCREEN_FROM and not len(lens.screen):
-            lens = lens.screened(self.dimension, self._store.dtype)
+        products = rows * self.dimension * (self.dimension // 2 + 10)
+        pays = products >= SCREEN_FROM and not lens.screen
+        return lens.screened(self._store.dtype) if pays else lens
 
-        def work() -> Findings:
-            scanner, self._scanner = self._scanner, None
-            if scanner and scanner.purpose != purpose_of(lens, ranges, keep):
-                scanner = None  # which frees its memory first
-            scanner = scanner or Scanner(self._store, lens, ranges, keep)
-            found = scanner.run(lens, floor, tick)
-            self._scanner = scanner if again else None
-            return found
 
-        return self._store.with_room(work)
+def _joined(reports: Floats, blocks: Ints) -> Floats:
+    """Join the reports on the pieces of each block, which are in order, into one."""
+    summary = Summary(*reports[:, :SUMMARY].T)
+    starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+    joined = reports[np.lexsort((-summary.high, blocks))[starts]]
+    whole = Summary(*joined[:, :SUMMARY].T)
+    whole.low_row[:] = np.minimum.reduceat(summary.low_row, starts)
+    whole.tally[:] = np.add.reduceat(summary.tally, starts)
+    return joined

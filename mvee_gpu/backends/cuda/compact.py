@@ -5,11 +5,8 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.tracker import descending
+from mvee_gpu.backends.cuda.sources import RANKING
 from mvee_gpu.runtime.aliases import Floats, Ints
-
-MAX_SELECTED = 1 << 21
-"""A selection runs as one block, which this many values keep busy for some milliseconds."""
 
 
 class Between:
@@ -45,25 +42,13 @@ def largest(gpu: Gpu, values: Any, count: int | None, above: float) -> tuple[Int
     positions, kept = outside.copy()
     if count is None or outside.count <= count:
         return positions.get(), kept.get()  # waits
-    tops = [
-        _top(
-            gpu, positions[start : start + MAX_SELECTED], kept[start : start + MAX_SELECTED], count
-        )
-        for start in range(0, outside.count, MAX_SELECTED)
-    ]
-    places, found = (np.concatenate(parts) for parts in zip(*tops, strict=True))
-    order = descending(found)[:count]
-    return places[order], found[order]
-
-
-def _top(gpu: Gpu, positions: Any, values: Any, count: int) -> tuple[Ints, Floats]:
-    if len(values) <= count:
-        return positions.get(), values.get()  # waits
     level = gpu.cupy.empty(1, np.float64)
-    gpu.launch("find_level", 1, values, np.int64(len(values)), np.int64(count - 1), level)
+    state = gpu.upload(np.zeros(RANKING))
+    ranked = kept, np.int64(outside.count), np.int64(count - 1)
+    gpu.launch("find_level", gpu.blocks_to_select(outside.count), *ranked, state, level)
     least = float(level.get()[0])  # waits
-    higher = Between(gpu, values, least)
-    tied = Between(gpu, values, float(np.nextafter(least, -np.inf)), least)
+    higher = Between(gpu, kept, least)
+    tied = Between(gpu, kept, float(np.nextafter(least, -np.inf)), least)
     parts = [(higher.copy(), higher.count), (tied.copy(), count - higher.count)]
     return (
         np.concatenate([positions[places[:size]].get() for (places, _), size in parts]),  # waits

@@ -17,6 +17,10 @@ from mvee_gpu.runtime.extras import how_to_install
 from mvee_gpu.runtime.notices import warn
 
 _OUT_OF_MEMORY, _BUSY = 2, 46
+_TO_DEVICE, _TO_HOST = 1, 2
+
+_SELECTED_A_BLOCK = 4 * THREADS
+"""With fewer values, a block would spend most of a phase on taking its turn."""
 
 _lock = threading.Lock()
 
@@ -47,8 +51,9 @@ class Gpu:
 
     def __init__(self, cupy: Any, number: int) -> None:
         self.cupy, self.number = cupy, number
-        processors = cupy.cuda.runtime.getDeviceProperties(number)["multiProcessorCount"]
-        self.max_blocks = 8 * int(processors)
+        self.processors = int(cupy.cuda.runtime.getDeviceProperties(number)["multiProcessorCount"])
+        self.max_blocks = 8 * self.processors
+        self._copy = cupy.cuda.runtime.memcpyAsync
         self._modules: dict[Module, Any] = {}
         self._functions: dict[tuple[str, Any, int], Any] = {}
 
@@ -81,8 +86,24 @@ class Gpu:
     def upload(self, values: Reals) -> Any:
         """Copy a small array to the device. `cupy.asarray` would go through pinned memory."""
         array = self.cupy.empty(values.shape, values.dtype)
-        array.set(values)
+        self.send(np.ascontiguousarray(values), array)
         return array
+
+    def send(self, values: Reals, array: Any) -> None:
+        """Do what `array.set` does, for contiguous arrays on the active GPU, at half the cost.
+
+        CUDA has read ordinary host memory by the time that the call returns.
+        """
+        stream = self.cupy.cuda.get_current_stream().ptr
+        self._copy(array.data.ptr, values.ctypes.data, values.nbytes, _TO_DEVICE, stream)
+
+    def fetch(self, array: Any) -> Reals:
+        """The same for `array.get`."""
+        values = np.empty(array.shape, array.dtype)
+        stream = self.cupy.cuda.get_current_stream()
+        self._copy(values.ctypes.data, array.data.ptr, values.nbytes, _TO_HOST, stream.ptr)
+        stream.synchronize()  # waits
+        return values
 
     def room(self) -> int:
         """Return about how many more bytes can be allocated. Call it with the GPU active."""
@@ -92,6 +113,10 @@ class Gpu:
 
     def blocks_for(self, count: int, each: int = THREADS) -> int:
         return max(1, min(-(-count // each), self.max_blocks))
+
+    def blocks_to_select(self, count: int) -> int:
+        """Blocks that work in phases wait for each other, so each processor gets one at most."""
+        return min(self.blocks_for(count, _SELECTED_A_BLOCK), self.processors)
 
     def launch(
         self,

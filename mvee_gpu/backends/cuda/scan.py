@@ -1,67 +1,53 @@
-"""The launches of one scan: see kernels/cuda/scan.cu.
+"""The launches of one scan: see kernels/cuda/scan.cu and select.cu.
 
 For each batch of rows:
 
-1. A pilot scores a few evenly spaced tiles, to find a level that a few times `keep` points exceed.
+1. A pilot scores a random sample, to find a level that a few times `keep` points exceed.
 2. The scan appends the points above that level to a buffer. Float32 clears the others, if it can.
 3. A selection raises the level until at most `keep` points of all batches so far are above it.
 
 The level and those points stay on the device, so the host uploads once and waits once, however many
-batches there are. If the buffer overflows, what it holds depends on scheduling. But the level that
-the selection finds in it is still no higher than the true one, so a second scan from that level
-gives the candidates that a larger buffer would have. What the screen reports depends on the level,
-so a last scan starts from the true one.
+batches there are. The buffer overflows only if a pilot is very unlucky, and what it then holds
+depends on scheduling. But the level that the selection finds in it is still no higher than the true
+one, so a second scan from that level gives the candidates that a larger buffer would have. What the
+screen reports depends on the level, so a last scan starts from the true one.
 """
 
-from collections.abc import Sequence
+import operator
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.backends.cuda.sources import MAX_STATIC, SUMMARY, pack, tile_rows
-from mvee_gpu.backends.cuda.store import Chunk, Store
+from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.lens import Lens
+from mvee_gpu.backends.cuda.sources import HAUL, SUMMARY
+from mvee_gpu.backends.cuda.store import Batch, Store
 from mvee_gpu.backends.protocol import Tick
-from mvee_gpu.backends.tracker import Affine
-from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.hull import Hull
-from mvee_gpu.geometry.screen import screen_for
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 PILOT_ROWS = 1 << 15
-CAPACITY = 1 << 18
-"""The points that one batch may find. One block selects among them, in a millisecond or two."""
+"""The fewest rows that a pilot aims to score."""
 
-_TALLY, _PIECE, _FINDING = 4, 3, 3
-"""How many doubles make each of those structures of scan.cu."""
+MAX_SKIP = 2048
+"""A pilot scores at least one row in so many, which bounds what the scan finds after it."""
 
+PILOT_HITS = 16
+"""The fewest of a pilot's rows that exceed its level, so that the estimate is steady."""
 
-class Lens(NamedTuple):
-    """A frame as the kernels read it: a `Map` of mapper.cuh, and perhaps a screen like it."""
+PILOT_EXCESS = 3
+"""A pilot aims at this many times `keep`, so that hardly ever fewer exceed its level."""
 
-    packed: Floats
-    rank: int
-    screen: Floats = np.empty(0)
-    shrink: float = 0.0
-    slack: float = 0.0
+HEADROOM = 4
+"""The buffer holds this many times what a pilot aims at. By the tail of the gamma distribution,
+fewer than one scan in 1e12 finds more."""
 
-    def screened(self, dimension: int, dtype: np.dtype[Any]) -> "Lens":
-        """Add a float32 screen, if the frame and the points' dtype allow one."""
-        if self.rank < dimension or not self.packed[-1]:
-            return self
-        center, order, _ = self.packed[: 3 * dimension].reshape(3, dimension)
-        matrix, lower = self.packed[3 * dimension : -1], self.packed[-1:]
-        frame = Frame(center, matrix.reshape(dimension, dimension), Hull.whole(dimension))
-        with np.errstate(all="ignore"):
-            screen = screen_for(frame)
-        if screen is None or (dtype == np.float32 and not screen.suits_float32):
-            return self
-        packed = np.concatenate([center, order, screen.scales, screen.transform.ravel(), lower])
-        return Lens(self.packed, self.rank, packed, screen.shrink, screen.slack)
+TILES_A_BLOCK = 16
+"""A block ends with a reduction, and with a short tile of the rows that failed its screen. So once
+the card is full, more blocks start only if each gets this many tiles."""
 
-
-def lens_of(frame: Frame) -> Lens:
-    return Lens(pack(Affine(frame.center, frame.stacked, 0 * frame.center))[0], frame.rank)
+_PIECE, _FINDING = 4, 3
+"""How many doubles make each of those structures."""
 
 
 class Findings(NamedTuple):
@@ -69,106 +55,151 @@ class Findings(NamedTuple):
     """No point scores more than this, but for the entries that do."""
     entries: Floats
     """A score, a row number and coordinates in each row. Those not above `level` are left over."""
-    first_rows: list[int]
-    """Those of the pieces into which the ranges were cut."""
+    first_rows: Ints
+    """Those of the pieces into which the runs were cut."""
     reports: Floats
     """For each piece, the `Summary` of a `Collector`, and the coordinates of its best point."""
+    reads: int
+    """How often the rows were read."""
 
 
-def purpose_of(lens: Lens, ranges: Sequence[tuple[int, int]], keep: int) -> tuple[object, ...]:
-    """Scans with equal purposes can share a `Scanner`."""
-    return len(lens.screen), lens.packed[-1], ranges, keep
+class _Parts(NamedTuple):
+    """Of one allocation. The first four go up, and the three from `haul` come down."""
+
+    map: Any
+    screen: Any
+    pieces: Any
+    haul: Any
+    reports: Any
+    entries: Any
+    scratch: Any
+    partials: Any
+
+
+class _Memory:
+    def __init__(self, gpu: Gpu, lengths: _Parts) -> None:
+        edges = [0, *accumulate(lengths)]
+        whole = gpu.cupy.empty(edges[-1], np.float64)
+        self.lengths = lengths
+        self.starts = _Parts(*edges[:-1])
+        self.views = _Parts(*(whole[start:stop] for start, stop in pairwise(edges)))
+        self.up = whole[: self.starts.reports]
+        self.down = whole[self.starts.haul : self.starts.scratch]
 
 
 class Scanner:
-    """The plan and the memory for scanning ranges (first row, rows), for at most `keep` points.
+    """Scans runs of a store's rows. Call it from inside `Store.with_room`.
 
-    Use it from inside `Store.with_room`.
+    It keeps its memory for the next scan, which is likely to be alike.
     """
 
-    def __init__(
-        self, store: Store, lens: Lens, ranges: Sequence[tuple[int, int]], keep: int
-    ) -> None:
-        self._store, self._lens, self._chunks = store, lens, store.plan(ranges)
-        self.purpose = purpose_of(lens, ranges, keep)
-        self._width = store.dimension if store.dimension <= MAX_STATIC and lens.packed[-1] else 0
-        self._tile, self._d = tile_rows(self._width), np.int32(store.dimension)
-        self._pieces = [piece for chunk in self._chunks for piece in chunk]
-        sizes = [sum(piece.rows for piece in chunk) for chunk in self._chunks]
-        self._keep = min(keep, sum(sizes))
-        most_pieces = max(map(len, self._chunks))
-        pilot_rows = PILOT_ROWS + most_pieces * self._tile
-        self._capacity = min(max(sizes), max(CAPACITY, pilot_rows, 2 * keep + 2))
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._spare: _Memory | None = None
 
-        # One allocation holds what goes up, the state, what comes down, and the kernels' scratch.
-        lengths = (
-            *(len(lens.packed), len(lens.screen), _PIECE * len(self._pieces), _TALLY),
-            len(self._pieces) * (SUMMARY + store.dimension),
-            self._keep * (store.dimension + 2),
-            self._capacity * _FINDING + self._keep,
-            max(2 * store.gpu.max_blocks, most_pieces) * SUMMARY,
+    def __call__(
+        self, lens: Lens, firsts: Ints, counts: Ints, keep: int, floor: float, tick: Tick
+    ) -> Findings:
+        plan = self._store.plan(firsts, counts)
+        keep = min(keep, sum(batch.rows for batch in plan))
+        scan = _Scan(self._store, lens, plan, keep)
+        memory, self._spare = self._spare, None
+        if memory is None or not all(map(operator.le, scan.lengths, memory.lengths)):
+            del memory  # which frees it first
+            memory = _Memory(self._store.gpu, scan.lengths)
+        found = scan.run(memory, floor, tick)
+        self._spare = memory
+        return found
+
+
+class _Scan:
+    def __init__(self, store: Store, lens: Lens, plan: list[Batch], keep: int) -> None:
+        self._store = store
+        self._lens = lens
+        self._plan = plan
+        self._keep = keep
+        self._capacity = max(map(self._room_for, plan))
+        self._pieces = np.concatenate([batch[:3] for batch in plan], axis=1)
+        count = self._pieces.shape[1]
+        self.lengths = _Parts(
+            map=len(lens.packed),
+            screen=len(lens.screen.packed) if lens.screen else 0,
+            pieces=count * _PIECE,
+            haul=HAUL,
+            reports=count * (SUMMARY + store.dimension),
+            entries=keep * (store.dimension + 2),
+            scratch=self._capacity * _FINDING + keep,
+            partials=max(2 * store.gpu.max_blocks, count) * SUMMARY,
         )
-        edges = [0, *accumulate(lengths)]
-        memory = store.gpu.cupy.empty(edges[-1], np.float64)
-        self._up, self._down = memory[: edges[4]], memory[edges[3] : edges[6]]
-        views = [memory[start:stop] for start, stop in pairwise(edges)]
-        self._map, self._screen, self._table, self._state = views[:4]
-        self._reports, self._entries, self._scratch, self._partials = views[4:]
 
-    def run(self, lens: Lens, floor: float, tick: Tick) -> Findings:
-        self._lens, due = lens, 1
+    def run(self, memory: _Memory, floor: float, tick: Tick) -> Findings:
+        reads, due = 0, 1
         while due:
-            answer = self._scan(floor, tick)
+            answer = self._read(memory, floor, tick)
             floor, held, overflowed = answer[:3].tolist()
+            reads += 1
             due = 2 if overflowed else due - 1
-        split = _TALLY + len(self._reports)
-        reports = answer[_TALLY:split].reshape(len(self._pieces), -1)
-        entries = answer[split:].reshape(-1, self._store.dimension + 2)[: int(held)]
-        return Findings(floor, entries, [each.row for each in self._pieces], reports)
+        d = self._store.dimension
+        reports = answer[HAUL:][: self.lengths.reports].reshape(-1, SUMMARY + d)
+        entries = answer[HAUL + memory.lengths.reports :][: int(held) * (d + 2)].reshape(-1, d + 2)
+        return Findings(floor, entries, self._pieces[2], reports, reads)
 
-    def _scan(self, floor: float, tick: Tick) -> Floats:
-        """Return the state, the pieces' reports and the entries."""
-        table = [number for piece in self._pieces for number in piece]
-        self._up.set(
-            np.concatenate([self._lens.packed, self._lens.screen, [*table, floor, 0, 0, 0]])
-        )
+    def _read(self, memory: _Memory, floor: float, tick: Tick) -> Floats:
+        """Return the `Haul`, the pieces' reports and the entries."""
+        lens, starts, gpu = self._lens, memory.starts, self._store.gpu
+        sent = np.zeros(starts.reports)
+        sent[: len(lens.packed)] = lens.packed
+        if lens.screen:
+            sent[starts.screen :][: len(lens.packed)] = lens.screen.packed
+        sent[starts.pieces :][: self.lengths.pieces].reshape(-1, _PIECE)[:, :3] = self._pieces.T
+        sent[starts.haul] = floor
+        gpu.send(sent, memory.up)
         done = 0
-        for chunk, points in self._store.batches(self._chunks):
-            rows = sum(piece.rows for piece in chunk)
-            if rows > PILOT_ROWS:
-                self._collect(points, chunk, done, -(-rows // PILOT_ROWS))
-            self._collect(points, chunk, done, 1)
-            done += len(chunk)
-            self._store.tell(tick, rows)
-        return np.asarray(self._down.get())  # waits
+        for batch, points in self._store.arrays(self._plan):
+            if (skip := _skip_for(batch)) > 1:
+                self._collect(memory.views, points, batch, done, skip)
+            self._collect(memory.views, points, batch, done, 1)
+            done += len(batch.counts)
+            self._store.tell(tick, batch.rows)
+        return gpu.fetch(memory.down)  # waits
 
-    def _collect(self, points: Any, chunk: Chunk, done: int, skip: int) -> None:
-        """Score every `skip`-th tile, and raise the level. `done` pieces came before these."""
-        lens, launch, dtype = self._lens, self._store.gpu.launch, self._store.dtype
-        tiles = -(-max(piece.rows for piece in chunk) // (self._tile * skip))
-        grid = max(1, min(tiles, 2 * self._store.gpu.max_blocks // len(chunk))), len(chunk)
-        pieces, reports, capacity = self._table, self._reports, np.int64(self._capacity)
-        if done:
-            pieces = pieces[_PIECE * done :]
-            reports = reports[(SUMMARY + self._store.dimension) * done :]
-        view: list[Any]
-        kernel, view = "scan", [np.int32(lens.rank)]
-        if len(lens.screen):
-            kernel, view = "screened_scan", [self._screen, *map(np.float64, lens[-2:])]
-        launch(
-            kernel,
+    def _aim(self, skip: int) -> int:
+        """Return how many of a pilot's rows are to exceed its level."""
+        return PILOT_HITS + PILOT_EXCESS * self._keep // skip
+
+    def _room_for(self, batch: Batch) -> int:
+        skip = _skip_for(batch)
+        after_pilot = HEADROOM * self._aim(skip) * skip
+        return min(batch.rows, max(batch.rows // skip, after_pilot, self._keep + 1))
+
+    def _collect(self, memory: _Parts, points: Any, batch: Batch, done: int, skip: int) -> None:
+        """Score one row of every `skip`, and raise the level. `done` pieces came before these."""
+        gpu, lens, dtype = self._store.gpu, self._lens, self._store.dtype
+        d, count, capacity = self._store.dimension, len(batch.counts), np.int64(self._capacity)
+        tiles = -(-batch.rows // (skip * lens.tile_rows))
+        blocks = min(max(tiles // TILES_A_BLOCK, gpu.max_blocks // 2), 2 * gpu.max_blocks, tiles)
+        grid = max(1, blocks // count), count
+        pieces = memory.pieces[_PIECE * done :] if done else memory.pieces
+        reports = memory.reports[(SUMMARY + d) * done :] if done else memory.reports
+        leading = points, np.int32(d)
+        gpu.launch(
+            lens.kernel,
             grid,
-            *(points, self._d, self._map, *view, pieces, np.int64(skip)),
-            *(self._state, self._scratch, capacity, self._partials),
+            *(*leading, *lens.arguments(memory.map, memory.screen), pieces, np.int32(skip)),
+            *(memory.haul, memory.scratch, capacity, memory.partials, reports),
             dtype=dtype,
-            width=self._width,
+            width=lens.width,
         )
-        # A pilot aims at three times as many, and at enough for its estimate to be steady.
-        keep = self._keep if skip == 1 else 16 + 3 * self._keep // skip
-        launch(
+        keep = self._keep if skip == 1 else self._aim(skip)
+        gpu.launch(
             "settle",
-            1 + len(chunk) * (skip == 1),
-            *(points, self._d, pieces, self._partials, np.int32(grid[0]), reports),
-            *(self._state, self._scratch, capacity, np.int64(keep), self._entries),
+            gpu.blocks_to_select(self._capacity + self._keep),
+            *(*leading, memory.haul, memory.scratch, capacity),
+            *(np.int64(keep), np.int32(skip > 1), memory.entries),
             dtype=dtype,
         )
+
+
+def _skip_for(batch: Batch) -> int:
+    """Return of how many rows a pilot scores one. That is 1 if the batch needs none."""
+    return min(-(-batch.rows // PILOT_ROWS), MAX_SKIP)

@@ -7,8 +7,9 @@ import numpy as np
 
 from mvee_gpu.backends.cuda import query as cuda_query
 from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.compact import largest
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.cuda.scan import Lens, lens_of
+from mvee_gpu.backends.cuda.lens import Lens
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.host.cloud import HostCloud
@@ -31,8 +32,9 @@ def exact_case(n: int, d: int, dtype: Any, *, missing: bool = False) -> tuple[Re
     if missing and n > 1:
         rows = random.integers(1, n, 3)
         points[rows, random.integers(0, d, 3)] = [np.nan, np.inf, -np.inf]
-    lower = np.tril(random.integers(-1, 2, (d, d)), -1) + np.eye(d)
-    transform = lower[:, random.permutation(d)] / 2.0 ** np.ceil(np.log2(3 * d))
+    lower = np.tril(random.integers(-1, 2, (d, d)), -1)
+    lower = lower + np.ceil(d**0.5) * np.eye(d)  # which conditions it well enough for a screen
+    transform = lower[:, random.permutation(d)] / 2.0 ** np.ceil(np.log2(6 * d))
     return points, Frame(random.integers(-1, 2, d).astype(np.float64), transform, Hull.whole(d))
 
 
@@ -46,8 +48,8 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
 
         scores = (((points - frame.center) @ frame.transform.T) ** 2).sum(axis=1)
         floor = cut_for(np.where(np.isfinite(scores), scores, 0.0), 50)
-        screened = lens_of(frame).screened(points.shape[1], points.dtype)
-        for name, lens in (("scan", lens_of(frame)), ("screened scan", screened)):
+        screened = Lens.of(frame).screened(points.dtype)
+        for name, lens in (("scan", Lens.of(frame)), ("screened scan", screened)):
             cloud, cases = CudaCloud(gpu, placed), [(0, NOTHING), (200, NOTHING), (20, floor)]
             if not all(_scan_is_right(cloud, lens, points, scores, *case) for case in cases):
                 wrong.append(name)
@@ -56,6 +58,8 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
             wrong.append("gather")
         if not _groups_agree(cloud, points, frame):
             wrong.append("scan of groups")
+        if not _selects_exactly(gpu):
+            wrong.append("selection")
         if not _bands_agree(cloud, points, frame):
             wrong.append("sift")
         loose = frame.scaled(2.0)
@@ -117,6 +121,13 @@ def _scan_is_right(
         and scan.bounds.max() <= cut
         and (scan.missing.sum(), scan.first_missing) == (len(bad), bad[0] if len(bad) else None)
     )
+
+
+def _selects_exactly(gpu: Gpu) -> bool:
+    """Select among values that differ only in their last bytes, which exact cases leave at zero."""
+    values = 1 + 1e-12 * np.random.default_rng(0).random(1500)
+    positions = largest(gpu, gpu.upload(values), 100, 0.0)[0]
+    return set(positions) == set(np.argsort(-values, kind="stable")[:100])
 
 
 def _groups_agree(cloud: CudaCloud, points: Reals, frame: Frame) -> bool:

@@ -11,17 +11,25 @@ from mvee_gpu.runtime.aliases import Floats
 OPTIONS = ("--std=c++17",)
 
 THREADS = 128
-SUMMARY = 5
+SUMMARY, RANKING, HAUL = 5, 260, 266
+"""How many doubles make each of those structures."""
+
 MAX_STATIC = 32
 """The largest d that is a template parameter. Width 0 is the tiled kernel for any d."""
+
+MAX_STATIC_SCREEN = 48
+"""The same for a screen, whose float32 rows take half the registers and shared memory.
+At 64, compiling would take seven seconds."""
+
+SLAB = 32
+"""The outputs that the tiled kernel takes at a time."""
 
 KERNELS = {
     "add_one": ("probe.cu", ""),
     "scan": ("scan.cu", "<{T}, {D}>"),
     "screened_scan": ("scan.cu", "<{T}, {D}>"),
-    "settle": ("scan.cu", "<{T}>"),
-    "gather": ("scan.cu", "<{T}>"),
-    "summarise": ("summarise.cu", "<{T}>"),
+    "settle": ("select.cu", "<{T}>"),
+    "gather": ("select.cu", "<{T}>"),
     "update": ("gradient.cu", "<{T}, {D}>"),
     "rebuild": ("gradient.cu", "<{T}, {D}>"),
     "extremes": ("gradient.cu", "<{T}, {D}>"),
@@ -40,7 +48,7 @@ KERNELS = {
 """Each kernel's file and template arguments."""
 
 _APART = ("scan", "screened_scan")
-"""A fit seldom needs both, so each compiles alone. The rest of their file serves every width."""
+"""A fit seldom needs both, so each compiles alone."""
 
 _ELEMENTS = {"float32": "float", "float64": "double"}
 
@@ -67,8 +75,18 @@ class Module(NamedTuple):
 
     def source(self) -> str:
         """Return the text with its headers joined in, since CuPy's cache ignores includes."""
-        names = ("common.cuh", "mapper.cuh", "select.cuh", self.file)
+        names = ("common.cuh", "rows.cuh", "mapper.cuh", "select.cuh", self.file)
         return "".join(f'#line 1 "{name}"\n{read_source(name)}' for name in names)
+
+
+class Summary(NamedTuple):
+    """A `Summary` of common.cuh. Each field is a number, or an array with one for each report."""
+
+    high: Any
+    high_row: Any
+    low: Any
+    low_row: Any
+    tally: Any
 
 
 def read_source(name: str) -> str:
@@ -79,20 +97,31 @@ def read_source(name: str) -> str:
 
 
 def tile_rows(width: int) -> int:
-    """Return `Mapper::ROWS`."""
+    """Return `Mapper::ROWS` in float64."""
     return THREADS * (1 if width == 0 or width > 10 else 2 if width > 4 else 4)
 
 
-def pack(affine: Affine, *, line: bool = False) -> tuple[Floats, int]:
-    """Lay a map out as `Map` reads it, and return the width of the `Mapper` that can apply it."""
+class Packed(NamedTuple):
+    numbers: Floats
+    """A `Map` of rows.cuh."""
+    width: int
+    """That of the `Mapper` which can apply it."""
+
+
+def pack(affine: Affine) -> Packed:
+    """Order the columns so that the matrix is lower triangular, if any order does that."""
     outputs, dimension = affine.matrix.shape
-    order, lower = np.arange(dimension), False
-    if not line:
-        used = affine.matrix != 0
-        first_use = np.where(used.any(axis=0), used.argmax(axis=0), dimension + outputs)
-        triangular = first_use.argsort(kind="stable")
-        lower = outputs <= dimension + 1 and bool((first_use[triangular] >= order).all())
-        order = triangular if lower else order
+    order = np.arange(dimension)
+    used = affine.matrix != 0
+    first_use = np.where(used.any(axis=0), used.argmax(axis=0), dimension + outputs)
+    triangular = first_use.argsort(kind="stable")
+    lower = outputs <= dimension + 1 and bool((first_use[triangular] >= order).all())
+    order = triangular if lower else order
     matrix = affine.matrix.take(order, axis=1).ravel()
-    packed = np.concatenate([affine.center[order], order, affine.offset, matrix, [lower]])
-    return packed, dimension if dimension <= MAX_STATIC and (line or lower) else 0
+    parts = affine.center[order], order, affine.offset, matrix, [lower]
+    numbers = np.concatenate(parts, dtype=np.float64)
+    return Packed(numbers, width_for(dimension) if lower else 0)
+
+
+def width_for(dimension: int, most: int = MAX_STATIC) -> int:
+    return dimension if dimension <= most else 0

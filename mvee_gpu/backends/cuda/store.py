@@ -4,9 +4,9 @@ Such an array is used where it lies. A host array that fits is uploaded once. An
 through a chunk at a time: converted on the device, or streamed from the host.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.runtime.aliases import Floats, Ints
 
 CHUNK_BYTES = 64 << 20
+
+STREAMING_BYTES = 2 * CHUNK_BYTES
+"""What a streamed array takes on the device: one chunk is read while the next arrives."""
 
 LAUNCH_PRODUCTS = 10**10
 """A card that drives a display kills a launch after two seconds. A slow one takes a fifth of a
@@ -30,17 +33,27 @@ _LEAST_CHUNK_ROWS = 64
 _T = TypeVar("_T")
 
 
-class Piece(NamedTuple):
-    """A run of rows that one launch reads."""
+class Batch(NamedTuple):
+    """The runs of rows, or *pieces*, that one launch reads."""
 
-    position: int
-    """Where it starts in the array on the device."""
+    positions: Ints
+    """Where each starts in the array on the device."""
+    counts: Ints
+    firsts: Ints
+    """Where each starts in the input."""
     rows: int
-    row: int
-    """Where it starts in the input."""
+    """In all."""
 
 
-Chunk: TypeAlias = list[Piece]
+def kernel_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return float32 if that holds every value exactly, and otherwise float64."""
+    is_narrow = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
+    return np.dtype(np.float32 if is_narrow else np.float64)
+
+
+def fits(size: int, room: int) -> bool:
+    """Tell whether so many bytes leave enough of the device's `room` for the work on them."""
+    return size <= _UPLOAD_SHARE * room
 
 
 class Store:
@@ -50,14 +63,14 @@ class Store:
         self.gpu, self.array = gpu, array
         self.size: int = array.shape[0]
         self.dimension: int = array.shape[1]
-        narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
-        self.dtype = np.dtype(np.float32 if narrow else np.float64)  # either holds it exactly
+        self.dtype = kernel_dtype(array.dtype)
         self._row_bytes = self.dimension * self.dtype.itemsize
         self._on_host = self._may_upload = isinstance(array, np.ndarray)
         usable = not self._on_host and array.dtype == self.dtype and array.flags.c_contiguous
         self._resident = array if usable else None
         self._launch_rows = max(1, LAUNCH_PRODUCTS // (self.dimension * (self.dimension // 2 + 10)))
         self._chunk_rows = max(1, min(self.size, CHUNK_BYTES // self._row_bytes, self._launch_rows))
+        self._whole = np.array([0]), np.array([self.size])
         self._refusals = 0
         self._workspace = Workspace.of_this_fit(gpu) if self._on_host else workspace
 
@@ -66,7 +79,7 @@ class Store:
 
         `work` must allocate all that it needs before it changes anything.
         """
-        with self.gpu.active(), self._workspace.active() if self._workspace else nullcontext():
+        with self._workspace.active() if self._workspace else self.gpu.active():
             while True:
                 try:
                     return work()
@@ -87,37 +100,34 @@ class Store:
             self._upload()
         return self._resident is not None or not self._on_host
 
-    def plan(self, ranges: Sequence[tuple[int, int]]) -> list[Chunk]:
-        """Pack ranges (first row, rows) into the chunks of one launch each."""
+    def plan(self, firsts: Ints, counts: Ints) -> list[Batch]:
+        """Pack runs of rows into the batches of one launch each."""
         if not self.is_on_device() or self._resident is None:
-            return _packed(ranges, self._chunk_rows)
-        chunks = _packed(ranges, self._launch_rows)
-        return [[Piece(row, rows, row) for _, rows, row in chunk] for chunk in chunks]
+            return _packed(firsts, counts, self._chunk_rows)
+        batches = _packed(firsts, counts, self._launch_rows)
+        return [batch._replace(positions=batch.firsts) for batch in batches]
 
-    def batches(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Any]]:
-        """Yield each chunk of a plan with its array, which lasts until the next is drawn."""
+    def arrays(self, plan: list[Batch]) -> Iterator[tuple[Batch, Any]]:
+        """Yield each batch of a plan with its array, which lasts until the next is drawn."""
         if self._resident is not None:
-            return ((chunk, self._resident) for chunk in chunks)
-        return self._streamed(chunks) if self._on_host else self._converted(chunks)
+            return ((batch, self._resident) for batch in plan)
+        return self._streamed(plan) if self._on_host else self._converted(plan)
 
-    def sweep(
-        self,
-        kernel: str,
-        width: int,
-        *arguments: Any,
-        then: Callable[[Any, int, int, int], None] | None = None,
-    ) -> None:
-        """Launch kernel(points, first, count, *arguments) over all rows, in order, without waiting.
-
-        After each launch, `then` is given the same three, and the number of thread blocks.
-        """
-        for ((position, count, first),), array in self.batches(self.plan([(0, self.size)])):
+    def sweep(self, kernel: str, width: int, *arguments: Any) -> None:
+        """Launch kernel(points, first, count, *arguments) over all rows, in order, and not wait."""
+        for points, first, count in self._runs():
             blocks = self.gpu.blocks_for(count, tile_rows(width))
-            points = array[position : position + count]
             leading = points, np.int64(first), np.int64(count)
             self.gpu.launch(kernel, blocks, *leading, *arguments, dtype=self.dtype, width=width)
-            if then:
-                then(points, first, count, blocks)
+
+    def _runs(self) -> Iterable[tuple[Any, int, int]]:
+        """Give the points, the first row and the rows of each launch over the whole array."""
+        if self._resident is not None and self.size <= self._launch_rows:
+            return [(self._resident, 0, self.size)]  # each step of the paper's baseline comes here
+        return (
+            (array[batch.positions[0] :][: batch.rows], int(batch.firsts[0]), batch.rows)
+            for batch, array in self.arrays(self.plan(*self._whole))
+        )
 
     def gather(self, rows: Ints) -> Floats:
         """Return some rows on the host."""
@@ -135,7 +145,7 @@ class Store:
             *(np.int64(len(rows)), table),
             dtype=self.dtype,
         )
-        return np.asarray(table.get())  # waits
+        return self.gpu.fetch(table)  # waits
 
     def subset(self, rows: Ints) -> "Store":
         """Return a store of some rows, on the device unless the points are streamed."""
@@ -162,28 +172,28 @@ class Store:
             )
 
     def _upload(self) -> None:
-        if self.size * self._row_bytes > _UPLOAD_SHARE * self.gpu.room():
+        if not fits(self.size * self._row_bytes, self.gpu.room()):
             self._may_upload = False
             return
         whole = self.gpu.cupy.empty((self.size, self.dimension), self.dtype)
-        for _ in self._streamed(_packed([(0, self.size)], self._chunk_rows), into=whole):
+        for _ in self._streamed(_packed(*self._whole, self._chunk_rows), into=whole):
             pass
         self._resident = whole
 
-    def _fill(self, buffer: Any, chunk: Chunk) -> int:
-        for position, count, row in chunk:
+    def _fill(self, buffer: Any, batch: Batch) -> None:
+        for position, count, row in zip(batch.positions, batch.counts, batch.firsts, strict=True):
             buffer[position : position + count] = self.array[row : row + count]
-        return sum(piece.rows for piece in chunk)
 
-    def _converted(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Any]]:
+    def _converted(self, plan: list[Batch]) -> Iterator[tuple[Batch, Any]]:
         buffer = self.gpu.cupy.empty((self._chunk_rows, self.dimension), self.dtype)
-        for chunk in chunks:
-            yield chunk, buffer[: self._fill(buffer, chunk)]
+        for batch in plan:
+            self._fill(buffer, batch)
+            yield batch, buffer[: batch.rows]
 
-    def _streamed(self, chunks: list[Chunk], into: Any = None) -> Iterator[tuple[Chunk, Any]]:
-        """Copy each chunk through a pinned buffer, on a second stream, while the last is in use."""
+    def _streamed(self, plan: list[Batch], into: Any = None) -> Iterator[tuple[Batch, Any]]:
+        """Copy each batch through a pinned buffer, on a second stream, while the last is in use."""
         cupy = self.gpu.cupy
-        shape, lanes = (self._chunk_rows, self.dimension), range(min(2, len(chunks)))
+        shape, lanes = (self._chunk_rows, self.dimension), range(min(2, len(plan)))
         pinned = [self._pinned(shape) for _ in lanes]
         staged = [cupy.empty(shape, self.dtype) for _ in lanes if into is None]
         copied, used = ([cupy.cuda.Event(disable_timing=True) for _ in lanes] for _ in range(2))
@@ -192,23 +202,23 @@ class Store:
             event.record(compute)
 
         def send(index: int) -> Any:
-            lane, chunk = index % 2, chunks[index]
+            lane, batch = index % 2, plan[index]
             copied[lane].synchronize()  # waits until the pinned buffer is free
-            count = self._fill(pinned[lane], chunk)
-            target = staged[lane][:count] if into is None else into[chunk[0].row :][:count]
+            self._fill(pinned[lane], batch)
+            target = (staged[lane] if into is None else into[batch.firsts[0] :])[: batch.rows]
             copier.wait_event(used[lane])
-            target.set(pinned[lane][:count], stream=copier)
+            target.set(pinned[lane][: batch.rows], stream=copier)
             copied[lane].record(copier)
             return target
 
         try:
             coming = send(0)
-            for index, chunk in enumerate(chunks):
+            for index, batch in enumerate(plan):
                 points = coming
-                if index + 1 < len(chunks):
+                if index + 1 < len(plan):
                     coming = send(index + 1)
                 compute.wait_event(copied[index % 2])
-                yield chunk, points
+                yield batch, points
                 used[index % 2].record(compute)
         finally:
             copier.synchronize()  # waits, so that no buffer is freed under a copy
@@ -222,16 +232,20 @@ class Store:
         return np.frombuffer(memory, self.dtype, count).reshape(shape)
 
 
-def _packed(ranges: Sequence[tuple[int, int]], rows: int) -> list[Chunk]:
-    """Pack the ranges end to end, into chunks of at most `rows`."""
-    chunks: list[Chunk] = []
-    used = rows
-    for row, count in ranges:
-        while count:
-            if used == rows:
-                chunks.append([])
-                used = 0
-            taken = min(count, rows - used)
-            chunks[-1].append(Piece(used, taken, row))
-            row, used, count = row + taken, used + taken, count - taken
-    return chunks
+def _packed(firsts: Ints, counts: Ints, most: int) -> list[Batch]:
+    """Pack runs of rows end to end, into batches of at most `most` rows."""
+    ends = counts.cumsum()
+    total = int(ends[-1])
+    if total <= most:
+        return [Batch(ends - counts, counts, firsts, total)]
+    cuts = np.arange(0, total, most)
+    starts = np.union1d(ends - counts, cuts)
+    runs = ends.searchsorted(starts, side="right")
+    pieces = starts % most, np.diff(starts, append=total), (firsts + counts - ends)[runs] + starts
+    edges = starts.searchsorted(cuts[1:])
+    return [
+        Batch(positions, lengths, rows, int(lengths.sum()))
+        for positions, lengths, rows in zip(
+            *(np.split(each, edges) for each in pieces), strict=True
+        )
+    ]

@@ -9,10 +9,13 @@ import numpy as np
 
 from mvee_gpu.backends.cuda.compact import Between, largest
 from mvee_gpu.backends.cuda.gpu import lacks_memory
-from mvee_gpu.backends.cuda.sources import SUMMARY, pack
+from mvee_gpu.backends.cuda.sources import SLAB, SUMMARY, Summary, pack, width_for
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.tracker import Affine, Peaks, RowMap, descending
 from mvee_gpu.runtime.aliases import Floats, Ints
+
+TRACKED_BYTES = 2 * (8 + 1)
+"""For each row: its g and its mark, and those of a fork."""
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -33,16 +36,21 @@ class CudaTracker:
         self._store, self._gpu, self._cupy = store, store.gpu, store.gpu.cupy
         self._map = RowMap()
         self._d = np.int32(store.dimension)
+        self._width = width_for(store.dimension)
+        zeros = np.zeros(store.dimension)
+        self._line_on_host = pack(Affine(zeros, zeros[None], np.zeros(1))).numbers
         self._start()
 
     @_on_device
     def _start(self) -> None:
         self.g = self._cupy.zeros(self.stored, np.float64)
         self._marks = self._cupy.zeros(self.stored, np.uint8)
-        self._partials = self._cupy.empty(self._gpu.max_blocks * SUMMARY, np.float64)
-        self._report = self._cupy.empty(SUMMARY + self._store.dimension, np.float64)
-        report = self._pass("mark_missing", 0, self._d, self.g)
-        self.first_missing = int(report[3]) if report[2] == 0 else None
+        length = SUMMARY + self._store.dimension  # see `Summary::conclude`
+        self._desk = self._cupy.zeros(1 + length + self._gpu.max_blocks * SUMMARY, np.float64)
+        self._report = self._desk[1 : 1 + length]
+        self._line = self._gpu.upload(self._line_on_host)
+        summary = self._pass("mark_missing", 0, self._d, self.g)[0]
+        self.first_missing = int(summary.low_row) if summary.low == 0 else None
         self.live = self.stored if self.first_missing is None else self._kill(-np.inf)
 
     @property
@@ -51,9 +59,8 @@ class CudaTracker:
 
     @_on_device
     def extremes(self, line: Affine) -> tuple[int, int]:
-        packed, width = self._upload(line, line=True)
-        report = self._pass("extremes", width, packed, self._d, self.g)
-        return self._map.row(int(report[3])), self._map.row(int(report[1]))
+        summary = self._pass("extremes", self._width, self._send(line), self._d, self.g)[0]
+        return self._map.row(int(summary.low_row)), self._map.row(int(summary.high_row))
 
     @_on_device
     def rebuild(self, form: Affine, support: Ints, growth: float | None) -> tuple[Peaks, int]:
@@ -64,20 +71,15 @@ class CudaTracker:
             blocks = self._gpu.blocks_for(len(support))
             self._gpu.launch("set_marks", blocks, self._marks, positions, np.int64(len(support)))
         outputs, factor = np.int32(len(form.matrix)), np.float64(growth or 0.0)
-        report = self._pass("rebuild", width, packed, self._d, outputs, self.g, self._marks, factor)
-        return self._peaks(report), int(report[4])
+        arguments = packed, self._d, outputs, self.g, self._marks, factor
+        summary, point = self._pass("rebuild", width, *arguments)
+        return self._peaks(summary, point), int(summary.tally)
 
     @_on_device
     def update(self, line: Affine, gain: float, row: int, supported: bool) -> Peaks:
-        packed, width = self._upload(line, line=True)
-        change = (
-            np.float64(gain),
-            np.int64(self._map.positions(np.asarray(row))),
-            np.int32(supported),
-        )
-        return self._peaks(
-            self._pass("update", width, packed, self._d, self.g, self._marks, *change)
-        )
+        change = np.float64(gain), np.int64(self._map.position(row)), np.int32(supported)
+        arguments = self._send(line), self._d, self.g, self._marks, *change
+        return self._peaks(*self._pass("update", self._width, *arguments))
 
     @_on_device
     def farthest(self, count: int | None, above: float) -> Ints:
@@ -88,10 +90,8 @@ class CudaTracker:
     def orthants(self, axes: Affine, above: float) -> Ints:
         packed, width = self._upload(axes)
         outputs, level = len(axes.matrix), np.float64(above)
-        words, slots = (
-            -(-outputs // 64),
-            2 * min(Between(self._gpu, self.g, above).count, 2**outputs) + 1,
-        )
+        words = 1 if width else -(-outputs // SLAB)
+        slots = 2 * min(Between(self._gpu, self.g, above).count, 2**outputs) + 1
         keys = self._cupy.empty(self.stored * words, np.uint64)
         table = self._cupy.zeros(slots, np.uint64)
         arguments = packed, self._d, np.int32(outputs), self.g, level, keys
@@ -125,33 +125,35 @@ class CudaTracker:
         twin.g, twin._marks = self.g.copy(), self._marks.copy()
         return twin
 
-    def _upload(self, affine: Affine, *, line: bool = False) -> tuple[Any, int]:
-        packed, width = pack(affine, line=line)
-        return self._gpu.upload(packed), width
+    def _upload(self, affine: Affine) -> tuple[Any, int]:
+        packed = pack(affine)
+        return self._gpu.upload(packed.numbers), packed.width
 
-    def _pass(self, kernel: str, width: int, *arguments: Any) -> Floats:
-        """Run a kernel over all points, and return the report of `summarise`."""
-        self._store.sweep(kernel, width, *arguments, self._partials, then=self._summarise)
-        return np.asarray(self._report.get())  # waits
+    def _send(self, line: Affine) -> Any:
+        """Upload a map with one output. Every step does, so it keeps its order and its memory."""
+        packed, d = self._line_on_host, self._store.dimension
+        packed[:d] = line.center
+        packed[2 * d] = line.offset[0]
+        packed[2 * d + 1 : -1] = line.matrix[0]
+        self._gpu.send(packed, self._line)
+        return self._line
+
+    def _pass(self, kernel: str, width: int, *arguments: Any) -> tuple[Summary, Floats]:
+        """Run a kernel over all points. Return its summary, and the point of its high peak."""
+        self._store.sweep(kernel, width, *arguments, self._desk)
+        return self._read_report()
 
     def _kill(self, below: float) -> int:
         """Eliminate, and return the number of live points."""
-        blocks, count = self._gpu.blocks_for(self.stored), np.int64(self.stored)
-        arguments = self.g, self._marks, count, np.float64(below), self._partials
-        self._gpu.launch("eliminate", blocks, *arguments)
-        self._summarise(self.g, 0, 0, blocks)
-        return int(self._report.get()[4])  # waits
+        arguments = self.g, self._marks, np.int64(self.stored), self._d, np.float64(below)
+        self._gpu.launch("eliminate", self._gpu.blocks_for(self.stored), *arguments, self._desk)
+        return int(self._read_report()[0].tally)
 
-    def _summarise(self, points: Any, first: int, count: int, blocks: int) -> None:
-        self._gpu.launch(
-            "summarise",
-            1,
-            *(points, np.int64(first), np.int64(count), self._d),
-            *(self._partials, np.int32(blocks), np.int32(first > 0), self._report),
-            dtype=points.dtype,
-        )
+    def _read_report(self) -> tuple[Summary, Floats]:
+        report = self._gpu.fetch(self._report)  # waits
+        return Summary(*report[:SUMMARY].tolist()), report[SUMMARY:]
 
-    def _peaks(self, report: Floats) -> Peaks:
-        high, high_at, negated_low, low_at = report[:4].tolist()
-        low_row = self._map.row(int(low_at)) if negated_low > -np.inf else -1
-        return Peaks(self._map.row(int(high_at)), high, low_row, -negated_low, report[SUMMARY:])
+    def _peaks(self, summary: Summary, point: Floats) -> Peaks:
+        high_row = self._map.row(int(summary.high_row))
+        low_row = self._map.row(int(summary.low_row)) if summary.low > -np.inf else -1
+        return Peaks(high_row, summary.high, low_row, -summary.low, point)

@@ -52,8 +52,8 @@ class Workspace:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Allocate from this workspace, and queue work on its stream."""
-        with self._cuda.using_allocator(self._borrow), self._stream:
+        """Make its GPU current, allocate from this workspace, and queue work on its stream."""
+        with self._gpu.active(), self._cuda.using_allocator(self._borrow), self._stream:
             yield
 
     @contextmanager

@@ -80,7 +80,7 @@ class HostTracker:
         return self._peaks(int(self.g.argmax())), sum(counts)
 
     def update(self, line: Affine, gain: float, row: int, supported: bool) -> Peaks:
-        position = int(self._map.positions(np.asarray(row)))
+        position = self._map.position(row)
         slot = int(self._support.searchsorted(position))
         present = slot < len(self._support) and self._support[slot] == position
         if supported and not present:

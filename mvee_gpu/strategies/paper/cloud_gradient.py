@@ -24,6 +24,9 @@ class CloudGradient:
         self._known: dict[int, Floats] = {}  # z by row, so that a step gathers nothing
         self._peaks: Peaks | None = None
         self._root: Floats | None = None  # of the values in the tracker, if they follow one
+        # z(x) is this times x − c with a 1 after it.
+        self._lifting = np.pad(frame.transform, ((0, 0 if self._centered else 1), (0, 1)))
+        self._lifting[frame.rank :, -1] = lift_height(frame.rank)
 
     def fork(self) -> "CloudGradient":
         twin = copy.copy(self)
@@ -78,9 +81,8 @@ class CloudGradient:
 
     def affine(self, columns: Floats) -> Affine:
         """Return x ↦ z(x) @ columns, for columns (N, k)."""
-        frame, rank = self.frame, self.frame.rank
-        offset = lift_height(rank) * columns[rank:].sum(axis=0)
-        return Affine(frame.center, columns[:rank].T @ frame.transform, offset)
+        rows = columns.T.dot(self._lifting)
+        return Affine(self.frame.center, rows[:, :-1], rows[:, -1])
 
     def _lift(self, points: Floats) -> Floats:
         return lift(self.frame, points, 1e-13, centered=self._centered)

@@ -171,7 +171,7 @@ def test_budget_of_a_baseline_iteration(machine, cupy, monkeypatch):
     with pytest.warns(ConvergenceWarning):
         mvee(points, strategy="baseline", max_iterations=40)
     extra = totals[40] - totals[0]
-    assert (extra["waits"], extra["launches"]) == (40, 80)
+    assert (extra["waits"], extra["launches"]) == (40, 40)
     assert extra["bytes_down"] <= 40 * 8 * (2 * 10 + 5)
 
 
@@ -190,7 +190,7 @@ def test_a_missing_wait_for_a_copy_would_show(machine, gpu, monkeypatch):
 
 
 def always_upload(monkeypatch):
-    monkeypatch.setattr(placement, "repays_an_upload", lambda *_: True)
+    monkeypatch.setattr(placement, "repays_an_upload", lambda *_, **__: True)
 
 
 def test_auto_takes_the_gpu_only_when_it_pays(gpu, monkeypatch):
@@ -213,6 +213,25 @@ def test_only_arithmetic_or_many_passes_repay_an_upload(monkeypatch, threads):
     assert not placement.repays_an_upload(10**4, 500, 8, 1)
     assert placement.repays_an_upload(10**7, 2000, 4, 1)
     assert placement.repays_an_upload(10**8, 3, 8, 500)
+
+
+@pytest.mark.filterwarnings("ignore::mvee_gpu.ConvergenceWarning")
+@pytest.mark.parametrize(("room", "backend"), [(0.01, "numpy"), (0.9, "numpy"), (4, "cuda")])
+def test_auto_uploads_only_what_fits(machine, gpu, monkeypatch, room, backend):
+    monkeypatch.setenv("MVEE_GPU_THREADS", "1")
+    monkeypatch.setattr(placement, "RATES", placement.Rates(compile_seconds=0))
+    monkeypatch.setattr(placement, "STREAMING_BYTES", 100_000)
+    points = clusters(10_000, 8)
+    machine.capacity = int(room * points.nbytes)
+    assert mvee(points, strategy="baseline", max_iterations=3).stats.backend == backend
+    assert machine.counts["bytes_up"] < 1.1 * points.nbytes
+
+
+def test_arithmetic_may_repay_an_upload_at_every_pass(monkeypatch):
+    monkeypatch.setenv("MVEE_GPU_THREADS", "2")
+    monkeypatch.setattr(placement.compiled, "active", lambda: "avx2")
+    assert placement.repays_an_upload(10**7, 1000, 4, 5, uploads=5)
+    assert not placement.repays_an_upload(10**8, 3, 8, 500, uploads=500)
 
 
 def test_an_import_that_is_done_is_not_counted_again(cupy, monkeypatch):

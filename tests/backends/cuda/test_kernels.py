@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 
-from mvee_gpu import Ellipsoid
+from mvee_gpu import Ellipsoid, mvee
 from mvee_gpu.backends.cuda import compact, scan, store
 from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.lens import Lens
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
-from mvee_gpu.backends.cuda.sources import MAX_STATIC
+from mvee_gpu.backends.cuda.sources import MAX_STATIC_SCREEN
+from mvee_gpu.datasets import clusters
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import Hull
 from tests.checker import exact_square
 from tests.clouds import on_sphere, rotation
 
@@ -23,9 +26,11 @@ def test_float64(gpu, n, d, missing):
     assert disagreements(gpu, *exact_case(n, d, np.float64, missing=missing)) == []
 
 
-@pytest.mark.parametrize(("n", "d"), [(5000, 3), (300, 33)])
+@pytest.mark.parametrize(("n", "d"), [(5000, 3), (600, 25), (300, 33), (600, 70)])
 def test_float32(gpu, n, d):
-    assert disagreements(gpu, *exact_case(n, d, np.float32, missing=True)) == []
+    points, frame = exact_case(n, d, np.float32, missing=True)
+    assert Lens.of(frame).screened(points.dtype).screen
+    assert disagreements(gpu, points, frame) == []
 
 
 @pytest.mark.parametrize("place", ["streamed", "uploaded", "column-major", "integers"])
@@ -41,20 +46,70 @@ def test_in_chunks(gpu, monkeypatch, place):
     assert disagreements(gpu, points, frame, placed) == []
 
 
-@pytest.mark.parametrize("hidden", [False, True])
-def test_an_overflowing_buffer_changes_nothing(gpu, screening, monkeypatch, random, hidden):
+@pytest.fixture
+def overflowing(monkeypatch):
+    """Leave a scan too little room for what it finds after its pilot."""
+    monkeypatch.setattr(scan, "PILOT_ROWS", 100)
+    monkeypatch.setattr(scan, "HEADROOM", 0)
+
+
+def test_an_overflowing_buffer_changes_nothing(gpu, screening, random, request):
     _, frame = exact_case(1, 3, np.float64)
-    points = random.standard_normal((4000, 3))
-    if hidden:  # the pilot sees only the first tile of each block
-        points[np.arange(4000) % 2048 >= 512] *= 10
-    cloud, read = CudaCloud(gpu, gpu.cupy.asarray(points)), []
+    cloud, read = CudaCloud(gpu, gpu.cupy.asarray(random.standard_normal((4000, 3)))), []
     roomy = cloud.scan(frame, np.arange(2), 50, lambda rows: None)
-    monkeypatch.setattr(scan, "PILOT_ROWS", 1000)
-    monkeypatch.setattr(scan, "CAPACITY", 1)
+    request.getfixturevalue("overflowing")
     tight = cloud.scan(frame, np.arange(2), 50, read.append)
-    assert (sum(read) > 4000) == hidden
+    assert sum(read) > 4000
     np.testing.assert_array_equal(tight.candidates.ids, roomy.candidates.ids)
     np.testing.assert_allclose(tight.bounds, roomy.bounds, rtol=1e-4)
+
+
+def test_the_reads_after_an_overflow_are_counted(machine, gpu, overflowing):
+    points = gpu.cupy.asarray(clusters(20_000, 3))
+    machine.counts.clear()
+    stats = mvee(points).stats
+    assert int(stats.passes) == machine.counts["waits"] - 1 > 5  # one wait is for the sample
+
+
+@pytest.mark.parametrize("period", [2, 64, 512, 2048, 4096])
+def test_no_period_in_the_rows_defeats_the_pilot(gpu, monkeypatch, random, period):
+    monkeypatch.setattr(scan, "PILOT_ROWS", 1024)
+    points = random.random((1 << 16, 1)) + (np.arange(1 << 16) % period >= period / 2)[:, None]
+    cloud, read = CudaCloud(gpu, gpu.cupy.asarray(points)), []
+    frame = Frame(np.zeros(1), np.ones((1, 1)), Hull.whole(1))
+    found = cloud.scan(frame, np.arange(cloud.block_count), 100, read.append)
+    assert sum(read) == len(points)
+    assert set(np.argsort(points[:, 0])[-100:]) <= set(found.candidates.ids)
+
+
+@pytest.mark.parametrize("spread", [0, 1e-15, 1e-7, 1e200])
+def test_selection_is_exact_however_the_values_crowd(gpu, random, spread):
+    values = 1 + spread * random.random(5000)
+    values[77] = 1e250
+    positions, _ = compact.largest(gpu, gpu.cupy.asarray(values), 700, 0.0)
+    assert set(positions) == set(np.argsort(-values, kind="stable")[:700])
+
+
+def test_selection_uses_every_processor(gpu, monkeypatch):
+    launch, grids = gpu.launch, {}
+
+    def watch(kernel, grid, *arguments, **options):
+        grids[kernel] = grid
+        launch(kernel, grid, *arguments, **options)
+
+    monkeypatch.setattr(gpu, "launch", watch)
+    monkeypatch.setattr(gpu, "processors", 7)
+    assert disagreements(gpu, *exact_case(5000, 3, np.float64)) == []
+    assert grids["settle"] == 7
+    assert grids["find_level"] > 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("n", "d"), [(1023, 3), (1025, 3), (255, 25), (257, 25)])
+def test_unaligned_views_and_ragged_ends(gpu, n, d, dtype):
+    points, frame = exact_case(n, d, dtype, missing=True)
+    padded = gpu.cupy.asarray(np.pad(points.ravel(), (1, 5), constant_values=1e30))
+    assert disagreements(gpu, points, frame, padded[1:-5].reshape(n, d)) == []
 
 
 def test_contains_is_right_where_float64_cannot_tell(gpu, random):
@@ -66,10 +121,12 @@ def test_contains_is_right_where_float64_cannot_tell(gpu, random):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("d", [*range(1, MAX_STATIC + 2), 64, 100])
+@pytest.mark.parametrize(
+    "d", [*range(1, 35), 41, MAX_STATIC_SCREEN, MAX_STATIC_SCREEN + 1, 64, 100]
+)
 @pytest.mark.slow
 def test_every_width(gpu, is_real, d, dtype):
-    n = 50_000 if is_real else 600 if d <= 4 else 300
+    n = 50_000 if is_real else 2100 if d <= 2 else 1100 if d <= 4 else 300
     assert disagreements(gpu, *exact_case(n, d, dtype, missing=True)) == []
 
 
@@ -80,7 +137,6 @@ def test_subnormal_float32_is_not_flushed(gpu):
 @pytest.mark.parametrize(("d", "resident"), [(3, True), (3, False), (33, True)])
 def test_launches_of_bounded_length(gpu, monkeypatch, d, resident):
     monkeypatch.setattr(store, "LAUNCH_PRODUCTS", 300 * d * (d // 2 + 10))
-    monkeypatch.setattr(compact, "MAX_SELECTED", 200)
     launch, counts = gpu.launch, []
 
     def watch(kernel, grid, *arguments, **options):
@@ -104,24 +160,21 @@ SCREENED = {
 
 @pytest.mark.parametrize("case", SCREENED)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("d", [3, 33])
+@pytest.mark.parametrize("d", [3, 33, 50])
 def test_the_screen_loses_no_point(gpu, screening, random, d, dtype, case):
     scale, offset = SCREENED[case]
-    shell = on_sphere(random, 600, d) * (1 - 0.01 * random.random((600, 1)))
+    n = 1200 if d == 3 else 600  # a whole tile and a short one
+    shell = on_sphere(random, n, d) * (1 - 0.01 * random.random((n, 1)))
     tilted = shell * np.geomspace(1, 0.01, d) @ rotation(random, d)
     points = (scale * tilted + offset).astype(dtype)
     points[:5, 0] = offset + 1e-40
     frame = Frame.spanning(points.astype(float), centered=False)
     scores = frame.scores(points.astype(float))
     unscreened = case == "subnormal" and dtype is np.float32
-    assert (
-        scan.lens_of(frame).screened(d, points.dtype).shrink
-        or unscreened
-        or (d, case) == (33, "small")
-    )
+    assert Lens.of(frame).screened(points.dtype).screen or unscreened or (d > 3 and case == "small")
     cloud = CudaCloud(gpu, gpu.cupy.asarray(points))
     for floor in np.sort(scores)[[-1, -40, -300]] * (1 - 1e-9):
-        found = cloud.scan(frame, np.arange(1), 600, lambda rows: None, floor)
+        found = cloud.scan(frame, np.arange(1), n, lambda rows: None, floor)
         assert set(found.candidates.ids) == set(np.flatnonzero(scores > floor))
-    found = cloud.scan(frame, np.arange(1), 600, lambda rows: None, 2 * scores.max())
+    found = cloud.scan(frame, np.arange(1), n, lambda rows: None, 2 * scores.max())
     assert scores.max() * (1 - 4 * frame.noise) <= found.bounds.max() <= 1.05 * scores.max()

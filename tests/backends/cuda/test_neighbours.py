@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from mvee_gpu import mvee
+from mvee_gpu import mvee, mvee_groups
 from mvee_gpu.backends.cuda import gpu as gpu_module
 from mvee_gpu.datasets import clusters
 from tests.checker import prove
@@ -53,6 +53,54 @@ def test_foreign_arrays_are_used_on_their_own_device(second_gpu, dtype):
     assert second_gpu.cupy.cuda.runtime.getDevice() == 0
     with pytest.raises(ValueError, match="on GPU 1, not 0"):
         mvee(tensor, device=0)
+
+
+class Described:
+    """An array that, like Numba's, has the CUDA array interface and no DLPack."""
+
+    def __init__(self, array):
+        self.array, self.__cuda_array_interface__ = array, array.__cuda_array_interface__
+
+
+@pytest.mark.parametrize("kind", [Tensor, Described])
+@pytest.mark.parametrize("query", ["contains", "distance"])
+def test_a_query_has_read_a_foreign_array_when_it_returns(gpu, kind, query):
+    method, owner = getattr(mvee(POINTS).ellipsoid, query), gpu.cupy.cuda.Stream(non_blocking=True)
+    with owner:
+        array = gpu.cupy.asarray(POINTS)
+        owner.synchronize()
+        lent = kind(array)
+    answer = method(lent)
+    with owner:
+        array.fill(1e9)
+        owner.synchronize()
+    np.testing.assert_allclose(getattr(answer, "array", answer).get(), method(POINTS))
+
+
+def test_a_query_of_a_cupy_array_does_not_wait(machine, gpu):
+    ellipsoid, points = mvee(POINTS).ellipsoid, gpu.cupy.asarray(POINTS)
+    machine.counts.clear()
+    answer = ellipsoid.contains(points)
+    assert machine.counts["waits"] == 0
+    assert answer.get().all()
+
+
+def test_the_cuda_array_interface_serves_wherever_cupy_does(gpu):
+    points, labels = gpu.cupy.asarray(POINTS), gpu.cupy.asarray(np.arange(len(POINTS)) % 2)
+    for source in Described(points), lambda: [Described(points[:99]), Described(points[99:])]:
+        prove(POINTS, result := mvee(source))
+        assert result.stats.backend == "cuda"
+    prove(POINTS[::2], mvee(Described(points[::2]), backend="numpy"))
+    assert mvee_groups(Described(points), Described(labels))[1].n_points == len(POINTS) // 2
+    assert result.ellipsoid.signed_distance(Described(points)).get().max() <= 1e-12
+    with pytest.raises(ValueError, match="no points"):
+        mvee(Described(points[:0]))
+
+
+def test_the_cuda_array_interface_on_another_gpu(second_gpu):
+    with second_gpu.active():
+        points = Described(second_gpu.cupy.asarray(POINTS))
+    assert mvee(points).ellipsoid.contains(points).device.id == 1
 
 
 def test_a_sharded_array_is_told_what_to_do():

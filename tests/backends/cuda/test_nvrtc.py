@@ -11,15 +11,15 @@ import pytest
 
 from bench import sass
 from mvee_gpu.backends.cuda import sources
-from mvee_gpu.backends.cuda.sources import KERNELS, MAX_STATIC, Module
+from mvee_gpu.backends.cuda.sources import KERNELS, MAX_STATIC, MAX_STATIC_SCREEN, Module
 from tests.backends.cuda.conftest import missing, real_cupy
 from tests.softgpu.build import CACHE
 
 # Each tile height, both parities of the padding, and the kernel for any d. EVERY_WIDTH=1 takes all,
-# which is worth its seven minutes after a change to the kernels.
-WIDTHS = {np.float64: (0, 3, 10, MAX_STATIC), np.float32: (0, 1, 11, 29)}
+# which is worth its half hour after a change to the kernels.
+WIDTHS = {np.float64: (0, 3, 10, MAX_STATIC), np.float32: (0, 1, 11, 25, MAX_STATIC_SCREEN)}
 if os.environ.get("EVERY_WIDTH"):
-    WIDTHS = dict.fromkeys(WIDTHS, range(MAX_STATIC + 1))
+    WIDTHS = dict.fromkeys(WIDTHS, range(MAX_STATIC_SCREEN + 1))
 
 
 def modules():
@@ -27,6 +27,8 @@ def modules():
     for kernel, (file, arguments) in KERNELS.items():
         for dtype, widths in WIDTHS.items():
             for width in widths if "{D}" in arguments else [0]:
+                if width > MAX_STATIC and kernel != "screened_scan":
+                    continue
                 module = Module.of(kernel, dtype, width)
                 found.setdefault((file, tuple(module.expressions())), module)
     return list(found.values())
@@ -88,14 +90,14 @@ def swaps(kernel, width):
     )
 
 
-@pytest.mark.parametrize(("kernel", "width"), [("scan", 3), ("settle", 3), ("settle", 0)])
+@pytest.mark.parametrize(("kernel", "width"), [("scan", 3), ("screened_scan", 3), ("settle", 0)])
 def test_the_scan_has_no_compare_and_swap_loop(kernel, width):
     assert not swaps(kernel, width)
 
 
 def test_a_wide_shared_atomic_is_noticed(monkeypatch):
     read = sources.read_source
-    widened = {"unsigned histogram": "u64 histogram", "255], 1u)": "255], 1ULL)"}
+    widened = {"unsigned histogram": "u64 histogram", "BINS], 1u)": "BINS], 1ULL)"}
     pattern = "|".join(map(re.escape, widened))
     monkeypatch.setattr(
         sources, "read_source", lambda name: re.sub(pattern, lambda m: widened[m[0]], read(name))
@@ -107,6 +109,6 @@ def test_a_wide_shared_atomic_is_noticed(monkeypatch):
 @pytest.mark.parametrize("d", [3, 25])
 @pytest.mark.slow
 def test_the_screen_leaves_few_float64_instructions(d, dtype):
-    counts = sass.instructions(d, dtype, 89)
+    counts = sass.Kernel("screened_scan", d, dtype, 89).screen()
     assert counts["all"] > d * (d + 1) / 2
     assert counts["float64"] < d * (1.5 if dtype is np.float32 else 4.5)

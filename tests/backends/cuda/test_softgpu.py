@@ -54,6 +54,15 @@ def test_lanes_meet_again_after_a_branch(run):
     assert run(body, [4.0] * 96).tolist() == [64 + 4 + 10] * 96
 
 
+def test_inline_assembly_has_registers_of_its_own(run):
+    body = """double v = x[t];
+        for (int turn = 0; turn < v; ++turn) {
+            if (t == 5) x[t] += 1;
+            if (__syncthreads_or(turn == 1)) x[t] += 10;
+        }"""
+    assert run(body, [3.0] * 96)[4:7].tolist() == [13, 16, 13]
+
+
 @pytest.mark.parametrize(
     ("body", "words"),
     [
@@ -61,6 +70,7 @@ def test_lanes_meet_again_after_a_branch(run):
         ("*(double*)((char*)x + 4) = t;", "misaligned"),
         ("__shared__ double s[64]; s[t] = t; __syncthreads(); x[t] = s[t / 2];", "in shared"),
         ("if (t % 2) __syncwarp(); else __syncthreads();", "never come"),
+        ("while (*(volatile double*)x == 0) {}", "a wait for another block"),
         ("x[t] = __sinf(t);", "lacks"),
     ],
 )

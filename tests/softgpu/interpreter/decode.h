@@ -352,6 +352,7 @@ inline Instruction decode(std::string_view text) {
                                  {"rp", FE_UPWARD},
                                  {"rpi", FE_UPWARD}},
                                 FE_TONEAREST);
+    step.polls = opcode.name() == "ld" && opcode.has("volatile") && step.space != Space::shared;
     step.flush_below = opcode.has("ftz") ? std::numeric_limits<float>::min() : 0;
     return step;
 }

@@ -27,6 +27,7 @@ public:
 
     // Runs until every lane has left or is at a barrier, and adds those at a barrier to `votes`.
     void run(Votes& votes) {
+        polls_ = 0;
         while (true) {
             join_paths();
             const auto ready = std::ranges::find(paths_, State::ready, &Path::state);
@@ -59,6 +60,8 @@ public:
 
 private:
     static constexpr std::uint32_t nowhere = std::numeric_limits<std::uint32_t>::max();
+
+    static constexpr int most_polls = 10'000;  // between two barriers
 
     // A path waits at a shuffle or a vote for the other members, and is held at a barrier.
     enum class State : std::uint8_t { ready, waiting, held };
@@ -128,6 +131,9 @@ private:
     }
 
     void execute(const Instruction& step) {
+        if (step.polls && ++polls_ > most_polls) {
+            throw Fault(Status::failed, "a wait for another block, and blocks run one at a time");
+        }
         if (step.rounding == FE_TONEAREST) {
             step.run(warp_, step);
         } else {
@@ -141,6 +147,7 @@ private:
     Warp warp_;
     std::uint32_t* position_;  // of the latest instruction, for the report of a fault
     Lanes alive_ = 0;
+    int polls_ = 0;
     std::vector<Path> paths_;
 };
 

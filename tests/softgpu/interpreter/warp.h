@@ -158,6 +158,7 @@ struct Instruction {
     std::uint32_t count = 0;
     std::uint32_t guard = 0;
     bool negated = false;
+    bool polls = false;  // a volatile load from device memory
     Flow flow = Flow::onward;
     Space space = Space::generic;
     int rounding = FE_TONEAREST;
