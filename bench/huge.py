@@ -11,8 +11,8 @@ import numpy as np
 
 from bench.timing import against, header, peak_megabytes, row, run_tables, side_by_side
 from mvee_gpu import mvee, mvee_trimmed
-from mvee_gpu.applications.trimmed import fit
 from mvee_gpu.datasets import clusters
+from mvee_gpu.runtime.sizes import SIZES
 from tests import softgpu
 
 _CAP = 1 << 30
@@ -73,8 +73,8 @@ def trimming() -> None:
         read, ours = side_by_side(points.max, trim)
         megabytes = peak_megabytes(trim)
         passes = mvee_trimmed(np.split(points, 40), 0.99).stats.passes
-        usual, fit.WHOLE_ROWS = fit.WHOLE_ROWS, len(points)
-        ratio, fit.WHOLE_ROWS = volume / trim().ellipsoid.volume, usual
+        usual, SIZES.trim_whole_rows = SIZES.trim_whole_rows, len(points)
+        ratio, SIZES.trim_whole_rows = volume / trim().ellipsoid.volume, usual
         cells = against(ours / read, 15), against(ratio, 1.005, 4), against(megabytes, 100, 0)
         row(name, *cells, against(passes, 4))
 

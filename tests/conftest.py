@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from mvee_gpu import compiled
 from mvee_gpu.cli import main
+from mvee_gpu.runtime.sizes import SIZES
 from tests import softgpu
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -88,8 +89,7 @@ def command(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def scaled_down(monkeypatch):
     """Treat some thousands of rows as a cloud that is too large to load."""
-    for module in "bands", "fit", "large":
-        monkeypatch.setattr(f"mvee_gpu.applications.trimmed.{module}.SAMPLE_ROWS", 4000)
-    monkeypatch.setattr("mvee_gpu.applications.trimmed.fit.WHOLE_ROWS", 10_000)
-    monkeypatch.setattr("mvee_gpu.inputs.streams._SMALL_VALUES", 1)
-    monkeypatch.setattr("mvee_gpu.io.file_set.LOAD_BELOW_BYTES", -1)
+    monkeypatch.setattr(SIZES, "trim_sample_rows", 4000)
+    monkeypatch.setattr(SIZES, "trim_whole_rows", 10_000)
+    monkeypatch.setattr(SIZES, "small_chunk_values", 1)
+    monkeypatch.setattr(SIZES, "loaded_bytes", -1)

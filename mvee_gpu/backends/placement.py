@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 from mvee_gpu import compiled
 from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.gpu import Gpu, find_gpu
-from mvee_gpu.backends.cuda.store import STREAMING_BYTES, fits, kernel_dtype
+from mvee_gpu.backends.cuda.store import fits, kernel_dtype
 from mvee_gpu.backends.cuda.tracker import TRACKED_BYTES
 from mvee_gpu.backends.host.cloud import HostCloud
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
 from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import thread_count
 
 
@@ -117,7 +118,8 @@ class Placement(NamedTuple):
             room = gpu.room()
         if fits(size * dimension * kernel_dtype(values.dtype).itemsize + beside, room):
             return gpu
-        return gpu if fits(STREAMING_BYTES + beside, room) and repays(uploads=passes) else None
+        streaming = 2 * SIZES.batch_bytes  # one batch is read while the next arrives
+        return gpu if fits(streaming + beside, room) and repays(uploads=passes) else None
 
     def _gpu_for(self, worth_it: bool) -> Gpu | None:
         if self.backend == "cuda" or (self.backend == "auto" and worth_it):

@@ -25,8 +25,6 @@ HOW_TO_BUILD = (
     "pip install --force-reinstall --no-deps ."
 )
 
-BLAS_WINS_FROM = 600
-"""From this dimension on, the map has outgrown the cache that the compiled kernels count on."""
 
 answers = ContextVar("answers", default=0)
 """How often a compiled twin has answered on this thread."""
@@ -133,7 +131,6 @@ else:
     kernels = _Active()
 
 __all__ = [
-    "BLAS_WINS_FROM",
     "SETS",
     "active",
     "answers",

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mvee_gpu.compiled import BLAS_WINS_FROM, kernels, twin
+from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.precise import precise_map, squared_norms
 from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads
 
 _CHUNK_VALUES = 1 << 14
@@ -16,7 +17,7 @@ def _compiled_map(
     points: Floats, center: Floats, transform: Floats, extent: Floats | None, out: Floats
 ) -> Floats | None:
     precise = extent is not None
-    if not out.size or len(center) >= BLAS_WINS_FROM:
+    if not out.size or len(center) >= SIZES.blas_columns:
         return None
     if precise and len(points) * transform.size > _FEW_PRODUCTS:
         return None
@@ -38,7 +39,7 @@ def map_points(
 
 
 def _compiled_squares(points: Floats, center: Floats | None, transform: Floats) -> Floats | None:
-    if not len(transform) or points.shape[1] >= BLAS_WINS_FROM:
+    if not len(transform) or points.shape[1] >= SIZES.blas_columns:
         return None
     center = np.zeros(points.shape[1]) if center is None else center
     return kernels.squares(points, center, transform, free_threads())

@@ -9,8 +9,7 @@ import numpy as np
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.real_arrays import check_dtype, real_array
 from mvee_gpu.runtime.aliases import Ints, Reals
-
-SLAB_VOXELS = 1 << 21
+from mvee_gpu.runtime.sizes import SIZES
 
 Slab: TypeAlias = tuple[slice, ...]
 
@@ -51,7 +50,9 @@ class Image:
         sizes = [max(size, 1) for size in self.shape]
         steps = list(map(min, chunks, sizes)) if chunks else [1] * len(sizes)
         for axis in reversed(self.order):
-            steps[axis] = min(steps[axis] * max(SLAB_VOXELS // math.prod(steps), 1), sizes[axis])
+            steps[axis] = min(
+                steps[axis] * max(SIZES.slab_voxels // math.prod(steps), 1), sizes[axis]
+            )
         cuts = [
             [slice(at, min(at + step, size)) for at in range(0, size, step)]
             for size, step in zip(self.shape, steps, strict=True)

@@ -11,16 +11,10 @@ from mvee_gpu.inputs import data_frames
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.in_memory import Array, as_array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype, check_shape
+from mvee_gpu.runtime.sizes import SIZES
 
-PART_VALUES = 1 << 21
-"""A part of this size takes far longer to read than to schedule."""
-
-GLANCE_ROWS = 2048
 MAX_PARTS = 4096
 _MAX_SLICE_VALUES = 1 << 24
-
-_SMALL_VALUES = 1 << 17
-"""A chunk with fewer values costs more to set up than to scan."""
 
 
 class ReadOnceError(ValueError):
@@ -49,8 +43,14 @@ class Part:
         count = 0
         for chunk in self._checked(self.glance if glance and self.glance else self.read, dimension):
             values = chunk.values
-            small = chunk.device is None and chunk.labels is None and values.size < _SMALL_VALUES
-            if held and not (small and values.dtype == held[0].dtype and count < 4 * _SMALL_VALUES):
+            small = (
+                chunk.device is None
+                and chunk.labels is None
+                and values.size < SIZES.small_chunk_values
+            )
+            if held and not (
+                small and values.dtype == held[0].dtype and count < 4 * SIZES.small_chunk_values
+            ):
                 yield Array(np.concatenate(held))
                 held, count = [], 0
             if small:
@@ -160,12 +160,12 @@ def slice_rows(array: Any) -> int:
     width = max(1, array.shape[1]) if len(array.shape) > 1 else 1
     chunks = getattr(array, "chunks", None)
     chunk = min(int(chunks[0]) if chunks else 1, max(1, _MAX_SLICE_VALUES // width))
-    return chunk * max(1, PART_VALUES // (chunk * width))
+    return chunk * max(1, SIZES.part_values // (chunk * width))
 
 
 def _rows(array: Any, start: int, stop: int) -> Part:
     chunk = array.chunks[0] if array.chunks else 1
-    head = min(start + chunk * -(-GLANCE_ROWS // chunk), stop)
+    head = min(start + chunk * -(-SIZES.glance_rows // chunk), stop)
     glance = (
         partial(_slices, array, start, head) if 8 * (head - start) <= slice_rows(array) else None
     )

@@ -33,10 +33,8 @@ from mvee_gpu.io.spellings import is_longitude
 from mvee_gpu.io.text.lines import GZIP
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import share_out
-
-LOAD_BELOW_BYTES = 64 << 20
-"""A smaller cloud is loaded, so that a second look at it costs no second decoding."""
 
 
 @dataclass(frozen=True)
@@ -125,7 +123,7 @@ class Files:
 
     @property
     def is_small(self) -> bool:
-        return self.estimated_bytes <= LOAD_BELOW_BYTES
+        return self.estimated_bytes <= SIZES.loaded_bytes
 
     def as_array(self) -> Array:
         return self.load()

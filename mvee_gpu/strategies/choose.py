@@ -23,17 +23,12 @@ from mvee_gpu.backends.protocol import Cloud, Remote
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.direct import DirectFits
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.progress import Reporter
 from mvee_gpu.strategies.run import Run
-
-DIRECT_VALUES = 1 << 22
-"""Reading a host array this small two or three times more costs less than keeping a ledger."""
-
-DIRECT_DEVICE_VALUES = 1 << 29
-"""The same on a GPU, which on paper reads this many values in a few milliseconds."""
 
 _DIRECT_DIMENSION = 40
 """Above it the solves take nearly all the time, and the interpreter's share no longer matters."""
@@ -54,8 +49,8 @@ def direct_limit(options: Options, dimension: int, *, on_device: bool = False) -
     if not plain or dimension > _DIRECT_DIMENSION or compiled.active() == "numpy":
         return 0
     if on_device:
-        return DIRECT_DEVICE_VALUES // dimension
-    return 0 if options.backend == "cuda" else DIRECT_VALUES // dimension
+        return SIZES.direct_device_values // dimension
+    return 0 if options.backend == "cuda" else SIZES.direct_values // dimension
 
 
 def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:

@@ -14,6 +14,7 @@ from scipy import ndimage
 from mvee_gpu import mvee, mvee_labels
 from mvee_gpu.applications.labels import voxels
 from mvee_gpu.inputs import images
+from mvee_gpu.runtime.sizes import SIZES
 from tests.checker import dual_gap, prove
 from tests.geometry.test_queries import rotation
 
@@ -57,7 +58,7 @@ def prove_objects(image, fits, affine, extent="centers"):
 @pytest.mark.parametrize("shape", [(60,), (30, 41), (14, 17, 19), (1, 20, 20), (9, 9, 1), (7,) * 4])
 @pytest.mark.filterwarnings("ignore:every object is flat")
 def test_every_object_is_proved(kernels, random, monkeypatch, shape, extent):
-    monkeypatch.setattr(images, "SLAB_VOXELS", 700)
+    monkeypatch.setattr(SIZES, "slab_voxels", 700)
     d = len(shape)
     for image, affine in [
         (blobs(shape), np.eye(d + 1)),
@@ -124,7 +125,7 @@ def test_few_voxels_reach_the_solver(kernels):
 
 @pytest.mark.parametrize("store", ["memmap", "hdf5", "zarr", "dask"])
 def test_a_stored_volume_is_read_in_slabs(tmp_path, monkeypatch, store):
-    monkeypatch.setattr(images, "SLAB_VOXELS", 1 << 16)
+    monkeypatch.setattr(SIZES, "slab_voxels", 1 << 16)
     image = np.kron(blobs((8, 8, 8)), np.ones((20, 20, 20), np.int64))
     if store == "memmap":
         np.save(tmp_path / "a.npy", image)

@@ -19,6 +19,7 @@ import zarr
 from mvee_gpu import Groups, mvee, mvee_groups, open_points
 from mvee_gpu.backends.by_group import scan_groups
 from mvee_gpu.backends.protocol import NOTHING
+from mvee_gpu.runtime.sizes import SIZES
 from tests import clouds
 from tests.checker import prove_groups
 
@@ -31,8 +32,8 @@ POINTS, LABELS = clouds.groups_of_every_kind()
 @pytest.fixture(params=["array", "blocks", "function", "hdf5", "zarr", "dask", "mixed"])
 def place(request, tmp_path, monkeypatch):
     """Give a function that stores points and labels alike, but cut differently."""
-    monkeypatch.setattr("mvee_gpu.applications.groups.fit.LARGE_ROWS", 10_000)
-    monkeypatch.setattr("mvee_gpu.applications.groups.fit._LARGE_GROUP", 1000)
+    monkeypatch.setattr(SIZES, "scanned_groups_rows", 10_000)
+    monkeypatch.setattr(SIZES, "large_group_rows", 1000)
 
     def stored(values, size):
         blocks = np.split(values, range(size, len(values), size))

@@ -9,8 +9,8 @@ import zarr
 
 import mvee_gpu
 from mvee_gpu import d_optimal_design, mvee_trimmed, open_points
-from mvee_gpu.applications.trimmed import fit, large
 from mvee_gpu.datasets import clusters
+from mvee_gpu.runtime.sizes import SIZES
 from tests import clouds
 from tests.checker import prove_trimming
 
@@ -79,7 +79,7 @@ def test_designs_on_every_kind_of_input(place):
 
 def test_the_volume_is_near_that_of_a_whole_search(monkeypatch):
     sampled = mvee_trimmed(POINTS, 0.95).ellipsoid.volume
-    monkeypatch.setattr(fit, "WHOLE_ROWS", N)
+    monkeypatch.setattr(SIZES, "trim_whole_rows", N)
     assert sampled < 1.05 * mvee_trimmed(POINTS, 0.95).ellipsoid.volume
 
 
@@ -94,7 +94,7 @@ def test_awkward_clouds(name, coverage):
 
 @pytest.mark.parametrize("kind", ["gaussian", "lattice", "sphere"])
 def test_a_band_that_outgrows_its_room(monkeypatch, random, kind):
-    monkeypatch.setattr(large, "BAND_VALUES", 1)
+    monkeypatch.setattr(SIZES, "band_values", 1)
     points = random.standard_normal((200_000, 3))
     points = {"lattice": points.round(), "sphere": clouds.on_sphere(random, N, 3)}.get(kind, points)
     prove_trimming(points, mvee_trimmed(points, 0.5), 0.5, ties=kind != "gaussian")
@@ -102,7 +102,7 @@ def test_a_band_that_outgrows_its_room(monkeypatch, random, kind):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_the_last_resort_keeps_enough(monkeypatch, lazy):
-    monkeypatch.setattr(large, "_MAX_PASSES", 0)
+    monkeypatch.setattr(SIZES, "band_passes", 0)
     result = mvee_trimmed(dask.array.from_array(POINTS, (9000, 3)) if lazy else POINTS, 0.9)
     prove_trimming(POINTS, result, 0.9, ties=True)
     assert result.n_points < 0.95 * N

@@ -13,6 +13,7 @@ from scipy.spatial import ConvexHull
 from mvee_gpu import Ellipsoid, Result, TrimmedResult, mvee, read_points
 from mvee_gpu.cli import fit_command, outputs, progress, summary
 from mvee_gpu.datasets import clusters
+from mvee_gpu.runtime.sizes import SIZES
 from tests.checker import prove
 from tests.io import writers
 
@@ -46,7 +47,7 @@ def test_a_printed_gap_is_rounded_up():
 
 @pytest.mark.parametrize("streamed", [False, True])
 def test_every_output(command, scan, monkeypatch, streamed):
-    monkeypatch.setattr("mvee_gpu.io.file_set.LOAD_BELOW_BYTES", -1 if streamed else 1 << 30)
+    monkeypatch.setattr(SIZES, "loaded_bytes", -1 if streamed else 1 << 30)
     Path("first.csv").write_text("x,y,z\n1,,3\n")
     files = "--output", "f.json", "--support", "s.csv", "--mesh", "m.ply", "--plot", "p.png"
     code, out, _ = command("fit", "first.csv", scan, "--json", *files)

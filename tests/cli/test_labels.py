@@ -13,6 +13,7 @@ import tifffile
 import zarr
 
 from mvee_gpu import Groups, mvee_labels, read_points
+from mvee_gpu.runtime.sizes import SIZES
 from tests.applications.test_label_images import blobs, oblique
 
 IMAGE = blobs((9, 20, 24)).astype(np.uint16)
@@ -116,7 +117,7 @@ FILES = {
 
 @pytest.mark.parametrize("kind", FILES)
 def test_formats(command, monkeypatch, kind):
-    monkeypatch.setattr("mvee_gpu.inputs.images.SLAB_VOXELS", 1000)
+    monkeypatch.setattr(SIZES, "slab_voxels", 1000)
     write, words = FILES[kind]
     table, errors = table_of(command, write())
     assert_same(table, mvee_labels(IMAGE, spacing=None if words == NONE else SPACING))

@@ -10,6 +10,7 @@ import pytest
 import mvee_gpu
 from mvee_gpu import Ellipsoid, compiled, mvee
 from mvee_gpu.datasets import clusters
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import reduce_support
 from mvee_gpu.strategies import choose
@@ -85,7 +86,7 @@ def test_the_twin_answers(built, name):
 
 
 def test_a_twin_that_declines_is_seen(built, monkeypatch):
-    monkeypatch.setattr("mvee_gpu.backends.host.scan.BLAS_WINS_FROM", 0)
+    monkeypatch.setattr(SIZES, "blas_columns", 0)
     assert set(answers_of("sweep", staged)) == {False}
     assert staged().stats.kernels == "numpy"
 

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mvee_gpu import ConvergenceWarning, Ellipsoid, mvee
-from mvee_gpu.backends.stream import sequential
-from mvee_gpu.inputs import streams
+from mvee_gpu.runtime.sizes import SIZES
 from tests import clouds
 from tests.checker import prove
 
@@ -52,8 +51,8 @@ def test_a_small_eps_flattens_no_slab(random):
 
 
 def test_streams_are_flattened_unless_they_cannot_be_read_again(monkeypatch, random):
-    monkeypatch.setattr(streams, "_SMALL_VALUES", 300)
-    monkeypatch.setattr(sequential, "KEPT_BYTES", 50_000)
+    monkeypatch.setattr(SIZES, "small_chunk_values", 300)
+    monkeypatch.setattr(SIZES, "kept_bytes", 50_000)
     corners = 9 * np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
     points = np.vstack([corners, random.random((30_000, 3))]) * [1, 1, 1e-13]
     points = points @ clouds.rotation(random, 3)

@@ -13,9 +13,8 @@ import pytest
 
 from mvee_gpu import mvee, read_points
 from mvee_gpu.io.file_set import open_files
-from mvee_gpu.io.formats import arrow, las, records
 from mvee_gpu.io.formats.contract import ReadOptions
-from mvee_gpu.io.text import lines
+from mvee_gpu.runtime.sizes import SIZES
 from tests.checker import prove
 from tests.io import writers
 from tests.io.writers import WRITERS
@@ -54,10 +53,10 @@ def test_round_trip(tmp_path, name):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_streamed_in_many_spans_and_files(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(lines, "CHUNK_BYTES", 2000)
-    monkeypatch.setattr(records, "_SPAN_BYTES", 2000)
-    monkeypatch.setattr(las, "_SPAN_ROWS", 250)
-    monkeypatch.setattr(arrow, "_SPAN_ROWS", 200)
+    monkeypatch.setattr(SIZES, "text_bytes", 2000)
+    monkeypatch.setattr(SIZES, "record_span_bytes", 2000)
+    monkeypatch.setattr(SIZES, "las_span_rows", 250)
+    monkeypatch.setattr(SIZES, "arrow_span_rows", 200)
     paths = [str(written(tmp_path, name)), str(written(tmp_path, "a.xyz"))]
     with open_files(paths, ReadOptions()) as files:
         points = files.load().values
@@ -107,8 +106,8 @@ def test_a_header_that_promises_too_much(tmp_path, name, old, new):
 @pytest.mark.parametrize("version", ["1.2", "1.4"])
 @pytest.mark.parametrize("longest", [10, 10**6])
 def test_laz_of_several_chunks(tmp_path, monkeypatch, version, longest):
-    monkeypatch.setattr(las, "_SPAN_ROWS", 30_000)
-    monkeypatch.setattr(las, "_LONGEST_CHUNK", longest)
+    monkeypatch.setattr(SIZES, "las_span_rows", 30_000)
+    monkeypatch.setattr(SIZES, "laz_chunk_rows", longest)
     points = np.random.default_rng(0).integers(-4000, 4000, (210_000, 3)) / 8
     writers.las(tmp_path / "a.laz", points, version, intensity=np.arange(len(points)) % 999)
     np.testing.assert_array_equal(read_points(tmp_path / "a.laz"), points)

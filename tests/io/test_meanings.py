@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mvee_gpu import mvee, read_points
 from mvee_gpu.io.formats import e57
+from mvee_gpu.runtime.sizes import SIZES
 from tests.io import writers
 from tests.io.test_formats import POINTS, written
 from tests.io.writers import lines
@@ -39,7 +40,7 @@ def test_public_scans(samples):
     ("name", "version"), [("a.las", "1.2"), ("a.laz", "1.2"), ("a.laz", "1.4")]
 )
 def test_withheld_points_are_skipped_and_counted(command, monkeypatch, name, version, streamed):
-    monkeypatch.setattr("mvee_gpu.io.file_set.LOAD_BELOW_BYTES", -1 if streamed else 1 << 30)
+    monkeypatch.setattr(SIZES, "loaded_bytes", -1 if streamed else 1 << 30)
     points = np.vstack([POINTS[:3] * 20, POINTS])
     writers.las(name, points, version, withheld=np.arange(603) < 3)
     assert_array_equal(read_points(name), POINTS)
@@ -87,7 +88,7 @@ def test_reference_systems(command):
 
 
 def test_e57_poses_and_invalid_returns(tmp_path, monkeypatch):
-    monkeypatch.setattr(e57, "_PIECE_ROWS", 128)
+    monkeypatch.setattr(SIZES, "e57_rows", 128)
     states, half = (np.arange(600) % 50 == 7) * np.int8(2), 0.5**0.5
     poses = [(1, 0, 0, 0, 5e5, 0, 0), (half, 0, 0, half, 0, 0, 9)]
     writers.e57(tmp_path / "a.e57", POINTS, poses, cartesianInvalidState=states)

@@ -17,6 +17,7 @@ from scipy.io import savemat
 
 from mvee_gpu import Groups, Result, mvee_labels, read_points
 from mvee_gpu.io.reference_systems import from_text
+from mvee_gpu.runtime.sizes import SIZES
 
 POINTS = (np.random.default_rng(0).normal(size=(40, 3)) * 3 + 20).round(3)
 FRAME = pd.DataFrame(POINTS, columns=list("xyz"))
@@ -167,7 +168,7 @@ def test_notes_above_the_header(names):
 @pytest.mark.parametrize("is_large", [False, True])
 def test_longitudes_across_a_seam(command, monkeypatch, random, start, end, seam, is_large):
     if is_large:
-        monkeypatch.setattr("mvee_gpu.io.file_set.LOAD_BELOW_BYTES", -1)
+        monkeypatch.setattr(SIZES, "loaded_bytes", -1)
     for width in 6, 360:
         east = (random.uniform(start, start + width, 100) - end) % 360 + end - 360
         pd.DataFrame({"lat": random.random(100), "lon": east}).to_csv("a.csv", index=False)

@@ -3,7 +3,8 @@
 import pytest
 
 from mvee_gpu import read_points
-from mvee_gpu.io.text import lines, parse
+from mvee_gpu.io.text import parse
+from mvee_gpu.runtime.sizes import SIZES
 
 ROWS = [[1.5, -2.25, 1030.0], [4.0, 5.5, 6.125], [-7.75, 8.0, 0.001], [0.5, 1234.5, 2.0]]
 BODY = "1.5,-2.25,1030\n4,5.5,6.125\n-7.75,8,1e-3\n.5,1234.5,2\n"
@@ -118,11 +119,11 @@ REFUSED = {
 @pytest.fixture(params=["arrow", "numpy", "careful", "tiny chunks"])
 def read(request, tmp_path, monkeypatch):
     if request.param in ("arrow", "tiny chunks"):
-        monkeypatch.setattr(parse, "ARROW_FROM", 0)
+        monkeypatch.setattr(SIZES, "arrow_text_bytes", 0)
     if request.param == "careful":
         monkeypatch.setattr(parse, "_with_numpy", lambda *arguments: None)
     if request.param == "tiny chunks":
-        monkeypatch.setattr(lines, "CHUNK_BYTES", 40)
+        monkeypatch.setattr(SIZES, "text_bytes", 40)
 
     def run(content, name="table.CSV", **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())

@@ -26,12 +26,10 @@ from mvee_gpu.inputs.streams import Source
 from mvee_gpu.result import ConvergenceWarning, Result
 from mvee_gpu.runtime.aliases import Seed
 from mvee_gpu.runtime.notices import warn
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic, thread_count
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
-
-LARGE_ROWS, _LARGE_GROUP = 1 << 19, 8000
-"""An array with so many rows, in groups of about so many, is scanned and not sorted by label."""
 
 _GLANCE = 4096
 """The labels from which the number of groups is judged."""
@@ -157,12 +155,12 @@ def fit_labelled(
 
 def _is_large(array: Array, options: Options) -> bool:
     size = array.values.shape[0]
-    if size < LARGE_ROWS or options.strategy != "auto" or array.labels is None:
+    if size < SIZES.scanned_groups_rows or options.strategy != "auto" or array.labels is None:
         return False
     some = array.labels[:: size // _GLANCE]
     rows = len(range(0, size, size // _GLANCE))
     groups = len(np.unique(foreign.to_host(some.coded(rows)[1])))
-    return groups <= min(size // _LARGE_GROUP, _GLANCE // 4)
+    return groups <= min(size // SIZES.large_group_rows, _GLANCE // 4)
 
 
 def _where_they_lie(points: Input, titles: Names, options: Options) -> Groups[Any]:

@@ -14,9 +14,7 @@ from mvee_gpu.backends.protocol import Points
 from mvee_gpu.backends.survey import Chunk
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Ints
-
-SAMPLE_ROWS = 1 << 16
-"""In few dimensions, the trimmed ellipsoid of so many is within half a percent of the cloud's."""
+from mvee_gpu.runtime.sizes import SIZES
 
 _NO_ROWS = np.empty(0, dtype=np.int64)
 
@@ -102,7 +100,7 @@ class Sieve:
         return band
 
     def _room(self, dimension: int) -> float:
-        return min(self.room, max(self.most_values / dimension, SAMPLE_ROWS))
+        return min(self.room, max(self.most_values / dimension, SIZES.trim_sample_rows))
 
     def _thinned(self, band: Band, rate: float) -> Band:
         if rate == band.rate or not len(band.points):

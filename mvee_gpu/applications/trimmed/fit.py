@@ -9,7 +9,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from mvee_gpu.applications.trimmed.bands import SAMPLE_ROWS, Sieve
+from mvee_gpu.applications.trimmed.bands import Sieve
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for
 from mvee_gpu.applications.trimmed.kept import fit_chosen
 from mvee_gpu.applications.trimmed.large import LargeTrim
@@ -24,12 +24,10 @@ from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows, missing_
 from mvee_gpu.io import stored
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Ints, Seed, read_only
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
-
-WHOLE_ROWS = 1 << 20
-"""Up to this many rows are searched whole, in host memory, which gives the least volumes."""
 
 _UNKNOWN_VALUES = 1 << 22
 """The first pass over a stream of unknown length keeps all of it, up to this many values."""
@@ -135,7 +133,7 @@ def trim_input(
     if coverage == 1:
         fit, support = fit_with_support(points, options)
         return TrimmedResult(**vars(fit), outliers=np.empty(0, np.int64), coverage=1.0), support
-    if isinstance(points, Array) and len(points.values) <= WHOLE_ROWS:
+    if isinstance(points, Array) and len(points.values) <= SIZES.trim_whole_rows:
         return _trim_whole(on_host(points, "mvee_trimmed"), coverage, options, seed)
 
     survey = Survey(points, Placement(options.backend, options.device))
@@ -143,11 +141,13 @@ def trim_input(
     drawn = seed if isinstance(seed, int) else int(np.random.default_rng(seed).integers(1 << 62))
     sample = survey.read(_sampler(survey, drawn), report)
     size = survey.size or 0
-    if sample.rate < 1 and (size <= WHOLE_ROWS or sample.rate * size < SAMPLE_ROWS / 2):
+    if sample.rate < 1 and (
+        size <= SIZES.trim_whole_rows or sample.rate * size < SIZES.trim_sample_rows / 2
+    ):
         sample = survey.read(_sampler(survey, drawn), report)  # now that the length is known
-    if sample.rate < 1 and len(sample.points) < SAMPLE_ROWS / 2:  # most rows are missing
-        rate = min(sample.rate * SAMPLE_ROWS / (len(sample.points) + 1), 1.0)
-        sample = survey.read(Sieve(WHOLE_ROWS, drawn, rate=rate), report)
+    if sample.rate < 1 and len(sample.points) < SIZES.trim_sample_rows / 2:  # most rows are missing
+        rate = min(sample.rate * SIZES.trim_sample_rows / (len(sample.points) + 1), 1.0)
+        sample = survey.read(Sieve(SIZES.trim_whole_rows, drawn, rate=rate), report)
     if not len(sample.points):
         raise NoFiniteRowsError if options.nan_policy == "omit" else missing_value(0)
 
@@ -165,7 +165,7 @@ def trim_input(
         )
         support, skipped = held[rows.searchsorted(result.support)], size - len(rows)
     else:
-        few = sample.points[sample_rows(len(sample.points), SAMPLE_ROWS)]
+        few = sample.points[sample_rows(len(sample.points), SIZES.trim_sample_rows)]
         del sample
         with steady_arithmetic(few.coordinates.shape[1]):
             fit, support, outliers, skipped = LargeTrim(
@@ -186,10 +186,16 @@ def trim_input(
 def _sampler(survey: Survey, seed: int) -> Sieve:
     """Take every row of a small cloud, and a sample of any other."""
     if (size := survey.size) is not None:
-        return Sieve(WHOLE_ROWS, seed, rate=1.0 if size <= WHOLE_ROWS else SAMPLE_ROWS / size)
+        return Sieve(
+            SIZES.trim_whole_rows,
+            seed,
+            rate=1.0 if size <= SIZES.trim_whole_rows else SIZES.trim_sample_rows / size,
+        )
     if (parts := len(survey.source.parts)) == 1:
-        return Sieve(WHOLE_ROWS, seed, most_values=_UNKNOWN_VALUES)
-    return Sieve(4 * SAMPLE_ROWS, seed, chunk_rows=max(4 * SAMPLE_ROWS // parts, 1000))
+        return Sieve(SIZES.trim_whole_rows, seed, most_values=_UNKNOWN_VALUES)
+    return Sieve(
+        4 * SIZES.trim_sample_rows, seed, chunk_rows=max(4 * SIZES.trim_sample_rows // parts, 1000)
+    )
 
 
 def _trim_whole(

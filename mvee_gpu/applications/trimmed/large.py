@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.applications.trimmed.bands import SAMPLE_ROWS, Band, Sieve
+from mvee_gpu.applications.trimmed.bands import Band, Sieve
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for, settled
 from mvee_gpu.applications.trimmed.kept import fit_chosen
 from mvee_gpu.backends.host.query import measure
@@ -31,12 +31,10 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import missing_value, real_array
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.dual import farthest
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.progress import Reporter
-
-BAND_VALUES = 1 << 20
-"""The room for a band: 8 MB, and a few times that while it is being joined."""
 
 _DEVIATIONS = 4
 """A sample's count of points within a distance is trusted to so many standard deviations."""
@@ -51,9 +49,6 @@ to its edge, a thinner band would not hold the support."""
 
 _GUARDS = 2000
 """So many of the outermost points of each fit join the sample's, lest a later fit forget them."""
-
-_MAX_PASSES = 12
-"""If no band has foretold its count by then, the points are fitted as they were last ranked."""
 
 
 class Trimming(NamedTuple):
@@ -82,8 +77,8 @@ class LargeTrim:
         """Take it from a sample of the finite rows, of which there are more than it has."""
         frame, proposal, limits, widening = self._trial(sample), None, None, 1
         guards = sample
-        room = max(BAND_VALUES // len(frame.center), SAMPLE_ROWS // 2)
-        for _ in range(_MAX_PASSES):
+        room = max(SIZES.band_values // len(frame.center), SIZES.trim_sample_rows // 2)
+        for _ in range(SIZES.band_passes):
             distances = measure(frame, sample.coordinates, as_mask=False)
             low, high = limits or self._limits(distances, len(frame.center), widening)
             band = self._read(Sieve(room, self._seed, frame, low, high, proposal is not None))

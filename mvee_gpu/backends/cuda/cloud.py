@@ -23,15 +23,10 @@ from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.sizes import SIZES
 
 _BLOCKS = 128
 _LEAST_BLOCK_ROWS = 2048
-
-FIRST_STAGE_VALUES = 1 << 24
-"""A stage with fewer values would take less time than the solve on the host that follows it."""
-
-SCREEN_FROM = 10**8
-"""On paper, even a slow card does this many float64 products while the host works out a screen."""
 
 
 class CudaCloud(ArrayCloud):
@@ -87,7 +82,7 @@ class CudaCloud(ArrayCloud):
         return CudaTracker(self._store)
 
     def stages(self) -> Iterator[Ints]:
-        first = FIRST_STAGE_VALUES // (self._block_rows * self.dimension)
+        first = SIZES.device_stage_values // (self._block_rows * self.dimension)
         return growing_stages(self.block_count, first)
 
     def scan(
@@ -139,7 +134,7 @@ class CudaCloud(ArrayCloud):
         """Note that the device reads the points, and add a screen if that pays."""
         self.backend = self.kernels = "cuda"
         products = rows * self.dimension * (self.dimension // 2 + 10)
-        pays = products >= SCREEN_FROM and not lens.screen
+        pays = products >= SIZES.screened_products and not lens.screen
         return lens.screened(self._store.dtype) if pays else lens
 
 

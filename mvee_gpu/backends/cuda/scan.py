@@ -25,9 +25,7 @@ from mvee_gpu.backends.cuda.sources import HAUL, SUMMARY
 from mvee_gpu.backends.cuda.store import Batch, Store
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.runtime.aliases import Floats, Ints
-
-PILOT_ROWS = 1 << 15
-"""The fewest rows that a pilot aims to score."""
+from mvee_gpu.runtime.sizes import SIZES
 
 MAX_SKIP = 2048
 """A pilot scores at least one row in so many, which bounds what the scan finds after it."""
@@ -38,9 +36,6 @@ PILOT_HITS = 16
 PILOT_EXCESS = 3
 """A pilot aims at this many times `keep`, so that hardly ever fewer exceed its level."""
 
-HEADROOM = 4
-"""The buffer holds this many times what a pilot aims at. By the tail of the gamma distribution,
-fewer than one scan in 1e12 finds more."""
 
 TILES_A_BLOCK = 16
 """A block ends with a reduction, and with a short tile of the rows that failed its screen. So once
@@ -169,7 +164,7 @@ class _Scan:
 
     def _room_for(self, batch: Batch) -> int:
         skip = _skip_for(batch)
-        after_pilot = HEADROOM * self._aim(skip) * skip
+        after_pilot = SIZES.pilot_headroom * self._aim(skip) * skip
         return min(batch.rows, max(batch.rows // skip, after_pilot, self._keep + 1))
 
     def _collect(self, memory: _Parts, points: Any, batch: Batch, done: int, skip: int) -> None:
@@ -202,4 +197,4 @@ class _Scan:
 
 def _skip_for(batch: Batch) -> int:
     """Return of how many rows a pilot scores one. That is 1 if the batch needs none."""
-    return min(-(-batch.rows // PILOT_ROWS), MAX_SKIP)
+    return min(-(-batch.rows // SIZES.pilot_rows), MAX_SKIP)

@@ -15,18 +15,7 @@ from mvee_gpu.backends.cuda.sources import tile_rows
 from mvee_gpu.backends.cuda.workspace import Workspace
 from mvee_gpu.backends.protocol import Tick
 from mvee_gpu.runtime.aliases import Floats, Ints
-
-CHUNK_BYTES = 64 << 20
-
-STREAMING_BYTES = 2 * CHUNK_BYTES
-"""What a streamed array takes on the device: one chunk is read while the next arrives."""
-
-LAUNCH_PRODUCTS = 10**10
-"""A card that drives a display kills a launch after two seconds. A slow one takes a fifth of a
-second for this many float64 multiplications."""
-
-_UPLOAD_SHARE = 0.7
-"""An upload may take this much of the free memory. The rest is for the work on it."""
+from mvee_gpu.runtime.sizes import SIZES
 
 _LEAST_CHUNK_ROWS = 64
 
@@ -53,7 +42,7 @@ def kernel_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
 
 def fits(size: int, room: int) -> bool:
     """Tell whether so many bytes leave enough of the device's `room` for the work on them."""
-    return size <= _UPLOAD_SHARE * room
+    return size <= SIZES.upload_share * room
 
 
 class Store:
@@ -68,8 +57,12 @@ class Store:
         self._on_host = self._may_upload = isinstance(array, np.ndarray)
         usable = not self._on_host and array.dtype == self.dtype and array.flags.c_contiguous
         self._resident = array if usable else None
-        self._launch_rows = max(1, LAUNCH_PRODUCTS // (self.dimension * (self.dimension // 2 + 10)))
-        self._chunk_rows = max(1, min(self.size, CHUNK_BYTES // self._row_bytes, self._launch_rows))
+        self._launch_rows = max(
+            1, SIZES.launch_products // (self.dimension * (self.dimension // 2 + 10))
+        )
+        self._chunk_rows = max(
+            1, min(self.size, SIZES.batch_bytes // self._row_bytes, self._launch_rows)
+        )
         self._whole = np.array([0]), np.array([self.size])
         self._refusals = 0
         self._workspace = Workspace.of_this_fit(gpu) if self._on_host else workspace

@@ -8,10 +8,11 @@ import numpy as np
 
 from mvee_gpu.backends.host.tiles import Mapper, slack_of
 from mvee_gpu.backends.protocol import NOTHING, Tick, cut_for
-from mvee_gpu.compiled import BLAS_WINS_FROM, active, kernels, twin
+from mvee_gpu.compiled import active, kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads, share_out
 
 
@@ -42,7 +43,7 @@ class Sweep(NamedTuple):
 def _compiled_sweep(
     points: Reals, blocks: Blocks, frame: Frame, keep: int, floor: float, tick: Tick
 ) -> Sweep | None:
-    if points.shape[1] >= BLAS_WINS_FROM:
+    if points.shape[1] >= SIZES.blas_columns:
         return None
     reported = 0
 

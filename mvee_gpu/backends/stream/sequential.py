@@ -20,8 +20,7 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.streams import Part
 from mvee_gpu.runtime.aliases import Floats, Ints
-
-KEPT_BYTES = 48 << 20
+from mvee_gpu.runtime.sizes import SIZES
 
 _ELSEWHERE = 1.05
 """A block with a bound above this has more points outside the ellipsoid than can be kept."""
@@ -39,7 +38,7 @@ class SequentialCloud:
         self._prints: list[int] = []
         self._kept: list[HostCloud | CudaCloud] = []
         self._scanned = 0  # how many blocks the first pass has scanned
-        self._room = KEPT_BYTES
+        self._room = SIZES.kept_bytes
         self._first_pass = part.chunks()
         self._current = self._advance()
         if self._current is None:
@@ -123,7 +122,7 @@ class SequentialCloud:
         if chunk is None:
             self.size = self.expected_size = self._starts[-1]
             return None
-        self._room -= chunk.values.nbytes if chunk.device is None else KEPT_BYTES + 1
+        self._room -= chunk.values.nbytes if chunk.device is None else SIZES.kept_bytes + 1
         chunk = Array(chunk.values.copy(order="K")) if self._room >= 0 else chunk
         cloud = self._placement.open_chunk(chunk)
         if self._room >= 0:

@@ -13,14 +13,13 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
-from mvee_gpu.inputs.streams import GLANCE_ROWS, PART_VALUES, row_ranges
+from mvee_gpu.inputs.streams import row_ranges
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.geometries import Primary, coordinates
 from mvee_gpu.io.limits import check_columns
 from mvee_gpu.runtime.extras import require
-
-_SPAN_ROWS = 1 << 19
+from mvee_gpu.runtime.sizes import SIZES
 
 
 def _arrow(module: str = "") -> Any:
@@ -78,7 +77,7 @@ class _ArrowTable(Reader):
     def _top(self, at: int, name: str) -> Iterator[Any]:
         """Yield the first rows of a column, unless there are none."""
         for span in self.spans()[:1]:
-            for batch in islice(self._batches(span, {at: name}, GLANCE_ROWS), 1):
+            for batch in islice(self._batches(span, {at: name}, SIZES.glance_rows), 1):
                 yield _storage(batch[at])
 
     def _components(self, at: int, field: Any) -> dict[int, str] | None:
@@ -105,7 +104,7 @@ class _ArrowTable(Reader):
         label = [] if pick.label is None else [pick.label]
         sources = [self._sources[position] for position in (*pick.columns, *label)]
         wanted = {at: self.fields[at] for at, _ in sources}
-        step = GLANCE_ROWS if brief else max(1, PART_VALUES // len(pick.columns))
+        step = SIZES.glance_rows if brief else max(1, SIZES.part_values // len(pick.columns))
         for batch in self._batches(span, wanted, step):
             split = {at for at, part in sources if part is not None}
             parts = {at: self._split(at, _storage(batch[at])) for at in split}
@@ -159,7 +158,7 @@ class Parquet(_ArrowTable):
         spans, start, rows = [], 0, 0
         for stop, count in enumerate(self._group_rows, 1):
             rows += count
-            if rows >= _SPAN_ROWS or (rows and stop == len(self._group_rows)):
+            if rows >= SIZES.arrow_span_rows or (rows and stop == len(self._group_rows)):
                 spans.append(Span(start, stop, rows))
                 start, rows = stop, 0
         return spans
@@ -196,7 +195,7 @@ class Ipc(_ArrowTable):
         self._describe(schema)
 
     def spans(self) -> list[Span]:
-        step = max(1, self._count * 8 * PART_VALUES // self._path.stat().st_size)
+        step = max(1, self._count * 8 * SIZES.part_values // self._path.stat().st_size)
         return [Span(start, stop, None) for start, stop in row_ranges(self._count, step)]
 
     def _batches(self, span: Span, wanted: dict[int, str], step: int) -> Iterator[dict[int, Any]]:

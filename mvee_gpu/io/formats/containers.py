@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.inputs.streams import GLANCE_ROWS, slice_rows
+from mvee_gpu.inputs.streams import slice_rows
 from mvee_gpu.io.folders import is_zarr
 from mvee_gpu.io.formats import contract, matlab
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
@@ -24,6 +24,7 @@ from mvee_gpu.io.formats.scripts import convert
 from mvee_gpu.io.limits import check_expansion
 from mvee_gpu.io.spellings import named_axes
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.runtime.sizes import SIZES
 
 _POSE = re.compile(r"(?i)pose|transform|rotation|[ei][xn]trinsic|affine|calib|homograph|to_?world")
 _CLOUD = re.compile(r"(?i)point|cloud|xyz|coord|vert|position")
@@ -79,7 +80,7 @@ class _Container(Reader):
         return [Span(start, stop, self._inner * (stop - start)) for start, stop, _ in spans]
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
-        step = max(1, GLANCE_ROWS // max(self._inner, 1)) if brief else self._step()
+        step = max(1, SIZES.glance_rows // max(self._inner, 1)) if brief else self._step()
         with self._open() as arrays:
             for start in range(span.start, span.stop, step):
                 rows = slice(start, min(start + step, span.stop))

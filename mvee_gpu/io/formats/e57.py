@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from mvee_gpu.inputs.streams import GLANCE_ROWS
 from mvee_gpu.io import reference_systems
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.runtime.sizes import SIZES
 
-_PIECE_ROWS = 1 << 19
 _CARTESIAN = ["cartesianX", "cartesianY", "cartesianZ"]
 _SPHERICAL = ["sphericalRange", "sphericalAzimuth", "sphericalElevation"]
 _ATTRIBUTES = ["intensity", "colorRed", "colorGreen", "colorBlue", "timeStamp", "returnIndex"]
@@ -54,7 +53,7 @@ class E57(Reader):
             state = "cartesianInvalidState" if cartesian else "sphericalInvalidState"
             names = [*axes, *extra.values(), *[state] * _has(scan["points"], state)]
             rotation, shift = _pose(scan)
-            size = min(count, GLANCE_ROWS if brief else _PIECE_ROWS)
+            size = min(count, SIZES.glance_rows if brief else SIZES.e57_rows)
             for values in _pieces(file, scan["points"], names, size):
                 local = np.array([values[name] for name in axes])
                 posed = (

@@ -8,20 +8,15 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from mvee_gpu.inputs.streams import GLANCE_ROWS, row_ranges
+from mvee_gpu.inputs.streams import row_ranges
 from mvee_gpu.io import reference_systems
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.reference_systems import System
 from mvee_gpu.runtime.aliases import Ints
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import thread_count
-
-_SPAN_ROWS = 200_000
-"""Short spans follow a survey's geography, so that few are decoded twice."""
-
-_LONGEST_CHUNK = 2_000_000
-"""Chunks usually have 50,000 points. Much longer ones are decoded in pieces, on one thread."""
 
 
 class Las(Reader):
@@ -54,9 +49,9 @@ class Las(Reader):
 
     def spans(self) -> list[Span]:
         if self._chunks is None:
-            return contract.row_spans(self._count, _SPAN_ROWS)
+            return contract.row_spans(self._count, SIZES.las_span_rows)
         edges = self._chunks[:, 0].tolist()
-        each = thread_count() * max(1, _SPAN_ROWS // (thread_count() * max(edges[1], 1)))
+        each = thread_count() * max(1, SIZES.las_span_rows // (thread_count() * max(edges[1], 1)))
         ranges = row_ranges(len(edges) - 1, each)
         return [
             Span(edges[a], edges[b], edges[b] - edges[a]) for a, b in ranges if edges[b] > edges[a]
@@ -66,8 +61,10 @@ class Las(Reader):
         layers = _laspy().DecompressionSelection
         only_xyz = max(pick.columns) < 3 and pick.label is None
         selection = layers.base() | layers.Z | layers.FLAGS if only_xyz else layers.all()
-        stop = min(span.stop, span.start + GLANCE_ROWS) if brief else span.stop
-        whole = self._chunks is not None and np.diff(self._chunks[:, 0]).max() <= _LONGEST_CHUNK
+        stop = min(span.stop, span.start + SIZES.glance_rows) if brief else span.stop
+        whole = (
+            self._chunks is not None and np.diff(self._chunks[:, 0]).max() <= SIZES.laz_chunk_rows
+        )
         for records in (self._decoded if whole else self._in_pieces)(span.start, stop, selection):
             points = np.empty((len(records), len(pick.columns)), order="F")
             for column, field in zip(points.T, pick.columns, strict=True):
@@ -94,7 +91,7 @@ class Las(Reader):
             offset = ends[last - 1] + self._header.point_format.size
             if np.fromfile(self._path, "<u4", 1, offset=offset).sum() > self._count - start:
                 raise contract.undercounted(self._count)
-        elif self._count - start <= _LONGEST_CHUNK and ends[last] - ends[last - 1] > 64:
+        elif self._count - start <= SIZES.laz_chunk_rows and ends[last] - ends[last - 1] > 64:
             with suppress(_lazrs().LazrsError):
                 next(
                     self._decoded(start, self._count, _laspy().DecompressionSelection.all(), cut=8)
@@ -129,8 +126,8 @@ class Las(Reader):
         with laspy.open(self._path, read_evlrs=False, **settings) as opened:
             if start:
                 opened.seek(start)
-            for first in range(start, stop, _SPAN_ROWS):
-                records = opened.read_points(count := min(_SPAN_ROWS, stop - first))
+            for first in range(start, stop, SIZES.las_span_rows):
+                records = opened.read_points(count := min(SIZES.las_span_rows, stop - first))
                 if len(records) < count:
                     raise contract.truncated(self._count)
                 yield records

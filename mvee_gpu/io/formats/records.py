@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.inputs.streams import GLANCE_ROWS
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, Span
 from mvee_gpu.io.limits import check_columns
 from mvee_gpu.runtime.aliases import Reals
-
-_SPAN_BYTES = 16 << 20
+from mvee_gpu.runtime.sizes import SIZES
 
 
 class Records(Reader):
@@ -34,7 +32,7 @@ class Records(Reader):
         held = (path.stat().st_size - offset) // row_bytes
         if not 0 <= count <= held:
             raise contract.truncated(count, held)
-        self._step = max(1, _SPAN_BYTES // row_bytes)
+        self._step = max(1, SIZES.record_span_bytes // row_bytes)
         self.fields, self.numeric, self.vectors = describe(dtype, width)
         self.end = offset + count * row_bytes
 
@@ -47,7 +45,7 @@ class Records(Reader):
         return contract.row_spans(self._count, self._step)
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
-        step = min(self._step, GLANCE_ROWS) if brief else self._step
+        step = min(self._step, SIZES.glance_rows) if brief else self._step
         for start in range(span.start, span.stop, step):
             yield self._chunk(self._rows(start, min(step, span.stop - start)), pick)
 

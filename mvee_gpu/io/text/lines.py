@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from mvee_gpu.io.limits import MAX_LINE_BYTES, Gunzipped
+from mvee_gpu.runtime.sizes import SIZES
 
 GZIP = b"\x1f\x8b"
 END = 1 << 62
 
-CHUNK_BYTES = 8 << 20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -54,7 +54,7 @@ class Text:
     ) -> Iterator[tuple[int, bytes]]:
         """Yield each run of lines with its offset. If `quoted`, a cell may span lines."""
         rest = b""
-        for block in self._blocks(start, stop, size or CHUNK_BYTES):
+        for block in self._blocks(start, stop, size or SIZES.text_bytes):
             data = rest + block
             _check_line_lengths(data)
             cut = len(data) if start + len(data) == stop else _last_line_end(data, quoted)
@@ -70,8 +70,8 @@ class Text:
             return [start, END]
         size, cuts = self.path.stat().st_size, [start]
         with self.path.open("rb") as file:
-            while cuts[-1] + CHUNK_BYTES < size:
-                file.seek(cuts[-1] + CHUNK_BYTES * 63 // 64)
+            while cuts[-1] + SIZES.text_bytes < size:
+                file.seek(cuts[-1] + SIZES.text_bytes * 63 // 64)
                 if not file.readline(1 << 20).endswith(b"\n") or file.tell() == size:
                     break
                 cuts.append(file.tell())

@@ -19,9 +19,7 @@ from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
 from mvee_gpu.io.text.lines import Text, decode
 from mvee_gpu.runtime.notices import warn
-
-ARROW_FROM = 1 << 20
-"""Fewer bytes would not repay importing PyArrow."""
+from mvee_gpu.runtime.sizes import SIZES
 
 _SENTINEL = "\x03"
 
@@ -149,7 +147,11 @@ def _not_a_number(cell: str, position: int, dialect: Dialect) -> str:
 
 def _with_arrow(data: bytes, dialect: Dialect, pick: Pick) -> Chunk | None:
     quoted = b'"' in data
-    if len(data) < ARROW_FROM or pick.label in pick.columns or (quoted and data.count(b'"') % 2):
+    if (
+        len(data) < SIZES.arrow_text_bytes
+        or pick.label in pick.columns
+        or (quoted and data.count(b'"') % 2)
+    ):
         return None
     blanks = dialect.delimiter == BLANKS
     if (blanks and (b"\t" in data or quoted)) or (quoted and b' "' in data):

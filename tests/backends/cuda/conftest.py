@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
-from mvee_gpu.backends.cuda import cloud as cuda_cloud
 from mvee_gpu.backends.cuda import gpu as gpu_module
+from mvee_gpu.runtime.sizes import SIZES
 from tests import softgpu
 from tests.softgpu.arguments import checking_module
 
@@ -109,7 +109,7 @@ def gpu(cupy):
 @pytest.fixture
 def screening(monkeypatch):
     """Screen in float32, as the scans of large clouds do."""
-    monkeypatch.setattr(cuda_cloud, "SCREEN_FROM", 0)
+    monkeypatch.setattr(SIZES, "screened_products", 0)
 
 
 @pytest.fixture

@@ -17,13 +17,11 @@ from mvee_gpu import (
     read_points,
 )
 from mvee_gpu.backends import placement
-from mvee_gpu.backends.cuda import cloud as cuda_cloud
-from mvee_gpu.backends.cuda import scan, sources, store
+from mvee_gpu.backends.cuda import sources
 from mvee_gpu.backends.cuda.gpu import require_gpu
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case
-from mvee_gpu.backends.stream import sequential
 from mvee_gpu.datasets import clusters
-from mvee_gpu.inputs import streams
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies import STRATEGIES, choose
 from tests import clouds
@@ -34,7 +32,7 @@ from tests.checker import prove, prove_groups, prove_trimming
 @pytest.fixture(params=["direct", "staged"])
 def route(request, monkeypatch, screening):
     if request.param == "staged":
-        monkeypatch.setattr(choose, "DIRECT_DEVICE_VALUES", 0)
+        monkeypatch.setattr(SIZES, "direct_device_values", 0)
     return request.param
 
 
@@ -43,7 +41,7 @@ def route(request, monkeypatch, screening):
 @pytest.mark.slow
 def test_awkward_clouds(gpu, screening, is_real, monkeypatch, name, strategy):
     if strategy == "staged":
-        monkeypatch.setattr(choose, "DIRECT_DEVICE_VALUES", 0)
+        monkeypatch.setattr(SIZES, "direct_device_values", 0)
     points, rank = clouds.make(name, 300_000 if is_real else 6000)
     if points.shape[1] > 100 and not is_real:
         points = points[:, :100]
@@ -97,8 +95,8 @@ def test_the_back_end_is_cuda_only_if_the_device_read_the_points(machine, gpu, r
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @pytest.mark.parametrize("name", ["sorted_rows", "far_plane"])
 def test_every_strategy(gpu, strategy, name, monkeypatch):
-    monkeypatch.setattr(choose, "DIRECT_VALUES", 0)  # so that both take the same route
-    monkeypatch.setattr(choose, "DIRECT_DEVICE_VALUES", 0)
+    monkeypatch.setattr(SIZES, "direct_values", 0)  # so that both take the same route
+    monkeypatch.setattr(SIZES, "direct_device_values", 0)
     points, rank = clouds.make(name, 3000)
     points[1234, 1] = np.nan
     options = {"strategy": strategy, "eps": 1e-3, "nan_policy": "omit"}
@@ -146,14 +144,14 @@ def spent(machine, work):
 @pytest.mark.parametrize(("n", "d"), [(200_000, 3), (30_000, 25)])
 @pytest.mark.slow
 def test_budget_of_a_default_fit(machine, gpu, monkeypatch, route, n, d):
-    monkeypatch.setattr(cuda_cloud, "FIRST_STAGE_VALUES", 1)  # three stages, as for a huge cloud
+    monkeypatch.setattr(SIZES, "device_stage_values", 1)  # three stages, as for a huge cloud
     points = gpu.cupy.asarray(clusters(n, d))
     counts = spent(machine, lambda: mvee(points))
     assert counts["launches"] <= 30
     assert counts["waits"] <= 8
     assert counts["bytes_down"] < 100_000 * d  # a sample and a few scans, whatever n is
 
-    monkeypatch.setattr(store, "LAUNCH_PRODUCTS", n // 50 * d * (d // 2 + 10))
+    monkeypatch.setattr(SIZES, "launch_products", n // 50 * d * (d // 2 + 10))
     many = spent(machine, lambda: mvee(points))
     assert many["launches"] > 100
     assert many["waits"] <= 8
@@ -182,8 +180,8 @@ def test_a_host_array_that_fits_is_uploaded_once(machine):
 
 
 def test_a_missing_wait_for_a_copy_would_show(machine, gpu, monkeypatch):
-    monkeypatch.setattr(store, "_UPLOAD_SHARE", 0)
-    monkeypatch.setattr(store, "CHUNK_BYTES", 700 * 24)
+    monkeypatch.setattr(SIZES, "upload_share", 0)
+    monkeypatch.setattr(SIZES, "batch_bytes", 700 * 24)
     points, frame = exact_case(5000, 3, np.float64)
     monkeypatch.setattr(machine.streams, "stream_wait_event", lambda stream, event: None)
     assert "scan" in disagreements(gpu, points, frame, points)
@@ -220,7 +218,7 @@ def test_only_arithmetic_or_many_passes_repay_an_upload(monkeypatch, threads):
 def test_auto_uploads_only_what_fits(machine, gpu, monkeypatch, room, backend):
     monkeypatch.setenv("MVEE_GPU_THREADS", "1")
     monkeypatch.setattr(placement, "RATES", placement.Rates(compile_seconds=0))
-    monkeypatch.setattr(placement, "STREAMING_BYTES", 100_000)
+    monkeypatch.setattr(SIZES, "batch_bytes", 50_000)
     points = clusters(10_000, 8)
     machine.capacity = int(room * points.nbytes)
     assert mvee(points, strategy="baseline", max_iterations=3).stats.backend == backend
@@ -297,8 +295,8 @@ def test_cpu_arrays_of_other_libraries(name):
 
 @pytest.mark.parametrize("kind", ["function", "blocks", "device blocks"])
 def test_streams_feed_the_gpu(gpu, monkeypatch, kind):
-    monkeypatch.setattr(streams, "_SMALL_VALUES", 1)
-    monkeypatch.setattr(sequential, "KEPT_BYTES", 0)
+    monkeypatch.setattr(SIZES, "small_chunk_values", 1)
+    monkeypatch.setattr(SIZES, "kept_bytes", 0)
     points = clusters(20_000, 3)
     blocks = np.split(points, 5)
     source = {
@@ -323,7 +321,7 @@ def test_dask_chunks_are_scanned_by_the_back_end_of_their_type(gpu, dask):
 
 @pytest.mark.parametrize("scale", [1e-41, 1e-38])
 def test_subnormal_float32_points_are_enclosed(gpu, route, monkeypatch, scale):
-    monkeypatch.setattr(scan, "PILOT_ROWS", 1000)
+    monkeypatch.setattr(SIZES, "pilot_rows", 1000)
     points = (scale * clusters(6000, 3)).astype(np.float32)
     prove(points, mvee(gpu.cupy.asarray(points)))
 
@@ -354,8 +352,8 @@ def test_trimming_leaves_most_points_on_the_device(gpu, downloads, scaled_down, 
 
 @pytest.mark.parametrize("where", ["device", "device blocks", "host"])
 def test_large_groups_are_scanned_on_the_device(gpu, scaled_down, monkeypatch, where):
-    monkeypatch.setattr("mvee_gpu.applications.groups.fit.LARGE_ROWS", 10_000)
-    monkeypatch.setattr("mvee_gpu.applications.groups.fit._LARGE_GROUP", 1000)
+    monkeypatch.setattr(SIZES, "scanned_groups_rows", 10_000)
+    monkeypatch.setattr(SIZES, "large_group_rows", 1000)
     points, labels = clouds.groups_of_every_kind()
     points[77, 1] = np.nan
     placed = [each if where == "host" else gpu.cupy.asarray(each) for each in (points, labels)]

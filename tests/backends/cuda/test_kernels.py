@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mvee_gpu import Ellipsoid, mvee
-from mvee_gpu.backends.cuda import compact, scan, store
+from mvee_gpu.backends.cuda import compact
 from mvee_gpu.backends.cuda.cloud import CudaCloud
 from mvee_gpu.backends.cuda.lens import Lens
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
@@ -12,15 +12,16 @@ from mvee_gpu.backends.cuda.sources import MAX_STATIC_SCREEN
 from mvee_gpu.datasets import clusters
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
+from mvee_gpu.runtime.sizes import SIZES
 from tests.checker import exact_square
 from tests.clouds import on_sphere, rotation
 
-SIZES = [(1, 3), (2, 1), (129, 32), (513, 3), (2049, 1), (6000, 3), (1300, 10), (257, 33)]
-SIZES += [(1100, 70), (129, 200)]
+SHAPES = [(1, 3), (2, 1), (129, 32), (513, 3), (2049, 1), (6000, 3), (1300, 10), (257, 33)]
+SHAPES += [(1100, 70), (129, 200)]
 
 
 @pytest.mark.parametrize("missing", [False, True])
-@pytest.mark.parametrize(("n", "d"), SIZES)
+@pytest.mark.parametrize(("n", "d"), SHAPES)
 @pytest.mark.slow
 def test_float64(gpu, n, d, missing):
     assert disagreements(gpu, *exact_case(n, d, np.float64, missing=missing)) == []
@@ -35,8 +36,8 @@ def test_float32(gpu, n, d):
 
 @pytest.mark.parametrize("place", ["streamed", "uploaded", "column-major", "integers"])
 def test_in_chunks(gpu, monkeypatch, place):
-    monkeypatch.setattr(store, "CHUNK_BYTES", 700 * 24)
-    monkeypatch.setattr(store, "_UPLOAD_SHARE", 0.7 * (place != "streamed"))
+    monkeypatch.setattr(SIZES, "batch_bytes", 700 * 24)
+    monkeypatch.setattr(SIZES, "upload_share", 0.7 * (place != "streamed"))
     points, frame = exact_case(5000, 3, np.float64, missing=place != "integers")
     placed = points
     if place == "column-major":
@@ -49,8 +50,8 @@ def test_in_chunks(gpu, monkeypatch, place):
 @pytest.fixture
 def overflowing(monkeypatch):
     """Leave a scan too little room for what it finds after its pilot."""
-    monkeypatch.setattr(scan, "PILOT_ROWS", 100)
-    monkeypatch.setattr(scan, "HEADROOM", 0)
+    monkeypatch.setattr(SIZES, "pilot_rows", 100)
+    monkeypatch.setattr(SIZES, "pilot_headroom", 0)
 
 
 def test_an_overflowing_buffer_changes_nothing(gpu, screening, random, request):
@@ -73,7 +74,7 @@ def test_the_reads_after_an_overflow_are_counted(machine, gpu, overflowing):
 
 @pytest.mark.parametrize("period", [2, 64, 512, 2048, 4096])
 def test_no_period_in_the_rows_defeats_the_pilot(gpu, monkeypatch, random, period):
-    monkeypatch.setattr(scan, "PILOT_ROWS", 1024)
+    monkeypatch.setattr(SIZES, "pilot_rows", 1024)
     points = random.random((1 << 16, 1)) + (np.arange(1 << 16) % period >= period / 2)[:, None]
     cloud, read = CudaCloud(gpu, gpu.cupy.asarray(points)), []
     frame = Frame(np.zeros(1), np.ones((1, 1)), Hull.whole(1))
@@ -136,7 +137,7 @@ def test_subnormal_float32_is_not_flushed(gpu):
 
 @pytest.mark.parametrize(("d", "resident"), [(3, True), (3, False), (33, True)])
 def test_launches_of_bounded_length(gpu, monkeypatch, d, resident):
-    monkeypatch.setattr(store, "LAUNCH_PRODUCTS", 300 * d * (d // 2 + 10))
+    monkeypatch.setattr(SIZES, "launch_products", 300 * d * (d // 2 + 10))
     launch, counts = gpu.launch, []
 
     def watch(kernel, grid, *arguments, **options):

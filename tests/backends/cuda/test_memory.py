@@ -9,9 +9,8 @@ import pytest
 import mvee_gpu
 from mvee_gpu import mvee
 from mvee_gpu.backends.cuda import gpu as gpu_module
-from mvee_gpu.backends.stream import sequential
 from mvee_gpu.datasets import clusters
-from mvee_gpu.inputs import streams
+from mvee_gpu.runtime.sizes import SIZES
 from tests.checker import prove
 
 POINTS = clusters(12_000, 10)
@@ -30,8 +29,8 @@ JOBS = {
 
 @pytest.fixture(autouse=True)
 def _unjoined_blocks(monkeypatch):
-    monkeypatch.setattr(streams, "_SMALL_VALUES", 1)
-    monkeypatch.setattr(sequential, "KEPT_BYTES", POINTS.nbytes // 2)
+    monkeypatch.setattr(SIZES, "small_chunk_values", 1)
+    monkeypatch.setattr(SIZES, "kept_bytes", POINTS.nbytes // 2)
 
 
 @pytest.fixture

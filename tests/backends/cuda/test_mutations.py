@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from mvee_gpu.backends.cuda import gpu as gpu_module
-from mvee_gpu.backends.cuda import sources, store
+from mvee_gpu.backends.cuda import sources
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
+from mvee_gpu.runtime.sizes import SIZES
 
 
 def test_bad_launches_are_refused(machine, gpu):
@@ -83,7 +84,7 @@ def is_noticed(monkeypatch, d):
     gpu = gpu_module.require_gpu(None)
     gpu.max_blocks = 2  # so that every block has several tiles
     for n, launches in (9000, 1), (9300, 3), (9600, 1), (9900, 3):
-        monkeypatch.setattr(store, "LAUNCH_PRODUCTS", -(-n // launches) * (d // 2 + 10))
+        monkeypatch.setattr(SIZES, "launch_products", -(-n // launches) * (d // 2 + 10))
         try:
             if disagreements(gpu, *exact_case(n // d, d, np.float64, missing=True)):
                 return True

@@ -10,9 +10,8 @@ import zarr
 
 from bench import terrain
 from mvee_gpu import mvee
-from mvee_gpu.backends.stream import sequential
 from mvee_gpu.datasets import clusters
-from mvee_gpu.inputs import streams
+from mvee_gpu.runtime.sizes import SIZES
 from tests import clouds
 from tests.checker import prove
 
@@ -22,9 +21,9 @@ POINTS = clusters(60_000, 3, n_clusters=4)
 @pytest.fixture
 def small(monkeypatch):
     """Make test-sized clouds behave like huge ones: many blocks, and few of them kept."""
-    monkeypatch.setattr(streams, "_SMALL_VALUES", 300)
-    monkeypatch.setattr(sequential, "KEPT_BYTES", 50_000)
-    monkeypatch.setattr(streams, "PART_VALUES", 9000)
+    monkeypatch.setattr(SIZES, "small_chunk_values", 300)
+    monkeypatch.setattr(SIZES, "kept_bytes", 50_000)
+    monkeypatch.setattr(SIZES, "part_values", 9000)
 
 
 def as_function(points, count=20):
@@ -168,8 +167,8 @@ def test_the_same_bits_whatever_the_threads_do(small, monkeypatch):
 
 def test_a_survey_sorted_in_tiles_is_read_little_more_than_once(monkeypatch):
     monkeypatch.setattr(terrain, "_PIECE", 20_000)
-    monkeypatch.setattr(streams, "PART_VALUES", 60_000)
-    monkeypatch.setattr(streams, "GLANCE_ROWS", 200)
+    monkeypatch.setattr(SIZES, "part_values", 60_000)
+    monkeypatch.setattr(SIZES, "glance_rows", 200)
     points = np.concatenate(list(terrain.pieces(2_000_000)))
     with h5py.File(io.BytesIO(), "w") as file:
         result = mvee(file.create_dataset("tiles", data=points))
@@ -191,7 +190,7 @@ def helix(turns):
 @pytest.mark.slow
 def test_a_sorted_source_is_read_twice(monkeypatch, shape):
     monkeypatch.setattr(terrain, "_PIECE", 100_000)
-    monkeypatch.setattr(sequential, "KEPT_BYTES", 3_000_000)
+    monkeypatch.setattr(SIZES, "kept_bytes", 3_000_000)
     blocks = list(terrain.pieces(2_000_000, shape)) if isinstance(shape, str) else helix(shape)
     calls = []
     result = mvee(lambda: calls.append(1) or iter(blocks))

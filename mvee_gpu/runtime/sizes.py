@@ -1,0 +1,80 @@
+"""The sizes at which a job changes its path, or cuts its work.
+
+Code reads `SIZES` when it runs. So a test lowers a field, takes a path of huge clouds with a small
+one, and then asserts which path ran.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Sizes:
+    # One fit.
+    direct_values: int = 1 << 22
+    """Reading a host array this small two or three times more costs less than keeping a ledger."""
+    direct_device_values: int = 1 << 29
+    """The same on a GPU, which on paper reads this many values in a few milliseconds."""
+    blas_columns: int = 600
+    """From this dimension on, the map has outgrown the cache that the compiled kernels count on."""
+    settling_rounds: int = 200
+    """A fit takes a few second looks. After so many it stops, with the gap that it can prove."""
+
+    # Trimming and groups.
+    trim_whole_rows: int = 1 << 20
+    """Up to this many rows are searched whole, in host memory, which gives the least volumes."""
+    trim_sample_rows: int = 1 << 16
+    """In few dimensions, the trimmed ellipsoid of so many is within half a percent of the best."""
+    band_values: int = 1 << 20
+    """The room for a band: 8 MB, and a few times that while it is being joined."""
+    band_passes: int = 12
+    """If no band has foretold its count by then, the points are fitted as they were last ranked."""
+    scanned_groups_rows: int = 1 << 19
+    """From so many rows, scanning an array for its groups can beat sorting it by label."""
+    large_group_rows: int = 8000
+    """It does so if the groups have about so many rows, or more in many dimensions."""
+
+    # The GPU.
+    screened_products: int = 10**8
+    """On paper, even a slow card does so many float64 products while the host makes a screen."""
+    device_stage_values: int = 1 << 24
+    """A stage with fewer values would take less time than the solve on the host that follows it."""
+    pilot_rows: int = 1 << 15
+    """The fewest rows that a pilot aims to score. They take a card some microseconds."""
+    pilot_headroom: int = 4
+    """A scan has room for this many times what its pilot aims at. By the tail of the gamma
+    distribution, fewer than one scan in 1e12 finds more."""
+    batch_bytes: int = 64 << 20
+    """Of a copy to the device: long enough to run at full speed, and little memory to pin."""
+    launch_products: int = 10**10
+    """A card that drives a display kills a launch after two seconds. A slow one takes a fifth of a
+    second for this many float64 multiplications."""
+    upload_share: float = 0.7
+    """An upload may take this much of the free memory. The rest is for the work on it."""
+
+    # Streams.
+    small_chunk_values: int = 1 << 17
+    """A chunk with fewer values costs more to set up than to scan."""
+    part_values: int = 1 << 21
+    """A part of this size takes far longer to read than to schedule."""
+    glance_rows: int = 2048
+    """The first rows of a part, which tell where in space it lies."""
+    kept_bytes: int = 48 << 20
+    """Of the start of a source that can only be read in order, which stays in memory."""
+    loaded_bytes: int = 64 << 20
+    """Smaller files are loaded, so that a second look at them costs no second decoding."""
+
+    # What the readers take at a time, which bounds their memory.
+    slab_voxels: int = 1 << 21
+    text_bytes: int = 8 << 20
+    record_span_bytes: int = 16 << 20
+    arrow_span_rows: int = 1 << 19
+    e57_rows: int = 1 << 19
+    las_span_rows: int = 200_000
+    """Short spans follow a survey's geography, so that few are decoded twice."""
+    laz_chunk_rows: int = 2_000_000
+    """Chunks usually have 50,000 points. Much longer ones are decoded in pieces, on one thread."""
+    arrow_text_bytes: int = 1 << 20
+    """Less text would not repay importing PyArrow."""
+
+
+SIZES = Sizes()
