@@ -14,8 +14,10 @@ from mvee_gpu.inputs.streams import Source
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.notices import warn
+from mvee_gpu.solvers import SolverName
+from mvee_gpu.strategies import StrategyName
 from mvee_gpu.strategies.choose import Fitted, fit_cloud
-from mvee_gpu.strategies.options import Backend, NanPolicy, Options, SolverName, StrategyName
+from mvee_gpu.strategies.options import Backend, NanPolicy, Options
 
 
 def mvee(
@@ -41,8 +43,9 @@ def mvee(
     Parameters
     ----------
     points : (n, d) array_like
-        One point a row, of any real dtype, with d at most 2,000. It is never changed, and an array
-        is never copied. CuPy, PyTorch, JAX and Dask arrays are used where they lie. The column
+        One point a row, of any real dtype, with d at most 2,000. It is never changed. An array is
+        copied whole only if it is bfloat16 or float8, or on a GPU under backend="numpy".
+        CuPy, PyTorch, JAX and Dask arrays are used where they lie. The column
         names of a pandas, Polars or Arrow table are remembered for later queries. An h5py
         dataset, a Zarr array, a sequence of (m, d) blocks, a function that yields such blocks, and
         the files of `open_points` are read a block at a time. Flat input gives a flat ellipsoid.

@@ -8,8 +8,7 @@ from typing import get_args
 
 import mvee_gpu
 from mvee_gpu.backends import BACKENDS
-from mvee_gpu.solvers import SOLVERS
-from mvee_gpu.strategies import STRATEGIES, options
+from mvee_gpu.strategies import options
 
 PROGRAM = """
 from typing import assert_type
@@ -51,6 +50,4 @@ def test_mistakes_are_flagged_and_nothing_else(tmp_path):
 
 def test_the_types_have_the_choices_that_are_checked():
     assert get_args(options.Backend) == BACKENDS
-    assert get_args(options.SolverName) == SOLVERS
-    assert get_args(options.StrategyName) == STRATEGIES
     assert {*options.FitOptions.__annotations__, "start"} == set(options.Options.__annotations__)

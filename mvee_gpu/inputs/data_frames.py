@@ -1,7 +1,6 @@
 """pandas, Polars and Arrow tables as matrices, a column at a time, without importing any of them.
 
-narwhals would serve for plain columns. But it refuses repeated names, and rounds integers that have
-a missing value among them.
+narwhals would serve for plain columns. But it refuses repeated names.
 """
 
 import sys

@@ -1,32 +1,14 @@
-"""Weights for a small set of points. `dual` has the notation.
+"""Weights for a small set of points. `dual` has the notation, and `rules` the table of steps.
 
-The table names functions of `rules`, so that `--help` can list it without NumPy.
+Only names are here, so that `--help` can list them without NumPy.
 """
 
-from pkgutil import resolve_name
-from typing import Any, NamedTuple
+from typing import Literal, TypeAlias, get_args
 
+SolverName: TypeAlias = Literal[
+    "auto", "newton", "todd-yildirim", "wynn", "khachiyan", "kumar-yildirim", "vertex-exchange"
+]
+SOLVERS: tuple[SolverName, ...] = get_args(SolverName)
 
-class Rule(NamedTuple):
-    """One member of the family of first-order steps."""
-
-    function: str
-    away: bool = False
-    """It also takes weight away. Without that, iterations grow like 1/eps and not log(1/eps)."""
-    uniform_start: bool = False
-
-    @property
-    def step(self) -> Any:
-        """Makes one step of an `Iterate`, given the number of steps so far."""
-        return resolve_name(f"{__name__}.rules:{self.function}")
-
-
-RULES = {
-    "todd-yildirim": Rule("atwood", away=True),
-    "wynn": Rule("wynn"),
-    "khachiyan": Rule("fedorov", uniform_start=True),
-    "kumar-yildirim": Rule("fedorov"),
-    "vertex-exchange": Rule("boehning", away=True),
-}
-SOLVERS = ("auto", "newton", *RULES)
-SLOW_SOLVERS = tuple(name for name, rule in RULES.items() if not rule.away)
+SLOW_SOLVERS: tuple[SolverName, ...] = ("wynn", "khachiyan", "kumar-yildirim")
+"""They take no weight away, so their iterations grow like 1/eps and not log(1/eps)."""

@@ -1,25 +1,17 @@
-"""Which points to look at next.
+"""Which points to look at next. `paper` has the tables of the paper's strategies.
 
-The tables name functions as "module:function", so that `--help` can list them without NumPy.
+Only names are here, so that `--help` can list them without NumPy.
 """
 
-from pkgutil import resolve_name
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
-ON_ALL_POINTS = {
-    "baseline": "elimination:baseline",
-    "elimination": "elimination:elimination",
-    "aggressive": "elimination:aggressive",
-}
-SELECTIONS = {
-    "farthest": "selections:farthest",
-    "sun-freund": "selections:sun_freund",
-    "orthant": "selections:orthant",
-    "orthant-local": "selections:orthant_local",
-    "dot": "selections:dot",
-}
-STRATEGIES = ("auto", *ON_ALL_POINTS, *SELECTIONS)
+OnAllPoints: TypeAlias = Literal["baseline", "elimination", "aggressive"]
+"""The strategies that run Algorithm 1 on the whole cloud."""
 
+ActiveSet: TypeAlias = Literal["farthest", "sun-freund", "orthant", "orthant-local", "dot"]
+"""Those that run Algorithm 2, each with its own line 11."""
 
-def function_of(strategy: str) -> Any:
-    return resolve_name(f"{__name__}.paper.{(ON_ALL_POINTS | SELECTIONS)[strategy]}")
+StrategyName: TypeAlias = Literal["auto", OnAllPoints, ActiveSet]
+
+ON_ALL_POINTS: tuple[OnAllPoints, ...] = get_args(OnAllPoints)
+STRATEGIES: tuple[StrategyName, ...] = get_args(StrategyName)

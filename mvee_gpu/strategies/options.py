@@ -7,19 +7,12 @@ from typing import Any, Literal, TypeAlias, TypedDict
 from mvee_gpu.backends import BACKENDS
 from mvee_gpu.inputs import checks
 from mvee_gpu.result import Progress, Result
-from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS
-from mvee_gpu.strategies import ON_ALL_POINTS, STRATEGIES
+from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS, SolverName
+from mvee_gpu.strategies import ON_ALL_POINTS, STRATEGIES, StrategyName
 
 # For type checkers. tests/test_types.py holds these to the tables that the checks use.
 Backend: TypeAlias = Literal["auto", "numpy", "cuda"]
 NanPolicy: TypeAlias = Literal["raise", "omit"]
-StrategyName: TypeAlias = Literal[
-    "auto", "baseline", "elimination", "aggressive",
-    "farthest", "sun-freund", "orthant", "orthant-local", "dot",
-]  # fmt: skip
-SolverName: TypeAlias = Literal[
-    "auto", "newton", "todd-yildirim", "wynn", "khachiyan", "kumar-yildirim", "vertex-exchange"
-]
 
 
 class CentredOptions(TypedDict, total=False):

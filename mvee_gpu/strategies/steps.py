@@ -6,10 +6,9 @@ from functools import partial
 import numpy as np
 
 from mvee_gpu.inputs.streams import ReadOnceError
-from mvee_gpu.solvers import RULES
 from mvee_gpu.solvers.crowded import on_all_rows
 from mvee_gpu.solvers.dual import Solver
-from mvee_gpu.solvers.rules import solve_dense
+from mvee_gpu.solvers.rules import RULES, solve_dense
 from mvee_gpu.solvers.soft import soften
 from mvee_gpu.solvers.working_sets import exact, on_working_sets, solve_weights
 from mvee_gpu.strategies.paper.start import run_paper_strategy

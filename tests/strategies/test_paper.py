@@ -1,17 +1,23 @@
 """One contract for every strategy and solver, and what the paper says of each."""
 
+import re
+from pathlib import Path
+from pkgutil import resolve_name
+
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
 from bench import table1
 from mvee_gpu import ConvergenceWarning, mvee
+from mvee_gpu.backends.cuda.sources import KERNELS
 from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.datasets import clusters
-from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS
+from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS, rules
+from mvee_gpu.solvers.first_order import kumar_yildirim
 from mvee_gpu.solvers.gradient import DenseGradient
-from mvee_gpu.solvers.rules import kumar_yildirim
-from mvee_gpu.strategies import STRATEGIES
+from mvee_gpu.strategies import STRATEGIES, paper
+from mvee_gpu.strategies.paper import elimination, selections
 from mvee_gpu.strategies.paper.elimination import harman_pronzato
 from tests import clouds
 from tests.checker import prove
@@ -144,7 +150,7 @@ def test_aggressive_elimination_recovers_a_dropped_support_point(monkeypatch):
     result = mvee(points, strategy="aggressive")
     assert any(not np.isin(result.support, live).all() for live in survivors)
     prove(points, result, sparse=False)
-    assert result.stats.rounds == 1
+    assert result.stats.rounds > 1
 
 
 def watch_eliminations(monkeypatch):
@@ -213,3 +219,28 @@ def test_table_1_keeps_what_it_has_finished(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(table1, "mvee", pytest.fail)
     table1.main([*arguments, "--plot", str(tmp_path / "plot.png")])
     assert capsys.readouterr().out == first
+
+
+def test_the_tables_hold_every_name():
+    assert ("auto", *elimination.METHODS, *selections.SELECTIONS) == STRATEGIES
+    assert ("auto", "newton", *rules.RULES) == SOLVERS
+    assert tuple(name for name, rule in rules.RULES.items() if not rule.away) == SLOW_SOLVERS
+
+
+@pytest.mark.parametrize("strategy", ["elimination", "aggressive"])
+def test_rounds_are_the_calls_of_the_inner_solver(monkeypatch, strategy):
+    calls, solve = [], elimination._shrink_and_solve
+    monkeypatch.setattr(elimination, "_shrink_and_solve", lambda *a: calls.append(1) or solve(*a))
+    assert mvee(clusters(20_000, 6, seed=1), strategy=strategy).stats.rounds == len(calls)
+
+
+def test_the_map_of_the_paper_names_what_exists():
+    page = (Path(__file__).parents[2] / "docs" / "paper.md").read_text()
+    rows = re.findall(r"^\| ([\d–,. ]+) \| .* \| `(\w+\.[\w.]+)` \| `?(\w*)`? \|$", page, re.M)
+    assert len(rows) == 19
+    for lines, function, kernel in rows:
+        module, _, name = function.partition(".")
+        package = "solvers" if module in ("first_order", "rules") else "strategies.paper"
+        assert callable(resolve_name(f"mvee_gpu.{package}.{module}:{name}"))
+        assert not kernel or kernel in KERNELS
+        assert re.search(rf"^    {lines} .* {function} *{kernel}$", paper.__doc__, re.M)

@@ -7,8 +7,7 @@ from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
-from mvee_gpu.strategies import function_of
-from mvee_gpu.strategies.paper.selections import View
+from mvee_gpu.strategies.paper.selections import SELECTIONS, View
 
 
 def falling(g):
@@ -63,5 +62,5 @@ def test_rule(random, slow, n, d):
     tracker = HostTracker(points)
     tracker.rebuild(Affine(center, transform, np.zeros(d)), np.array([0]), None)
     view = View(tracker, Frame(center, transform, Hull.whole(d)), points.__getitem__, None)
-    chosen = function_of(slow.__name__.replace("_", "-"))(view)
+    chosen = SELECTIONS[slow.__name__.replace("_", "-")](view)
     assert sorted(chosen) == sorted(slow(g, points - center, transform))

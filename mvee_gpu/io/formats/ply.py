@@ -1,4 +1,4 @@
-"""PLY files. The libraries for it are GPL, or open the textures that it names.
+"""PLY files. They are read here, so that they stream and their counts are checked.
 
 Unless they are asked for, faces are only measured, so faults in them do no harm.
 """

@@ -1,4 +1,4 @@
-"""The paper's Algorithm 2. Notation is in `solvers.dual`."""
+"""The paper's Algorithm 2, whose lines are marked. Notation is in `solvers.dual`."""
 
 from collections.abc import Callable
 
@@ -17,27 +17,31 @@ def active_set(
     solver: Solver,
     run: Run,
     cloud: CloudGradient,
-    rows: Ints,
+    active: Ints,
     u: Floats,
     eta: float,
 ) -> tuple[Ints, Floats]:
-    """Improve the weights u on `rows` until no point has g above 1 + η."""
-    options, z = run.options, cloud.points(rows)
-    while True:
-        u = solver(z, u, eta, run.budget)
-        rows, z, u = rows[u > 0], z[u > 0], u[u > 0]
-        worst = cloud.rebuild(whitener(z, u), rows, filtering=options.filtering is not False)[1]
-        run.end_round(worst, z.shape[1])
-        # The paper stops when κ is no more than on the active set. In floating point that test
-        # needs the slack of η, and of whatever the solver fell short by.
-        attained = kappa(z, u) - 1 + 8 * cloud.frame.noise
-        if worst <= 1 + max(eta, attained) or run.budget.exhausted:
-            return rows, u
+    """Improve the weights u on the active set until no point has g above 1 + η.
+
+    `active` holds the rows of the paper's A, which are at first those of line 2.
+    """
+    options = run.options
+    filtering = options.filtering is not False
+    z = cloud.points(active)
+    while True:  # line 3; each round takes a step, so the budget ends it
+        u = solver(z, u, eta, run.budget)  # line 4
+        active, z, u = active[u > 0], z[u > 0], u[u > 0]  # line 5
+        kappa_p = cloud.rebuild(whitener(z, u), active, filtering=filtering)[1]  # lines 6 and 7
+        kappa_a = kappa(z, u)  # line 7
+        run.end_round(kappa_p, z.shape[1])
+        # Line 8 asks for equality. In floating point it needs the slack of η, and of rounding.
+        if kappa_p <= max(1 + eta, kappa_a + 8 * cloud.frame.noise) or run.budget.exhausted:
+            return active, u  # lines 9 and 14
         trial = trial_frame(cloud.frame, z[:, : cloud.frame.rank], u, centered=options.centered)
-        chosen = select(View(cloud.tracker, trial, cloud.coordinates, options.count))
-        grown = np.union1d(rows, chosen)
-        if len(grown) == len(rows):
-            return rows, u
+        added = select(View(cloud.tracker, trial, cloud.coordinates, options.count))  # line 11
+        grown = np.union1d(active, added)  # line 12
+        if len(grown) == len(active):
+            return active, u
         weights = np.zeros(len(grown))
-        weights[grown.searchsorted(rows)] = u
-        rows, z, u = grown, cloud.points(grown), weights
+        weights[grown.searchsorted(active)] = u
+        active, z, u = grown, cloud.points(grown), weights

@@ -10,12 +10,14 @@ from typing import TypeAlias
 import numpy as np
 
 from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.solvers import Rule
 from mvee_gpu.solvers.dual import whitener
-from mvee_gpu.solvers.first_order import Iterate, iterate
+from mvee_gpu.solvers.first_order import Iterate, Rule, iterate
 from mvee_gpu.solvers.rules import solve_dense
 from mvee_gpu.strategies.paper.cloud_gradient import CloudGradient
 from mvee_gpu.strategies.run import Run
+
+Method: TypeAlias = Callable[[Rule, Run, CloudGradient, Ints, Floats, float], tuple[Ints, Floats]]
+"""From a start (rows and their weights u) and η, to the final rows and weights."""
 
 Level: TypeAlias = Callable[[float, int], float]
 """From κ and N, the g below which a point without weight is eliminated."""
@@ -34,7 +36,7 @@ def baseline(
     """Every iteration updates g for every point."""
     state = _start(rule, run, cloud, rows, u)
     iterate(rule, state, eta, run.budget)
-    run.end_round(state.high, state.size)
+    run.end_round(state.kappa_plus, state.size)
     return _sparse(state.weights())
 
 
@@ -53,6 +55,13 @@ def aggressive(
     return _until_verified(lambda *_: 1.0, filtering, rule, run, cloud, rows, u, eta)
 
 
+METHODS: dict[str, Method] = {
+    "baseline": baseline,
+    "elimination": elimination,
+    "aggressive": aggressive,
+}
+
+
 def _until_verified(
     level: Level,
     filtering: bool,
@@ -68,21 +77,20 @@ def _until_verified(
     Harman–Pronzato's points need the check too. They are inside the exact optimum, but may be just
     outside a near one.
     """
-    solved = False
-    while True:
+    steps_before = None  # the latest solve
+    while True:  # each round takes a step, so the budget ends it
         z = cloud.points(rows)
-        worst = cloud.rebuild(whitener(z, u), rows, filtering=filtering)[1]
-        if (solved and worst <= 1 + eta + 8 * cloud.frame.noise) or run.budget.exhausted:
-            run.end_round(worst, z.shape[1])
+        kappa = cloud.rebuild(whitener(z, u), rows, filtering=filtering)[1]
+        if steps_before is not None:
+            run.end_round(kappa, z.shape[1])
+            if kappa <= 1 + eta + 8 * cloud.frame.noise or run.budget.iterations == steps_before:
+                return rows, u
+        if run.budget.exhausted:
             return rows, u
         survivors = cloud.fork()
-        survivors.eliminate(level(worst, z.shape[1]))
-        steps = run.budget.iterations
+        survivors.eliminate(level(kappa, z.shape[1]))
+        steps_before = run.budget.iterations
         rows, u = _shrink_and_solve(level, rule, run, survivors, rows, u, eta)
-        solved = True
-        if run.budget.iterations == steps:
-            run.end_round(worst, z.shape[1])
-            return rows, u
 
 
 def _shrink_and_solve(
@@ -92,7 +100,7 @@ def _shrink_and_solve(
     few = max(512, 2 * cloud.frame.rank**2)
 
     def prune(state: Iterate) -> int:
-        return state.eliminate(level(state.high, state.size))
+        return state.eliminate(level(state.kappa_plus, state.size))
 
     if cloud.tracker.live > few:
         state = _start(rule, run, cloud, rows, u)

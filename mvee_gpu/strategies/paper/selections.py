@@ -1,6 +1,6 @@
 """Line 11 of the paper's Algorithm 2: which points outside the trial ellipsoid to add.
 
-A rule is a function from a `View` to row numbers, listed in this package's `SELECTIONS`.
+A rule is a function from a `View` to row numbers, listed in `SELECTIONS`.
 """
 
 from collections.abc import Callable, Iterator
@@ -81,6 +81,15 @@ def orthant(view: View) -> Ints:
 def orthant_local(view: View) -> Ints:
     """The same, in the ellipsoid's own coordinates (those of the Cholesky factor of Q)."""
     return _orthants(view, view.ellipsoid.transform)
+
+
+SELECTIONS: dict[str, Callable[[View], Ints]] = {
+    "farthest": farthest,
+    "sun-freund": sun_freund,
+    "orthant": orthant,
+    "orthant-local": orthant_local,
+    "dot": dot,
+}
 
 
 def _orthants(view: View, axes: Floats) -> Ints:

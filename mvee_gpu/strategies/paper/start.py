@@ -13,12 +13,13 @@ import numpy as np
 
 from mvee_gpu.backends.tracker import Trackable, Tracker
 from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.solvers import RULES
 from mvee_gpu.solvers.dual import Solver
-from mvee_gpu.solvers.rules import kumar_yildirim
-from mvee_gpu.strategies import ON_ALL_POINTS, function_of
+from mvee_gpu.solvers.first_order import kumar_yildirim
+from mvee_gpu.solvers.rules import RULES
 from mvee_gpu.strategies.paper.active_set import active_set
 from mvee_gpu.strategies.paper.cloud_gradient import CloudGradient
+from mvee_gpu.strategies.paper.elimination import METHODS
+from mvee_gpu.strategies.paper.selections import SELECTIONS
 from mvee_gpu.strategies.run import Run
 from mvee_gpu.strategies.staged.pool import trial_frame
 from mvee_gpu.strategies.staged.stages import Staged, sample_size
@@ -41,10 +42,10 @@ def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> 
     if not tracker.live:
         raise run.no_points()
     staged.seed(run.sample(sample_size(cloud.dimension)))
-    rows = _start(run, staged, cloud, tracker)
+    rows = _start(run, staged, cloud, tracker)  # line 1 of both algorithms
     if pool.frame.rank:
         name, strategy = options.strategy, _strategy(run, solver)
-        if name in ON_ALL_POINTS and RULES[options.rule].uniform_start:
+        if name in METHODS and RULES[options.rule].uniform_start:
             rows = tracker.farthest(None, -np.inf)
         rows, repeats = np.unique(rows, return_counts=True)
         u = repeats / float(repeats.sum())
@@ -66,9 +67,9 @@ def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> 
 
 def _strategy(run: Run, solver: Solver) -> Strategy:
     name = run.options.strategy
-    if name in ON_ALL_POINTS:
-        return partial(function_of(name), RULES[run.options.rule])
-    return partial(active_set, function_of(name), solver)
+    if name in METHODS:
+        return partial(METHODS[name], RULES[run.options.rule])
+    return partial(active_set, SELECTIONS[name], solver)
 
 
 def _start(run: Run, staged: Staged, cloud: Trackable, tracker: Tracker) -> Ints:
