@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet
 CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp)
-CUDA_SOURCES := $(addprefix kernels/cuda/,rows.cuh mapper.cuh select.cuh scan.cu select.cu)
+CUDA_SOURCES := $(addprefix kernels/cuda/,rows.cuh mapper.cuh select.cuh haul.cuh scan.cu select.cu groups.cu)
 SOFTGPU := tests/softgpu/interpreter
 
 # The tests' libraries are installed without bytecode, and Python caches it for those that it imports.

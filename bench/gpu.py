@@ -20,12 +20,13 @@ from bench.gpu_jobs import JOBS, Job
 from bench.report.page import Row, as_markdown
 from bench.timing import seconds, side_by_side
 from mvee_gpu import compiled, mvee
-from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.gpu import require_gpu
 from mvee_gpu.backends.cuda.timing import time_scan
 from mvee_gpu.backends.cuda.workspace import returns_device_memory
-from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.backends.placement import RATES, Rates
+from mvee_gpu.backends.selection import Window, unheard
 from mvee_gpu.cli import doctor_command, main
 from mvee_gpu.datasets import clusters
 from mvee_gpu.geometry.frame import Frame
@@ -157,7 +158,7 @@ def rates(rehearsal: bool) -> Iterator[Row]:
         script = "import tests.softgpu; tests.softgpu.install()" * rehearsal + _FIRST_USE
         printed = subprocess.check_output([sys.executable, "-c", script], text=True, env=cold)
     importing, opening, compiling = map(float, printed.split())
-    upload = returns_device_memory(lambda: CudaCloud(gpu, narrow).is_on_device())
+    upload = returns_device_memory(lambda: CudaChunk(gpu, narrow).is_on_device())
     with mock.patch.dict(os.environ, MVEE_GPU_THREADS="1"):
         thread_bytes, thread_wide_bytes = _host_rate(narrow), _host_rate(wide)
     measured = Rates(
@@ -176,9 +177,9 @@ def rates(rehearsal: bool) -> Iterator[Row]:
 
 
 def _host_rate(points: Any) -> float:
-    cloud = HostCloud(points, reserving=False)
+    chunk = HostChunk(points, reserving=False)
     frame = Frame.spanning(points[:5000], centered=False)
-    read = partial(cloud.scan, frame, np.arange(cloud.block_count), 2000, lambda rows: None)
+    read = partial(chunk.select, frame, Window(2000), chunk.all_blocks, unheard)
     return points.nbytes / side_by_side(read, repeats=3)[0]
 
 

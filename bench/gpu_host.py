@@ -16,8 +16,9 @@ import numpy as np
 from bench.replay import host_seconds
 from bench.timing import against, header, row, run_tables
 from mvee_gpu import mvee
-from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.gpu import require_gpu
+from mvee_gpu.backends.selection import Window, unheard
 from mvee_gpu.datasets import clusters
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
@@ -73,11 +74,11 @@ def steps() -> None:
         partial(mvee, points, strategy="baseline", max_iterations=each)
         for each in (1, 1 + 4 * many)
     )
-    cloud = CudaCloud(gpu, cupy.asarray(random.standard_normal(((1 << 30) // 12, 3), np.float32)))
+    chunk = CudaChunk(gpu, cupy.asarray(random.standard_normal(((1 << 30) // 12, 3), np.float32)))
 
     def scan() -> None:
         frame = Frame(np.zeros(3), np.eye(3) / 6, Hull.whole(3))
-        cloud.scan(frame, np.arange(cloud.block_count), 2000, lambda rows: None)
+        chunk.select(frame, Window(2000), chunk.all_blocks, unheard)
 
     def scanning() -> None:
         for _ in range(_SCANS):

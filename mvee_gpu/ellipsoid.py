@@ -9,8 +9,8 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mvee_gpu.backends.dispatch import map_on_host, measure
 from mvee_gpu.backends.host import query as host_query
+from mvee_gpu.backends.queries import map_on_host, measure
 from mvee_gpu.geometry import construction, pairs
 from mvee_gpu.geometry.axes import angles, principal_axes
 from mvee_gpu.geometry.frame import Frame

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from mvee_gpu.backends.cuda.workspace import returns_device_memory
-from mvee_gpu.backends.dispatch import open_cloud
+from mvee_gpu.backends.cloud import Cloud
+from mvee_gpu.backends.opening import open_cloud, returns_device_memory
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.streams import Source
@@ -136,10 +136,17 @@ def prepared(points: Input, options: Options) -> tuple[Input, Options]:
     return points, replace(options, nan_policy="omit")
 
 
+def opened(points: Input, options: Options) -> Cloud:
+    """Call it from a function that `returns_device_memory`."""
+    placement = Placement(options.backend, options.device)
+    return open_cloud(points, placement, options.nan_policy, options.passes)
+
+
 def fit_input(points: Input, options: Options) -> Fitted:
     """Call it from a function that `returns_device_memory`."""
     points, options = prepared(points, options)
-    cloud = open_cloud(points, Placement(options.backend, options.device), passes=options.passes)
+    cloud = opened(points, options)
+    cloud.begin()  # a stream of data frames then knows its columns
     return fit_cloud(cloud, options, points.columns)
 
 

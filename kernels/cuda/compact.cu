@@ -61,16 +61,13 @@ copy_between(const double* values, i64 count, i64 each, double low, double high,
     }
 }
 
-// Sets *level to the (keep + 1)-th largest value. `state` is a `Ranking`.
+// Raises state[0] to the (keep + 1)-th largest value. `Turns` and a `Ranking` follow it.
 __global__ void __launch_bounds__(THREADS, 1)
-find_level(const double* values, i64 count, i64 keep, double* state, double* level) {
-    Ranking& ranking = *(Ranking*)state;
-    const auto work = [&](int digit, Share share) {
-        ranking.count(digit, share, count, [&](i64 i) { return values[i]; });
+find_level(const double* values, i64 count, i64 keep, double* state) {
+    Ranking& ranking = *(Ranking*)(state + 2);
+    const auto work = [&](int phase, Share share) {
+        if (phase % 2 == 0) ranking.count_all(phase / 2, share, count, [&](i64 i) { return values[i]; });
+        else if (share.number == 0) ranking.choose(phase / 2, keep, state);
     };
-    const auto close = [&](int digit) {
-        ranking.choose(digit, keep);
-        if (threadIdx.x == 0) *level = ranking.result();
-    };
-    in_phases(ranking.turns, Ranking::DIGITS, work, close);
+    in_phases(*(Turns*)(state + 1), Ranking::PHASES, work, [] {});
 }

@@ -1,48 +1,69 @@
-// Scanning labelled points, each in its own group's frame: see mvee_gpu/backends/by_group.py.
-//
-// The first kernel scores every row and counts each group's scores in bins. The host picks a level
-// for each group from those counts, and the second kernel blanks the scores that do not exceed it.
-
-constexpr int BINS = 256;  // of width 1/128; the last takes all higher scores, and one more the missing rows
-
-// See `draw` in kernels/cpu/scan/groups.h.
-__device__ inline double draw(u64 id) {
-    const i64 bits = __double_as_longlong((double)(i64)((scrambled(id) >> 11) + 1));
-    return (double)(__double_as_longlong(9007199254740992.0) - bits) / 72057594037927936.0;
-}
+// The scan of labelled points, each in its own group's frame. haul.cuh has the outline.
 
 // A frame is a rank, a centre and a stacked map.
 template <class T>
 __device__ double score_in(const double* frame, const T* row, int d) {
     Squares squares{(int)frame[0]};
-#pragma unroll 1
     for (int i = 0; i < d; ++i) {
+        const double* weights = frame + 1 + (i + 1) * d;
         double y = 0.0;
-#pragma unroll 1
-        for (int j = 0; j < d; ++j) y = fma(frame[1 + (i + 1) * d + j], widen(row[j]) - frame[1 + j], y);
+        for (int j = 0; j < d; ++j) y = fma(weights[j], widen(row[j]) - frame[1 + j], y);
         squares.add(i, y);
     }
     return score_of(squares, row, d);
 }
 
-// `points` holds the `count` rows from `first`. With a `width` of 0 the scores are draws.
+// See `draw` in kernels/cpu/scan/groups.h.
 template <class T>
-__global__ void __launch_bounds__(THREADS, 1)
-score_groups(const T* __restrict__ points, i64 first, i64 count, int d, const int* codes,
-             const double* frames, int width, i64 first_id, double* scores, unsigned* counts) {
-    for (i64 i = grid_index(); i < count; i += grid_step()) {
-        const i64 group = codes[first + i];
-        const double score =
-            width ? score_in(frames + group * width, points + i * d, d) : draw(first_id + first + i);
-        scores[first + i] = score;
-        // A bin holds the scores above its lower edge, up to its upper one.
-        const int bin = score == NOTHING ? BINS : (int)fmin(fmax(ceil(128.0 * score) - 1.0, 0.0), BINS - 1.0);
-        atomicAdd(&counts[group * (BINS + 1) + bin], 1u);
-    }
+__device__ double draw_for(u64 id, const T* row, int d) {
+    return row_is_finite(row, d) ? (double)(i64)(scrambled(id) >> 11) * 0x1p-53 : NOTHING;
 }
 
-__global__ void __launch_bounds__(THREADS)
-keep_above(double* scores, const int* codes, i64 count, const double* levels) {
-    for (i64 i = grid_index(); i < count; i += grid_step())
-        if (!(scores[i] > levels[codes[i]])) scores[i] = NOTHING;
+// A block keeps this many numbers of the frames, and counts of the groups, in shared memory. If
+// there are more, it uses device memory, where a warp's rows in different groups take a load each.
+constexpr int NEAR_NUMBERS = 2048;
+constexpr int NEAR_COUNTS = 2048;
+
+// With `draws` there are no frames. `tallies` counts the rows of each group, and then its missing
+// rows. D is d where that is small enough for a row to stay in registers, and otherwise 0.
+template <class T, int D>
+__global__ void __launch_bounds__(THREADS, 1)
+    labelled_scan(const T* __restrict__ points, int any_d, const double* frames, int draws,
+                  i64 first_id, const unsigned char* codes, int code_bytes, int keys,
+                  double* tally_table, double* state, double* pieces, int first_piece, int skip,
+                  const double* levels, double* findings, i64 capacity, double* partials,
+                  double* reports) {
+    __shared__ double near_frames[NEAR_NUMBERS];
+    __shared__ unsigned near_counts[NEAR_COUNTS];
+    const int d = D ? D : any_d, width = 1 + d + d * d;
+    const Keys key_of = {codes, code_bytes};
+    u64* tallies = (u64*)tally_table;
+    Collector<T> collector(points, d, d, state, pieces, first_piece, skip, 0.0, findings, capacity);
+    if (!draws && (i64)keys * width <= NEAR_NUMBERS) {
+        for (int i = threadIdx.x; i < keys * width; i += THREADS) near_frames[i] = frames[i];
+        frames = near_frames;
+    }
+    for (int key = threadIdx.x; key < smaller(keys, NEAR_COUNTS); key += THREADS)
+        near_counts[key] = 0;
+    __syncthreads();
+
+    const i64 first = (i64)collector.piece->row, due = collector.due();
+    for (i64 i = grid_index(); i < due; i += grid_step()) {
+        const int row = collector.due_row(i), key = key_of(first + row);
+        const T* point = collector.points + (i64)row * d;
+        const double score = draws ? draw_for(first_id + first + row, point, d)
+                                   : score_in(frames + (i64)key * width, point, d);
+        collector.level = levels[key];
+        collector.note(score, row);
+        if (skip > 1) continue;
+        if (key < NEAR_COUNTS)
+            atomicAdd(&near_counts[key], 1u);
+        else
+            atomicAdd(&tallies[key], 1ULL);
+        if (score == NOTHING) atomicAdd(&tallies[keys + key], 1ULL);
+    }
+    __syncthreads();
+    for (int key = threadIdx.x; key < smaller(keys, NEAR_COUNTS); key += THREADS)
+        if (near_counts[key]) atomicAdd(&tallies[key], (u64)near_counts[key]);
+    collector.finish(partials, reports);
 }

@@ -251,7 +251,7 @@ struct Squares {
     }
 };
 
-// The scores of backends/protocol.py.
+// The scores of backends/selection.py.
 constexpr double FAR = 1e200;
 constexpr double NOTHING = -1.0;
 

@@ -1,103 +1,18 @@
-// The default solver's scan. It reads each point once, and writes only findings and bounds.
-//
-// A scan takes one or more batches of rows. For each, `scan` or `screened_scan` finds the points
-// above a level, and `settle` (select.cu) raises the level and keeps the best. blockIdx.y picks a
-// piece of the batch. A pilot passes a `skip` above 1, and scores one row of every `skip`.
-
-// A run of rows in a batch, of less than 2^31.
-struct Piece {
-    double position;  // where it starts in `points`
-    double count;
-    double row;        // where it starts in the input
-    unsigned arrived;  // zero between launches
-};
-
-// Scores rows of one piece in float64, and reports on it. Summary: high is the best score; low is
-// the first row with NaN or infinity; tally counts those.
-template <class T>
-struct Collector {
-    Piece* piece;
-    const T* points;
-    int d, rank, skip;
-    Haul* haul;
-    double level;
-    Finding* findings;
-    i64 capacity;
-    double high = -infinity();
-    int high_row = 0, first_missing = 0x7fffffff, missing = 0;
-
-    __device__ Collector(const T* batch, int d, int rank, double* pieces, int skip, double* state,
-                         double* findings, i64 capacity)
-        : piece((Piece*)pieces + blockIdx.y),
-          points(batch + (i64)piece->position * d),
-          d(d),
-          rank(rank),
-          skip(skip),
-          haul((Haul*)state),
-          level(haul->level),
-          findings((Finding*)findings),
-          capacity(capacity) {}
-
-    // How many rows are due, and which is the i-th. A pilot's lie at random within their runs, so
-    // that no period in the data can hide a part of it.
-    __device__ int due() const { return (int)piece->count / skip; }
-    __device__ int due_row(int i) const {
-        if (skip == 1) return i;
-        return i * skip + __umulhi((unsigned)(scrambled((i64)piece->row + i) >> 32), skip);
-    }
-
-    // Scores the first `count` of a whole tile of rows.
-    template <class Exact>
-    __device__ void score(Exact& mapper, const int* rows, int count) {
-        const auto row_of = [&](int r) { return rows[r]; };
-        mapper.apply(points, row_of, count, Squares{rank}, [&](int r, const Squares& squares) {
-            note(score_of(squares, points + (i64)rows[r] * d, d), rows[r]);
-        });
-    }
-
-    __device__ void offer(double score, int row) {
-        if (score < high || (score == high && row > high_row)) return;
-        high = score;
-        high_row = row;
-    }
-
-    __device__ void note(double score, int row) {
-        if (score == NOTHING) {
-            first_missing = smaller(first_missing, row);
-            ++missing;
-            return;
-        }
-        offer(score, row);
-        if (score > level) {
-            const i64 slot = (i64)atomicAdd(&haul->found, 1ULL);
-            if (slot < capacity) findings[slot] = {score, piece->position + row, piece->row + row};
-        }
-    }
-
-    // The report has rows of the input.
-    __device__ void finish(double* partials, double* reports) {
-        const i64 first = (i64)piece->row;
-        Summary summary = Summary::empty();
-        if (high > NOTHING) summary.high = {high, first + high_row};
-        if (missing > 0) summary.low = {0.0, first + first_missing};
-        summary.tally = missing;
-        if (!summary.reduce_grid(partials + blockIdx.y * gridDim.x * SUMMARY, &piece->arrived))
-            return;
-        summary.report(points, first, (i64)piece->count, d, reports + blockIdx.y * (SUMMARY + d));
-    }
-};
+// The scan in one frame. It reads each point once, and writes only findings and bounds. haul.cuh
+// has the outline.
 
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
-    scan(const T* __restrict__ points, int any_d, const double* map, int rank, double* pieces,
-         int skip, double* state, double* findings, i64 capacity, double* partials,
-         double* reports) {
+    scan(const T* __restrict__ points, int any_d, const double* map, int rank, double* state,
+         double* pieces, int first_piece, int skip, const double* levels, double* findings,
+         i64 capacity, double* partials, double* reports) {
     typedef Mapper<T, D, SQUARE> Exact;
     __shared__ typename Exact::Storage storage;
     __shared__ int rows[Exact::ROWS];
     const int d = D ? D : any_d;
     Exact exact(storage, Map(map, d, d));
-    Collector<T> collector(points, d, rank, pieces, skip, state, findings, capacity);
+    Collector<T> collector(points, d, rank, state, pieces, first_piece, skip, levels[0], findings,
+                           capacity);
 
     for_each_tile<Exact::ROWS>(collector.due(), [&](int base, int count) {
 #pragma unroll
@@ -130,9 +45,9 @@ struct Queue {
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
     screened_scan(const T* __restrict__ points, int any_d, const double* map,
-                  const double* screen_map, double shrink, double slack, double* pieces, int skip,
-                  double* state, double* findings, i64 capacity, double* partials,
-                  double* reports) {
+                  const double* screen_map, double shrink, double slack, double* state,
+                  double* pieces, int first_piece, int skip, const double* levels, double* findings,
+                  i64 capacity, double* partials, double* reports) {
     typedef Mapper<T, D, SQUARE, float> Screen;
     typedef Mapper<T, (D <= NARROW ? D : 0), SQUARE> Exact;
     __shared__ union {
@@ -141,7 +56,8 @@ __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
     } storage;
     __shared__ Queue<Exact::ROWS + Screen::ROWS> queue;
     const int d = D ? D : any_d;
-    Collector<T> collector(points, d, FULL_RANK, pieces, skip, state, findings, capacity);
+    Collector<T> collector(points, d, FULL_RANK, state, pieces, first_piece, skip, levels[0],
+                           findings, capacity);
     const float safe = __double2float_rd(shrink * fmin(collector.level, 1e30) - slack);
     const int due = collector.due(), step = gridDim.x * Screen::ROWS;
     const int screened = skip == 1 ? due - due % Screen::ROWS : 0;

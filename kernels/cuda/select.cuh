@@ -2,7 +2,7 @@
 
 // How far the blocks of a launch have come. It is zero between launches.
 struct Turns {
-    unsigned drawn, finished, phase;
+    unsigned drawn, finished;
 };
 
 // One of gridDim.x equal shares of a loop.
@@ -16,9 +16,9 @@ struct Share {
     }
 };
 
-// Runs work(phase, share) for every share of a phase, then close(phase) in one block, and only then
-// the next phase. Blocks draw their turns in order, so one that waits does so for blocks that are
-// already running: they need not all fit on the card at once.
+// Runs work(phase, share) for every share of a phase before any of the next, and last of all
+// close() in one thread. Blocks draw their turns in order, so one that waits does so for blocks
+// that are already running: they need not all fit on the card at once.
 template <class Work, class Close>
 __device__ void in_phases(Turns& turns, unsigned phases, Work work, Close close) {
     __shared__ unsigned drawn;
@@ -26,24 +26,26 @@ __device__ void in_phases(Turns& turns, unsigned phases, Work work, Close close)
     while (true) {
         if (threadIdx.x == 0) {
             const unsigned turn = atomicAdd(&turns.drawn, 1u);
-            while (turn < total && *(volatile unsigned*)&turns.phase < turn / gridDim.x) {
+            const unsigned earlier = turn < total ? turn / gridDim.x * gridDim.x : 0;
+            while (*(volatile unsigned*)&turns.finished < earlier) {
             }
             __threadfence();
-            if (turn == total + gridDim.x - 1)
-                turns.drawn = turns.phase = 0;  // every block is done
+            if (turn ==
+                total + gridDim.x - 1) {  // each block has drawn one turn too many, and is done
+                turns = {};
+                close();
+            }
             drawn = turn;
         }
         __syncthreads();
-        const unsigned turn = drawn, phase = turn / gridDim.x;
+        const unsigned turn = drawn;
         if (turn >= total) return;
-        work(phase, Share{turn % gridDim.x});
-        __syncthreads();  // the work is written before the block arrives
-        if (!is_last_to_arrive(&turns.finished)) continue;
-        close(phase);
-        __syncthreads();  // and so is the close, before the next phase opens
-        if (threadIdx.x == 0 && phase + 1 < phases) {
-            __threadfence();
-            *(volatile unsigned*)&turns.phase = phase + 1;
+        work(turn / gridDim.x, Share{turn % gridDim.x});
+        __syncthreads();
+        if (threadIdx.x == 0) {
+            __threadfence();  // others see the work before they see it counted
+            atomicAdd(&turns.finished, 1u);
+            __threadfence();  // and they see it counted before the next turn is drawn
         }
     }
 }
@@ -58,29 +60,40 @@ __device__ inline double from_ordered_bits(u64 bits) {
     return __longlong_as_double((i64)(bits >> 63 ? bits ^ 1ULL << 63 : ~bits));
 }
 
-// A radix select of the (keep + 1)-th largest of more than `keep` values. Each of DIGITS phases
-// counts one byte, from the top, and its close chooses that byte. It starts as zeros.
+// A radix select of the (keep + 1)-th largest of some values. For each of DIGITS bytes, from the
+// top, one phase counts and the next chooses. It starts as zeros.
 struct Ranking {
     static constexpr int DIGITS = 8;
+    static constexpr int PHASES = 2 * DIGITS;
     static constexpr int BINS = 256;
+    static constexpr u64 TOO_FEW = ~0ULL;
 
-    Turns turns;
-    u64 chosen;  // the bytes so far, at the low end
+    u64 chosen;  // the bytes so far, at the low end; or TOO_FEW, if there are at most `keep` values
     u64 above;   // how many values have higher ones
     u64 counts[BINS];
 
-    // A share has less than 2^32 values. On shared memory, wider atomics are compare-and-swap
-    // loops.
+    // Returns the bin of a value, or -1 if its earlier bytes are not the chosen ones.
+    __device__ int bin_of(int digit, double value) const {
+        const u64 leading = ordered_bits(value) >> 8 * (DIGITS - 1 - digit);
+        return digit == 0 || leading / BINS == chosen ? (int)(leading % BINS) : -1;
+    }
+
+    __device__ void count(int digit, double value) {
+        const int bin = bin_of(digit, value);
+        if (bin >= 0) atomicAdd(&counts[bin], 1ULL);
+    }
+
+    // Counts a whole share in shared memory first, since its values crowd into a few bins. It has
+    // less than 2^32 of them, and there wider atomics are compare-and-swap loops.
     template <class Value>
-    __device__ void count(int digit, Share share, i64 size, Value value) {
+    __device__ void count_all(int digit, Share share, i64 size, Value value) {
         __shared__ unsigned histogram[BINS];
 #pragma unroll 1
         for (int bin = threadIdx.x; bin < BINS; bin += THREADS) histogram[bin] = 0;
         __syncthreads();
-        const u64 wanted = digit > 0 ? chosen : 0;
         share.for_each(size, [&](i64 i) {
-            const u64 leading = ordered_bits(value(i)) >> 8 * (DIGITS - 1 - digit);
-            if (leading / BINS == wanted) atomicAdd(&histogram[leading % BINS], 1u);
+            const int bin = bin_of(digit, value(i));
+            if (bin >= 0) atomicAdd(&histogram[bin], 1u);
         });
         __syncthreads();
 #pragma unroll 1
@@ -88,43 +101,32 @@ struct Ranking {
             if (histogram[bin]) atomicAdd(&counts[bin], (u64)histogram[bin]);
     }
 
-    __device__ void choose(int digit, i64 keep) {
+    // Every thread of a block calls it. The last digit raises *level to the value that was found.
+    __device__ void choose(int digit, i64 keep, double* level) {
         __shared__ u64 totals[BINS];
         const u64 before = digit > 0 ? chosen : 0;
         const u64 passed = digit > 0 ? above : 0;
+        if (before == TOO_FEW) return;
 #pragma unroll 1
         for (int bin = threadIdx.x; bin < BINS; bin += THREADS) {
             totals[bin] = counts[bin];
             counts[bin] = 0;
         }
         __syncthreads();
+        bool found = false;
 #pragma unroll 1
         for (int bin = threadIdx.x; bin < BINS; bin += THREADS) {
             if (totals[bin] == 0) continue;
             u64 higher = passed;
             for (int other = bin + 1; other < BINS; ++other) higher += totals[other];
             if (higher > keep || higher + totals[bin] <= keep) continue;
+            found = true;
             chosen = before * BINS + bin;
             above = higher;
+            if (digit == DIGITS - 1) *level = fmax(*level, from_ordered_bits(before * BINS + bin));
         }
-        __syncthreads();  // every thread can read the result
+        if (!__syncthreads_or(found) && threadIdx.x == 0) chosen = TOO_FEW;
     }
-
-    __device__ double result() const { return from_ordered_bits(chosen); }
 };
 
-// What a scan has found so far. Row numbers are stored as doubles, which are exact up to 2^53.
-struct Haul {
-    double level;       // points that score no more than this are not candidates
-    double held;        // how many entries have been written
-    double overflowed;  // not zero once a batch has found more than there was room for
-    u64 found;          // in this batch, even past the capacity
-    u64 vacant, taken;  // see `settle`
-    Ranking ranking;
-};
-
-static_assert(sizeof(Ranking) == 8 * 260 && sizeof(Haul) == 8 * 266, "see sources.py");
-
-struct Finding {
-    double score, position, row;
-};
+static_assert(sizeof(Turns) == 8 && sizeof(Ranking) == 8 * 258, "see sources.py");

@@ -1,24 +1,34 @@
 """Cutting rows into blocks, and the order in which to read them."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import Points, Tick
-from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.runtime.aliases import Ints
 
 MAX_BLOCKS = 512
 
 
+class Runs(NamedTuple):
+    """Runs of positions. Those below n are rows, and position n + i is row `listed[i]`."""
+
+    listed: Ints
+    starts: Ints
+    stops: Ints
+
+
+def one_of_each_run(size: int, count: int, random: np.random.Generator) -> Ints:
+    """Cut the rows into `count` equal runs, and pick one of each. Their order cannot bias that."""
+    edges = np.arange(count + 1) * size // max(count, 1)
+    return random.integers(edges[:-1], edges[1:])
+
+
 def sample_rows(size: int, count: int, also: Ints | None = None) -> Ints:
-    """Pick a row at random from each of `count` equal runs, the same way every time, and `also`."""
+    """Pick `count` rows from all over, the same way every time, and `also`."""
     if size <= count:
         return np.arange(size)
-    edges = np.arange(count + 1) * size // count
-    rows = np.random.default_rng(size).integers(edges[:-1], edges[1:])
+    rows = one_of_each_run(size, count, np.random.default_rng(size))
     if also is None or not len(also):
         return rows
     return np.union1d(rows, also[(also >= 0) & (also < size)])
@@ -42,32 +52,3 @@ def growing_stages(
     for stage in np.split(spread_order(count), [end for end in ends if end >= max(first, 1)]):
         if len(stage):
             yield np.sort(stage)
-
-
-class ArrayCloud(ABC):
-    """What the clouds of one array share: ids are row numbers, and blocks are equal runs."""
-
-    backend = "numpy"
-    kernels: str | None = None
-
-    def __init__(self, points: Any, block_rows: int) -> None:
-        self.size: int = points.shape[0]
-        self.dimension: int = points.shape[1]
-        self.expected_size = self.size
-        self.exact_below = exact_below(points.dtype)
-        self._block_rows = block_rows
-        self.block_count = -(-self.size // block_rows)
-
-    @abstractmethod
-    def gather(self, rows: Ints) -> Points: ...
-
-    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
-        rows = sample_rows(self.size, count, also)
-        tick(len(rows))
-        return self.gather(rows)
-
-    def blocks_of(self, ids: Ints) -> Ints:
-        return ids // self._block_rows
-
-    def rows_of(self, ids: Ints) -> Ints:
-        return ids

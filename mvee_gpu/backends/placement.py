@@ -5,11 +5,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from mvee_gpu import compiled
-from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.chunk import Chunk
+from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.gpu import Gpu, find_gpu
 from mvee_gpu.backends.cuda.store import fits, kernel_dtype
 from mvee_gpu.backends.cuda.tracker import TRACKED_BYTES
-from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
 from mvee_gpu.runtime.aliases import Reals
@@ -71,20 +72,19 @@ class Placement(NamedTuple):
     backend: str = "auto"
     device: int | None = None
 
-    def open(self, array: Array, passes: int) -> HostCloud | CudaCloud:
+    def open(self, array: Array, passes: int) -> Chunk:
         """Wrap a whole cloud, which will be read about `passes` times."""
         values, gpu = self._rows(array)
         if array.device is None:
             gpu = self._gpu_for_whole(values, passes)
-        cloud = CudaCloud(gpu, values) if gpu else HostCloud(values)
-        cloud.exact_below = min(cloud.exact_below, array.exact_below)
-        return cloud
+        return _described(CudaChunk(gpu, values) if gpu else HostChunk(values), array)
 
-    def open_chunk(self, array: Array) -> HostCloud | CudaCloud:
+    def open_chunk(self, array: Array) -> Chunk:
         """Wrap a chunk of a stream. Reading is slower than any scan, so "auto" uploads none."""
         values, gpu = self._rows(array)
         gpu = gpu or self._gpu_for(False)
-        return CudaCloud(gpu, values) if gpu else HostCloud(values, reserving=False)
+        chunk = CudaChunk(gpu, values) if gpu else HostChunk(values, reserving=False)
+        return _described(chunk, array)
 
     def locate(self, array: Array) -> tuple[Any, Gpu | None]:
         """Return a CuPy view and its GPU if the points are on one that can be used, else NumPy."""
@@ -125,3 +125,9 @@ class Placement(NamedTuple):
         if self.backend == "cuda" or (self.backend == "auto" and worth_it):
             return find_gpu(self.device, required=self.backend == "cuda")
         return None
+
+
+def _described(chunk: Chunk, array: Array) -> Chunk:
+    chunk.exact_below = min(chunk.exact_below, array.exact_below)
+    chunk.labels = array.labels
+    return chunk

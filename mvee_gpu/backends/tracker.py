@@ -4,11 +4,10 @@ Points are named by their row numbers. Every tie goes to the lower row. A point 
 holds NaN or infinity or has been eliminated; the others are never returned.
 """
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import Points
 from mvee_gpu.runtime.aliases import Floats, Ints
 
 
@@ -66,16 +65,6 @@ class Tracker(Protocol):
 
     def fork(self) -> "Tracker":
         """Return a tracker with its own copy of g."""
-
-
-@runtime_checkable
-class Trackable(Protocol):
-    """A cloud with random access, whose ids are row numbers."""
-
-    def gather(self, rows: Ints) -> Points: ...
-
-    def track(self) -> Tracker:
-        """Check every row for NaN and infinity, and return a tracker of the others."""
 
 
 class RowMap:

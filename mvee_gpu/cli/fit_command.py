@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.backends.dispatch import thinned
+from mvee_gpu.backends.queries import thinned
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import FITTING, READING, values_of
 from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups

@@ -25,18 +25,27 @@ def scan(
     stacked: Floats,
     rank: int,
     screen: tuple[Floats, Floats, float, float, bool] | tuple[()],
-    keep: int,
     floor: float,
+    ceiling: float,
+    keep: int,
     threads: int,
     report: _Report,
     /,
-) -> tuple[Ints, Floats, float, Ints, Floats, Ints, Ints]:
+) -> tuple[Ints, Floats, float, Ints, Floats, Ints, Ints, Ints]:
     """Return the fields of a `Sweep`, but for its slack. `report` is told the rows read so far."""
 
 def scan_groups(
-    points: Reals, codes: Reals, frames: Floats, first_id: int, keep: int, floor: float, /
-) -> tuple[Ints, Floats, Floats, Ints, Ints]:
-    """Return the fields of a `GroupScan`. `codes` is (n, 1)."""
+    points: Reals,
+    codes: Reals,
+    frames: Floats | None,
+    first_id: int,
+    floors: Floats,
+    keep: int,
+    threads: int,
+    report: _Report,
+    /,
+) -> tuple[Ints, Floats, Floats, Ints, Ints, int]:
+    """Return the fields of a `GroupSweep`. `codes` is (n, 1), and `frames` is `Frames.packed`."""
 
 def contains(
     points: Reals,

@@ -24,6 +24,16 @@ def fresh_rows(known: Floats, points: Floats) -> Ints:
     return np.flatnonzero(fresh)
 
 
+def first_copies(points: Floats) -> Ints:
+    """Return for each row the first one that equals it; or itself, after a clash of hashes."""
+    hashes, rows = _hashes(points), np.arange(len(points))
+    ordered = np.sort(hashes)
+    if (ordered[1:] != ordered[:-1]).all():
+        return rows
+    _, firsts, owners = np.unique(hashes, return_index=True, return_inverse=True)
+    return np.where((points == points[firsts[owners]]).all(axis=1), firsts[owners], rows)
+
+
 def _hashes(coordinates: Floats) -> Ints:
     bits = np.ascontiguousarray(coordinates).view(np.int64)
     odd = (np.arange(1, bits.shape[1] + 1) * 0x1E3779B97F4A7C15) ** 3 | 1

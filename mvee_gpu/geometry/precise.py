@@ -35,9 +35,14 @@ def map_noise(transform: Floats, extent: Floats) -> float:
 
     `extent` (d,) bounds |x − c| over the points with ‖T(x − c)‖ ≤ 1.
     """
-    rank, dimension = transform.shape
-    reach = np.abs(transform) @ extent
-    return float(UNIT * ((dimension + 2) * np.sqrt(reach @ reach) + rank + 4))
+    return float(map_noises(transform, extent))
+
+
+def map_noises(transform: Floats, extent: Floats) -> Floats:
+    """The same for stacks of them."""
+    rank, dimension = transform.shape[-2:]
+    sums = (np.abs(transform) @ extent[..., None])[..., 0]
+    return np.asarray(UNIT * ((dimension + 2) * np.sqrt(squared_norms(sums)) + rank + 4))
 
 
 def precise_share(dimension: int) -> float:

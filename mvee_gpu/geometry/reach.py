@@ -1,18 +1,24 @@
 """How far the points of one ellipsoid can lie from the centre of another, in the other's norm."""
 
-import math
+from typing import TypeVar
 
 import numpy as np
 
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.precise import UNIT
+from mvee_gpu.geometry.frames import Frames
+from mvee_gpu.geometry.precise import UNIT, squared_norms
 from mvee_gpu.runtime.aliases import Floats
+
+_OneOrMany = TypeVar("_OneOrMany", Frame, Frames)
 
 _MULTIPLIERS = np.geomspace(1e-16, 1e4, 81)
 
 
-def reach(old: Frame, radii: Floats, new: Frame) -> Floats:
+def reach(old: _OneOrMany, radii: Floats, new: _OneOrMany) -> Floats:
     """Bound the distance in `new` of any point whose float64 distance in `old` is at most a radius.
+
+    This is the one proof that a bound carries over to another ellipsoid. Stacks of k frames must
+    have full rank, and take radii (k, m).
 
     In old coordinates the new ones are M y + b. With s the eigenvalues of M Mᵀ, and β the vector b
     in its eigenbasis, Lagrangian duality gives, for every λ > max s,
@@ -21,38 +27,44 @@ def reach(old: Frame, radii: Floats, new: Frame) -> Floats:
 
     The best λ gives equality, so this is sharper than ‖M‖ρ + ‖b‖. A grid of λ comes close enough.
     """
-    if new.rank == 0:
+    if new.transform.shape[-2] == 0:
         return np.zeros_like(radii)
-    shift = old.center - new.center
-    affine = new.transform @ np.concatenate([old.basis, shift[:, None]], axis=1)
-    if not 1e-100 < np.abs(affine).max() < 1e100:
-        return np.full_like(radii, np.inf)
+    shift = (old.center - new.center)[..., None]
+    affine = new.transform @ np.concatenate([old.basis, shift], axis=-1)
+    largest = np.abs(affine).max(axis=(-2, -1))[..., None]
+    in_range = (largest > 1e-100) & (largest < 1e100)
+    affine = np.where(in_range[..., None], affine, 1.0)
 
     # The scan's rounding, and that of old.basis as the inverse of old.transform.
-    radii = radii / (1 - old.noise) ** 2
+    radii = radii / (1 - np.asarray(old.noise)[..., None]) ** 2
 
     # The rounding of M and b, and the freedom that points have across a flat hull.
     magnitude = np.abs(new.transform)
-    unit = (len(shift) + 2) * UNIT
-    error = unit * (radii * _length(magnitude @ old.extent) + _length(magnitude @ np.abs(shift)))
-    if old.hull.is_flat:
+    unit = (shift.shape[-2] + 2) * UNIT
+    error = radii * _length(magnitude @ old.extent[..., None]) + _length(magnitude @ np.abs(shift))
+    error *= unit
+    if isinstance(old, Frame) and old.hull.is_flat:
         across, linear = old.hull.dependent, affine[:, :-1]
         stray = np.abs(new.transform[:, across] - linear @ old.transform[:, across])
         terms = magnitude[:, across] + np.abs(linear) @ np.abs(old.transform[:, across])
-        error += _length((stray + 2 * (old.noise + unit) * terms) @ (2 * old.hull.tolerance))
-    return np.asarray(_bound_image(affine, radii) * (1 + unit) + error)
+        freedom = 2 * old.hull.tolerance[:, None]
+        error += _length((stray + 2 * (old.noise + unit) * terms) @ freedom)
+    return np.where(in_range, _bound_image(affine, radii) * (1 + unit) + error, np.inf)
 
 
-def _length(vector: Floats) -> float:
-    return math.hypot(*vector.tolist())
+def _length(column: Floats) -> Floats:
+    """Return the length (..., 1) of a column (..., r, 1). If its square overflows, so does that."""
+    return np.sqrt(squared_norms(column.mT))
 
 
 def _bound_image(affine: Floats, radii: Floats) -> Floats:
     """Bound ‖M y + b‖ over ‖y‖ ≤ each radius, where `affine` is M with b as a last column."""
-    linear, offset = affine[:, :-1], affine[:, -1]
-    values, vectors = np.linalg.eigh(linear @ linear.T)
-    top = values[-1] * (1 + 8 * len(affine) * UNIT)
+    linear, offset = affine[..., :-1], affine[..., -1:]
+    values, vectors = np.linalg.eigh(linear @ linear.mT)
+    top = values[..., -1:] * (1 + 8 * affine.shape[-2] * UNIT)
     above = top * _MULTIPLIERS
     slopes = top + above
-    intercepts = slopes * ((offset @ vectors) ** 2 / (above[:, None] + (top - values))).sum(axis=1)
-    return np.asarray(np.sqrt((radii[:, None] ** 2 * slopes + intercepts).min(axis=1)))
+    gaps = above[..., None] + (top - values)[..., None, :]
+    intercepts = slopes * ((offset.mT @ vectors) ** 2 / gaps).sum(axis=-1)
+    squares = radii[..., None] ** 2 * slopes[..., None, :] + intercepts[..., None, :]
+    return np.asarray(np.sqrt(squares.min(axis=-1)))

@@ -1,6 +1,8 @@
 """The one place that asks what `points` is. Inner code gets one of three answers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, TypeAlias
 
@@ -11,8 +13,10 @@ from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.in_memory import Array, as_array
 from mvee_gpu.inputs.real_arrays import as_rows, check_shape, check_width
-from mvee_gpu.inputs.streams import Source, as_source
+from mvee_gpu.inputs.streams import Part, Source, as_source, row_ranges
+from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
+from mvee_gpu.runtime.sizes import SIZES
 
 Input: TypeAlias = Array | Source | DaskArray
 
@@ -50,6 +54,34 @@ def on_host(found: Input, job: str, name: str = "points") -> Array:
         if found.device is None
         else Array(as_rows(found.on_host(), name), labels=found.labels)
     )
+
+
+def host_array_of(found: Input) -> Reals | None:
+    """Return all the points if they can be had at no cost."""
+    return found.values if isinstance(found, Array) and found.device is None else None
+
+
+def with_rows_mapped(found: Input, function: Callable[[Any], Any]) -> Input:
+    """Put each chunk, as it is read, through a function that keeps its shape."""
+    if isinstance(found, DaskArray):
+        return found._replace(values=found.values.map_blocks(function, meta=np.empty((0, 0))))
+    if isinstance(found, Array):
+        rows = as_rows(found.values, "points")
+        ranges = row_ranges(rows.shape[0], max(SIZES.part_values // rows.shape[1], 1))
+        parts = [Part(partial(iter, [rows[slice(*each)]]), "the array") for each in ranges]
+        source = Source(parts, rows.shape[1], concurrent=found.device is None)
+    else:
+        source = found
+    order = ColumnOrder(found.columns)
+    mapped = [
+        replace(part, read=partial(_mapped, function, part), glance=None, order=order)
+        for part in source.parts
+    ]
+    return replace(source, parts=mapped, files=None)
+
+
+def _mapped(function: Callable[[Any], Any], part: Part) -> Iterator[Any]:
+    return (function(chunk.values) for chunk in part.chunks())
 
 
 def admit_query(points: Any, dimension: int, fitted: Names | None) -> Input:

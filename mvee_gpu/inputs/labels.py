@@ -14,7 +14,7 @@ from mvee_gpu.runtime.aliases import Ints, Reals
 _NOT_A_TIME = {"M": np.datetime64("NaT", "s"), "m": np.timedelta64("NaT", "s")}
 """A missing label equals nothing, so a dict finds it only if it is always the same object."""
 
-_DENSE = 4096
+_DENSE = 256
 """Whole labels below this are their own codes, even if most of those numbers are unused."""
 
 

@@ -21,6 +21,13 @@ class ReadOnceError(ValueError):
     """An iterator was needed for a second pass."""
 
 
+def changed(name: str, how: str) -> ValueError:
+    return ValueError(
+        f"{name} changed between passes: {how}. It must give the same blocks each time that it is "
+        "read; seed any random numbers, and let writers finish"
+    )
+
+
 @dataclass(frozen=True)
 class Part:
     """Consecutive rows that can be read without the others, as (m, d) chunks."""

@@ -9,7 +9,7 @@ import numpy as np
 from mvee_gpu.applications.groups.result import Groups, ImageFacts
 from mvee_gpu.applications.labels.components import components_of
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.dispatch import thinned
+from mvee_gpu.backends.queries import thinned
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.inputs.door import admit
 from mvee_gpu.inputs.images import Image

@@ -28,6 +28,12 @@ class Sizes:
     """The room for a band: 8 MB, and a few times that while it is being joined."""
     band_passes: int = 12
     """If no band has foretold its count by then, the points are fitted as they were last ranked."""
+    listed_values: int = 1 << 24
+    """Trimming and groups read so much of a host array at a time, which bounds a list of rows."""
+    device_listed_values: int = 1 << 26
+    """The same on a GPU, where the host waits after each."""
+    group_scans: int = 32
+    """Groups take two or three scans. By this many, each would hold all its rows."""
     scanned_groups_rows: int = 1 << 19
     """From so many rows, scanning an array for its groups can beat sorting it by label."""
     large_group_rows: int = 8000

@@ -13,16 +13,11 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from mvee_gpu import compiled
-from mvee_gpu.backends.blocks import ArrayCloud, sample_rows
-from mvee_gpu.backends.cuda.cloud import CudaCloud
-from mvee_gpu.backends.host.cloud import HostCloud
-from mvee_gpu.backends.protocol import Cloud, Remote
+from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.direct import DirectFits
@@ -43,21 +38,23 @@ class Fitted(NamedTuple):
     exact_below: float
 
 
-def direct_limit(options: Options, dimension: int, *, on_device: bool = False) -> int:
-    """Return the most rows that go to the direct fit, which is 0 where it does not apply."""
+def _may_be_direct(options: Options, dimension: int) -> bool:
+    """Tell whether the direct fit applies, if the points are few enough."""
     plain = options.strategy == options.solver == "auto" and options.start is None
-    if not plain or dimension > _DIRECT_DIMENSION or compiled.active() == "numpy":
-        return 0
-    if on_device:
-        return SIZES.direct_device_values // dimension
-    return 0 if options.backend == "cuda" else SIZES.direct_values // dimension
+    return plain and dimension <= _DIRECT_DIMENSION and compiled.active() != "numpy"
+
+
+def direct_limit(options: Options, dimension: int) -> int:
+    """Return the most rows of a group on the host that go to the direct fit."""
+    applies = _may_be_direct(options, dimension) and options.backend != "cuda"
+    return SIZES.direct_values // dimension if applies else 0
 
 
 def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:
     """Fit with options that have been checked. It issues no warning."""
     reporter, direct = Reporter(options.progress, cloud.expected_size), None
-    if (points := _for_direct_fit(cloud, options)) is not None:
-        assert isinstance(cloud, ArrayCloud)
+    points = cloud.for_direct_fit() if _may_be_direct(options, cloud.dimension) else None
+    if points is not None:
         reporter()
         direct = DirectFits(
             points, cloud.exact_below, None, options, lambda steps: reporter(iterations=steps)
@@ -79,23 +76,13 @@ def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:
     with closing(run), steady_arithmetic(cloud.dimension, heavy=is_papers):
         found = (direct and direct.hand_over(run)) or solve(run)
         stopped = found.proof.gap > options.eps and run.budget.exhausted
-        if stopped and not is_papers and isinstance(cloud, ArrayCloud):
+        if stopped and not is_papers and cloud.random_access:
             found = against_equal_weights(run, found)
     result, seen = run.result(found, columns), run.seen.coordinates
     return Fitted(result, lambda: found.support.coordinates, lambda: seen, cloud.exact_below)
 
 
-def _sample_of(cloud: ArrayCloud) -> Floats:
+def _sample_of(cloud: Cloud) -> Floats:
     from mvee_gpu.strategies.staged.stages import sample_size
 
-    points = cloud.gather(sample_rows(cloud.size, sample_size(cloud.dimension))).coordinates
-    return points[np.isfinite(points).all(axis=1)]
-
-
-def _for_direct_fit(cloud: Cloud, options: Options) -> Reals | Remote | None:
-    if isinstance(cloud, HostCloud):
-        return cloud.points if cloud.size <= direct_limit(options, cloud.dimension) else None
-    if isinstance(cloud, CudaCloud):
-        small = cloud.size <= direct_limit(options, cloud.dimension, on_device=True)
-        return cloud if small and cloud.is_on_device() else None
-    return None
+    return cloud.sample(sample_size(cloud.dimension)).finite().coordinates

@@ -5,14 +5,13 @@ only the plain cases. `choose` hands the rest to the staged strategy.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvee_gpu import compiled
-from mvee_gpu.backends.blocks import ArrayCloud
-from mvee_gpu.backends.host.scan import Blocks
-from mvee_gpu.backends.protocol import Remote
+from mvee_gpu.backends.blocks import Runs
+from mvee_gpu.backends.chunk import Remote
 from mvee_gpu.compiled import kernels
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.axes import unpack_axes
@@ -28,8 +27,27 @@ from mvee_gpu.solvers.dual import gap_for
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.run import Conclusion, Run
 
-_RECORD, _GAP = 12, 9
-"""The numbers in a record of `kernels.fit`, and the place of the gap among them."""
+
+class _Record(NamedTuple):
+    """A record of `kernels.fit`. Each field is a number, or an array with one for each fit."""
+
+    reals_at: Any
+    integers_at: Any
+    axes_length: Any
+    rank: Any
+    support_size: Any
+    rounds: Any
+    iterations: Any
+    rows_read: Any
+    skipped: Any
+    gap: Any
+    """NaN for a fit that was declined, as are all the others."""
+    rounding: Any
+    seconds: Any
+
+
+_GAP = _Record._fields.index("gap")
+"""The fields before it are whole numbers."""
 
 
 class Shapes(NamedTuple):
@@ -90,7 +108,7 @@ class DirectFits:
         self,
         points: Reals | Remote,
         exact_below: float,
-        groups: Blocks | None,
+        groups: Runs | None,
         options: Options,
         report: Callable[[int], object],
     ) -> None:
@@ -98,12 +116,15 @@ class DirectFits:
         limit, centered = float(options.iteration_limit), bool(options.centered)
         request = options.eps, centered, exact_below, limit, seconds, free_threads(), report
         if isinstance(points, np.ndarray):
-            (size, self._dimension), self._names = points.shape, ("numpy", compiled.active())
+            size, self._dimension = points.shape
+            self._backend = "numpy"
+            self._kernels = compiled.active()
             found = kernels.fit(points, groups or (), *request)
         else:
-            size, self._dimension, self._names = points.size, points.dimension, ("cuda", "cuda")
+            size, self._dimension = points.size, points.dimension
+            self._backend = self._kernels = "cuda"
             found = kernels.fit_remote(points, *request)
-        self._options, self._records = options, found[0].reshape(-1, _RECORD)
+        self._options, self._records = options, found[0].reshape(-1, len(_Record._fields))
         self._reals, self._integers = read_only(found[1]), read_only(found[2])
         self._sizes = groups.stops - groups.starts if groups else [size]
 
@@ -114,74 +135,89 @@ class DirectFits:
 
     def result(self, which: int, columns: Names | None) -> Result | None:
         """Return None unless that fit converged."""
-        *found, gap, rounding, seconds = self._records[which].tolist()
-        if not gap <= (options := self._options).eps:
+        numbers = self._records[which].tolist()
+        if not numbers[_GAP] <= (options := self._options).eps:
             return None
-        at, _, packed, _, _, rounds, steps, read, skipped = found = list(map(int, found))
-        frame, support, weights, kappas = self._parts(found)
-        axes = unpack_axes(self._reals[at : at + packed], self._dimension) if packed else None
+        fit = _Record(*map(int, numbers[:_GAP]), *numbers[_GAP:])
+        frame, support, weights, kappas = self._parts(fit)
+        packed = self._reals[fit.reals_at : fit.reals_at + fit.axes_length]
+        axes = unpack_axes(packed, self._dimension) if fit.axes_length else None
         size = int(self._sizes[which])
         stats = record(
             Stats,
-            backend=self._names[0],
-            kernels=self._names[1],
-            passes=read / size,
-            rounds=rounds,
-            iterations=steps,
-            evaluations=read,
-            seconds=seconds,
+            backend=self._backend,
+            kernels=self._kernels,
+            passes=fit.rows_read / size,
+            rounds=fit.rounds,
+            iterations=fit.iterations,
+            evaluations=fit.rows_read,
+            seconds=fit.seconds,
         )
+        gaps = (*self._gaps(frame, kappas)[:-1], fit.gap)[: fit.rounds] if options.history else None
         return record(
             Result,
             ellipsoid=Ellipsoid._of(frame, columns, axes),
             support=support,
             weights=weights,
-            gap=gap,
+            gap=fit.gap,
             status=Status.CONVERGED,
             stats=stats,
-            n_points=size - skipped,
-            n_skipped=skipped,
-            rounding=rounding,
-            history=(*self._gaps(frame, kappas)[:-1], gap)[:rounds] if options.history else None,
+            n_points=size - fit.skipped,
+            n_skipped=fit.skipped,
+            rounding=fit.rounding,
+            history=gaps,
             eps=options.eps,
             centered=bool(options.centered),
         )
 
     def hand_over(self, run: Run) -> Conclusion | None:
         """Put the counts of a single fit that ran out of budget in `run`, and return its proof."""
-        *numbers, gap, rounding, _ = self._records[0].tolist()
-        if not gap > self._options.eps:
+        numbers = self._records[0].tolist()
+        if not numbers[_GAP] > self._options.eps:
             return None
-        found = list(map(int, numbers))
-        assert isinstance(run.cloud, ArrayCloud)
-        frame, support, weights, kappas = self._parts(found)
-        run.budget.iterations, run.rows_read, run.skipped = found[6:]
-        if run.skipped and self._options.nan_policy == "raise":
+        fit = _Record(*map(int, numbers[:_GAP]), *numbers[_GAP:])
+        frame, support, weights, kappas = self._parts(fit)
+        run.budget.iterations = fit.iterations
+        run.evaluations = fit.rows_read
+        run.cloud.tick(fit.rows_read)
+        if fit.skipped and self._options.nan_policy == "raise":
             return None  # the staged strategy finds the row
-        run.evaluations, run.gaps = run.rows_read, self._gaps(frame, kappas)
-        return Conclusion(Certificate(frame, gap, rounding), run.cloud.gather(support), weights)
+        run.cloud.skipped = fit.skipped
+        run.gaps = self._gaps(frame, kappas)
+        proof = Certificate(frame, fit.gap, fit.rounding)
+        return Conclusion(proof, run.cloud.gather(support), weights)
 
     def shapes(self, which: Ints) -> tuple[Shapes, Bools]:
         """Return some converged fits as columns, and which of them lack their radii and axes."""
         records, d = self._records[which], self._dimension
-        at, _, packed, rank, _, rounds, steps, _, skipped = records[:, :_GAP].astype(np.int64).T
+        fits = _Record(*records[:, :_GAP].astype(np.int64).T, *records[:, _GAP:].T)
+        centers_at = fits.reals_at + fits.axes_length
 
         def reals(first: Ints, count: int) -> Floats:
             return self._reals.take(first[:, None] + np.arange(count), mode="clip")
 
-        maps = reals(at + packed + d, d * d).reshape(-1, d, d)
-        maps[np.arange(d) >= rank[:, None]] = 0.0
-        return Shapes(
-            np.asarray(self._sizes)[which] - skipped,
-            *(skipped, rank, rounds, steps, records[:, _GAP], np.ones(len(which), dtype=bool)),
-            *(reals(at + packed, d), maps, reals(at, d), reals(at + d, d * d).reshape(-1, d, d)),
-        ), packed == 0
+        maps = reals(centers_at + d, d * d).reshape(-1, d, d)
+        maps[np.arange(d) >= fits.rank[:, None]] = 0.0
+        shapes = Shapes(
+            n_points=np.asarray(self._sizes)[which] - fits.skipped,
+            n_skipped=fits.skipped,
+            rank=fits.rank,
+            rounds=fits.rounds,
+            iterations=fits.iterations,
+            gap=fits.gap,
+            converged=np.ones(len(which), dtype=bool),
+            center=reals(centers_at, d),
+            transform=maps,
+            radii=reals(fits.reals_at, d),
+            axes=reals(fits.reals_at + d, d * d).reshape(-1, d, d),
+        )
+        return shapes, fits.axes_length == 0
 
-    def _parts(self, found: list[int]) -> tuple[Frame, Ints, Floats, Floats]:
+    def _parts(self, fit: _Record) -> tuple[Frame, Ints, Floats, Floats]:
         """Return a record's frame, support, weights, and the κ of each round."""
-        at, first, packed, rank, count, rounds = found[:6]
+        first, rank, count, rounds = fit.integers_at, fit.rank, fit.support_size, fit.rounds
         d, reals, integers = self._dimension, self._reals, self._integers
-        center_at = at + packed
+        center_at = fit.reals_at + fit.axes_length
         weights_at = center_at + (rank + 1) * d
         kappas_at = weights_at + count
         hull = Hull.whole(d)

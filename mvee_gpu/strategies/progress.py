@@ -17,6 +17,7 @@ class Reporter:
     def __init__(self, progress: Callable[[Progress], object] | None, n_rows: int | None) -> None:
         self.began, self._reported = time.perf_counter(), -math.inf
         self._progress = progress
+        self.is_heard = progress is not None
         self._counts: dict[str, Any] = {
             "rows_read": 0,
             "n_rows": n_rows,

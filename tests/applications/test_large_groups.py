@@ -17,8 +17,10 @@ import pytest
 import zarr
 
 from mvee_gpu import Groups, mvee, mvee_groups, open_points
-from mvee_gpu.backends.by_group import scan_groups
-from mvee_gpu.backends.protocol import NOTHING
+from mvee_gpu.backends.chunk import LabelWindow
+from mvee_gpu.backends.host.groups import sweep_groups
+from mvee_gpu.backends.selection import NOTHING, unheard
+from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.runtime.sizes import SIZES
 from tests import clouds
 from tests.checker import prove_groups
@@ -116,16 +118,16 @@ def test_the_scan_finds_each_groups_best(kernels, dimension, keep):
     points, codes = random.standard_normal((5000, dimension)), random.integers(0, 4, 5000)
     points[7] = np.nan
     centers, maps = random.random((5, dimension)), random.random((5, dimension, dimension))
-    frames = np.column_stack([np.full(5, dimension), centers, maps.reshape(5, -1)])
     scores = (np.einsum("nij,nj->ni", maps[codes], points - centers[codes]) ** 2).sum(axis=1)
-    found = scan_groups(points, codes, frames, 0, keep, NOTHING)
+    frames = Frames(np.full(5, dimension), centers, maps)
+    found = sweep_groups(points, codes, LabelWindow(frames, np.full(5, NOTHING), keep, 0), unheard)
     np.testing.assert_array_equal(
         np.sort(found.rows), np.flatnonzero(scores > found.cuts[codes] * (1 + 1e-12))
     )
     np.testing.assert_allclose(found.scores, scores[found.rows], rtol=1e-9)
     np.testing.assert_array_equal(found.sizes, np.bincount(codes, minlength=5))
     np.testing.assert_array_equal(found.missing, np.arange(5) == codes[7])
-    assert len(found.rows) == min(4 * keep, 4999)
+    assert (len(found.rows), found.first_missing) == (min(4 * keep, 4999), 7)
 
 
 TABLE = pd.DataFrame(POINTS, columns=list("xyz")).assign(

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mvee_gpu import Ellipsoid, mvee
-from mvee_gpu.backends.host.cloud import HostCloud
-from mvee_gpu.backends.protocol import FAR
+from mvee_gpu.backends.host.chunk import HostChunk
+from mvee_gpu.backends.selection import FAR, Window, unheard
 from mvee_gpu.geometry.frame import Frame
 from tests import clouds
 from tests.checker import mapped, prove
@@ -23,8 +23,8 @@ DIMENSIONS = [1, 2, 3, 4, 5, 8, 13, 33]
 
 
 def scan(points, frame, keep=20):
-    cloud = HostCloud(points, reserving=False)
-    return cloud, cloud.scan(frame, np.arange(cloud.block_count), keep, lambda rows: None)
+    cloud = HostChunk(points, reserving=False)
+    return cloud, cloud.select(frame, Window(keep), cloud.all_blocks, unheard)
 
 
 def check_scan(points, frame, keep=20):
@@ -33,7 +33,7 @@ def check_scan(points, frame, keep=20):
     finite = np.isfinite(points).all(axis=1)
     with np.errstate(all="ignore"):
         scores = np.where(finite, (mapped(frame, points) ** 2).sum(axis=1), -1.0)
-    bounds = found.bounds[cloud.blocks_of(np.arange(len(points)))]
+    bounds = found.bounds[np.arange(len(points)) // cloud.block_rows]
     bounds[found.candidates.ids] = found.scores
     assert (np.minimum(scores, FAR) <= bounds * (1 + 3 * frame.noise))[finite].all()
     assert len(found.candidates) <= keep + cloud.block_count
@@ -220,8 +220,8 @@ def test_the_float32_screen_loses_no_point(kernels, random, scale, offset, d, la
     scores = frame.scores(points.astype(float))
     points[2000, -1], scores[2000] = np.nan, -1
     for floor in np.sort(scores)[[-1, -40, -300]] * (1 - 1e-7):
-        cloud = HostCloud(points, reserving=False)
+        cloud = HostChunk(points, reserving=False)
         with np.errstate(all="ignore"):
-            found = cloud.scan(frame, np.arange(cloud.block_count), 4000, lambda rows: None, floor)
+            found = cloud.select(frame, Window(4000, floor), cloud.all_blocks, unheard)
         assert set(found.candidates.ids) >= set(np.flatnonzero(scores > floor * (1 + 1e-9)))
         assert found.first_missing == 2000

@@ -5,7 +5,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.host.chunk import HostChunk
+from mvee_gpu.backends.selection import Window, unheard
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, precise_share
 from mvee_gpu.geometry.reach import reach
@@ -39,10 +40,10 @@ def test_reach_is_an_upper_bound_and_a_sharp_one(seed):
 @pytest.mark.parametrize("name", ["ordinary", "few_points_repeated", "sorted_rows"])
 def test_every_row_is_a_candidate_or_under_a_bound(name):
     points, _ = clouds.make(name, 300_000)
-    cloud, frame = HostCloud(points, reserving=False), Frame.spanning(points[::99], centered=False)
-    scan = cloud.scan(frame, np.arange(cloud.block_count), 100, lambda rows: None)
+    cloud, frame = HostChunk(points, reserving=False), Frame.spanning(points[::99], centered=False)
+    scan = cloud.select(frame, Window(100), cloud.all_blocks, unheard)
     scores = frame.distances(points) ** 2
     others = np.setdiff1d(np.arange(len(points)), scan.candidates.ids)
     assert len(scan.candidates) <= 100 + cloud.block_count
     assert scores[scan.candidates.ids].max() == pytest.approx(scores.max())
-    assert (scores[others] <= scan.bounds[cloud.blocks_of(others)] * (1 + 3 * frame.noise)).all()
+    assert (scores[others] <= scan.bounds[others // cloud.block_rows] * (1 + 3 * frame.noise)).all()

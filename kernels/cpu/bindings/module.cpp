@@ -52,7 +52,8 @@ nb::object column(const Array<Record>& records, const Field& field) {
 
 nb::tuple bind_scan(nb::handle array, const Ids& listed, const Ids& starts, const Ids& stops,
                     nb::handle center, nb::handle stacked, Index rank, const nb::tuple& screening,
-                    Index keep, double floor, Index threads, const nb::callable& report) {
+                    double floor, double ceiling, Index keep, Index threads,
+                    const nb::callable& report) {
     const Buffer buffer(array, 2);
     const Frame frame = to_frame(center, stacked, rank, buffer.points());
     const Array<Points> blocks = to_blocks(buffer.points(), listed, starts, stops);
@@ -64,7 +65,7 @@ nb::tuple bind_scan(nb::handle array, const Ids& listed, const Ids& starts, cons
         require(!frame.is_flat() && length(screen->scales) == frame.dimension());
     }
     require(keep >= 0 && threads > 0);
-    Leaders leaders(keep, floor);
+    Leaders leaders(keep, floor, ceiling);
     Array<Summary> summaries;
     unlocked(report, [&](Pulse& pulse) {
         Team team(threads);
@@ -74,7 +75,7 @@ nb::tuple bind_scan(nb::handle array, const Ids& listed, const Ids& starts, cons
     return nb::make_tuple(column(best, &Scored::id), column(best, &Scored::score), leaders.cut(),
                           column(summaries, [](const Summary& each) { return each.peak.id; }),
                           column(summaries, [](const Summary& each) { return each.peak.score; }),
-                          column(summaries, &Summary::missing),
+                          column(summaries, &Summary::beyond), column(summaries, &Summary::missing),
                           column(summaries, &Summary::first_missing));
 }
 
@@ -328,21 +329,32 @@ nb::object bind_axes(nb::handle transform, nb::handle equations) {
     return packed.empty() ? nb::none() : to_numpy(std::move(packed));
 }
 
-nb::tuple bind_scan_groups(nb::handle array, nb::handle labels, const Rows& frames,
-                           std::int64_t first_id, Index keep, double floor) {
+nb::tuple bind_scan_groups(nb::handle array, nb::handle labels, nb::handle table,
+                           std::int64_t first_id, nb::handle lowest, Index keep, Index threads,
+                           const nb::callable& report) {
     const Buffer buffer(array, 2);
     const Buffer codes(labels, 2);
-    const Index dimension = buffer.points().dimension;
-    const auto width = static_cast<Index>(frames.shape(1));
-    require(codes.points().count == buffer.points().count && codes.points().dimension == 1);
-    require(keep >= 0 && (width == 0 || width == 1 + dimension * (dimension + 1)));
-    GroupScan scan(frames.data(), static_cast<Index>(frames.shape(0)), width, keep, floor);
-    unlocked(nb::none(),
-             [&](Pulse& /*pulse*/) { scan.read(buffer.points(), codes.points(), first_id); });
-    const Array<Scored> best = scan.settle();
+    const Array<double> floors = to_array(lowest);
+    Labelled input{buffer.points(), codes.points(), nullptr, first_id};
+    const Index dimension = input.points.dimension;
+    require(input.codes.count == input.points.count && input.codes.dimension == 1);
+    require(dimension > 0 && keep >= 0 && threads > 0);
+    if (!table.is_none()) {
+        const auto frames = nb::cast<Rows>(table, false);
+        require(frames.shape(0) == floors.size() &&
+                static_cast<Index>(frames.shape(1)) == 1 + dimension * (dimension + 1));
+        input.frames = frames.data();
+    }
+    std::unique_ptr<GroupScan> found;
+    Array<Scored> best;
+    unlocked(report, [&](Pulse& pulse) {
+        Team team(threads);
+        found = scan_groups(input, floors, keep, team, pulse);
+        best = found->settle();
+    });
     return nb::make_tuple(column(best, &Scored::id), column(best, &Scored::score),
-                          column(scan.tallies(), &Tally::cut), column(scan.tallies(), &Tally::rows),
-                          column(scan.tallies(), &Tally::missing));
+                          column(found->tallies, &Tally::cut), column(found->tallies, &Tally::rows),
+                          column(found->tallies, &Tally::missing), found->first_missing);
 }
 
 nb::list instruction_sets() {
@@ -359,7 +371,8 @@ nb::list instruction_sets() {
 void define(nb::module_& module) {
     module.def("instruction_sets", instruction_sets);
     module.def("scan", bind_scan);
-    module.def("scan_groups", bind_scan_groups);
+    module.def("scan_groups", bind_scan_groups, nb::arg(), nb::arg(), nb::arg().none(), nb::arg(),
+               nb::arg(), nb::arg(), nb::arg(), nb::arg());
     module.def("contains", bind_measure<bool>);
     module.def("distance", bind_measure<double>);
     module.def("coordinates", bind_coordinates);

@@ -1,4 +1,4 @@
-// Points that only Python can reach: see `Remote` in mvee_gpu/backends/protocol.py.
+// Points that only Python can reach: see `Remote` in mvee_gpu/backends/chunk.py.
 #pragma once
 
 #include "bindings/interpreter.h"

@@ -1,56 +1,76 @@
-// One read of labelled points, each in its own group's frame: see mvee_gpu/backends/by_group.py.
+// One read of labelled points, each in its own group's frame: see mvee_gpu/backends/selection.py.
 #pragma once
 
 #include "scan/scan.h"
 
 namespace mvee {
 
-// A score that looks random, from 0 up, and is exceeded half as often for each sixteenth more.
+// A score from 0 to 1 that looks random.
 inline double draw(std::uint64_t id) {
     id = (id ^ id >> 31) * 0x9E3779B97F4A7C15;
     id = (id ^ id >> 29) * 0xBF58476D1CE4E5B9;
-    const auto number = static_cast<double>(static_cast<std::int64_t>((id >> 11) + 1));
-    constexpr double most = 0x1p53;
-    return static_cast<double>(load<std::int64_t>(&most) - load<std::int64_t>(&number)) * 0x1p-56;
+    return static_cast<double>(static_cast<std::int64_t>(id >> 11)) * 0x1p-53;
 }
 
+// What is known of one group.
 struct Tally {
     double cut;
     std::int64_t rows = 0;
     std::int64_t missing = 0;
 };
 
+struct Labelled {
+    Points points;
+    Points codes;
+    const double* frames;  // a rank, a centre and a stacked map for each group; null for draws
+    std::int64_t first_id;
+};
+
+// One thread's share.
 class GroupScan {
 public:
-    // Each row of `frames` is a rank, a centre and a stacked map. Rows of no width ask for a draw.
-    GroupScan(const double* frames, Index groups, Index width, Index keep, double floor)
-        : frames_(frames), width_(width), keep_(keep), tallies_(groups, {floor}), held_(groups) {}
+    GroupScan(const Labelled& input, const Array<double>& floors, Index keep)
+        : input_(input),
+          keep_(keep),
+          held_(floors.size()),
+          labels_(batch),
+          values_(batch * input.points.dimension) {
+        for (const double floor : floors) {
+            tallies.push_back({floor});
+        }
+    }
 
-    void read(const Points& points, const Points& codes, std::int64_t first_id) {
-        Array<double> labels(batch);
-        Array<double> values(batch * points.dimension);
-        for (Index first = 0; first < points.count; first += batch) {
-            const Index count = std::min(batch, points.count - first);
-            codes.convert(codes.address(first), codes.row_stride, count, labels.data());
-            if (width_ == 0) {
-                tally(labels.data(), first, count,
-                      [id = first_id + first](Index i, Index /*group*/) { return draw(id + i); });
-                continue;
-            }
-            const double* rows = view(points.slice(first, first + count), values);
-            const auto run = [&](auto dimension) {
-                tally(labels.data(), first, count, [=, frames = frames_](Index i, Index group) {
-                    const Index width = 1 + dimension * (dimension + 1);
-                    return score(rows + i * dimension, frames + group * width, dimension);
-                });
-            };
-            if (points.dimension == 3) {
-                run(Fixed<3>{});
-            } else if (points.dimension == 2) {
-                run(Fixed<2>{});
+    Array<Tally> tallies;
+    std::int64_t first_missing = std::numeric_limits<std::int64_t>::max();
+
+    void read(Index start, Index stop) {
+        const Index dimension = input_.points.dimension;
+        for (Index first = start; first < stop; first += batch) {
+            const Index count = std::min(batch, stop - first);
+            const Points& codes = input_.codes;
+            codes.convert(codes.address(first), codes.row_stride, count, labels_.data());
+            const double* rows = view(input_.points.slice(first, first + count), values_);
+            if (input_.frames == nullptr) {
+                draw_each(rows, first, count);
+            } else if (dimension == 3) {
+                score_each(rows, first, count, Fixed<3>{});
+            } else if (dimension == 2) {
+                score_each(rows, first, count, Fixed<2>{});
             } else {
-                run(points.dimension);
+                score_each(rows, first, count, dimension);
             }
+        }
+    }
+
+    void absorb(const GroupScan& other) {
+        first_missing = std::min(first_missing, other.first_missing);
+        for (Index group = 0; group < length(held_); ++group) {
+            const Tally& theirs = other.tallies[group];
+            Tally& ours = tallies[group];
+            ours = {std::max(ours.cut, theirs.cut), ours.rows + theirs.rows,
+                    ours.missing + theirs.missing};
+            Array<Scored>& held = held_[group];
+            held.insert(held.end(), other.held_[group].begin(), other.held_[group].end());
         }
     }
 
@@ -64,10 +84,25 @@ public:
         return best;
     }
 
-    [[nodiscard]] const Array<Tally>& tallies() const { return tallies_; }
-
 private:
     static constexpr Index batch = 256;
+
+    void draw_each(const double* rows, Index first, Index count) {
+        const Index dimension = input_.points.dimension;
+        const std::int64_t id = input_.first_id + first;
+        const bool finite = std::isfinite(dot(rows, rows, count * dimension));
+        tally(first, count, [=](Index i, Index /*group*/) {
+            return finite || all_finite(rows + i * dimension, dimension) ? draw(id + i) : no_score;
+        });
+    }
+
+    template <class Size>
+    void score_each(const double* rows, Index first, Index count, Size dimension) {
+        tally(first, count, [=, frames = input_.frames](Index i, Index group) {
+            const Index width = 1 + dimension * (dimension + 1);
+            return score(rows + i * dimension, frames + group * width, dimension);
+        });
+    }
 
     // Returns the rows as float64 in C order.
     static const double* view(const Points& points, Array<double>& buffer) {
@@ -134,25 +169,29 @@ private:
 
     // It takes its arguments by value, so that the counts that it writes cannot be any of them.
     template <class Score>
-    MVEE_KERNEL void tally(const double* labels, Index first, Index count, Score score_of) {
-        Tally* tallies = tallies_.data();
-        const auto groups = static_cast<std::uint64_t>(length(tallies_));
+    MVEE_KERNEL void tally(Index first, Index count, Score score_of) {
+        const double* labels = labels_.data();
+        Tally* counts = tallies.data();
+        const auto groups = static_cast<std::uint64_t>(length(tallies));
         for (Index i = 0; i < count; ++i) {
             const auto group = static_cast<Index>(labels[i]);
             if (static_cast<std::uint64_t>(group) >= groups) {
                 throw std::invalid_argument("a code names no group");
             }
             const double value = score_of(i, group);
-            ++tallies[group].rows;
-            if (__builtin_expect(value > tallies[group].cut, 0)) {
-                hold(group, {value, first + i});
-            } else if (__builtin_expect(value == no_score, 0)) {
-                ++tallies[group].missing;
+            ++counts[group].rows;
+            if (__builtin_expect(value > counts[group].cut || value == no_score, 0)) {
+                note(group, {value, first + i});
             }
         }
     }
 
-    MVEE_ASIDE void hold(Index group, Scored row) {
+    MVEE_ASIDE void note(Index group, Scored row) {
+        if (row.score == no_score) {
+            ++tallies[group].missing;
+            first_missing = std::min(first_missing, row.id);
+            return;
+        }
         held_[group].push_back(row);
         if (length(held_[group]) > 2 * keep_) {
             prune(group);
@@ -160,14 +199,39 @@ private:
     }
 
     void prune(Index group) {
-        tallies_[group].cut = keep_best(held_[group], keep_, tallies_[group].cut);
+        tallies[group].cut = keep_best(held_[group], keep_, tallies[group].cut);
     }
 
-    const double* frames_;
-    Index width_;
+    const Labelled& input_;
     Index keep_;
-    Array<Tally> tallies_;
     Array<Array<Scored>> held_;
+    Array<double> labels_;
+    Array<double> values_;
 };
+
+// `pulse` is told the rows read so far.
+inline std::unique_ptr<GroupScan> scan_groups(const Labelled& input, const Array<double>& floors,
+                                              Index keep, Team& team, Pulse& pulse) {
+    const Index count = input.points.count;
+    const Index dimension = input.points.dimension;
+    const Index step = task_rows(dimension);
+    std::vector<std::unique_ptr<GroupScan>> shares(team.size());
+    shares[0] = std::make_unique<GroupScan>(input, floors, keep);
+    team.share(pieces(count, step), mapping_cost(count, dimension), [&](Index task, Index member) {
+        if (!shares[member]) {
+            shares[member] = std::make_unique<GroupScan>(input, floors, keep);
+        }
+        shares[member]->read(task * step, std::min((task + 1) * step, count));
+        if (member == 0) {
+            pulse(task * step);
+        }
+    });
+    for (std::size_t member = 1; member < shares.size(); ++member) {
+        if (shares[member]) {
+            shares[0]->absorb(*shares[member]);
+        }
+    }
+    return std::move(shares[0]);
+}
 
 }  // namespace mvee

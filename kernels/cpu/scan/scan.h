@@ -1,5 +1,5 @@
 // One read of some blocks of points: the highest scores of all, and the highest of each block.
-// Scores are defined in mvee_gpu/backends/protocol.py.
+// Scores are defined in mvee_gpu/backends/selection.py.
 //
 // The result is that of float64 throughout, whatever the threads and with or without the screen.
 #pragma once
@@ -38,7 +38,10 @@ inline double keep_best(Array<Scored>& held, Index keep, double cut) {
 // of offers does not matter.
 class Leaders {
 public:
-    Leaders(Index keep, double floor) : keep_(keep), cut_(floor) {}
+    Leaders(Index keep, double floor, double highest = infinity)
+        : ceiling(highest), keep_(keep), cut_(floor) {}
+
+    const double ceiling;  // higher scores are only counted
 
     [[nodiscard]] double cut() const { return cut_.load(std::memory_order_relaxed); }
 
@@ -67,6 +70,7 @@ private:
 // What is known of one block. Ties go to the lowest id.
 struct Summary {
     Scored peak{no_score, 0};
+    Index beyond = 0;  // the ceiling
     Index missing = 0;
     std::int64_t first_missing = std::numeric_limits<std::int64_t>::max();
 
@@ -206,7 +210,9 @@ private:
                 row.score = far_score * (across[i] <= 1 ? 1 : 1 + std::fmin(across[i], 1e100));
             }
             summary_.note(row);
-            if (row.score > cut) {
+            if (row.score > leaders_.ceiling) {
+                ++summary_.beyond;
+            } else if (row.score > cut) {
                 offers_.push_back(row);
             }
         });
@@ -266,6 +272,7 @@ inline Array<Summary> scan(const Array<Points>& blocks, const Frame& frame, cons
     Array<Summary> summaries(blocks.size());
     for (const Task& task : tasks) {
         summaries[task.block].note(task.found.peak);
+        summaries[task.block].beyond += task.found.beyond;
         summaries[task.block].note_missing(task.found.missing, task.found.first_missing);
     }
     return summaries;

@@ -12,14 +12,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from mvee_gpu.applications.design.rounded_models import dependent_but_for_rounding
-from mvee_gpu.backends.cuda.workspace import returns_device_memory
+from mvee_gpu.backends.opening import returns_device_memory
 from mvee_gpu.fit import fit_input, warn_unless_converged
 from mvee_gpu.geometry.certificate import log_gap
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, precise_share
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.door import Input, admit
-from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.door import Input, admit, host_array_of
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
@@ -170,9 +169,7 @@ def approximate_optimum(candidates: Input, options: Options) -> tuple[Result, Fl
         )
     with steady_arithmetic(parameters):
         # The support holds the extreme rows in every direction, so it can stand in for the rest.
-        if isinstance(candidates, Array) and candidates.device is None:
-            model = candidates.values
-        else:
+        if (model := host_array_of(candidates)) is None:
             model = np.vstack([rows, fitted.sample()])
         columns = dependent_but_for_rounding(model)
     if columns:

@@ -8,13 +8,15 @@ from typing import Any, Unpack, overload
 
 import numpy as np
 
+from mvee_gpu import compiled
 from mvee_gpu.applications.groups.large import LargeGroups
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.applications.trimmed.fit import TrimmedResult, trim
-from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.survey import Survey
-from mvee_gpu.fit import fit_points, prepared
+from mvee_gpu.backends.by_label import least_kept
+from mvee_gpu.backends.cloud import Cloud
+from mvee_gpu.backends.opening import returns_device_memory
+from mvee_gpu.fit import opened, prepared
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.column_names import Names, or_numbers
 from mvee_gpu.inputs.door import Input, on_host
@@ -22,20 +24,19 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labelled import admit_labelled
 from mvee_gpu.inputs.labels import as_shown, in_order, sort_by_code
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows
-from mvee_gpu.inputs.streams import Source
 from mvee_gpu.result import ConvergenceWarning, Result
 from mvee_gpu.runtime.aliases import Seed
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.sizes import SIZES
-from mvee_gpu.runtime.threads import steady_arithmetic, thread_count
+from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
 _GLANCE = 4096
 """The labels from which the number of groups is judged."""
 
-_MOST_PART_VALUES = 1 << 24
-"""Each part of an array returns points for every group, so there is one part for each thread."""
+_HELD_SHARE = 20
+"""A large group has this many times the rows that a scan holds of it, which bounds the memory."""
 
 
 @overload
@@ -87,8 +88,8 @@ def mvee_groups(
     **options
         The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
         `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
-        `progress`. Limits apply to each group, and `progress` counts the rows of the groups that
-        are done.
+        `progress`. Limits apply to each group, and `progress` counts rows as they are read, in
+        each pass. Small groups in memory count once, when they are done.
 
     Returns
     -------
@@ -108,13 +109,14 @@ def mvee_groups(
     return fit_labelled(*admit_labelled(points, labels, by), coverage, settings, seed)
 
 
+@returns_device_memory
 def fit_labelled(
     points: Input, titles: Names, coverage: float | None, options: Options, seed: Seed
 ) -> Groups[Any]:
     """Fit an input whose chunks carry their labels."""
     points, options = prepared(points, options)
-    if coverage is None and (not isinstance(points, Array) or _is_large(points, options)):
-        return _where_they_lie(points, titles, options)
+    if coverage is None and _is_large(cloud := opened(points, options), options):
+        return _where_they_lie(points, cloud, titles, options)
     array = on_host(points, "mvee_groups with a coverage")
     values, labels = array.values, array.labels
     assert labels is not None
@@ -153,36 +155,36 @@ def fit_labelled(
     return groups
 
 
-def _is_large(array: Array, options: Options) -> bool:
-    size = array.values.shape[0]
-    if size < SIZES.scanned_groups_rows or options.strategy != "auto" or array.labels is None:
+def _is_large(cloud: Cloud, options: Options) -> bool:
+    """Tell whether to scan for the groups, and not to sort the rows by label."""
+    if not cloud.random_access:
+        return True
+    size = cloud.size or 0
+    if size < SIZES.scanned_groups_rows or options.strategy != "auto":
         return False
-    some = array.labels[:: size // _GLANCE]
-    rows = len(range(0, size, size // _GLANCE))
-    groups = len(np.unique(foreign.to_host(some.coded(rows)[1])))
-    return groups <= min(size // SIZES.large_group_rows, _GLANCE // 4)
+    rows = max(SIZES.large_group_rows, _HELD_SHARE * least_kept(cloud.dimension))
+    return (cloud.count_labels(_GLANCE) or 0) <= min(size // rows, _GLANCE // 4)
 
 
-def _where_they_lie(points: Input, titles: Names, options: Options) -> Groups[Any]:
+def _where_they_lie(points: Input, cloud: Cloud, titles: Names, options: Options) -> Groups[Any]:
     if options.strategy != "auto":
         raise ValueError(f"strategy={options.strategy!r} needs the points in memory; use 'auto'")
-    values = np.prod(points.values.shape) if isinstance(points, Array) else 0
-    part_values = min(int(values) // thread_count() + _GLANCE, _MOST_PART_VALUES)
-    survey = Survey(points, Placement(options.backend, options.device), part_values)
-    report = Reporter(options.progress, survey.size)
+    cloud.report = report = Reporter(options.progress, cloud.expected_size)
     with steady_arithmetic(0):
-        large = LargeGroups(survey, options, report)
+        large = LargeGroups(points, cloud, options, report)
         fits = large.run()
-    if large.missing.any() and options.nan_policy == "raise":
-        fit_points(points, replace(options, progress=None, max_iterations=0))  # it names the row
     if not len(fits.fitted):
         raise NoFiniteRowsError
-    report(last=True)
-    names = as_shown(large.names) if isinstance(points, Source) and points.files else large.names
-    if isinstance(points, Array) and points.labels and points.labels.from_files:
-        names = as_shown(names)
+    fits.stats = {
+        "backend": cloud.backend,
+        "kernels": cloud.kernels or compiled.active(),
+        "passes": cloud.rows_read / (cloud.size or 1),
+    }
+    report(last=True, n_rows=cloud.size)
+    names = list(large.sample.keys)
+    names = as_shown(names) if large.sample.from_files else names
     numbers = fits.fitted[in_order([names[at] for at in fits.fitted.tolist()])].tolist()
-    columns = or_numbers(survey.columns, fits.dimension)
+    columns = or_numbers(points.columns, fits.dimension)
     keys = [names[at] for at in numbers]
     groups: Groups[Any] = Groups._of(keys, numbers, columns, titles, store=fits)
     warn_of_unconverged(groups, [names[at] for at in sorted(fits.unconverged)], options)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mvee_gpu.backends.host.scan import Blocks
+from mvee_gpu.backends.blocks import Runs
 from mvee_gpu.fit import fit_points
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.in_memory import Array
@@ -72,14 +72,15 @@ class GroupFits:
         small = np.flatnonzero(waiting & (sizes <= direct_limit(options, points.shape[1])))
         for first in range(0, len(small), _BATCH):
             batch = small[first : first + _BATCH]
-            blocks = Blocks(order, len(points) + starts[batch], len(points) + stops[batch])
+            blocks = Runs(order, len(points) + starts[batch], len(points) + stops[batch])
             fits = DirectFits(points, exact, blocks, options, lambda _: report())
             done = np.flatnonzero(fits.converged)
             self._add(_Batch(fits, rows), batch[done], done)
             waiting[batch[done]] = False
             if options.progress:
                 shapes = fits.shapes(done)[0]
-                report.add(*(int(each.sum()) for each in (shapes.n_points, *shapes[3:5])))
+                counts = shapes.n_points, shapes.rounds, shapes.iterations
+                report.add(*(int(each.sum()) for each in counts))
 
         quiet, results = replace(options, progress=None), []
         for group in (left := np.flatnonzero(waiting)).tolist():

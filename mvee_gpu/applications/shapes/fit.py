@@ -189,7 +189,7 @@ def _checked(function: str, options: Mapping[str, Any]) -> Options:
 
 def _fit(solids: Solids, columns: Names | None, options: Options) -> ShapesResult:
     result, contacts, *_ = fit_cloud(
-        SolidCloud(solids, centered=options.centered), options, columns
+        SolidCloud(solids, options.nan_policy, centered=options.centered), options, columns
     )
     warn_unless_converged(result)
     shapes, owners = np.unique(result.support, return_inverse=True)

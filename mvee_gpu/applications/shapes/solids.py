@@ -12,7 +12,8 @@ import numpy as np
 
 from mvee_gpu.applications.shapes import touching
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.protocol import FAR, NOTHING, Points, Scan, Tick, cut_for
+from mvee_gpu.backends.cloud import Cloud
+from mvee_gpu.backends.selection import FAR, NO_ROWS, NOTHING, Points, Scan, cut_for
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, lengths
 from mvee_gpu.geometry.secular import farthest_points
@@ -116,23 +117,22 @@ class Ellipsoids:
         return np.asarray(self.centers[rows] + moves * (1 - self.slack))
 
 
-class SolidCloud:
-    """Implements `Cloud`. A scan that is asked for the near solids reads those alone."""
+class SolidCloud(Cloud):
+    """A scan that is asked for the near solids reads those alone."""
 
-    backend, kernels = "numpy", None
-
-    def __init__(self, solids: Solids, *, centered: bool) -> None:
+    def __init__(self, solids: Solids, nan_policy: str, *, centered: bool) -> None:
+        super().__init__(nan_policy)
         self._centered = centered
-        self._solids, self.exact_below = solids, solids.exact_below
+        self._solids = solids
+        self._trace.exact_below = solids.exact_below
         self.expected_size, self.dimension = solids.centers.shape
-        self.size: int | None = None
         self._near: Ints = np.empty(0, dtype=np.int64)
         self._scans = 0
 
-    def sample(self, count: int, also: Ints, tick: Tick) -> Points:
+    def sample(self, count: int, also: Ints = NO_ROWS) -> Points:
         """Return the ends of the axes of some solids."""
         ends = np.vstack([np.eye(self.dimension), -np.eye(self.dimension)])
-        rows = sample_rows(self.expected_size, -(-count // len(ends)))
+        rows = sample_rows(len(self._solids.centers), -(-count // len(ends)))
         rows = np.union1d(rows, [self._solids.largest()])
         ids = np.repeat(rows, len(ends))
         return Points(ids, self._solids.points(ids, np.tile(ends, (len(rows), 1))))
@@ -143,16 +143,13 @@ class SolidCloud:
     def blocks_of(self, ids: Ints) -> Ints:
         return np.where(np.isin(ids, self._near), _NEAR, _REST)
 
-    def rows_of(self, ids: Ints) -> Ints:
-        return ids
-
-    def scan(self, frame: Frame, blocks: Ints, keep: int, tick: Tick) -> Scan:
+    def _scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
         self._scans += 1
         count, missing = 20 + 2 * self.dimension**2, np.empty(0, dtype=np.int64)
         if _NEAR in blocks:
             rows, scores, rest, _ = self._scores(frame, self._near, len(self._near))
             read, bounds = [_NEAR], [max(rest, scores.max(initial=NOTHING))]
-            tick(0)
+            self.tick(0)
         else:
             rows, scores, rest, missing = self._scores(frame, slice(None), keep // 2)
             near = scores >= cut_for(scores, keep // 2)
@@ -160,10 +157,10 @@ class SolidCloud:
             self._near, self.size = rows[near], self.expected_size
             read = [_NEAR, _REST]
             bounds = [scores[near].max(initial=NOTHING), scores[~near].max(initial=rest)]
-            tick(self.size)
+            self.tick(len(self._solids.centers))
         outmost = np.argsort(-scores)[: count * (self._scans < _MAX_SCANS)]
         found = self._contacts(frame, rows[outmost], scores[outmost] > FAR)
-        is_due = self._scans == 2 and self.expected_size <= _PROGRAMME_SOLIDS
+        is_due = self._scans == 2 and len(self._solids.centers) <= _PROGRAMME_SOLIDS
         is_due |= self._scans % _PROGRAMME_EVERY == 0
         if is_due and frame.rank in _PROGRAMME_RANKS and 1 + _SETTLED < scores.max(initial=0) < FAR:
             found = Points.join(
@@ -172,6 +169,7 @@ class SolidCloud:
         return Scan(
             found,
             frame.scores(found.coordinates),
+            self.blocks_of(found.ids),
             np.array(read),
             np.array(bounds),
             np.array([0, len(missing)][: len(read)]),

@@ -1,118 +1,112 @@
-"""A pass that keeps the points in a band of distances, and counts those below it.
+"""A pass that keeps the points in a band of scores, and counts those below it.
 
 A band that outgrows its room is first rid of copies, which keeps it exact. If that is not enough,
-it is thinned at random. A sample of the whole cloud is such a band, with no limits.
+it is thinned at random.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import Points
-from mvee_gpu.backends.survey import Chunk
+from mvee_gpu.backends.passes import Visit
+from mvee_gpu.backends.selection import Points, Window
+from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.geometry.distinct import first_copies
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Ints
-from mvee_gpu.runtime.sizes import SIZES
+from mvee_gpu.inputs.labels import sort_by_code
+from mvee_gpu.runtime.aliases import Floats, Ints
 
-_NO_ROWS = np.empty(0, dtype=np.int64)
+_SLACK = 1e-11
+"""What a scan in NumPy may add to the error of a distance."""
+
+_REFILLED = 0.75
+"""A band is thinned to this share of its room, so that the next chunk does not overfill it."""
 
 
-class Band(NamedTuple):
+@dataclass(frozen=True)
+class Band:
     points: Points
     """Finite points, by ascending id."""
+    scores: Floats
     copies: Ints
     """How many rows each stands for."""
-    rate: float
+    rate: float = 1.0
     """The chance that a row of the band had of being here."""
     below: int = 0
     outside: tuple[Ints, ...] = ()
     """The ids of the finite rows outside the frame's ellipsoid, in pieces."""
-    missing: int = 0
-    first_missing: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def only(self, rows: Ints, copies: Ints) -> "Band":
+        return replace(self, points=self.points[rows], scores=self.scores[rows], copies=copies)
 
 
 @dataclass(frozen=True)
 class Sieve:
-    """A `Visitor` that gives a `Band`. With no frame it takes a sample, and counts nothing."""
+    """A `Visitor` that gives the `Band` of a window."""
 
+    frame: Frame
+    window: Window
     room: int
     seed: int
-    frame: Frame | None = None
-    low: float = 0.0
-    high: float = np.inf
-    listing: bool = False
-    """Whether to list the rows outside."""
-    rate: float = 1.0
-    """That of a sample, before any thinning."""
-    chunk_rows: float = np.inf
-    """The most rows that a sample takes from one chunk."""
-    most_values: float = np.inf
-    """A limit on the room, for a cloud whose dimension is not known yet."""
+    outside: float | None = None
+    """To list the rows outside the ellipsoid as well, about what share they are."""
 
-    def visit(self, chunk: Chunk, labels: object, first_id: int) -> Band:
-        if self.frame is None:
-            return self._sample(chunk, first_id)
-        below, rows, outside, unbounded = chunk.sift(
-            self.frame, self.low, self.high, listing=self.listing
-        )
-        missing = _NO_ROWS
-        if len(unbounded):  # either missing, or off a flat frame
-            finite = np.isfinite(chunk.gather(unbounded).coordinates).all(axis=1)
-            missing, far = unbounded[~finite], unbounded[finite]
-            rows = np.sort(np.concatenate([rows, far])) if self.high == np.inf else rows
-            outside = np.sort(np.concatenate([outside, far])) if self.listing else outside
-        points = Points(rows + first_id, chunk.gather(rows).coordinates)
-        first = int(missing[0]) + first_id if len(missing) else None
-        counts = below, (outside + first_id,), len(missing), first
-        return self.join([Band(points, np.ones_like(rows), 1.0, *counts)])
+    def visit(self, visit: Visit, so_far: Band | None) -> Band:
+        window, low, high = self.window, self.window.low, self.window.high
+        doubt = 2 * self.frame.noise + _SLACK
+        surely_inside, surely_outside = max(1 - doubt, 0) ** 2, (1 + doubt) ** 2
+        if self.outside is not None:
+            window = Window(None, min(low, surely_inside), share=window.share + self.outside)
+        scan = visit.select(self.frame, window)
+        ids, scores = scan.candidates.ids, scan.scores
+        above_low = scores > low
+        others = int(scan.missing.sum()) + scan.beyond + int(np.count_nonzero(above_low))
 
-    def _sample(self, chunk: Chunk, first_id: int) -> Band:
-        """Take one row at random from each of some equal runs, so that order cannot bias it."""
-        random, rate = np.random.default_rng([self.seed, first_id]), self.rate
-        rate = min(rate, min(self.chunk_rows, self._room(chunk.dimension)) / chunk.size)
-        count = min(int(chunk.size * rate + random.random()), chunk.size)
-        edges = np.arange(count + 1) * chunk.size // max(count, 1)
-        points = chunk.gather(random.integers(edges[:-1], edges[1:]))
-        finite = np.isfinite(points.coordinates)
-        kept = points if finite.all() else points[np.asarray(finite.all(axis=1))]
-        return Band(Points(kept.ids + first_id, kept.coordinates), np.ones_like(kept.ids), rate)
+        outside: tuple[Ints, ...] = ()
+        if self.outside is not None:  # as `contains` tells them
+            is_out = scores > surely_outside
+            doubtful = np.flatnonzero(~is_out & (scores >= surely_inside))
+            for some in np.array_split(doubtful, len(doubtful) // self.room + 1):
+                near = visit.gather(ids[some]).coordinates
+                is_out[some] = ~Ellipsoid._of(self.frame, None).contains(near)
+            outside = (np.sort(ids[is_out]),)
+
+        rows = np.flatnonzero(above_low & (scores <= high))
+        rows = rows[sort_by_code(ids[rows] - visit.first_id)]
+        bands: list[Band] = []
+        for some in np.array_split(rows, len(rows) // self.room + 1):
+            bands = [self.join([*bands, Band(visit.gather(ids[some]), scores[some], 0 * some + 1)])]
+        return replace(bands[0], below=visit.chunk.size - others, outside=outside)
 
     def join(self, findings: Sequence[Band]) -> Band:
-        rate = min(each.rate for each in findings)
-        thinned = [self._thinned(each, rate) for each in findings]
-        firsts = [each.first_missing for each in findings if each.first_missing is not None]
-        band = Band(
-            Points.join([each.points for each in thinned]),
-            np.concatenate([each.copies for each in thinned]),
-            rate,
-            sum(each.below for each in findings),
-            tuple(piece for each in findings for piece in each.outside),
-            sum(each.missing for each in findings),
-            min(firsts, default=None),
-        )
-        if len(band.points) <= (room := self._room(band.points.coordinates.shape[1])):
+        band = findings[0]
+        if len(findings) > 1:
+            rate = min(each.rate for each in findings)
+            thinned = [self._thinned(each, rate) for each in findings]
+            band = Band(
+                points=Points.join([each.points for each in thinned]),
+                scores=np.concatenate([each.scores for each in thinned]),
+                copies=np.concatenate([each.copies for each in thinned]),
+                rate=rate,
+                below=sum(each.below for each in findings),
+                outside=tuple(piece for each in findings for piece in each.outside),
+            )
+        if len(band) <= self.room:
             return band
-        band = band if self.frame is None else _distinct(band)
-        while len(band.points) > 0.75 * room:  # so that the next chunk does not overfill it again
+        firsts = first_copies(band.points.coordinates)
+        copies = np.bincount(firsts, band.copies).astype(np.int64)
+        band = band.only(rows := np.flatnonzero(copies), copies[rows])
+        while len(band) > _REFILLED * self.room:
             band = self._thinned(band, band.rate / 2)
         return band
 
-    def _room(self, dimension: int) -> float:
-        return min(self.room, max(self.most_values / dimension, SIZES.trim_sample_rows))
-
     def _thinned(self, band: Band, rate: float) -> Band:
-        if rate == band.rate or not len(band.points):
-            return band._replace(rate=rate)
-        random = np.random.default_rng([self.seed, band.points.ids[0], len(band.points)])
+        if rate == band.rate or not len(band):
+            return replace(band, rate=rate)
+        random = np.random.default_rng([self.seed, band.points.ids[0], len(band)])
         copies = random.binomial(band.copies, rate / band.rate)
-        return band._replace(points=band.points[copies > 0], copies=copies[copies > 0], rate=rate)
-
-
-def _distinct(band: Band) -> Band:
-    rows = np.ascontiguousarray(band.points.coordinates)
-    keys = rows.view(np.dtype((np.void, rows.strides[0]))).ravel()
-    _, firsts, owners = np.unique(keys, return_index=True, return_inverse=True)
-    order, copies = np.argsort(firsts), np.bincount(owners, band.copies).astype(np.int64)
-    return band._replace(points=band.points[firsts[order]], copies=copies[order])
+        return replace(band.only(rows := np.flatnonzero(copies), copies[rows]), rate=rate)

@@ -9,14 +9,13 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from mvee_gpu.applications.trimmed.bands import Sieve
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for
 from mvee_gpu.applications.trimmed.kept import fit_chosen
 from mvee_gpu.applications.trimmed.large import LargeTrim
-from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.survey import Survey
-from mvee_gpu.fit import fit_with_support, prepared, warn_unless_converged
+from mvee_gpu.backends.cloud import Cloud
+from mvee_gpu.backends.drawing import draw
+from mvee_gpu.backends.opening import returns_device_memory
+from mvee_gpu.fit import fit_with_support, opened, prepared, warn_unless_converged
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import Input, admit, on_host
 from mvee_gpu.inputs.in_memory import Array
@@ -28,9 +27,6 @@ from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
-
-_UNKNOWN_VALUES = 1 << 22
-"""The first pass over a stream of unknown length keeps all of it, up to this many values."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -92,7 +88,7 @@ def mvee_trimmed(
     ----------
     points : (n, d) array_like
         Anything that `mvee` takes. Up to about a million rows are searched whole, in host memory.
-        A larger cloud is read where it lies, usually three times, so it cannot be an iterator.
+        A larger cloud is read where it lies, twice beside a sample, so it cannot be an iterator.
     coverage : float
         The share of the finite rows to hold, above 0 and at most 1.
     seed : int, numpy.random.Generator or None
@@ -125,6 +121,7 @@ def mvee_trimmed(
     return result
 
 
+@returns_device_memory
 def trim_input(
     points: Input, coverage: float, options: Options, seed: Seed
 ) -> tuple[TrimmedResult, Floats]:
@@ -133,69 +130,52 @@ def trim_input(
     if coverage == 1:
         fit, support = fit_with_support(points, options)
         return TrimmedResult(**vars(fit), outliers=np.empty(0, np.int64), coverage=1.0), support
-    if isinstance(points, Array) and len(points.values) <= SIZES.trim_whole_rows:
-        return _trim_whole(on_host(points, "mvee_trimmed"), coverage, options, seed)
+    cloud, quiet = opened(points, options), replace(options, progress=None)
+    cloud.report = report = Reporter(options.progress, cloud.expected_size)
+    if cloud.random_access and (cloud.size or 0) <= SIZES.trim_whole_rows:
+        array = on_host(points, "mvee_trimmed")
+        cloud.tick(len(array.values))
+        result, support = _trim_whole(array, coverage, quiet, seed)
+    else:
+        result, support = _trim_by_passes(points, cloud, coverage, quiet, seed)
+    stats = replace(
+        result.stats,
+        backend=cloud.backend if cloud.kernels or cloud.remote else result.stats.backend,
+        kernels=cloud.kernels or result.stats.kernels,
+        passes=cloud.rows_read / (cloud.size or 1),
+        evaluations=cloud.rows_scanned + result.stats.evaluations,
+        seconds=time.perf_counter() - report.began,
+    )
+    report(last=True, n_rows=cloud.size, rounds=stats.rounds, iterations=stats.iterations)
+    return replace(result, stats=stats), support
 
-    survey = Survey(points, Placement(options.backend, options.device))
-    report = Reporter(options.progress, survey.size)
-    drawn = seed if isinstance(seed, int) else int(np.random.default_rng(seed).integers(1 << 62))
-    sample = survey.read(_sampler(survey, drawn), report)
-    size = survey.size or 0
-    if sample.rate < 1 and (
-        size <= SIZES.trim_whole_rows or sample.rate * size < SIZES.trim_sample_rows / 2
-    ):
-        sample = survey.read(_sampler(survey, drawn), report)  # now that the length is known
-    if sample.rate < 1 and len(sample.points) < SIZES.trim_sample_rows / 2:  # most rows are missing
-        rate = min(sample.rate * SIZES.trim_sample_rows / (len(sample.points) + 1), 1.0)
-        sample = survey.read(Sieve(SIZES.trim_whole_rows, drawn, rate=rate), report)
+
+def _trim_by_passes(
+    points: Input, cloud: Cloud, coverage: float, options: Options, seed: Seed
+) -> tuple[TrimmedResult, Floats]:
+    """Draw a sample. If that turns out to hold every finite row, it is searched whole."""
+    number = seed if isinstance(seed, int) else int(np.random.default_rng(seed).integers(1 << 62))
+    wanted = SIZES.trim_sample_rows
+    sample = draw(cloud, wanted, SIZES.trim_whole_rows, number)
+    size = cloud.size or 0
+    if sample.rate < 1 and len(sample.points) < wanted / 2:  # most rows are missing
+        rows = int(size * sample.rate * wanted / (len(sample.points) + 1))
+        sample = draw(cloud, rows, SIZES.trim_whole_rows, number)
     if not len(sample.points):
         raise NoFiniteRowsError if options.nan_policy == "omit" else missing_value(0)
 
-    if sample.rate == 1:
-        rows, held = survey.rows_of(sample.points.ids), sample.points.coordinates
-        if len(rows) < size and options.nan_policy == "raise":
-            raise missing_value(int(np.argmax(np.append(rows, -1) != np.arange(len(rows) + 1))))
-        quiet = replace(options, progress=None)
-        result = trim(
-            Array(held, columns=survey.columns, exact_below=survey.exact_below),
-            rows,
-            coverage,
-            quiet,
-            seed,
-        )
-        support, skipped = held[rows.searchsorted(result.support)], size - len(rows)
-    else:
-        few = sample.points[sample_rows(len(sample.points), SIZES.trim_sample_rows)]
-        del sample
-        with steady_arithmetic(few.coordinates.shape[1]):
-            fit, support, outliers, skipped = LargeTrim(
-                survey, coverage, options, drawn, report
-            ).run(few)
-        result = TrimmedResult(**vars(fit), outliers=outliers, coverage=coverage)
-    report(last=True)
-    stats = replace(
-        result.stats,
-        **survey.reader,
-        passes=survey.rows_read / size,
-        seconds=time.perf_counter() - report.began,
-    )
-    kept = size - skipped - len(result.outliers)
-    return replace(result, stats=stats, n_points=kept, n_skipped=skipped), support
-
-
-def _sampler(survey: Survey, seed: int) -> Sieve:
-    """Take every row of a small cloud, and a sample of any other."""
-    if (size := survey.size) is not None:
-        return Sieve(
-            SIZES.trim_whole_rows,
-            seed,
-            rate=1.0 if size <= SIZES.trim_whole_rows else SIZES.trim_sample_rows / size,
-        )
-    if (parts := len(survey.source.parts)) == 1:
-        return Sieve(SIZES.trim_whole_rows, seed, most_values=_UNKNOWN_VALUES)
-    return Sieve(
-        4 * SIZES.trim_sample_rows, seed, chunk_rows=max(4 * SIZES.trim_sample_rows // parts, 1000)
-    )
+    if sample.rate < 1:
+        with steady_arithmetic(sample.points.coordinates.shape[1]):
+            found = LargeTrim(points, cloud, coverage, options, number).run(sample.points)
+        kept = size - cloud.skipped - len(found.outliers)
+        fit = replace(found.fit, n_points=kept, n_skipped=cloud.skipped)
+        return TrimmedResult(**vars(fit), outliers=found.outliers, coverage=coverage), found.support
+    finite, held = cloud.rows_of(sample.points.ids), sample.points.coordinates
+    if len(finite) < size and options.nan_policy == "raise":
+        raise missing_value(int(np.argmax(np.append(finite, -1) != np.arange(len(finite) + 1))))
+    array = Array(held, columns=points.columns, exact_below=cloud.exact_below)
+    result = replace(trim(array, finite, coverage, options, seed), n_skipped=size - len(finite))
+    return result, held[finite.searchsorted(result.support)]
 
 
 def _trim_whole(

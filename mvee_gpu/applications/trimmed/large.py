@@ -22,19 +22,20 @@ import numpy as np
 from mvee_gpu.applications.trimmed.bands import Band, Sieve
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for, settled
 from mvee_gpu.applications.trimmed.kept import fit_chosen
-from mvee_gpu.backends.host.query import measure
-from mvee_gpu.backends.protocol import Points
-from mvee_gpu.backends.survey import Survey
+from mvee_gpu.applications.trimmed.search import at_ranks
+from mvee_gpu.backends.cloud import Cloud
+from mvee_gpu.backends.selection import FAR, NOTHING, Points, Window
 from mvee_gpu.fit import fit_points, fit_with_support
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs.door import Input, with_rows_mapped
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.real_arrays import missing_value, real_array
+from mvee_gpu.inputs.real_arrays import real_array
+from mvee_gpu.inputs.streams import changed
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.dual import farthest
 from mvee_gpu.strategies.options import Options
-from mvee_gpu.strategies.progress import Reporter
 
 _DEVIATIONS = 4
 """A sample's count of points within a distance is trusted to so many standard deviations."""
@@ -51,12 +52,21 @@ _GUARDS = 2000
 """So many of the outermost points of each fit join the sample's, lest a later fit forget them."""
 
 
+_WIDENING = 4
+"""A band that missed rank h is next made this many times as wide."""
+
+_MAX_WIDENINGS = 12
+"""After so many, a band reaches over the whole of any sample."""
+
+_TIE = 1e-9
+"""A band's limits are scores of the sample. They move out by this share, to hold all their ties."""
+
+
 class Trimming(NamedTuple):
     fit: Result
     """Its support holds row numbers of the input."""
     support: Floats
     outliers: Ints
-    skipped: int
 
 
 class _Proposal(NamedTuple):
@@ -68,44 +78,55 @@ class _Proposal(NamedTuple):
 
 class LargeTrim:
     def __init__(
-        self, survey: Survey, coverage: float, options: Options, seed: int, report: Reporter
+        self, points: Input, cloud: Cloud, coverage: float, options: Options, seed: int
     ) -> None:
-        self._survey, self._coverage, self._seed, self._report = survey, coverage, seed, report
+        self._points = points
+        self._cloud = cloud
+        self._coverage = coverage
         self._options = replace(options, progress=None)
+        self._seed = seed
 
     def run(self, sample: Points) -> Trimming:
-        """Take it from a sample of the finite rows, of which there are more than it has."""
-        frame, proposal, limits, widening = self._trial(sample), None, None, 1
+        """Steps 1 to 4, from an even sample of the cloud's finite rows."""
+        frame = self._trial(sample)
         guards = sample
+        proposal: _Proposal | None = None
+        window: Window | None = None
+        widening = 1
         room = max(SIZES.band_values // len(frame.center), SIZES.trim_sample_rows // 2)
         for _ in range(SIZES.band_passes):
-            distances = measure(frame, sample.coordinates, as_mask=False)
-            low, high = limits or self._limits(distances, len(frame.center), widening)
-            band = self._read(Sieve(room, self._seed, frame, low, high, proposal is not None))
-            finite = (self._survey.size or 0) - band.missing
-            count = count_for(self._coverage, finite)
-            if proposal and count <= finite - sum(map(len, band.outside)) <= proposal.inside:
-                rows = self._survey.rows_of(proposal.support.ids)
-                return self._done(
-                    replace(proposal.fit, support=rows), proposal.support.coordinates, band
-                )
-            need, proposal, before, limits = count - band.below, None, (low, high), None
+            window = window or self._window(frame, sample, len(frame.center), widening)
+            outside: float | None = 1 - self._coverage if proposal else None
+            band = self._cloud.read(Sieve(frame, window, room, self._seed, outside))
+            if proposal and self._count <= self._inside(band) <= proposal.inside:
+                rows = self._cloud.rows_of(proposal.support.ids)
+                fit = replace(proposal.fit, support=rows)
+                return self._done(fit, proposal.support.coordinates, band)
+            need = self._count - band.below
+            proposal, before, window = None, window, None
             if not 0 < need * band.rate <= band.copies.sum():
-                widening *= 4
+                widening *= _WIDENING
             elif band.rate < 1:
-                if (limits := _narrowed(frame, band, need, room)) == before:
+                window = _narrowed(band, before, need, room)
+                if window.low <= before.low and window.high >= before.high:
                     break  # the band is all ties
             else:
-                below = measure(frame, guards.coordinates, as_mask=False) < low
-                proposal = self._proposed(frame, band, need, guards[below])
-                frame, guards = proposal.fit.ellipsoid._frame, _joined(guards, proposal.outermost)
+                proposal = self._proposed(frame, band, before, need, guards)
+                frame = proposal.fit.ellipsoid._frame
+                guards = _joined(guards, proposal.outermost)
         return self._fit_as_ranked(frame, sample)
 
-    def _read(self, sieve: Sieve) -> Band:
-        band = self._survey.read(sieve, self._report)
-        if band.first_missing is not None and self._options.nan_policy == "raise":
-            raise missing_value(int(self._survey.rows_of(np.array([band.first_missing]))[0]))
-        return band
+    @property
+    def _finite(self) -> int:
+        return (self._cloud.size or 0) - self._cloud.skipped
+
+    @property
+    def _count(self) -> int:
+        """h, once a band has been read."""
+        return count_for(self._coverage, self._finite)
+
+    def _inside(self, band: Band) -> int:
+        return self._finite - sum(map(len, band.outside))
 
     def _margin(self, size: int) -> float:
         """Return by how many points a sample's share of inliers may be off."""
@@ -121,27 +142,36 @@ class LargeTrim:
             sample.coordinates, count, centered, np.random.default_rng(self._seed)
         )
         loose = Options(centered=centered, backend="numpy")
-        return fit_points(Array(sample.coordinates[rows]), loose).ellipsoid._frame
+        return fit_points(Array(sample.coordinates.take(rows, axis=0)), loose).ellipsoid._frame
 
-    def _limits(self, distances: Floats, dimension: int, widening: int) -> tuple[float, float]:
-        """Return distances between which the one of rank h lies, by those of the sample."""
-        size = len(distances)
-        reach = widening * max(self._margin(size), _BAND_SHARE * dimension**2 * size)
-        low = math.floor(self._coverage * size - max(reach, _LEAST_DEPTH * dimension))
-        high, ranked = math.ceil(self._coverage * size + reach), np.sort(distances)
-        return ranked[low] if low > 0 else 0.0, ranked[high] if high < size else np.inf
+    def _window(self, frame: Frame, sample: Points, dimension: int, widening: int) -> Window:
+        """Return scores between which the one of rank h lies, by those of the sample."""
+        size = len(sample)
+        ranks = widening * max(self._margin(size), _BAND_SHARE * dimension**2 * size)
+        first = math.floor(self._coverage * size - max(ranks, _LEAST_DEPTH * dimension))
+        last = math.ceil(self._coverage * size + ranks)
+        low, high = at_ranks(_scores(frame, sample.coordinates), first + 1, last + 1)
+        low = low if first > 0 else 0.0
+        return _around(low, high if last < size else np.inf, (last - first) / size)
 
-    def _proposed(self, frame: Frame, band: Band, need: int, inner: Points) -> _Proposal:
-        """Step 3. `inner` are some of the points below the band."""
+    def _proposed(
+        self, frame: Frame, band: Band, window: Window, need: int, guards: Points
+    ) -> _Proposal:
+        """Step 3. Those of the `guards` that are below the band are kept in any case."""
+        scores = _scores(frame, guards.coordinates)
+        below = (scores <= window.low) & ~np.isin(guards.ids, band.points.ids, assume_unique=True)
+        inner = guards[below]
         points = Points.join([band.points, inner])
-        order = np.argsort(points.ids)
-        points, copies = points[order], np.append(band.copies, np.ones_like(inner.ids))[order]
-        values, need, options = points.coordinates, need + len(inner), self._options
-        kept = settled(
-            values, copies, measure(frame, values, as_mask=False) ** 2, need, options.centered
-        )
-        array = Array(values, columns=self._survey.columns, exact_below=self._survey.exact_below)
-        fit, inside = fit_chosen(array, copies, np.flatnonzero(kept), need, options)
+        order = np.argsort(points.ids, kind="stable")
+        points = points[order]
+        copies = np.append(band.copies, np.ones_like(inner.ids))[order]
+        scores = np.append(band.scores, scores[below])[order]
+        need += len(inner)
+        values, options = points.coordinates, self._options
+        kept = settled(values, copies, scores, need, options.centered)
+        array = Array(values, columns=self._points.columns, exact_below=self._cloud.exact_below)
+        on_host = replace(options, backend="numpy", device=None)
+        fit, inside = fit_chosen(array, copies, np.flatnonzero(kept), need, on_host)
         count = band.below - len(inner) + int(copies.sum(where=inside))
         scores = fit.ellipsoid._frame.scores(values) * inside
         outermost = np.union1d(farthest(scores, _GUARDS), fit.support)
@@ -149,39 +179,50 @@ class LargeTrim:
 
     def _fit_as_ranked(self, frame: Frame, sample: Points) -> Trimming:
         """Fit all the points up to about rank h. That always ends, but may keep a few too many."""
-        distances, widening = measure(frame, sample.coordinates, as_mask=False), 1
-        while True:
-            limit = self._limits(distances, 0, widening)[1]
-            masked = self._survey.mapped(partial(_within, frame, limit))
-            fit, support = fit_with_support(masked, replace(self._options, nan_policy="omit"))
-            band = self._read(Sieve(1, self._seed, fit.ellipsoid._frame, 2.0, 1.0, listing=True))
-            finite = (self._survey.size or 0) - band.missing
-            if finite - sum(map(len, band.outside)) >= count_for(self._coverage, finite):
+        omitting = replace(self._options, nan_policy="omit")
+        for widenings in range(_MAX_WIDENINGS + 1):
+            limit = self._window(frame, sample, 0, _WIDENING**widenings).high
+            masked = with_rows_mapped(self._points, partial(_within, frame, limit))
+            fit, support = fit_with_support(masked, omitting)
+            self._cloud.tick(round(fit.stats.passes * (self._cloud.size or 0)))
+            nothing, outside = Window(None, np.inf), 1 - self._coverage
+            room = SIZES.trim_sample_rows
+            band = self._cloud.read(Sieve(fit.ellipsoid._frame, nothing, room, self._seed, outside))
+            if self._inside(band) >= self._count:
                 return self._done(fit, support, band)
-            widening *= 4
+        raise changed("the source", "a fit of all its rows does not hold them")
 
     def _done(self, fit: Result, support: Floats, band: Band) -> Trimming:
-        outliers = np.concatenate([self._survey.rows_of(piece) for piece in band.outside])
-        return Trimming(fit, support, outliers, band.missing)
+        outliers = np.concatenate([self._cloud.rows_of(piece) for piece in band.outside])
+        return Trimming(fit, support, outliers)
+
+
+def _scores(frame: Frame, points: Floats) -> Floats:
+    """Score points as a scan does, but for how far they are off the hull."""
+    return np.where(frame.off_hull(points), 2 * FAR, np.fmin(frame.scores(points), FAR))
+
+
+def _around(low: float, high: float, share: float) -> Window:
+    """Return the window that holds both scores."""
+    high = np.inf if high >= FAR else high * (1 + _TIE)
+    return Window(None, min(low, FAR) * (1 - _TIE) or NOTHING, high, min(share, 1.0))
 
 
 def _joined(first: Points, second: Points) -> Points:
-    both = Points.join([first, second])
-    return both[np.unique(both.ids, return_index=True)[1]]
+    return Points.join([first, second[~np.isin(second.ids, first.ids, assume_unique=True)]])
 
 
-def _narrowed(frame: Frame, band: Band, need: int, room: int) -> tuple[float, float]:
-    """Return the limits of a band that will fit, from one that was thinned."""
-    distances = measure(frame, band.points.coordinates, as_mask=False)
-    order = np.argsort(distances)
+def _narrowed(band: Band, window: Window, need: int, room: int) -> Window:
+    """Return the window of a band that will fit, from one that was thinned."""
+    order = np.argsort(band.scores)
     ranks, rank = np.cumsum(band.copies[order]), need * band.rate
-    reach = max(room * band.rate / 4, _DEVIATIONS * math.sqrt(ranks[-1]) / 2)
-    places = ranks.searchsorted([rank - reach, rank + reach]).clip(max=len(ranks) - 1)
-    low, high = distances[order[places]].tolist()
-    return low, high
+    spread = max(room * band.rate / 4, _DEVIATIONS * math.sqrt(ranks[-1]) / 2)
+    places = ranks.searchsorted([rank - spread, rank + spread]).clip(max=len(ranks) - 1)
+    low, high = band.scores[order[places]].tolist()
+    return _around(low, high, window.share * 2 * spread / ranks[-1])
 
 
 def _within(frame: Frame, limit: float, chunk: Any) -> Floats:
-    """Turn the rows beyond a distance into missing ones, which keeps the numbers of the others."""
+    """Turn the rows beyond a score into missing ones, which keeps the numbers of the others."""
     points = real_array(chunk, "points")
-    return np.where((measure(frame, points, as_mask=False) <= limit)[:, None], points, np.nan)
+    return np.where((_scores(frame, points) <= limit)[:, None], points, np.nan)

@@ -42,11 +42,10 @@ def largest(gpu: Gpu, values: Any, count: int | None, above: float) -> tuple[Int
     positions, kept = outside.copy()
     if count is None or outside.count <= count:
         return positions.get(), kept.get()  # waits
-    level = gpu.cupy.empty(1, np.float64)
-    state = gpu.upload(np.zeros(RANKING))
+    state = gpu.upload(np.append(-np.inf, np.zeros(1 + RANKING)))
     ranked = kept, np.int64(outside.count), np.int64(count - 1)
-    gpu.launch("find_level", gpu.blocks_to_select(outside.count), *ranked, state, level)
-    least = float(level.get()[0])  # waits
+    gpu.launch("find_level", gpu.blocks_to_select(outside.count), *ranked, state)
+    least = float(gpu.fetch(state, 1)[0])  # waits
     higher = Between(gpu, kept, least)
     tied = Between(gpu, kept, float(np.nextafter(least, -np.inf)), least)
     parts = [(higher.copy(), higher.count), (tied.copy(), count - higher.count)]

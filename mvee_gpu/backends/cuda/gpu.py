@@ -97,9 +97,9 @@ class Gpu:
         stream = self.cupy.cuda.get_current_stream().ptr
         self._copy(array.data.ptr, values.ctypes.data, values.nbytes, _TO_DEVICE, stream)
 
-    def fetch(self, array: Any) -> Reals:
-        """The same for `array.get`."""
-        values = np.empty(array.shape, array.dtype)
+    def fetch(self, array: Any, count: int | None = None) -> Reals:
+        """The same for `array.get`, or for its first `count` values."""
+        values = np.empty(array.shape if count is None else count, array.dtype)
         stream = self.cupy.cuda.get_current_stream()
         self._copy(values.ctypes.data, array.data.ptr, values.nbytes, _TO_HOST, stream.ptr)
         stream.synchronize()  # waits

@@ -1,15 +1,32 @@
-"""A frame as the scan's kernels read it: see kernels/cuda/scan.cu."""
+"""Frames as the kernels of a scan read them: one for all rows, or one for each label."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.backends.cuda.sources import MAX_STATIC, MAX_STATIC_SCREEN, pack, tile_rows, width_for
+from mvee_gpu.backends.cuda.sources import (
+    MAX_STATIC,
+    MAX_STATIC_LABELLED,
+    MAX_STATIC_SCREEN,
+    THREADS,
+    pack,
+    tile_rows,
+    width_for,
+)
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Floats
+
+
+class Views(NamedTuple):
+    """Where the device holds what a lens needs."""
+
+    map: Any
+    screen: Any
+    tallies: Any
 
 
 class PackedScreen(NamedTuple):
@@ -61,8 +78,43 @@ class Lens(NamedTuple):
         """About those of a tile. A screen's threads take twice as many up to `MAX_STATIC`."""
         return tile_rows(self.width) * (2 if self.screen and self.width <= MAX_STATIC else 1)
 
-    def arguments(self, map_on_device: Any, screen_on_device: Any) -> tuple[Any, ...]:
+    def arguments(self, views: Views) -> tuple[Any, ...]:
         """Return those of `kernel` that describe the frame."""
         if screen := self.screen:
-            return map_on_device, screen_on_device, screen.shrink, screen.slack
-        return map_on_device, np.int32(self.rank)
+            return views.map, views.screen, screen.shrink, screen.slack
+        return views.map, np.int32(self.rank)
+
+    @property
+    def keys(self) -> None:
+        return None
+
+
+class Keys(NamedTuple):
+    """The `Keys` of haul.cuh, as arguments."""
+
+    codes: Any
+    """On the device, as bytes."""
+    width: np.int32
+    number: np.int32
+    """How many keys there are."""
+
+
+@dataclass(frozen=True)
+class LabelLens:
+    packed: Floats
+    """`Frames.packed`, flat. It is empty for draws."""
+    dimension: int
+    keys: Keys
+    first_id: int
+
+    screen = None
+    kernel = "labelled_scan"
+    tile_rows = THREADS
+
+    @property
+    def width(self) -> int:
+        return width_for(self.dimension, MAX_STATIC_LABELLED)
+
+    def arguments(self, views: Views) -> tuple[Any, ...]:
+        draws = np.int32(not len(self.packed))
+        return views.map, draws, np.int64(self.first_id), *self.keys, views.tallies

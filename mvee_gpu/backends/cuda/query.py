@@ -13,18 +13,16 @@ from mvee_gpu.geometry.frame import Frame
 
 def measure(gpu: Gpu, frame: Frame, points: Any, *, as_mask: bool) -> Any:
     """Return, on the device, the distances (n,) of points (n, d) or whether each is at most 1."""
-    store = Store(gpu, points)
-    return store.with_room(lambda: measure_stored(store, frame, as_mask=as_mask))
-
-
-def measure_stored(store: Store, frame: Frame, *, as_mask: bool) -> Any:
-    """Do the same from inside `Store.with_room`."""
-    gpu, dimension = store.gpu, len(frame.center)
+    store, dimension = Store(gpu, points), len(frame.center)
     packed, width = pack(Affine(frame.center, frame.stacked, np.zeros(dimension)))
-    inside = gpu.cupy.empty(store.size if as_mask else 1, np.bool_)
-    distances = gpu.cupy.empty(1 if as_mask else store.size, np.float64)
     shape = np.int32(dimension), np.int32(frame.rank), np.float64(frame.noise)
-    if store.size:
-        outputs = np.int32(as_mask), inside, distances
-        store.sweep("measure", width, gpu.upload(packed), *shape, *outputs)
-    return inside if as_mask else distances
+
+    def work() -> Any:
+        inside = gpu.cupy.empty(store.size if as_mask else 1, np.bool_)
+        distances = gpu.cupy.empty(1 if as_mask else store.size, np.float64)
+        if store.size:
+            outputs = np.int32(as_mask), inside, distances
+            store.sweep("measure", width, gpu.upload(packed), *shape, *outputs)
+        return inside if as_mask else distances
+
+    return store.with_room(work)

@@ -5,20 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from mvee_gpu.backends.chunk import LabelWindow
 from mvee_gpu.backends.cuda import query as cuda_query
-from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.compact import largest
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.lens import Lens
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host import query as host_query
-from mvee_gpu.backends.host.cloud import HostCloud
+from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.backends.host.tracker import HostTracker
-from mvee_gpu.backends.protocol import NOTHING, cut_for
+from mvee_gpu.backends.selection import NOTHING, Window, cut_for, unheard
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.geometry.hull import Hull
+from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.runtime.aliases import Floats, Reals
+
+_COMPARED = ("scores", "owners", "bounds", "missing", "first_missing")
 
 
 def exact_case(n: int, d: int, dtype: Any, *, missing: bool = False) -> tuple[Reals, Frame]:
@@ -42,26 +47,25 @@ def disagreements(gpu: Gpu, points: Reals, frame: Frame, placed: Any = None) -> 
     """Name the operations whose results differ. CUDA reads `placed`, by default an upload."""
     with gpu.active(), np.errstate(all="ignore"):
         placed = gpu.cupy.asarray(points) if placed is None else placed
-        host = _tracked(HostCloud(points).track(), frame, np.array)
-        cuda = _tracked(CudaCloud(gpu, placed).track(), frame, lambda g: g.get())
+        host = _tracked(HostChunk(points).track(), frame, np.array)
+        cuda = _tracked(CudaChunk(gpu, placed).track(), frame, lambda g: g.get())
         wrong = [name for name in host if not np.array_equal(host[name], cuda[name])]
 
         scores = (((points - frame.center) @ frame.transform.T) ** 2).sum(axis=1)
         floor = cut_for(np.where(np.isfinite(scores), scores, 0.0), 50)
+        windows = Window(0), Window(200), Window(20, floor), Window(None, 0.8 * floor, floor)
         screened = Lens.of(frame).screened(points.dtype)
         for name, lens in (("scan", Lens.of(frame)), ("screened scan", screened)):
-            cloud, cases = CudaCloud(gpu, placed), [(0, NOTHING), (200, NOTHING), (20, floor)]
-            if not all(_scan_is_right(cloud, lens, points, scores, *case) for case in cases):
+            chunk = CudaChunk(gpu, placed)
+            if not all(_scan_is_right(chunk, lens, points, scores, each) for each in windows):
                 wrong.append(name)
         rows = np.arange(len(points))[::-7].copy()
-        if not np.array_equal(cloud.coordinates(rows), points[rows], equal_nan=True):
+        if not np.array_equal(chunk.coordinates(rows), points[rows], equal_nan=True):
             wrong.append("gather")
-        if not _groups_agree(cloud, points, frame):
+        if not _groups_agree(chunk, points, frame):
             wrong.append("scan of groups")
         if not _selects_exactly(gpu):
             wrong.append("selection")
-        if not _bands_agree(cloud, points, frame):
-            wrong.append("sift")
         loose = frame.scaled(2.0)
         loose.__dict__["_geometry"] = loose._geometry._replace(noise=1e-3)  # for the precise path
         for name, as_mask in (("distance", False), ("contains", True)):
@@ -103,23 +107,28 @@ def _tracked(
 
 
 def _scan_is_right(
-    cloud: CudaCloud, lens: Lens, points: Reals, scores: Floats, keep: int, floor: float
+    chunk: CudaChunk, lens: Lens, points: Reals, scores: Floats, window: Window
 ) -> bool:
-    scan = cloud.scan_through(lens, np.arange(cloud.block_count), keep, lambda rows: None, floor)
+    scan = chunk.select_through(lens, window, chunk.all_blocks, unheard)
     bad = np.flatnonzero(~np.isfinite(scores))
-    scores = np.where(np.isfinite(scores), scores, -1.0)
-    rows, others = scan.candidates.ids, np.delete(np.arange(len(points)), scan.candidates.ids)
-    cut = max(cut_for(scores, keep), floor)
-    exact = scores[rows] >= cut  # below, a screen gives only bounds
+    if (scan.missing.sum(), scan.first_missing) != (len(bad), bad[0] if len(bad) else None):
+        return False
+    scores, rows = np.where(np.isfinite(scores), scores, NOTHING), scan.candidates.ids
+    if window.keep is None:
+        listed = np.flatnonzero((scores > window.low) & (scores <= window.high))
+        exact = np.array_equal(np.sort(rows), listed) and np.array_equal(scan.scores, scores[rows])
+        return exact and scan.beyond == np.count_nonzero(scores > window.high)
+    others = np.delete(np.arange(len(points)), rows)
+    cut = max(cut_for(scores, window.keep), window.low)
+    above = scores[rows] >= cut  # below, a screen gives only bounds
     return bool(
         np.array_equal(scan.candidates.coordinates, points[rows])
-        and np.array_equal(scan.scores[exact], scores[rows[exact]])
+        and np.array_equal(scan.scores[above], scores[rows[above]])
         and (scan.scores >= scores[rows]).all()
-        and (scores.argmax() in rows or scores.max() <= floor)
-        and len(rows) <= keep + cloud.block_count
-        and (scores[others] <= scan.bounds[cloud.blocks_of(others)]).all()
+        and (scores.argmax() in rows or scores.max() <= window.low)
+        and len(rows) <= window.keep + chunk.block_count
+        and (scores[others] <= scan.bounds[others // chunk.block_rows]).all()
         and scan.bounds.max() <= cut
-        and (scan.missing.sum(), scan.first_missing) == (len(bad), bad[0] if len(bad) else None)
     )
 
 
@@ -130,26 +139,23 @@ def _selects_exactly(gpu: Gpu) -> bool:
     return set(positions) == set(np.argsort(-values, kind="stable")[:100])
 
 
-def _groups_agree(cloud: CudaCloud, points: Reals, frame: Frame) -> bool:
-    """Compare a draw, and a scan in a full frame and a flat one."""
-    codes, flat = np.arange(len(points)) % 2, np.hstack([frame.center, frame.transform.ravel()])
-    for frames in np.empty((2, 0)), np.array([[frame.rank, *flat], [frame.rank - 1, *flat]]):
-        found = cloud.scan_groups(codes, frames, 7, 20, NOTHING)[0]
-        every = HostCloud(points).scan_groups(codes, frames, 7, len(points), NOTHING)[0]
-        order = np.argsort(every.rows)
-        above = order[(every.scores > found.cuts[codes[every.rows]])[order]]
-        ranked = np.argsort(found.rows)
-        ours = found.rows[ranked], found.scores[ranked], found.sizes, found.missing
-        theirs = every.rows[above], every.scores[above], every.sizes, every.missing
-        if not all(map(np.array_equal, ours, theirs)):
+def _groups_agree(chunk: CudaChunk, points: Reals, frame: Frame) -> bool:
+    """Compare a draw, and a scan in a full frame and a flat one. A pilot may raise a bound."""
+    host = HostChunk(points, reserving=False)
+    chunk.labels = host.labels = Labels((np.arange(len(points)) % 2,))
+    count = len(host.names)
+    ranks = frame.rank - np.arange(count)
+    both = Frames(ranks, np.stack([frame.center] * count), np.stack([frame.transform] * count))
+    for frames in None, both:
+        window = LabelWindow(frames, np.full(count, NOTHING), 20, 7)
+        ours, our_sizes = chunk.select_by_label(window, unheard)
+        theirs, sizes = host.select_by_label(window._replace(lows=ours.bounds), unheard)
+        ours, theirs = (scan.only(np.argsort(scan.candidates.ids)) for scan in (ours, theirs))
+        pairs = [(our_sizes, sizes), (ours.candidates.coordinates, theirs.candidates.coordinates)]
+        pairs += [(getattr(ours, name), getattr(theirs, name)) for name in _COMPARED]
+        if not all(np.array_equal(*pair) for pair in pairs):
             return False
     return True
-
-
-def _bands_agree(cloud: CudaCloud, points: Reals, frame: Frame) -> bool:
-    """Compare the pass of trimming."""
-    ours, theirs = (each.sift(frame, 0.8, 1.1, listing=True) for each in (cloud, HostCloud(points)))
-    return ours.below == theirs.below and all(map(np.array_equal, ours[1:], theirs[1:]))
 
 
 def keeps_subnormals(gpu: Gpu) -> bool:

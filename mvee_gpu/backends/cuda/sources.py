@@ -11,7 +11,7 @@ from mvee_gpu.runtime.aliases import Floats
 OPTIONS = ("--std=c++17",)
 
 THREADS = 128
-SUMMARY, RANKING, HAUL = 5, 260, 266
+SUMMARY, RANKING = 5, 258
 """How many doubles make each of those structures."""
 
 MAX_STATIC = 32
@@ -20,6 +20,9 @@ MAX_STATIC = 32
 MAX_STATIC_SCREEN = 48
 """The same for a screen, whose float32 rows take half the registers and shared memory.
 At 64, compiling would take seven seconds."""
+
+MAX_STATIC_LABELLED = 4
+"""The same for labelled points, each of whose threads reads a whole frame."""
 
 SLAB = 32
 """The outputs that the tiled kernel takes at a time."""
@@ -41,8 +44,7 @@ KERNELS = {
     "find_level": ("compact.cu", ""),
     "orthant_keys": ("orthants.cu", "<{T}, {D}>"),
     "claim_orthants": ("orthants.cu", ""),
-    "score_groups": ("groups.cu", "<{T}>"),
-    "keep_above": ("groups.cu", ""),
+    "labelled_scan": ("groups.cu", "<{T}, {D}>"),
     "measure": ("measure.cu", "<{T}, {D}>"),
 }
 """Each kernel's file and template arguments."""
@@ -75,7 +77,7 @@ class Module(NamedTuple):
 
     def source(self) -> str:
         """Return the text with its headers joined in, since CuPy's cache ignores includes."""
-        names = ("common.cuh", "rows.cuh", "mapper.cuh", "select.cuh", self.file)
+        names = ("common.cuh", "rows.cuh", "mapper.cuh", "select.cuh", "haul.cuh", self.file)
         return "".join(f'#line 1 "{name}"\n{read_source(name)}' for name in names)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mvee_gpu.backends.cuda.gpu import Gpu, lacks_memory
 from mvee_gpu.backends.cuda.sources import tile_rows
 from mvee_gpu.backends.cuda.workspace import Workspace
-from mvee_gpu.backends.protocol import Tick
+from mvee_gpu.backends.selection import Tick
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
 
@@ -145,6 +145,13 @@ class Store:
         source = self.array if self._resident is None else self._resident
         chosen = source[rows if isinstance(source, np.ndarray) else self.gpu.upload(rows)]
         return Store(self.gpu, chosen, self._workspace)
+
+    def run_of(self, rows: slice) -> "Store":
+        """Return a store of consecutive rows. It shares this one's upload, or else streams."""
+        source = self._resident if self.with_room(self.is_on_device) else None
+        store = Store(self.gpu, (self.array if source is None else source)[rows], self._workspace)
+        store._may_upload = False
+        return store
 
     def _make_room(self, reason: str) -> None:
         """First only free idle blocks. Next give up the upload, and then halve the chunks."""

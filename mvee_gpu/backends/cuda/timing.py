@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.selection import Window, unheard
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 
@@ -89,14 +90,14 @@ def time_scan(gpu: Gpu, dimension: int, dtype: Any, size: int) -> ScanTimes:
         radius = dimension**0.5 + 5
         frame = Frame(np.zeros(dimension), np.eye(dimension) / radius, Hull.whole(dimension))
 
-        def scan(cloud: CudaCloud) -> float:
+        def scan(chunk: CudaChunk) -> float:
             began = time.perf_counter()
-            cloud.scan(frame, np.arange(cloud.block_count), _KEEP, lambda rows: None)
+            chunk.select(frame, Window(_KEEP), chunk.all_blocks, unheard)
             return time.perf_counter() - began
 
         stopwatch = _Stopwatch(gpu, copy)
-        plain = CudaCloud(gpu, points)
-        timed = CudaCloud(stopwatch, points)
+        plain = CudaChunk(gpu, points)
+        timed = CudaChunk(stopwatch, points)
         scan(plain)  # which compiles, and wakes the clocks
         runs = []
         for _ in range(_REPEATS):

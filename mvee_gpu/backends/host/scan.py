@@ -1,27 +1,20 @@
 """One read of some blocks of a host array: the highest scores of all, and of each block."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from mvee_gpu.backends.blocks import Runs
 from mvee_gpu.backends.host.tiles import Mapper, slack_of
-from mvee_gpu.backends.protocol import NOTHING, Tick, cut_for
+from mvee_gpu.backends.selection import NOTHING, Tick, Window, cut_for
 from mvee_gpu.compiled import active, kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads, share_out
-
-
-class Blocks(NamedTuple):
-    """Runs of positions. Those below n are rows, and position n + i is row `listed[i]`."""
-
-    listed: Ints
-    starts: Ints
-    stops: Ints
 
 
 class Sweep(NamedTuple):
@@ -32,6 +25,7 @@ class Sweep(NamedTuple):
     peak_rows: Ints
     peaks: Floats
     """The highest score of each block, or `NOTHING`."""
+    beyond: Ints
     missing: Ints
     first_missing: Ints
     """For each block. It is past the last row where none is missing."""
@@ -40,11 +34,8 @@ class Sweep(NamedTuple):
     kernels: str = "numpy"
 
 
-def _compiled_sweep(
-    points: Reals, blocks: Blocks, frame: Frame, keep: int, floor: float, tick: Tick
-) -> Sweep | None:
-    if points.shape[1] >= SIZES.blas_columns:
-        return None
+def running_total(tick: Tick) -> Callable[[int], None]:
+    """Return what a compiled kernel calls with the rows that it has read so far."""
     reported = 0
 
     def report(rows: int) -> None:
@@ -52,24 +43,32 @@ def _compiled_sweep(
         more, reported = rows - reported, rows
         tick(more)
 
+    return report
+
+
+def _compiled_sweep(
+    points: Reals, blocks: Runs, frame: Frame, window: Window, tick: Tick
+) -> Sweep | None:
+    if points.shape[1] >= SIZES.blas_columns:
+        return None
+    report = running_total(tick)
+    limits = window.low, window.high, window.keep or 0
     screen = screen_for(frame) if points.shape[1] > 3 or points.itemsize == 4 else None
     place = frame.center, frame.stacked, frame.rank
-    found = kernels.scan(points, *blocks, *place, screen or (), keep, floor, free_threads(), report)
+    found = kernels.scan(points, *blocks, *place, screen or (), *limits, free_threads(), report)
     report(int((blocks.stops - blocks.starts).sum()))
     return Sweep(*found, slack=0.0, kernels=active())
 
 
 @twin(_compiled_sweep)
-def sweep(
-    points: Reals, blocks: Blocks, frame: Frame, keep: int, floor: float, tick: Tick
-) -> Sweep:
-    """Find the `keep` highest scores above `floor`. Ties at the cut are dropped whole."""
-    slack, count = slack_of(frame), len(blocks.starts)
+def sweep(points: Reals, blocks: Runs, frame: Frame, window: Window, tick: Tick) -> Sweep:
+    """Find the rows of a window, whose `keep` is a number."""
+    slack, count, floor = slack_of(frame), len(blocks.starts), window.low
     if floor > slack**2:  # it is an earlier scan's bound, and has the slack in it already
         floor = (floor**0.5 - slack) ** 2
-    leaders = _Leaders(keep, floor)
+    leaders = _Leaders(window.keep or 0, floor)
     peaks = np.full(count, NOTHING)
-    peak_rows, missing = np.zeros((2, count), dtype=np.int64)
+    peak_rows, beyond, missing = np.zeros((3, count), dtype=np.int64)
     first_missing = np.full(count, len(points))
     finished: list[int] = []
 
@@ -81,11 +80,14 @@ def sweep(
                 peak = scores[top]
                 if peak > peaks[task]:
                     peaks[task], peak_rows[task] = peak, rows[top]
-                if peak > leaders.cut:
-                    leaders.offer(rows, scores)
                 if not clean and len(bad := np.flatnonzero(scores == NOTHING)):
                     first_missing[task] = min(first_missing[task], rows[bad[0]])
                     missing[task] += len(bad)
+                if peak > window.high:
+                    beyond[task] += np.count_nonzero(above := scores > window.high)
+                    scores[above] = NOTHING
+                if peak > leaders.cut:
+                    leaders.offer(rows, scores)
                 finished.append(len(span))
 
     def report() -> None:
@@ -93,11 +95,13 @@ def sweep(
 
     share_out(count, work, dimension=points.shape[1], grain=1, between=report)
     report()
-    return Sweep(*leaders.settle(), leaders.cut, peak_rows, peaks, missing, first_missing, slack)
+    return Sweep(
+        *leaders.settle(), leaders.cut, peak_rows, peaks, beyond, missing, first_missing, slack
+    )
 
 
 def _spans(
-    points: Reals, blocks: Blocks, block: int, step: int
+    points: Reals, blocks: Runs, block: int, step: int
 ) -> Iterator[tuple[range | Ints, Reals]]:
     """Yield the row numbers and the points of each span of a block."""
     size, end = len(points), int(blocks.stops[block])

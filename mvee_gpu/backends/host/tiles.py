@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import FAR, NOTHING
+from mvee_gpu.backends.selection import FAR, NOTHING
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT

@@ -5,8 +5,9 @@ from functools import partial
 from math import isnan
 from typing import Any
 
-from mvee_gpu.backends.protocol import Tick
-from mvee_gpu.backends.stream.jobs import Answer, Task
+from mvee_gpu.backends.passes import Finding
+from mvee_gpu.backends.selection import Tick, unheard
+from mvee_gpu.backends.stream.cloud import Answer, Task
 from mvee_gpu.inputs.column_names import ColumnOrder
 from mvee_gpu.inputs.in_memory import as_array
 from mvee_gpu.inputs.labels import Labels
@@ -43,27 +44,27 @@ class DaskWorkers:
         self._dask = require("dask", "dask", "fitting on Dask")
         self._inputs, self._scheduler = inputs, scheduler
 
-    def run(self, job: Task[Answer], numbers: list[int], tick: Tick) -> Answer:
+    def run(self, task: Task[Finding], numbers: list[int], tick: Tick) -> Answer[Finding]:
         delayed = self._dask.delayed
         whole = partial(delayed, traverse=False)  # or Dask would take the dataclasses apart
-        shared, tasks = whole(job), []
+        shared, calls = whole(task), []
         for number in numbers:
             item = self._inputs[number]
             item = whole(item) if isinstance(item, Part) else item
-            tasks.append(delayed(_scan_part)(shared, number, item))
-        while len(tasks) > 1:
-            groups = (tasks[start : start + _FAN_IN] for start in range(0, len(tasks), _FAN_IN))
-            tasks = [delayed(_join_reports)(shared, *group) for group in groups]
-        report: Answer = tasks[0].compute(scheduler=self._scheduler)
-        tick(report.rows_read)
-        return report
+            calls.append(delayed(_run_part)(shared, number, item))
+        while len(calls) > 1:
+            groups = (calls[start : start + _FAN_IN] for start in range(0, len(calls), _FAN_IN))
+            calls = [delayed(_join)(shared, *group) for group in groups]
+        answer: Answer[Finding] = calls[0].compute(scheduler=self._scheduler)
+        tick(answer.trace.rows_read)
+        return answer
 
 
-def _scan_part(job: Task[Answer], number: int, item: Any) -> Answer:
+def _run_part(task: Task[Finding], number: int, item: Any) -> Answer[Finding]:
     part = item if isinstance(item, Part) else Part(lambda: [item], f"chunk {number}")
-    with steady_arithmetic(job.dimension, alone=True):
-        return job.run(number, part, lambda rows: None)
+    with steady_arithmetic(task.dimension or 0, alone=True):
+        return task.run(number, part, unheard)
 
 
-def _join_reports(job: Task[Answer], *reports: Answer) -> Answer:
-    return job.join(reports)
+def _join(task: Task[Finding], *answers: Answer[Finding]) -> Answer[Finding]:
+    return task.join(answers)

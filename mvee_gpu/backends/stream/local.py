@@ -3,13 +3,14 @@
 import threading
 from collections.abc import Iterator, Sequence
 
-from mvee_gpu.backends.protocol import Tick
-from mvee_gpu.backends.stream.jobs import Answer, Task
+from mvee_gpu.backends.passes import Finding
+from mvee_gpu.backends.selection import Tick
+from mvee_gpu.backends.stream.cloud import Answer, Task
 from mvee_gpu.inputs.streams import Part
 from mvee_gpu.runtime.threads import share_out
 
 _WAVE = 32
-"""Answers are joined this many at a time, which bounds their memory."""
+"""Parts are read this many at a time, which bounds the memory of their answers."""
 
 
 class LocalWorkers:
@@ -20,16 +21,14 @@ class LocalWorkers:
     def __init__(self, parts: Sequence[Part], *, concurrent: bool) -> None:
         self._parts, self._concurrent = parts, concurrent
 
-    def run(self, job: Task[Answer], numbers: list[int], tick: Tick) -> Answer:
-        joined: list[Answer] = []
-        for start in range(0, len(numbers), _WAVE):
-            joined = [job.join(joined + self._wave(job, numbers[start : start + _WAVE], tick))]
-        return joined[0]
-
-    def _wave(self, job: Task[Answer], numbers: list[int], tick: Tick) -> list[Answer]:
+    def run(self, task: Task[Finding], numbers: list[int], tick: Tick) -> Answer[Finding]:
         if not self._concurrent:
-            return [job.run(number, self._parts[number], tick) for number in numbers]
-        reports: dict[int, Answer] = {}
+            return task.join(task.run(number, self._parts[number], tick) for number in numbers)
+        waves = (numbers[start : start + _WAVE] for start in range(0, len(numbers), _WAVE))
+        return task.join(answer for wave in waves for answer in self._wave(task, wave, tick))
+
+    def _wave(self, task: Task[Finding], numbers: list[int], tick: Tick) -> list[Answer[Finding]]:
+        answers: dict[int, Answer[Finding]] = {}
         caller, unreported = threading.get_ident(), []
         failures: list[BaseException] = []
 
@@ -40,10 +39,10 @@ class LocalWorkers:
             if threading.get_ident() == caller:
                 tick(sum(unreported.pop() for _ in range(len(unreported))))
 
-        def work(tasks: Iterator[int]) -> None:
-            for task in tasks:
-                reports[task] = job.run(numbers[task], self._parts[numbers[task]], note)
+        def work(turns: Iterator[int]) -> None:
+            for turn in turns:
+                answers[turn] = task.run(numbers[turn], self._parts[numbers[turn]], note)
 
-        share_out(len(numbers), work, dimension=job.dimension, grain=1, failures=failures)
+        share_out(len(numbers), work, dimension=task.dimension or 0, grain=1, failures=failures)
         note(0)
-        return [reports[task] for task in range(len(numbers))]
+        return [answers[turn] for turn in range(len(numbers))]

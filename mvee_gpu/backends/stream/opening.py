@@ -1,9 +1,8 @@
 """Choosing the workers, and the cloud, for points that are read a block at a time."""
 
+from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.protocol import Cloud
 from mvee_gpu.backends.stream import dask
-from mvee_gpu.backends.stream.jobs import Workers
 from mvee_gpu.backends.stream.local import LocalWorkers
 from mvee_gpu.backends.stream.parted import PartedCloud
 from mvee_gpu.backends.stream.sequential import SequentialCloud
@@ -12,21 +11,17 @@ from mvee_gpu.inputs.real_arrays import check_shape
 from mvee_gpu.inputs.streams import Source
 
 
-def open_stream(points: DaskArray | Source, placement: Placement) -> Cloud:
+def open_stream(points: DaskArray | Source, placement: Placement, nan_policy: str) -> Cloud:
     if isinstance(points, DaskArray):
-        return PartedCloud(*dask.open_array(points.values), placement)
-    workers = workers_for(points, placement)
-    if len(points.parts) == 1 and not workers.remote:
-        return SequentialCloud(points.parts[0], placement)
-    return PartedCloud(points, workers, placement)
-
-
-def workers_for(source: Source, placement: Placement) -> Workers:
-    if not source.parts:
+        return PartedCloud(*dask.open_array(points.values, points.labels), placement, nan_policy)
+    if not points.parts:
         raise ValueError("there are no points: the input is empty")
-    if source.dimension is not None:
-        check_shape((source.rows, source.dimension))
-    if source.scheduler is not None:
-        return dask.DaskWorkers(source.parts, source.scheduler)
+    if points.dimension is not None:
+        check_shape((points.rows, points.dimension))
+    if points.scheduler is not None:
+        remote = dask.DaskWorkers(points.parts, points.scheduler)
+        return PartedCloud(points, remote, placement, nan_policy)
     # CuPy's current device and stream belong to the calling thread.
-    return LocalWorkers(source.parts, concurrent=source.concurrent and placement.backend != "cuda")
+    local = LocalWorkers(points.parts, concurrent=points.concurrent and placement.backend != "cuda")
+    kind = SequentialCloud if len(points.parts) == 1 else PartedCloud
+    return kind(points, local, placement, nan_policy)

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvee_gpu.backends.host.cloud import HostCloud
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Tick
+from mvee_gpu.backends.host.chunk import HostChunk
+from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Ints
 
@@ -32,22 +32,21 @@ class Reserve:
 
     def absorb(self, scan: Scan, frame: Frame, keep: int, tick: Tick) -> Scan:
         """Take in a scan with many candidates, and return it with only the `keep` best of all."""
-        if len(scan.blocks):
-            stale = np.isin(self._blocks_of(self.points.ids), scan.blocks, kind="table")
-            rows = np.flatnonzero(~stale)
-            others = Points(self.points.ids[rows], self.points.coordinates.take(rows, axis=0))
-            self.points = Points.join([others, scan.candidates])
+        if len(scan.keys):
+            stale = np.isin(self._blocks_of(self.points.ids), scan.keys, kind="table")
+            self.points = Points.join([self.points[~stale], scan.candidates])
         candidates, scores, bound = scan.candidates, scan.scores, NOTHING
         if len(self.points):
-            held = HostCloud(self.points.coordinates, reserving=False)
-            best = held.scan(frame, np.arange(held.block_count), keep, lambda rows: tick(0))
-            candidates, scores = self.points[best.candidates.ids], best.scores
-            bound = float(best.bounds.max())
+            held = HostChunk(self.points.coordinates, reserving=False)
+            found = held.select(frame, Window(keep), held.all_blocks, lambda rows: tick(0))
+            candidates, scores = self.points[found.candidates.ids], found.scores
+            bound = float(found.bounds.max())
         return Scan(
-            candidates,
-            scores,
-            np.append(scan.blocks, BLOCK),
-            np.append(scan.bounds, bound),
-            np.append(scan.missing, 0),
-            scan.first_missing,
+            candidates=candidates,
+            scores=scores,
+            owners=np.full(len(scores), BLOCK),
+            keys=np.append(scan.keys, BLOCK),
+            bounds=np.append(scan.bounds, bound),
+            missing=np.append(scan.missing, 0),
+            first_missing=scan.first_missing,
         )

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from mvee_gpu.backends.tracker import Affine, Peaks, Trackable, Tracker
+from mvee_gpu.backends.tracker import Affine, Peaks, Tracker
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
 from mvee_gpu.runtime.aliases import Floats, Ints
@@ -18,9 +18,11 @@ _CACHED_POINTS = 20_000
 class CloudGradient:
     """Translates between the lifted coordinates z of `frame` and the cloud's own."""
 
-    def __init__(self, run: Run, cloud: Trackable, tracker: Tracker, frame: Frame) -> None:
+    def __init__(self, run: Run, tracker: Tracker, frame: Frame) -> None:
         self.tracker, self.frame = tracker, frame
-        self._run, self._cloud, self._centered = run, cloud, run.options.centered
+        self._run = run
+        self._cloud = run.cloud
+        self._centered = run.options.centered
         self._known: dict[int, Floats] = {}  # z by row, so that a step gathers nothing
         self._peaks: Peaks | None = None
         self._root: Floats | None = None  # of the values in the tracker, if they follow one
@@ -55,7 +57,7 @@ class CloudGradient:
         return self._cloud.gather(rows).coordinates
 
     def extremes(self, direction: Floats) -> tuple[int, int]:
-        self._run.tick(self.tracker.stored)
+        self._cloud.tick(self.tracker.stored)
         return self.tracker.extremes(self.affine(direction[:, None]))
 
     def rebuild(self, root: Floats, support: Ints, *, filtering: bool = False) -> Extremes:
@@ -67,12 +69,12 @@ class CloudGradient:
         peaks, evaluated = self.tracker.rebuild(self.affine(root), support, growth)
         self._root = root
         self._run.evaluations += evaluated
-        self._run.tick(evaluated)
+        self._cloud.tick(evaluated)
         return self._note(peaks)
 
     def update(self, v: Floats, gain: float, row: int, supported: bool) -> Extremes:
         self._root = None
-        self._run.rows_read += self.tracker.stored
+        self._cloud.rows_read += self.tracker.stored
         return self._note(self.tracker.update(self.affine(v[:, None]), gain, row, supported))
 
     def eliminate(self, below: float) -> int:

@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mvee_gpu.backends.tracker import Trackable, Tracker
+from mvee_gpu.backends.tracker import Tracker
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.first_order import kumar_yildirim
@@ -31,18 +31,16 @@ Strategy: TypeAlias = Callable[[Run, CloudGradient, Ints, Floats, float], tuple[
 def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> None:
     """Run the strategy that the options name, and leave its weights in `staged`, all scanned."""
     cloud, options, pool = run.cloud, run.options, staged.pool
-    if not isinstance(cloud, Trackable):
+    if not cloud.random_access:
         raise ValueError(
             f"strategy={options.strategy!r} keeps a value for every point and needs them in an "
             "array; use strategy='auto', or load the points into memory"
         )
     tracker = cloud.track()
-    run.tick(tracker.stored)
-    run.check_missing(tracker.first_missing)
     if not tracker.live:
-        raise run.no_points()
+        raise cloud.no_points()
     staged.seed(run.sample(sample_size(cloud.dimension)))
-    rows = _start(run, staged, cloud, tracker)  # line 1 of both algorithms
+    rows = _start(run, staged, tracker)  # line 1 of both algorithms
     if pool.frame.rank:
         name, strategy = options.strategy, _strategy(run, solver)
         if name in METHODS and RULES[options.rule].uniform_start:
@@ -61,7 +59,7 @@ def run_paper_strategy(run: Run, staged: Staged, solver: Solver, eps: float) -> 
         frame_of(rows, u)
         # Below the noise of a float64 pass, only the pool's precise arithmetic can make progress.
         eta = max(pool.eta(eps), 4 * pool.frame.noise)
-        frame_of(*strategy(run, CloudGradient(run, cloud, tracker, pool.frame), rows, u, eta))
+        frame_of(*strategy(run, CloudGradient(run, tracker, pool.frame), rows, u, eta))
     staged.scan_all()
 
 
@@ -72,7 +70,7 @@ def _strategy(run: Run, solver: Solver) -> Strategy:
     return partial(active_set, SELECTIONS[name], solver)
 
 
-def _start(run: Run, staged: Staged, cloud: Trackable, tracker: Tracker) -> Ints:
+def _start(run: Run, staged: Staged, tracker: Tracker) -> Ints:
     """Give the pool a frame that suits the whole cloud, and return the Kumar–Yıldırım rows."""
     pool = staged.pool
     pool.reframe()
@@ -81,10 +79,10 @@ def _start(run: Run, staged: Staged, cloud: Trackable, tracker: Tracker) -> Ints
             staged.scan_all()
             if not pool.reframe():
                 break
-        gradient = CloudGradient(run, cloud, tracker, pool.frame)
+        gradient = CloudGradient(run, tracker, pool.frame)
         rows = np.array(kumar_yildirim(gradient, pool.frame.rank, centered=run.options.centered))
         if not len(rows):
             return rows
-        pool.add(cloud.gather(np.unique(rows)))
+        pool.add(run.cloud.gather(np.unique(rows)))
         if not pool.reframe():
             return rows

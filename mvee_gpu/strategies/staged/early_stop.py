@@ -7,7 +7,7 @@ weights can prove more. Each half of the certificate is taken from whichever is 
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import FAR
+from mvee_gpu.backends.selection import FAR
 from mvee_gpu.geometry.certificate import Evidence, certify, log_gap
 from mvee_gpu.strategies.run import Conclusion, Run
 from mvee_gpu.strategies.staged.ledger import Ledger
@@ -33,7 +33,7 @@ def against_equal_weights(run: Run, found: Conclusion) -> Conclusion:
         weights = sparser(trial, sample, equal, run.budget, centered=centered)
         support, weights = sample[weights > 0], weights[weights > 0]
 
-    scan = run.scan(
+    scan = cloud.scan(
         trial, np.sort(np.concatenate(list(cloud.stages()))), keep_size(cloud.dimension)
     )
     ledger = Ledger()

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import FAR, NOTHING, Scan
+from mvee_gpu.backends.selection import FAR, NOTHING, Scan
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.reach import reach
 from mvee_gpu.runtime.aliases import Floats, Ints
@@ -48,9 +48,9 @@ class Ledger:
         """Replace all that was known about the scanned blocks."""
         old, self._claims = self._claims, []
         for claim in old:
-            others = ~np.isin(claim.blocks, scan.blocks)
+            others = ~np.isin(claim.blocks, scan.keys)
             self.add(claim.frame, claim.blocks[others], claim.bounds[others])
-        self.add(frame, scan.blocks, scan.bounds)
+        self.add(frame, scan.keys, scan.bounds)
 
     def add(self, frame: Frame, blocks: Ints, bounds: Floats) -> None:
         occupied = bounds > NOTHING

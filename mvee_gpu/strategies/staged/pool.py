@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import Points
+from mvee_gpu.backends.selection import Points
 from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.distinct import fresh_rows
 from mvee_gpu.geometry.frame import Frame

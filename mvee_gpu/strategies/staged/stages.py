@@ -12,21 +12,31 @@ from itertools import islice
 
 import numpy as np
 
-from mvee_gpu.backends.protocol import NOTHING, Points
+from mvee_gpu.backends.selection import NOTHING, Points
 from mvee_gpu.geometry.certificate import Evidence, certify
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.working_sets import solve_weights
 from mvee_gpu.strategies.run import Conclusion, Run
 from mvee_gpu.strategies.staged.ledger import Ledger
 from mvee_gpu.strategies.staged.pool import Pool
 
-_POOL_GROWTH, _POOL_KEPT = 5, 2
-"""In scans' worth of candidates: the size at which the pool is cut down, and what it is cut to."""
+_POOL_GROWTH = 5
+"""With more than so many scans' worth of candidates, solves get slow, and the pool is cut down."""
 
-_ROUNDINGS_TRIED, _HOPELESS = 40, 100
-"""Other roundings of a thin ellipsoid are tried this often, unless the gap is so many times eps."""
+_POOL_KEPT = 2
+"""The scans' worth that stay, so that the points evicted are far enough inside to be bounded."""
+
+_SPARE_ROUNDS = 100
+"""For a hull whose width is at the very limit of rounding."""
+
+_ROUNDINGS_TRIED = 40
+"""Other roundings of a thin ellipsoid are tried this often."""
+
+_HOPELESS = 100
+"""No rounding wins back a gap of so many times eps."""
 
 
 def sample_size(dimension: int) -> int:
@@ -97,7 +107,7 @@ class Staged:
                 self.scan(blocks)
             self.pool.reopen()
         if not len(self.pool.points):
-            raise self._run.no_points()
+            raise self._run.cloud.no_points()
 
     def seed(self, sample: Points) -> bool:
         """Put the sample in the pool, and tell whether the weights of a warm start were taken."""
@@ -110,11 +120,15 @@ class Staged:
         return self.pool.resume(start.support, start.weights)
 
     def settle(self, eps: float) -> None:
-        """Step 3. Once the budget is spent, it scans only blocks with no usable bound at all."""
+        """Step 3. Once the budget or the rounds are spent, it scans only blocks with no bound.
+
+        The certificate then scales the ellipsoid over the bounds that remain.
+        """
         run, pool = self._run, self.pool
-        while True:
+        # Each further round raises the rank of the hull, or widens its tolerance.
+        for rounds in range(SIZES.settling_rounds + run.cloud.dimension + _SPARE_ROUNDS):
             self._solve(eps, self._solver)
-            if run.budget.exhausted:
+            if run.budget.exhausted or rounds >= SIZES.settling_rounds:
                 blocks = self._ledger.doubtful(pool.frame, np.inf)
             else:
                 allowed = np.sqrt(1 + pool.eta(eps))
@@ -123,10 +137,14 @@ class Staged:
             if not len(blocks):
                 return
             self.scan(blocks)
+        raise RuntimeError(
+            "the points kept leaving the subspace of the fit; if the source changes while it is "
+            "read, let its writer finish, and otherwise round the points to fewer digits"
+        )
 
     def scan(self, blocks: Ints) -> None:
         frame = self.pool.frame
-        scan = self._run.scan(frame, blocks, self._keep)
+        scan = self._run.cloud.scan(frame, blocks, self._keep)
         self._ledger.record(frame, scan)
         self.pool.add(scan.candidates)
 
@@ -171,4 +189,4 @@ class Staged:
             bounds = np.full(len(blocks), NOTHING)
             np.maximum.at(bounds, position, scores)
             self._ledger.add(self.pool.frame, blocks, bounds)
-        self._run.tick()
+        self._run.report()

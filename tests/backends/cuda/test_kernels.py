@@ -5,10 +5,11 @@ import pytest
 
 from mvee_gpu import Ellipsoid, mvee
 from mvee_gpu.backends.cuda import compact
-from mvee_gpu.backends.cuda.cloud import CudaCloud
+from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.lens import Lens
 from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
 from mvee_gpu.backends.cuda.sources import MAX_STATIC_SCREEN
+from mvee_gpu.backends.selection import Window, unheard
 from mvee_gpu.datasets import clusters
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
@@ -51,15 +52,15 @@ def test_in_chunks(gpu, monkeypatch, place):
 def overflowing(monkeypatch):
     """Leave a scan too little room for what it finds after its pilot."""
     monkeypatch.setattr(SIZES, "pilot_rows", 100)
-    monkeypatch.setattr(SIZES, "pilot_headroom", 0)
+    monkeypatch.setattr(SIZES, "pilot_headroom", -1)
 
 
 def test_an_overflowing_buffer_changes_nothing(gpu, screening, random, request):
     _, frame = exact_case(1, 3, np.float64)
-    cloud, read = CudaCloud(gpu, gpu.cupy.asarray(random.standard_normal((4000, 3)))), []
-    roomy = cloud.scan(frame, np.arange(2), 50, lambda rows: None)
+    cloud, read = CudaChunk(gpu, gpu.cupy.asarray(random.standard_normal((4000, 3)))), []
+    roomy = cloud.select(frame, Window(50), np.arange(2), unheard)
     request.getfixturevalue("overflowing")
-    tight = cloud.scan(frame, np.arange(2), 50, read.append)
+    tight = cloud.select(frame, Window(50), np.arange(2), read.append)
     assert sum(read) > 4000
     np.testing.assert_array_equal(tight.candidates.ids, roomy.candidates.ids)
     np.testing.assert_allclose(tight.bounds, roomy.bounds, rtol=1e-4)
@@ -76,9 +77,9 @@ def test_the_reads_after_an_overflow_are_counted(machine, gpu, overflowing):
 def test_no_period_in_the_rows_defeats_the_pilot(gpu, monkeypatch, random, period):
     monkeypatch.setattr(SIZES, "pilot_rows", 1024)
     points = random.random((1 << 16, 1)) + (np.arange(1 << 16) % period >= period / 2)[:, None]
-    cloud, read = CudaCloud(gpu, gpu.cupy.asarray(points)), []
+    cloud, read = CudaChunk(gpu, gpu.cupy.asarray(points)), []
     frame = Frame(np.zeros(1), np.ones((1, 1)), Hull.whole(1))
-    found = cloud.scan(frame, np.arange(cloud.block_count), 100, read.append)
+    found = cloud.select(frame, Window(100), cloud.all_blocks, read.append)
     assert sum(read) == len(points)
     assert set(np.argsort(points[:, 0])[-100:]) <= set(found.candidates.ids)
 
@@ -173,9 +174,9 @@ def test_the_screen_loses_no_point(gpu, screening, random, d, dtype, case):
     scores = frame.scores(points.astype(float))
     unscreened = case == "subnormal" and dtype is np.float32
     assert Lens.of(frame).screened(points.dtype).screen or unscreened or (d > 3 and case == "small")
-    cloud = CudaCloud(gpu, gpu.cupy.asarray(points))
+    cloud = CudaChunk(gpu, gpu.cupy.asarray(points))
     for floor in np.sort(scores)[[-1, -40, -300]] * (1 - 1e-9):
-        found = cloud.scan(frame, np.arange(1), n, lambda rows: None, floor)
+        found = cloud.select(frame, Window(n, floor), np.arange(1), unheard)
         assert set(found.candidates.ids) == set(np.flatnonzero(scores > floor))
-    found = cloud.scan(frame, np.arange(1), n, lambda rows: None, 2 * scores.max())
+    found = cloud.select(frame, Window(n, 2 * scores.max()), np.arange(1), unheard)
     assert scores.max() * (1 - 4 * frame.noise) <= found.bounds.max() <= 1.05 * scores.max()

@@ -1,21 +1,30 @@
-"""A cloud in a NumPy array."""
+"""A chunk in a NumPy array."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from mvee_gpu.backends.blocks import MAX_BLOCKS, ArrayCloud, growing_stages
-from mvee_gpu.backends.by_group import GroupScan, scan_groups
-from mvee_gpu.backends.host.query import measure
-from mvee_gpu.backends.host.scan import Blocks, sweep
+from mvee_gpu.backends.blocks import MAX_BLOCKS, Runs, growing_stages
+from mvee_gpu.backends.chunk import Chunk, LabelWindow
+from mvee_gpu.backends.host.groups import sweep_groups
+from mvee_gpu.backends.host.scan import sweep
 from mvee_gpu.backends.host.tiles import span_rows
 from mvee_gpu.backends.host.tracker import HostTracker
-from mvee_gpu.backends.protocol import NOTHING, Points, Scan, Sifted, Tick, cut_for
+from mvee_gpu.backends.selection import (
+    NO_ROWS,
+    NOTHING,
+    Points,
+    Scan,
+    Tick,
+    Window,
+    cut_for,
+    unheard,
+)
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs import foreign
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
+from mvee_gpu.runtime.sizes import SIZES
 
 _MAX_RESERVED = 1 << 19
 """The most runners-up of a fit, which take 4 MB. One scan may set aside a quarter of them."""
@@ -40,8 +49,8 @@ _HUGE_VALUES, _HUGE_STAGES = 1 << 27, (0.02, 0.1, 0.4)
 """Beside a scan of so many values, solves cost nothing, and a second look costs the most."""
 
 
-class HostCloud(ArrayCloud):
-    """Implements `Cloud` for an (n, d) array of any real dtype and strides.
+class HostChunk(Chunk):
+    """An (n, d) array of any real dtype and strides.
 
     Unless `reserving` is false, a scan sets its runners-up aside as new blocks. Those cost a row
     number each, not d coordinates, so they can be many.
@@ -56,38 +65,37 @@ class HostCloud(ArrayCloud):
 
     @cached_property
     def _edges(self) -> Ints:
-        """The position at which each block starts, and the end of the last. See `Blocks`."""
-        return np.append(np.arange(0, self.size, self._block_rows), self.size)
+        """The position at which each block starts, and the end of the last. See `Runs`."""
+        return np.append(np.arange(0, self.size, self.block_rows), self.size)
 
-    def gather(self, rows: Ints) -> Points:
+    def coordinates(self, rows: Ints) -> Floats:
         # `take` is several times faster than indexing, but copies an array that is not in C order.
         points = self.points
-        chosen = (
-            points.take(rows, axis=0)
-            if points.flags.c_contiguous and points.flags.aligned
-            else points[rows]
-        )
-        return Points(rows, np.asarray(chosen, dtype=np.float64))
+        plain = points.flags.c_contiguous and points.flags.aligned
+        return np.asarray(points.take(rows, axis=0) if plain else points[rows], dtype=np.float64)
 
-    def sift(self, frame: Frame, low: float, high: float, *, listing: bool) -> Sifted:
-        distances = measure(frame, self.points, as_mask=False)
-        rows = np.flatnonzero(~(distances < (min(low, 1) if listing else low)))
-        found = np.fmin(distances[rows], np.inf)
-        finite = found < np.inf
-        return Sifted(
-            self.size - int(np.count_nonzero(found >= low)),
-            rows[finite & (found >= low) & (found <= high)],
-            rows[finite & (found > 1) if listing else slice(0)],
-            rows[~finite],
-        )
+    def for_direct_fit(self) -> Reals | None:
+        return self.points if self.points.size <= SIZES.direct_values else None
 
-    def scan_groups(
-        self, codes: Any, frames: Floats, first_id: int, keep: int, floor: float
-    ) -> tuple[GroupScan, Ints]:
-        """Also return the codes of the rows found."""
-        codes = foreign.to_host(codes)
-        found = scan_groups(self.points, codes, frames, first_id, keep, floor)
-        return found, codes[found.rows].astype(np.int64)
+    def split(self) -> Iterator[tuple[slice, Chunk]]:
+        step = max(SIZES.listed_values // self.dimension, 1)
+        for rows in (slice(start, start + step) for start in range(0, self.size, step)):
+            yield rows, HostChunk(self.points[rows], reserving=False)
+
+    def select_by_label(self, window: LabelWindow, tick: Tick) -> tuple[Scan, Ints]:
+        codes = foreign.to_host(self._coded[1])
+        found = sweep_groups(self.points, codes, window, tick)
+        self.kernels = found.kernels
+        scan = Scan(
+            candidates=self.gather(found.rows),
+            scores=found.scores,
+            owners=codes[found.rows].astype(np.int64),
+            keys=np.arange(len(found.cuts)),
+            bounds=found.cuts,
+            missing=found.missing,
+            first_missing=found.first_missing if found.missing.any() else None,
+        )
+        return scan, found.sizes
 
     def track(self) -> HostTracker:
         return HostTracker(self.points)
@@ -97,38 +105,44 @@ class HostCloud(ArrayCloud):
         rows = max(values // self.dimension, 1000 * self.dimension)
         if self.size * self.dimension >= _HUGE_VALUES:
             shares = _HUGE_STAGES
-        return growing_stages(self.block_count, rows // self._block_rows, shares)
+        return growing_stages(self.block_count, rows // self.block_rows, shares)
 
-    def scan(
-        self, frame: Frame, blocks: Ints, keep: int, tick: Tick, floor: float = NOTHING
-    ) -> Scan:
-        """See `Cloud.scan`. Of the points that score at most `floor`, only block bests return."""
-        positions, count = self._positions(blocks), keep + self._reserve_size(blocks)
+    def select(self, frame: Frame, window: Window, blocks: Ints, tick: Tick) -> Scan:
+        runs, keep = self._positions(blocks), self.size if window.keep is None else window.keep
+        low, count = window.low, keep + self._reserve_size(blocks)
         if count > 3 * keep:
-            floor, count = max(floor, self._likely_cut(frame, positions, count)), count * 4 // 3
-        found = sweep(self.points, positions, frame, count, floor, tick)
-        rows, scores, peaks, slack = found.rows, found.scores, found.peaks, found.slack
+            low, count = max(low, self._likely_cut(frame, runs, count)), count * 4 // 3
+        found = sweep(self.points, runs, frame, Window(count, low, window.high), tick)
         self.kernels = found.kernels
-        wins = scores > cut_for(scores, keep)
-        chosen, first = np.unique(
-            np.concatenate([rows[wins], found.peak_rows[peaks > NOTHING]]), return_index=True
-        )
-        reserves, reserve_bounds = self._set_aside(rows[~wins], scores[~wins])
-        bounds = np.concatenate([np.minimum(peaks, found.cut), reserve_bounds])
+        rows, scores, reserves, bounds = found.rows, found.scores, NO_ROWS, np.empty(0)
+        points = Points(rows, np.empty((len(rows), 0)))
+        if window.keep is not None:
+            wins, peaked = scores > cut_for(scores, keep), found.peaks > NOTHING
+            reserves, bounds = self._set_aside(rows[~wins], scores[~wins])
+            rows, first = np.unique(
+                np.append(rows[wins], found.peak_rows[peaked]), return_index=True
+            )
+            points, scores = self.gather(rows), np.append(scores[wins], found.peaks[peaked])[first]
+        bounds = np.append(np.minimum(found.peaks, found.cut), bounds)
+        if found.slack:
+            scores = (np.sqrt(scores) + found.slack) ** 2
+            bounds = np.where(bounds > NOTHING, (np.sqrt(abs(bounds)) + found.slack) ** 2, NOTHING)
         return Scan(
-            self.gather(chosen),
-            (np.sqrt(np.concatenate([scores[wins], peaks[peaks > NOTHING]])[first]) + slack) ** 2,
-            np.concatenate([blocks, reserves]),
-            np.where(bounds > NOTHING, (np.sqrt(np.abs(bounds)) + slack) ** 2, NOTHING),
-            np.concatenate([found.missing, np.zeros_like(reserves)]),
-            int(found.first_missing.min()) if found.missing.any() else None,
+            candidates=points,
+            scores=scores,
+            owners=rows // self.block_rows,
+            keys=np.append(blocks, reserves),
+            bounds=bounds,
+            missing=np.append(found.missing, 0 * reserves),
+            first_missing=int(found.first_missing.min()) if found.missing.any() else None,
+            beyond=int(found.beyond.sum()),
         )
 
-    def _positions(self, blocks: Ints) -> Blocks:
+    def _positions(self, blocks: Ints) -> Runs:
         edges = self._edges
-        return Blocks(self._reserved, edges[blocks], edges[blocks + 1])
+        return Runs(self._reserved, edges[blocks], edges[blocks + 1])
 
-    def _likely_cut(self, frame: Frame, positions: Blocks, count: int) -> float:
+    def _likely_cut(self, frame: Frame, positions: Runs, count: int) -> float:
         """Estimate the score that `count` rows exceed. A cut that starts low lets many more in."""
         step = max(count // _PILOT_HITS, 1)
         runs = positions.starts < self.size
@@ -140,8 +154,8 @@ class HostCloud(ArrayCloud):
                 )
             ]
         )
-        pilot = Blocks(rows, np.array([self.size]), np.array([self.size + len(rows)]))
-        return sweep(self.points, pilot, frame, _PILOT_HITS, NOTHING, lambda rows: None).cut
+        pilot = Runs(rows, np.array([self.size]), np.array([self.size + len(rows)]))
+        return sweep(self.points, pilot, frame, Window(_PILOT_HITS), unheard).cut
 
     def _reserve_size(self, blocks: Ints) -> int:
         """Return how many runners-up to set aside.
@@ -152,7 +166,7 @@ class HostCloud(ArrayCloud):
         """
         if not self._reserving or self.dimension > 50:
             return 0
-        rows = np.count_nonzero(blocks < self.block_count) * self._block_rows
+        rows = np.count_nonzero(blocks < self.block_count) * self.block_rows
         if self.dimension <= 4:
             if self.size * self.dimension >= _HUGE_VALUES:
                 return int(min(rows**0.5, _MAX_RESERVED - len(self._reserved)))

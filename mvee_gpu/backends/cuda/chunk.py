@@ -1,0 +1,171 @@
+"""A chunk whose passes run on a GPU."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.backends.blocks import growing_stages
+from mvee_gpu.backends.chunk import Chunk, Farthest, LabelWindow
+from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.lens import Keys, LabelLens, Lens
+from mvee_gpu.backends.cuda.scan import FIELDS, KEY, ROW, SCORE, Findings, Scanner
+from mvee_gpu.backends.cuda.sources import RANKING, SUMMARY, Summary
+from mvee_gpu.backends.cuda.store import Store
+from mvee_gpu.backends.cuda.tracker import CudaTracker
+from mvee_gpu.backends.host.chunk import HostChunk
+from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window, unheard
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs import foreign
+from mvee_gpu.inputs.labels import sort_by_code
+from mvee_gpu.inputs.real_arrays import real_array
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.memo import cached_property
+from mvee_gpu.runtime.sizes import SIZES
+
+_BLOCKS = 128
+_LEAST_BLOCK_ROWS = 2048
+
+
+class CudaChunk(Chunk):
+    """A CuPy or NumPy array (n, d). It is also a `Remote`."""
+
+    def __init__(self, gpu: Gpu, points: Any, store: Store | None = None) -> None:
+        self._store = store or Store(gpu, points)
+        self._scanner = Scanner(self._store)
+        multiple = -(-self._store.size // (_LEAST_BLOCK_ROWS * _BLOCKS))
+        super().__init__(points, _LEAST_BLOCK_ROWS * multiple)
+        self._whole = np.array([0]), np.array([self.size])
+
+    def is_on_device(self) -> bool:
+        return self._store.with_room(self._store.is_on_device)
+
+    def coordinates(self, rows: Ints) -> Floats:
+        return self._store.with_room(lambda: self._store.gather(rows))
+
+    def for_direct_fit(self) -> "CudaChunk | None":
+        is_small = self.size * self.dimension <= SIZES.direct_device_values
+        return self if is_small and self.is_on_device() else None
+
+    def split(self) -> Iterator[tuple[slice, Chunk]]:
+        step = max(SIZES.device_listed_values // self.dimension, 1)
+        for rows in (slice(start, start + step) for start in range(0, self.size, step)):
+            store = self._store.run_of(rows)
+            yield rows, CudaChunk(store.gpu, store.array, store)
+
+    def track(self) -> CudaTracker:
+        self.kernels = "cuda"
+        return CudaTracker(self._store)
+
+    def stages(self) -> Iterator[Ints]:
+        first = SIZES.device_stage_values // (self.block_rows * self.dimension)
+        return growing_stages(self.block_count, first)
+
+    def select(self, frame: Frame, window: Window, blocks: Ints, tick: Tick) -> Scan:
+        return self.select_through(Lens.of(frame), window, blocks, tick)
+
+    def select_through(self, lens: Lens, window: Window, blocks: Ints, tick: Tick) -> Scan:
+        firsts = blocks * self.block_rows
+        counts = np.minimum(self.size - firsts, self.block_rows)
+        lens = self._screened(lens, int(counts.sum()))
+        found = self._find(lens, window, np.array([window.low]), (firsts, counts), tick)
+        reports, (level,), entries = found.reports, found.levels, found.entries
+        if len(reports) > len(blocks):
+            reports = _joined(reports, found.first_rows // self.block_rows)
+        summary = Summary(*reports[:, :SUMMARY].T)
+        if window.keep is not None:
+            # A block's best point is among the entries already if it is above the level.
+            bests = reports[(summary.high > NOTHING) & (summary.high <= level)]
+            bests[:, SUMMARY - FIELDS : SUMMARY] = bests[:, :FIELDS]  # which makes entries of them
+            entries = entries.compress(entries[:, SCORE] > level, axis=0)
+            entries = _in_order(np.concatenate([entries, bests[:, SUMMARY - FIELDS :]]))
+        rows = entries[:, ROW].astype(np.int64)
+        return Scan(
+            candidates=Points(rows, entries[:, FIELDS:]),
+            scores=entries[:, SCORE],
+            owners=rows // self.block_rows,
+            keys=blocks,
+            bounds=np.maximum(np.minimum(summary.high, level), NOTHING),
+            missing=summary.tally.astype(np.int64),
+            first_missing=_first_missing(reports),
+            beyond=found.beyond,
+        )
+
+    def select_by_label(self, window: LabelWindow, tick: Tick) -> tuple[Scan, Ints]:
+        count = len(window.lows)
+        if count * RANKING > self.size * self.dimension:  # the labels' counters outweigh the points
+            on_host = HostChunk(real_array(self._store.array, "points"), reserving=False)
+            on_host.labels = self.labels
+            return on_host.select_by_label(window, tick)
+        packed = window.frames.packed.ravel() if window.frames else np.empty(0)
+        lens = LabelLens(packed, self.dimension, self._keys, window.first_id)
+        found = self._find(lens, Window(window.keep), window.lows, self._whole, tick)
+        levels = found.levels[found.entries[:, KEY].astype(np.int64)]
+        entries = _in_order(found.entries[found.entries[:, SCORE] > levels])
+        scan = Scan(
+            candidates=Points(entries[:, ROW].astype(np.int64), entries[:, FIELDS:]),
+            scores=entries[:, SCORE],
+            owners=entries[:, KEY].astype(np.int64),
+            keys=np.arange(count),
+            bounds=found.levels,
+            missing=found.missing,
+            first_missing=_first_missing(found.reports),
+        )
+        return scan, found.sizes
+
+    def farthest(self, packed: Floats, rank: int, keep: int, floor: float) -> Farthest:
+        lens = self._screened(Lens(packed, self.dimension, rank), self.size)
+        found = self._find(lens, Window(keep), np.array([floor]), self._whole, unheard)
+        missing = int(sum(Summary(*found.reports[:, :SUMMARY].T).tally.tolist()))
+        return Farthest(float(found.levels[0]), found.entries, found.reports, missing, found.reads)
+
+    def _find(
+        self,
+        lens: Lens | LabelLens,
+        window: Window,
+        lows: Floats,
+        runs: tuple[Ints, Ints],
+        tick: Tick,
+    ) -> Findings:
+        self.kernels = "cuda"
+        return self._store.with_room(lambda: self._scanner(lens, window, lows, runs, tick))
+
+    def _screened(self, lens: Lens, rows: int) -> Lens:
+        """Add a screen if that pays."""
+        products = rows * self.dimension * (self.dimension // 2 + 10)
+        pays = products >= SIZES.screened_products and not lens.screen
+        return lens.screened(self._store.dtype) if pays else lens
+
+    @cached_property
+    def _keys(self) -> Keys:
+        """Codes on this GPU are read where they lie. Others go up once, in few bytes."""
+        (names, codes), gpu = self._coded, self._store.gpu
+
+        def place() -> Any:
+            if foreign.cuda_device(codes) == gpu.number:
+                return gpu.cupy.ascontiguousarray(codes)
+            return gpu.upload(foreign.to_host(codes).astype(np.min_scalar_type(len(names))))
+
+        placed = self._store.with_room(place)
+        return Keys(placed.view(np.uint8), np.int32(placed.itemsize), np.int32(len(names)))
+
+
+def _in_order(entries: Floats) -> Floats:
+    """Sort entries by row, so that nothing depends on scheduling."""
+    return entries.take(sort_by_code(entries[:, ROW].astype(np.int64)), axis=0)
+
+
+def _first_missing(reports: Floats) -> int | None:
+    summary = Summary(*reports[:, :SUMMARY].T)
+    return int(summary.low_row.min()) if summary.tally.any() else None
+
+
+def _joined(reports: Floats, blocks: Ints) -> Floats:
+    """Join the reports on the pieces of each block, which are in order, into one."""
+    summary = Summary(*reports[:, :SUMMARY].T)
+    starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+    joined = reports[np.lexsort((-summary.high, blocks))[starts]]
+    whole = Summary(*joined[:, :SUMMARY].T)
+    whole.low_row[:] = np.minimum.reduceat(summary.low_row, starts)
+    whole.tally[:] = np.add.reduceat(summary.tally, starts)
+    return joined

@@ -1,0 +1,90 @@
+"""An answer for every row, in the library of the points and where they lie."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvee_gpu.backends.cuda import query as cuda_query
+from mvee_gpu.backends.drawing import draw
+from mvee_gpu.backends.host import query as host_query
+from mvee_gpu.backends.opening import open_cloud, returns_device_memory
+from mvee_gpu.backends.placement import Placement
+from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs import foreign
+from mvee_gpu.inputs.dask_arrays import DaskArray
+from mvee_gpu.inputs.door import Input, admit_query
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.real_arrays import check_width
+from mvee_gpu.inputs.streams import Source
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+
+
+def measure(frame: Frame, points: Input, *, as_mask: bool) -> Any:
+    """Return the distances of points (..., d), or whether they are at most 1."""
+    answer = partial(_measure_array, frame, as_mask)
+    return _mapped(answer, points, len(frame.center), (), bool if as_mask else float)
+
+
+def map_on_host(
+    function: Callable[[Reals], Floats], points: Input, dimension: int, shape: tuple[int, ...]
+) -> Any:
+    """The same for a NumPy function that gives an array of `shape` for each of some rows."""
+    return _mapped(partial(_map_array, function, dimension, shape), points, dimension, shape, float)
+
+
+def _mapped(
+    answer: Callable[[Array], Any],
+    points: Input,
+    dimension: int,
+    shape: tuple[int, ...],
+    dtype: type,
+) -> Any:
+    match points:
+        case Array():
+            return answer(points)
+        case DaskArray():
+            return points.map_rows(partial(_answer_chunk, answer, dimension), dtype, bool(shape))
+        case Source():
+            answers = (foreign.to_host(answer(chunk)) for chunk in points.chunks())
+            return np.concatenate([np.empty((0, *shape), dtype), *answers])
+
+
+def _answer_chunk(answer: Callable[[Array], Any], dimension: int, chunk: Any) -> Any:
+    array = admit_query(chunk, dimension, None)
+    assert isinstance(array, Array)
+    return answer(array)
+
+
+def _measure_array(frame: Frame, as_mask: bool, points: Array) -> Any:
+    array, gpu = Placement().locate(points)
+    dimension = len(frame.center)
+    check_width(array.shape, dimension)
+    if gpu is None:
+        values = host_query.measure(frame, array.reshape(-1, dimension), as_mask=as_mask)
+        return foreign.like(points.original, values.reshape(array.shape[:-1]))
+    with gpu.active():
+        try:
+            values = cuda_query.measure(gpu, frame, array.reshape(-1, dimension), as_mask=as_mask)
+        finally:
+            # Another library may reuse its memory, on its own stream, as soon as we let go of it.
+            if array is not points.original:
+                gpu.cupy.cuda.get_current_stream().synchronize()  # waits
+        return foreign.like(points.original, values.reshape(array.shape[:-1]))
+
+
+def _map_array(
+    function: Callable[[Reals], Floats], dimension: int, shape: tuple[int, ...], points: Array
+) -> Any:
+    array = points.on_host()
+    check_width(array.shape, dimension)
+    values = host_query.map_rows(function, array.reshape(-1, dimension), shape)
+    return foreign.like(points.original, values.reshape(array.shape[:-1] + shape))
+
+
+@returns_device_memory
+def thinned(points: Input, count: int, rows: Ints) -> tuple[Floats, Floats]:
+    """Return about `count` points from all over the cloud, and those of the ascending `rows`."""
+    drawn = draw(open_cloud(points, Placement(), "omit", passes=0), count, count, 0, rows)
+    return drawn.points.coordinates, drawn.asked.coordinates

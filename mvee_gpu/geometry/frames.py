@@ -1,0 +1,47 @@
+"""Many frames in one dimension, as a stack."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvee_gpu.geometry.precise import lengths, map_noises
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.memo import cached_property
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Each field has a row for each frame, and means what it does in a `Frame`."""
+
+    rank: Ints
+    center: Floats
+    stacked: Floats
+
+    def __getitem__(self, rows: Ints) -> "Frames":
+        return Frames(self.rank[rows], self.center[rows], self.stacked[rows])
+
+    @property
+    def packed(self) -> Floats:
+        """A row for each frame, as the kernels read it: its rank, its centre and its map."""
+        return np.column_stack([self.rank, self.center, self.stacked.reshape(len(self.rank), -1)])
+
+    # The rest is only for frames of full rank.
+
+    @property
+    def transform(self) -> Floats:
+        return self.stacked
+
+    @cached_property
+    def basis(self) -> Floats:
+        return np.asarray(np.linalg.inv(self.stacked))
+
+    @cached_property
+    def extent(self) -> Floats:
+        return lengths(self.basis)
+
+    @cached_property
+    def noise(self) -> Floats:
+        """It also covers what the inverse lost by ignoring that a map is triangular."""
+        residuals = self.stacked @ self.basis - np.eye(self.center.shape[1])
+        lost: Floats = np.linalg.norm(residuals, axis=(1, 2))
+        return map_noises(self.stacked, self.extent) + lost
