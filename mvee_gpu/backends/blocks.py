@@ -1,5 +1,7 @@
 """Cutting rows into blocks, and the order in which to read them."""
 
+import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -32,6 +34,12 @@ def sample_rows(size: int, count: int, also: Ints | None = None) -> Ints:
     if also is None or not len(also):
         return rows
     return np.union1d(rows, also[(also >= 0) & (also < size)])
+
+
+def prime_from(least: int) -> int:
+    """Return the first prime, or 1, that is no less."""
+    numbers = itertools.count(max(least, 1))
+    return next(n for n in numbers if all(n % f for f in range(2, math.isqrt(n) + 1)))
 
 
 def spread_order(count: int) -> Ints:

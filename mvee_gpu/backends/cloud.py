@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mvee_gpu.backends.blocks import sample_rows
+from mvee_gpu.backends.blocks import prime_from
 from mvee_gpu.backends.chunk import Chunk, Remote
 from mvee_gpu.backends.passes import Finding, Pile, Trace, Visit, Visitor
 from mvee_gpu.backends.selection import NO_ROWS, Points, Scan, Window
@@ -176,7 +177,7 @@ class ArrayCloud(Cloud):
 
     def count_labels(self, glance: int) -> int | None:
         assert self._chunk.labels is not None
-        step = max(self.size // glance, 1)
+        step = prime_from(self.size // glance)  # which labels that take turns hardly ever match
         codes = self._chunk.labels[::step].coded(len(range(0, self.size, step)))[1]
         return len(np.unique(foreign.to_host(codes)))
 

@@ -1,7 +1,8 @@
 """A pass that keeps the points in a band of scores, and counts those below it.
 
 A band that outgrows its room is first rid of copies, which keeps it exact. If that is not enough,
-it is thinned at random.
+it is thinned at random. Where rows can be fetched later, a band may be a mere list of them, with no
+coordinates.
 """
 
 from collections.abc import Sequence
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mvee_gpu.applications.trimmed.search import at_ranks
 from mvee_gpu.backends.passes import Visit
 from mvee_gpu.backends.selection import Points, Window
 from mvee_gpu.ellipsoid import Ellipsoid
@@ -27,7 +29,7 @@ _REFILLED = 0.75
 @dataclass(frozen=True)
 class Band:
     points: Points
-    """Finite points, by ascending id."""
+    """Finite points, by ascending id. Those of a list are in no order."""
     scores: Floats
     copies: Ints
     """How many rows each stands for."""
@@ -43,6 +45,25 @@ class Band:
     def only(self, rows: Ints, copies: Ints) -> "Band":
         return replace(self, points=self.points[rows], scores=self.scores[rows], copies=copies)
 
+    def in_order(self) -> "Band":
+        rows = sort_by_code(self.points.ids)
+        return self.only(rows, self.copies[rows])
+
+    def at_ranks(self, *ranks: int) -> list[float]:
+        """Return the scores of ascending ranks, from 1, among the rows that it stands for."""
+        if self.copies.sum() == len(self):
+            return at_ranks(self.scores, *ranks)
+        order = np.argsort(self.scores)
+        places = self.copies[order].cumsum().searchsorted(ranks).clip(max=len(self) - 1)
+        return [float(score) for score in self.scores[order[places]]]
+
+    def within(self, window: Window) -> "Band":
+        """Narrow a band that was not thinned."""
+        above = self.scores > window.low
+        rows = np.flatnonzero(above & (self.scores <= window.high))
+        below = self.below + int(self.copies.sum(where=~above))
+        return replace(self.only(rows, self.copies[rows]), below=below)
+
 
 @dataclass(frozen=True)
 class Sieve:
@@ -54,6 +75,7 @@ class Sieve:
     seed: int
     outside: float | None = None
     """To list the rows outside the ellipsoid as well, about what share they are."""
+    gathers: bool = True
 
     def visit(self, visit: Visit, so_far: Band | None) -> Band:
         window, low, high = self.window, self.window.low, self.window.high
@@ -76,10 +98,11 @@ class Sieve:
             outside = (np.sort(ids[is_out]),)
 
         rows = np.flatnonzero(above_low & (scores <= high))
-        rows = rows[sort_by_code(ids[rows] - visit.first_id)]
+        rows = rows[sort_by_code(ids[rows] - visit.first_id)] if self.gathers else rows
         bands: list[Band] = []
         for some in np.array_split(rows, len(rows) // self.room + 1):
-            bands = [self.join([*bands, Band(visit.gather(ids[some]), scores[some], 0 * some + 1)])]
+            points = visit.gather(ids[some]) if self.gathers else scan.candidates[some]
+            bands = [self.join([*bands, Band(points, scores[some], np.ones_like(some))])]
         return replace(bands[0], below=visit.chunk.size - others, outside=outside)
 
     def join(self, findings: Sequence[Band]) -> Band:
@@ -97,9 +120,10 @@ class Sieve:
             )
         if len(band) <= self.room:
             return band
-        firsts = first_copies(band.points.coordinates)
-        copies = np.bincount(firsts, band.copies).astype(np.int64)
-        band = band.only(rows := np.flatnonzero(copies), copies[rows])
+        if self.gathers:
+            firsts = first_copies(band.points.coordinates)
+            copies = np.bincount(firsts, band.copies).astype(np.int64)
+            band = band.only(rows := np.flatnonzero(copies), copies[rows])
         while len(band) > _REFILLED * self.room:
             band = self._thinned(band, band.rate / 2)
         return band
@@ -107,6 +131,7 @@ class Sieve:
     def _thinned(self, band: Band, rate: float) -> Band:
         if rate == band.rate or not len(band):
             return replace(band, rate=rate)
+        band = band.in_order()
         random = np.random.default_rng([self.seed, band.points.ids[0], len(band)])
         copies = random.binomial(band.copies, rate / band.rate)
         return replace(band.only(rows := np.flatnonzero(copies), copies[rows]), rate=rate)

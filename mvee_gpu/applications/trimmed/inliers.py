@@ -148,7 +148,7 @@ def _along_hull(frame: Frame, points: Reals) -> Bools:
 
 def settled(points: Floats, copies: Ints, squares: Floats, count: int, centered: bool) -> Bools:
     """Keep the nearest points, which stand for `count` rows in all, and improve that by swaps."""
-    order = np.argsort(squares, kind="stable")
+    order = np.argsort(squares)
     kept = _within(squares, 1 + int(np.cumsum(copies[order]).searchsorted(count)))
     frame = Frame.spanning(points[kept][:: 1 + len(points) // 1000], centered=centered)
     frame = Frame.spanning(points[kept], centered=centered) if frame.hull.is_flat else frame

@@ -51,6 +51,8 @@ to its edge, a thinner band would not hold the support."""
 _GUARDS = 2000
 """So many of the outermost points of each fit join the sample's, lest a later fit forget them."""
 
+_FETCHED = 0.25
+"""Of a band that was listed, the points nearest to rank h are fetched, for this share of the room."""
 
 _WIDENING = 4
 """A band that missed rank h is next made this many times as wide."""
@@ -95,25 +97,35 @@ class LargeTrim:
         widening = 1
         room = max(SIZES.band_values // len(frame.center), SIZES.trim_sample_rows // 2)
         for _ in range(SIZES.band_passes):
+            lists = window is None and self._cloud.random_access
             window = window or self._window(frame, sample, len(frame.center), widening)
             outside: float | None = 1 - self._coverage if proposal else None
-            band = self._cloud.read(Sieve(frame, window, room, self._seed, outside))
+            most = max(room, SIZES.band_values) if lists else room
+            band = self._cloud.read(Sieve(frame, window, most, self._seed, outside, not lists))
             if proposal and self._count <= self._inside(band) <= proposal.inside:
                 rows = self._cloud.rows_of(proposal.support.ids)
                 fit = replace(proposal.fit, support=rows)
                 return self._done(fit, proposal.support.coordinates, band)
-            need = self._count - band.below
-            proposal, before, window = None, window, None
-            if not 0 < need * band.rate <= band.copies.sum():
-                widening *= _WIDENING
-            elif band.rate < 1:
-                window = _narrowed(band, before, need, room)
-                if window.low <= before.low and window.high >= before.high:
+            proposal = None
+            if not 0 < (self._count - band.below) * band.rate <= band.copies.sum():
+                window, widening = None, widening * _WIDENING
+                continue
+            if band.rate < 1:
+                window, before = self._narrowed(band, window, room), window
+                if not lists and window.low <= before.low and window.high >= before.high:
                     break  # the band is all ties
-            else:
-                proposal = self._proposed(frame, band, before, need, guards)
-                frame = proposal.fit.ellipsoid._frame
-                guards = _joined(guards, proposal.outermost)
+                continue
+            if lists:
+                if len(band) > _FETCHED * room:
+                    window = self._narrowed(band, window, 2 * _FETCHED * room)
+                    band = band.within(window)
+                if len(band) > room:  # ties, which the next pass rids of copies
+                    continue
+                band = band.in_order()
+                band = replace(band, points=self._cloud.gather(band.points.ids))
+            proposal = self._proposed(frame, band, window, guards)
+            frame, window = proposal.fit.ellipsoid._frame, None
+            guards = _joined(guards, proposal.outermost)
         return self._fit_as_ranked(frame, sample)
 
     @property
@@ -154,9 +166,14 @@ class LargeTrim:
         low = low if first > 0 else 0.0
         return _around(low, high if last < size else np.inf, (last - first) / size)
 
-    def _proposed(
-        self, frame: Frame, band: Band, window: Window, need: int, guards: Points
-    ) -> _Proposal:
+    def _narrowed(self, band: Band, window: Window, room: float) -> Window:
+        """Return a window about rank h whose band fills half the room, from a wider band."""
+        rows, rank = int(band.copies.sum()), (self._count - band.below) * band.rate
+        spread = max(room * band.rate / 4, _DEVIATIONS * math.sqrt(rows) / 2)
+        low, high = band.at_ranks(math.ceil(rank - spread), math.ceil(rank + spread))
+        return _around(low, high, window.share * 2 * spread / rows)
+
+    def _proposed(self, frame: Frame, band: Band, window: Window, guards: Points) -> _Proposal:
         """Step 3. Those of the `guards` that are below the band are kept in any case."""
         scores = _scores(frame, guards.coordinates)
         below = (scores <= window.low) & ~np.isin(guards.ids, band.points.ids, assume_unique=True)
@@ -166,7 +183,7 @@ class LargeTrim:
         points = points[order]
         copies = np.append(band.copies, np.ones_like(inner.ids))[order]
         scores = np.append(band.scores, scores[below])[order]
-        need += len(inner)
+        need = self._count - band.below + len(inner)
         values, options = points.coordinates, self._options
         kept = settled(values, copies, scores, need, options.centered)
         array = Array(values, columns=self._points.columns, exact_below=self._cloud.exact_below)
@@ -210,16 +227,6 @@ def _around(low: float, high: float, share: float) -> Window:
 
 def _joined(first: Points, second: Points) -> Points:
     return Points.join([first, second[~np.isin(second.ids, first.ids, assume_unique=True)]])
-
-
-def _narrowed(band: Band, window: Window, need: int, room: int) -> Window:
-    """Return the window of a band that will fit, from one that was thinned."""
-    order = np.argsort(band.scores)
-    ranks, rank = np.cumsum(band.copies[order]), need * band.rate
-    spread = max(room * band.rate / 4, _DEVIATIONS * math.sqrt(ranks[-1]) / 2)
-    places = ranks.searchsorted([rank - spread, rank + spread]).clip(max=len(ranks) - 1)
-    low, high = band.scores[order[places]].tolist()
-    return _around(low, high, window.share * 2 * spread / ranks[-1])
 
 
 def _within(frame: Frame, limit: float, chunk: Any) -> Floats:
