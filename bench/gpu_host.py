@@ -13,9 +13,10 @@ from functools import partial
 
 import numpy as np
 
+from bench.groups import classes
 from bench.replay import host_seconds
 from bench.timing import against, header, row, run_tables
-from mvee_gpu import mvee
+from mvee_gpu import mvee, mvee_groups, mvee_trimmed
 from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.gpu import require_gpu
 from mvee_gpu.backends.selection import Window, unheard
@@ -26,6 +27,9 @@ from tests import softgpu
 
 STEP, SCAN = 1.25, 8
 """In PCAs. Each is half of what version 0.2.0 takes."""
+
+TRIMMING = 2
+"""In reads by `points.max()`. It is a quarter of what version 0.2.0 takes."""
 
 _SCANS = 8
 
@@ -112,6 +116,30 @@ def steps() -> None:
     )
 
 
+def large_jobs() -> None:
+    machine, cupy = softgpu.install(), require_gpu(None).cupy
+    machine.capacity = 3 << 30
+    points, labels = classes(3_000_000, 9)
+    placed = cupy.asarray(points), cupy.asarray(labels)
+    header("3e6 × 3", "uploads of a host array (1)", "waits, with a CuPy array (12)")
+    for name, job in {
+        "trimming": lambda points, _, **options: mvee_trimmed(points, 0.99, **options),
+        "9 groups": mvee_groups,
+    }.items():
+        machine.counts.clear()
+        job(points, labels, backend="cuda")
+        uploads = machine.counts["bytes_up"] / points.nbytes
+        machine.counts.clear()
+        job(*placed)
+        row(name, against(round(uploads, 1), 1), against(machine.counts["waits"], 12, 0))
+
+    points = np.random.default_rng(0).standard_normal((10**8, 3), np.float32)
+    trim = partial(mvee_trimmed, cupy.asarray(points), 0.99)
+    read, ours = host_seconds(points.max, trim, repeats=9)
+    header("float32, 1e8 × 3", "host, ms", f"reads by the host ({TRIMMING})")
+    row("trimming at 0.99", f"{1e3 * ours:.0f}", against(ours / read, TRIMMING, 2))
+
+
 def first_use() -> None:
     header("input", "importing CuPy, s", "compiling for sm_89, s")
     for d, dtype in (3, "float32"), (3, "float64"), (25, "float64"):
@@ -124,4 +152,4 @@ def first_use() -> None:
 
 if __name__ == "__main__":
     os.environ["MVEE_GPU_THREADS"] = "1"
-    run_tables(__doc__, host_share, steps, first_use)
+    run_tables(__doc__, host_share, steps, large_jobs, first_use)

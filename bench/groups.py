@@ -3,6 +3,7 @@
 import gc
 import mmap
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -70,6 +71,18 @@ def large() -> None:
         row(f"5,000 trees in blocks, {name}, passes", 3, against(fits[0].stats.passes, 3, 0))
 
 
+def streamed() -> None:
+    def fit(size: int) -> Callable[[], object]:
+        points = np.random.default_rng(0).standard_normal((size, 3))
+        blocks = (np.split(each, size // 2000) for each in (points, np.arange(size) // 200))
+        return partial(mvee_groups, *(partial(iter, each) for each in blocks))
+
+    header("groups of 200 × 3, in blocks of 2,000 rows", "ten times the rows take (13)")
+    for size in 120_000, 400_000:
+        small, large = side_by_side(fit(size), fit(10 * size), repeats=3)
+        row(f"from {size:,} rows", against(large / small, 13))
+
+
 def on_a_device() -> None:
     machine = softgpu.install()
     import cupy
@@ -93,4 +106,4 @@ def capped() -> None:
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, memory, many, large, on_a_device, capped)
+    run_tables(__doc__, memory, many, large, streamed, on_a_device, capped)

@@ -54,10 +54,17 @@ def scans() -> None:
         )
 
 
+def with_strays(points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Replace one run of rows, half of what 0.99 may leave out, with points far and wide."""
+    run = points[len(points) // 2 :][: len(points) // 200]
+    run[:] = 30 * points.std() * random.standard_normal(run.shape)
+    return points
+
+
 def trimming() -> None:
     header(
         "1e7 × 3 at 0.99",
-        "reads (15)",
+        "reads (8)",
         "volume to a whole search's (1.005)",
         "MB (100)",
         "passes over blocks (4)",
@@ -67,6 +74,7 @@ def trimming() -> None:
         "Gaussian": random.standard_normal((10**7, 3)),
         "box": random.random((10**7, 3)),
         "clusters": clusters(10**7, 3, seed=3, n_clusters=3),
+        "strays in one run": with_strays(clusters(10**7, 3, seed=2), random),
     }.items():
         trim = partial(mvee_trimmed, points, 0.99)
         volume = trim().ellipsoid.volume
@@ -75,7 +83,7 @@ def trimming() -> None:
         passes = mvee_trimmed(np.split(points, 40), 0.99).stats.passes
         usual, SIZES.trim_whole_rows = SIZES.trim_whole_rows, len(points)
         ratio, SIZES.trim_whole_rows = volume / trim().ellipsoid.volume, usual
-        cells = against(ours / read, 15), against(ratio, 1.005, 4), against(megabytes, 100, 0)
+        cells = against(ours / read, 8), against(ratio, 1.005, 4), against(megabytes, 100, 0)
         row(name, *cells, against(passes, 4))
 
 

@@ -30,8 +30,7 @@ __device__ void in_phases(Turns& turns, unsigned phases, Work work, Close close)
             while (*(volatile unsigned*)&turns.finished < earlier) {
             }
             __threadfence();
-            if (turn ==
-                total + gridDim.x - 1) {  // each block has drawn one turn too many, and is done
+            if (turn == total + gridDim.x - 1) {  // each block has drawn its last, and is done
                 turns = {};
                 close();
             }

@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.backends.blocks import prime_from
+from mvee_gpu.backends.blocks import prime_from, sample_rows
 from mvee_gpu.backends.chunk import Chunk, Remote
 from mvee_gpu.backends.passes import Finding, Pile, Trace, Visit, Visitor
 from mvee_gpu.backends.selection import NO_ROWS, Points, Scan, Window

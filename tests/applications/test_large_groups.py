@@ -17,6 +17,7 @@ import pytest
 import zarr
 
 from mvee_gpu import Groups, mvee, mvee_groups, open_points
+from mvee_gpu.applications.groups.large import LargeGroups
 from mvee_gpu.backends.chunk import LabelWindow
 from mvee_gpu.backends.host.groups import sweep_groups
 from mvee_gpu.backends.selection import NOTHING, unheard
@@ -103,6 +104,34 @@ def test_many_trees_take_three_passes(shuffled):
     assert len(reads) <= 3 + 1  # the first block is also looked at
     whole = mvee_groups(points, labels).table()
     np.testing.assert_allclose(fits.table()["volume"], whole["volume"], rtol=3e-6)
+
+
+def test_a_group_in_wild_units_ends():
+    random = np.random.default_rng(13)
+    units = 10.0 ** random.integers(-100, 101, 5)
+    points = random.dirichlet(np.full(6, 0.3), 6000)[:, :5] * units
+    (fit,) = mvee_groups([points], [np.zeros(len(points), int)]).values()
+    assert fit.converged
+    assert fit.ellipsoid.contains(points).all()
+    assert fit.stats.passes <= 8
+
+
+@pytest.mark.parametrize(("count", "scanned"), [(2, True), (16, False), (64, False)])
+def test_labels_that_take_turns_are_counted(monkeypatch, random, count, scanned):
+    """Only a few large groups are scanned. The others are sorted, and read once."""
+    monkeypatch.setattr(SIZES, "scanned_groups_rows", 10_000)
+    points = random.standard_normal((1 << 16, 3))
+    scans = []
+    run = LargeGroups.run
+    monkeypatch.setattr(LargeGroups, "run", lambda self: scans.append(1) or run(self))
+    mvee_groups(points, np.arange(len(points)) % count)
+    assert bool(scans) == scanned
+
+
+def test_the_scans_of_groups_have_a_cap(monkeypatch):
+    monkeypatch.setattr(SIZES, "group_scans", 0)
+    with pytest.raises(ValueError, match="every scan finds new points"):
+        mvee_groups([POINTS], [LABELS])
 
 
 def test_labels_that_change_are_an_error():

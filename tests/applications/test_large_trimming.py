@@ -100,6 +100,15 @@ def test_a_band_that_outgrows_its_room(monkeypatch, random, kind):
     prove_trimming(points, mvee_trimmed(points, 0.5), 0.5, ties=kind != "gaussian")
 
 
+@pytest.mark.parametrize("band_values", [9000, 30_000])
+def test_a_listed_band_is_narrowed_with_no_further_pass(monkeypatch, random, band_values):
+    monkeypatch.setattr(SIZES, "band_values", band_values)
+    points = random.standard_normal((150_000, 3))
+    result = mvee_trimmed(points, 0.99)
+    prove_trimming(points, result, 0.99)
+    assert result.stats.passes < 2.1
+
+
 @pytest.mark.parametrize("lazy", [False, True])
 def test_the_last_resort_keeps_enough(monkeypatch, lazy):
     monkeypatch.setattr(SIZES, "band_passes", 0)

@@ -52,7 +52,7 @@ _GUARDS = 2000
 """So many of the outermost points of each fit join the sample's, lest a later fit forget them."""
 
 _FETCHED = 0.25
-"""Of a band that was listed, the points nearest to rank h are fetched, for this share of the room."""
+"""Of a listed band, the points nearest to rank h are fetched, up to this share of the room."""
 
 _WIDENING = 4
 """A band that missed rank h is next made this many times as wide."""

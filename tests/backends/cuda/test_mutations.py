@@ -29,22 +29,21 @@ def test_bad_launches_are_refused(machine, gpu):
             gpu.cupy.cuda.get_current_stream().synchronize()
 
 
-AGAINST_OTHER_BLOCKS = ("the work is written before", "and so is the close")
-"""The soft GPU runs one block at a time, so it cannot miss the barriers with these comments."""
-
-
 def barriers():
-    for file in "common.cuh", "rows.cuh", "mapper.cuh", "select.cuh", "scan.cu", "compact.cu":
+    files = "common.cuh", "rows.cuh", "mapper.cuh", "select.cuh", "scan.cu", "groups.cu"
+    for file in *files, "compact.cu":
         text = sources.read_source(file)
-        for index, found in enumerate(re.finditer(r"__syncthreads\(\);(.*)", text)):
+        for index, found in enumerate(re.finditer(r"__syncthreads\(\);", text)):
             tiled = file == "mapper.cuh" and found.start() > text.index("struct Mapper<T, 0,")
-            d = 33 if tiled else 6 if file == "rows.cuh" else 3
-            if not any(words in found[1] for words in AGAINST_OTHER_BLOCKS):
-                yield file, "__syncthreads();", ";", index, d
+            yield (
+                file,
+                "__syncthreads();",
+                ";",
+                index,
+                33 if tiled else 6 if file == "rows.cuh" else 3,
+            )
 
 
-BIN = "histogram[leading % BINS]"
-COUNT = "counts[group * (BINS + 1) + bin]"
 RACY_SWAP = "table[slot]; if (held == expected) table[slot] = row + 1;"
 MUTATIONS = [
     *barriers(),
@@ -55,15 +54,16 @@ MUTATIONS = [
     ("common.cuh", "ALL_LANES, value, lane_mask)", "ALL_LANES, value, 1)", 0, 3),
     ("common.cuh", "ALL_LANES, tally, lane_mask)", "ALL_LANES, tally, lane_mask / 2)", 0, 3),
     ("common.cuh", "other_row < row", "other_row > row", 0, 3),
-    ("scan.cu", "atomicAdd(&haul->found, 1ULL)", "haul->found++", 0, 3),
+    ("haul.cuh", "atomicAdd(&haul->found, 1ULL)", "haul->found++", 0, 3),
+    ("haul.cuh", "atomicAdd(&piece->beyond, 1u)", "++piece->beyond", 0, 3),
     ("scan.cu", "atomicAdd(&size, 1)", "size++", 0, 3),
-    ("select.cuh", f"atomicAdd(&{BIN}, 1u)", f"++{BIN}", 0, 3),
-    ("select.cuh", "turns.drawn = turns.phase = 0", "turns.phase = 0", 0, 3),
-    ("select.cuh", "= phase + 1;", "= phase;", 0, 3),
+    ("select.cuh", "atomicAdd(&histogram[bin], 1u)", "++histogram[bin]", 0, 3),
+    ("select.cuh", "turns = {};", "turns.finished = 0;", 0, 3),
+    ("select.cuh", "atomicAdd(&counts[bin], 1ULL)", "++counts[bin]", 0, 3),
     ("select.cu", "atomicAdd(&haul.taken, 1ULL)", "haul.taken++", 0, 3),
     ("select.cu", "atomicAdd(&haul.vacant, 1ULL)", "haul.vacant++", 0, 3),
     ("select.cu", "pilot ? 0 : (i64)haul.held", "(i64)0", 0, 3),
-    ("groups.cu", f"atomicAdd(&{COUNT}, 1u)", f"++{COUNT}", 0, 3),
+    ("groups.cu", "atomicAdd(&near_counts[key], 1u)", "++near_counts[key]", 0, 3),
     ("orthants.cu", "atomicCAS(&table[slot], expected, (u64)row + 1);", RACY_SWAP, 0, 3),
     ("rows.cuh", "smaller(r, count - 1)", "r", 0, 3),
     ("mapper.cuh", "smaller(output + SLAB, map.d)", "smaller(output, map.d)", 0, 33),

@@ -20,6 +20,7 @@ from tests.softgpu.build import CACHE
 WIDTHS = {np.float64: (0, 3, 10, MAX_STATIC), np.float32: (0, 1, 11, 25, MAX_STATIC_SCREEN)}
 if os.environ.get("EVERY_WIDTH"):
     WIDTHS = dict.fromkeys(WIDTHS, range(MAX_STATIC_SCREEN + 1))
+WIDEST = {"screened_scan": MAX_STATIC_SCREEN, "labelled_scan": sources.MAX_STATIC_LABELLED}
 
 
 def modules():
@@ -27,7 +28,7 @@ def modules():
     for kernel, (file, arguments) in KERNELS.items():
         for dtype, widths in WIDTHS.items():
             for width in widths if "{D}" in arguments else [0]:
-                if width > MAX_STATIC and kernel != "screened_scan":
+                if width > WIDEST.get(kernel, MAX_STATIC):
                     continue
                 module = Module.of(kernel, dtype, width)
                 found.setdefault((file, tuple(module.expressions())), module)
@@ -97,12 +98,15 @@ def test_the_scan_has_no_compare_and_swap_loop(kernel, width):
 
 def test_a_wide_shared_atomic_is_noticed(monkeypatch):
     read = sources.read_source
-    widened = {"unsigned histogram": "u64 histogram", "BINS], 1u)": "BINS], 1ULL)"}
+    widened = {
+        "unsigned histogram": "u64 histogram",
+        "histogram[bin], 1u)": "histogram[bin], 1ULL)",
+    }
     pattern = "|".join(map(re.escape, widened))
     monkeypatch.setattr(
         sources, "read_source", lambda name: re.sub(pattern, lambda m: widened[m[0]], read(name))
     )
-    assert swaps("find_level", 0)
+    assert swaps("settle", 0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
