@@ -53,8 +53,13 @@ def count_for(coverage: float, size: int) -> int:
     return max(math.ceil(coverage * size * (1 - 1e-14)), 1)  # h / n × n may be just above h
 
 
-def choose_inliers(points: Reals, count: int, centered: bool, random: np.random.Generator) -> Ints:
-    """Return the rows of `count` of the finite points (n, d), and of any that tie with them."""
+def choose_inliers(
+    points: Reals, count: int, centered: bool, random: np.random.Generator, *, swaps: bool = True
+) -> Ints:
+    """Return the rows of `count` of the finite points (n, d), and of any that tie with them.
+
+    A sample is better off without `swaps`, which would fit its noise.
+    """
     rows, purges = np.arange(len(points)), _MAX_PURGES
     while count < len(rows) and points.shape[1]:
         search = Search(points, centered, random)
@@ -67,18 +72,21 @@ def choose_inliers(points: Reals, count: int, centered: bool, random: np.random.
         if starts is None:
             points = points[:, np.sort(search.frame.hull.free)]
             continue
-        best = _best_settled(search, starts, count, finalists)
+        best = _best_settled(search, starts, count, finalists, swaps)
         if best.free is None:
             return rows[_without_clump(search, np.flatnonzero(best.kept), count, random)]
         rows, points = rows[best.kept], points[best.kept][:, np.sort(best.free)]
     return rows
 
 
-def _best_settled(search: Search, starts: Trials, count: int, finalists: int) -> _Found:
+def _best_settled(
+    search: Search, starts: Trials, count: int, finalists: int, swaps: bool
+) -> _Found:
     trials = search.refined(starts, count, finalists)
-    if (
-        finalists > _FINALISTS[FEW]
-    ):  # few points make a jagged volume, on which the descent loses variety
+    if not swaps and trials.volumes[0] > -np.inf:
+        return _Found(_within(search.squares(trials), count), trials.volumes[0])
+    # Few points make a jagged volume, on which the descent loses variety.
+    if finalists > _FINALISTS[FEW]:
         trials = trials.joined(starts)
     seen, best = set(), _Found(np.ones(len(search.points), dtype=bool), math.inf)
     for which in range(len(trials.volumes)):

@@ -2,7 +2,8 @@
 
 1. Draw a sample evenly from all the rows, and trim that, for a trial ellipsoid.
 2. Keep the *band* of points whose ranks by distance are near h, and count those below it. The
-   sample tells which distances that takes.
+   sample tells which distances that takes. The band is a far denser sample of the surface, so the
+   ellipsoid descends on it, and the band is then narrowed.
 3. Choose among the band's points by swaps, so that h are kept in all, and fit those. The sample's
    points join them, so that the fit cannot shrink away from the points below the band.
 4. Read the cloud again, to list the rows outside that fit. If as many are inside as the band
@@ -22,7 +23,7 @@ import numpy as np
 from mvee_gpu.applications.trimmed.bands import Band, Sieve
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for, settled
 from mvee_gpu.applications.trimmed.kept import fit_chosen
-from mvee_gpu.applications.trimmed.search import at_ranks
+from mvee_gpu.applications.trimmed.search import at_ranks, descended
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.selection import FAR, NOTHING, Points, Window
 from mvee_gpu.fit import fit_points, fit_with_support
@@ -51,8 +52,17 @@ to its edge, a thinner band would not hold the support."""
 _GUARDS = 2000
 """So many of the outermost points of each fit join the sample's, lest a later fit forget them."""
 
+_INNER_GUARDS = 8000
+"""Of all those and the sample, a fit sees so many. It could not shrink as far as the others."""
+
+_WIDE = 0.01
+"""A first band has this share of the rows on each side of rank h, for the ellipsoid to move in."""
+
+_WIDE_ROOM = 0.3
+"""Each side may take this share of the room."""
+
 _FETCHED = 0.25
-"""Of a listed band, the points nearest to rank h are fetched, up to this share of the room."""
+"""If a listed band would not fit, the points nearest to rank h fill this share of the room."""
 
 _WIDENING = 4
 """A band that missed rank h is next made this many times as wide."""
@@ -93,11 +103,12 @@ class LargeTrim:
         frame = self._trial(sample)
         guards = sample
         proposal: _Proposal | None = None
-        window: Window | None = None
-        widening = 1
         room = max(SIZES.band_values // len(frame.center), SIZES.trim_sample_rows // 2)
-        for _ in range(SIZES.band_passes):
-            lists = window is None and self._cloud.random_access
+        wide = min(_WIDE, 1 - self._coverage, _WIDE_ROOM * room / (self._cloud.size or 1))
+        window: Window | None = self._window(frame, sample, len(frame.center), 1, wide)
+        widening = 1
+        for passes in range(SIZES.band_passes):
+            lists = (window is None or not passes) and self._cloud.random_access
             window = window or self._window(frame, sample, len(frame.center), widening)
             outside: float | None = 1 - self._coverage if proposal else None
             most = max(room, SIZES.band_values) if lists else room
@@ -116,13 +127,15 @@ class LargeTrim:
                     break  # the band is all ties
                 continue
             if lists:
-                if len(band) > _FETCHED * room:
+                if len(band) > room:
                     window = self._narrowed(band, window, 2 * _FETCHED * room)
                     band = band.within(window)
                 if len(band) > room:  # ties, which the next pass rids of copies
                     continue
                 band = band.in_order()
                 band = replace(band, points=self._cloud.gather(band.points.ids))
+            if not passes and band.copies.sum() == len(band) and not frame.hull.is_flat:
+                frame, band, window = self._descended(frame, band, window, len(sample))
             proposal = self._proposed(frame, band, window, guards)
             frame, window = proposal.fit.ellipsoid._frame, None
             guards = _joined(guards, proposal.outermost)
@@ -150,16 +163,20 @@ class LargeTrim:
         count = max(
             round(self._coverage * size - self._margin(size)), count_for(self._coverage / 2, size)
         )
-        rows = choose_inliers(
-            sample.coordinates, count, centered, np.random.default_rng(self._seed)
-        )
+        random = np.random.default_rng(self._seed)
+        rows = choose_inliers(sample.coordinates, count, centered, random, swaps=False)
         loose = Options(centered=centered, backend="numpy")
         return fit_points(Array(sample.coordinates.take(rows, axis=0)), loose).ellipsoid._frame
 
-    def _window(self, frame: Frame, sample: Points, dimension: int, widening: int) -> Window:
-        """Return scores between which the one of rank h lies, by those of the sample."""
+    def _window(
+        self, frame: Frame, sample: Points, dimension: int, widening: int, least: float = 0
+    ) -> Window:
+        """Return scores between which the one of rank h lies, by those of the sample.
+
+        At `least` that share of the rows is on each side.
+        """
         size = len(sample)
-        ranks = widening * max(self._margin(size), _BAND_SHARE * dimension**2 * size)
+        ranks = widening * max(self._margin(size), max(least, _BAND_SHARE * dimension**2) * size)
         first = math.floor(self._coverage * size - max(ranks, _LEAST_DEPTH * dimension))
         last = math.ceil(self._coverage * size + ranks)
         low, high = at_ranks(_scores(frame, sample.coordinates), first + 1, last + 1)
@@ -173,10 +190,25 @@ class LargeTrim:
         low, high = band.at_ranks(math.ceil(rank - spread), math.ceil(rank + spread))
         return _around(low, high, window.share * 2 * spread / rows)
 
+    def _descended(
+        self, frame: Frame, band: Band, window: Window, sample_size: int
+    ) -> tuple[Frame, Band, Window]:
+        """End step 2."""
+        need, d, points = self._count - band.below, frame.rank, band.points.coordinates
+        frame = descended(frame, points, need, (window.low, window.high), self._options.centered)
+        band = replace(band, scores=_scores(frame, points))
+        above = math.ceil(_BAND_SHARE * d**2 * self._finite)
+        below = max(above, _LEAST_DEPTH * d * self._finite // sample_size)
+        low, high = band.at_ranks(need - below, need + above)
+        window = _around(low, high, window.share)
+        return frame, band.within(window), window
+
     def _proposed(self, frame: Frame, band: Band, window: Window, guards: Points) -> _Proposal:
-        """Step 3. Those of the `guards` that are below the band are kept in any case."""
+        """Step 3. The outermost `guards` below the band are kept in any case."""
         scores = _scores(frame, guards.coordinates)
-        below = (scores <= window.low) & ~np.isin(guards.ids, band.points.ids, assume_unique=True)
+        below = farthest(np.where(scores <= window.low, scores, NOTHING), _INNER_GUARDS)
+        below = below[scores[below] <= window.low]
+        below = below[~np.isin(guards.ids[below], band.points.ids, assume_unique=True)]
         inner = guards[below]
         points = Points.join([band.points, inner])
         order = np.argsort(points.ids, kind="stable")

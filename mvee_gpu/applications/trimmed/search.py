@@ -14,6 +14,7 @@ from mvee_gpu.applications.trimmed import clumps
 from mvee_gpu.applications.trimmed.concentration import FARTHEST, Stage, Trials, concentrate
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.mapping import mapped_squares
+from mvee_gpu.geometry.reach import reach
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 
 _SMALL, _MEDIUM, _LARGE = 150, 2000, 20_000
@@ -37,6 +38,11 @@ _ORDINARY = 0.999
 
 _DEVIATIONS = 3
 """How many standard deviations a sample's share of inliers is allowed to fall short by."""
+
+_ON_A_BAND = [0.5, 0.3, 0.3, 0.15]
+"""The same widths, as shares of the part of a band that is below rank h."""
+
+_NO_SUBSETS = np.empty((1, 0), dtype=np.int64)
 
 
 class Search:
@@ -122,9 +128,9 @@ class Search:
 
         if unfinished and trials.volumes[0] > -np.inf:
             trials = min(trials, ordinary, key=lambda each: self._volume(each, count))
-        reach = 10 * self._size // math.isqrt(_LARGE)
-        while unfinished and reach > _LEAST_REACH and trials.volumes[0] > -np.inf:
-            trials, reach = self._polished(trials, count, reach), reach // 3
+        ranks = 10 * self._size // math.isqrt(_LARGE)
+        while unfinished and ranks > _LEAST_REACH and trials.volumes[0] > -np.inf:
+            trials, ranks = self._polished(trials, count, ranks), ranks // 3
         return trials
 
     def _of_ordinary_points(self, trials: Trials, count: int) -> Trials:
@@ -152,10 +158,10 @@ class Search:
         stretch = np.log(np.abs(trial.transforms[0].diagonal())).sum()
         return float(self._dimension / 2 * np.log(square) - stretch)
 
-    def _polished(self, trials: Trials, count: int, reach: int) -> Trials:
-        """Descend on the `reach` ranks to either side. The steps are too short to reach others."""
+    def _polished(self, trials: Trials, count: int, ranks: int) -> Trials:
+        """Descend on so many `ranks` to either side. The steps are too short to reach others."""
         squares = self.squares(trials)
-        low, middle, high = at_ranks(squares, count - reach, count, count + reach)
+        low, middle, high = at_ranks(squares, count - ranks, count, count + ranks)
         rows = np.flatnonzero((squares >= low) & (squares <= high))
         rows = rows[:: 1 + len(rows) // _LARGE]
         inside = max(int(np.count_nonzero(squares[rows] <= middle)), 1)
@@ -192,6 +198,31 @@ class Search:
         each = rows // size
         shuffled = self._random.permuted(np.tile(np.arange(rows), (-(-tries // each), 1)), axis=1)
         return shuffled[:, : each * size].reshape(-1, size)[:tries]
+
+
+def descended(
+    frame: Frame, band: Floats, count: int, limits: tuple[float, float], centered: bool
+) -> Frame:
+    """Move a full frame towards the least volume that holds `count` of the points of a band.
+
+    Those score between two `limits`, and tell nothing of a surface that leaves them. So it moves by
+    a few steps at a time, and stops short of that.
+    """
+    step, best = 1 + len(band) // _LARGE, frame
+    points, count = frame.coordinates(band[::step], np.inf).copy(), max(count // step, 1)
+    trials = Trials(np.zeros((1, frame.rank)), np.eye(frame.rank)[None], np.zeros(1))
+    inner, outer = np.sqrt(np.maximum(limits, 0))[:, None]
+    for stage in _thinning(count, _ON_A_BAND, 3):
+        trials = concentrate(points, trials, _NO_SUBSETS, [stage], centered)[0]
+        (center,), (transform,), (volume,) = trials
+        moved = Frame(frame.center + frame.basis @ center, transform @ frame.transform, frame.hull)
+        surface = np.sqrt(at_ranks(mapped_squares(points, center, transform), count))
+        if volume == -np.inf or not (
+            reach(frame, inner, moved) <= surface and reach(moved, surface, frame) <= outer
+        ):
+            break
+        best = moved
+    return best
 
 
 def _thinning(count: int, shares: list[float], steps: int) -> list[Stage]:
