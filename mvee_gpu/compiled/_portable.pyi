@@ -198,7 +198,7 @@ def fit_remote(
     report: _Report,
     /,
 ) -> tuple[Floats, Floats, Ints]:
-    """Like `fit`, for one cloud that is a `Remote` of mvee_gpu/backends/protocol.py."""
+    """Like `fit`, for one cloud that is a `Remote` of mvee_gpu/backends/chunk.py."""
 
 def principal_axes(transform: Floats, equations: Floats, /) -> Floats | None:
     """Return the radii followed by the rows of the axes."""

@@ -141,7 +141,7 @@ def test_labels_that_change_are_an_error():
 
 
 @pytest.mark.parametrize("keep", [3, 10**6])
-@pytest.mark.parametrize("dimension", [1, 3, 9])
+@pytest.mark.parametrize("dimension", [1, 2, 3, 4, 5, 9])
 def test_the_scan_finds_each_groups_best(kernels, dimension, keep):
     random = np.random.default_rng(0)
     points, codes = random.standard_normal((5000, dimension)), random.integers(0, 4, 5000)

@@ -26,6 +26,37 @@ struct Labelled {
     std::int64_t first_id;
 };
 
+// A frame in few dimensions, by its columns, so that a row takes one product for each coordinate.
+class SmallFrame {
+public:
+    static constexpr Index most = 4;
+
+    SmallFrame(const double* frame, Index dimension) {
+        const bool full = frame[0] == static_cast<double>(dimension);
+        for (Index j = 0; j < dimension; ++j) {
+            center_[j] = full ? frame[1 + j] : not_a_number;
+            for (Index i = 0; i < dimension; ++i) {
+                columns_[j * most + i] = frame[1 + (i + 1) * dimension + j];
+            }
+        }
+    }
+
+    // It is NaN if the frame is flat.
+    template <Index dimension>
+    MVEE_INLINE double square(const double* x) const {
+        using Mapped = Vector<double, most * sizeof(double)>;
+        Mapped y{};
+        unrolled<dimension>(
+            [&](Index j) { y += load<Mapped>(&columns_[j * most]) * (x[j] - center_[j]); });
+        y *= y;
+        return (y[0] + y[2]) + (y[1] + y[3]);
+    }
+
+private:
+    std::array<double, most> center_{};
+    std::array<double, most * most> columns_{};
+};
+
 // One thread's share.
 class GroupScan {
 public:
@@ -34,9 +65,15 @@ public:
           keep_(keep),
           held_(floors.size()),
           labels_(batch),
+          groups_(batch),
           values_(batch * input.points.dimension) {
         for (const double floor : floors) {
             tallies.push_back({floor});
+        }
+        if (input.frames != nullptr && input.points.dimension <= SmallFrame::most) {
+            for (Index group = 0; group < length(floors); ++group) {
+                small_.emplace_back(frame_of(group), input.points.dimension);
+            }
         }
     }
 
@@ -47,17 +84,18 @@ public:
         const Index dimension = input_.points.dimension;
         for (Index first = start; first < stop; first += batch) {
             const Index count = std::min(batch, stop - first);
-            const Points& codes = input_.codes;
-            codes.convert(codes.address(first), codes.row_stride, count, labels_.data());
+            count_rows(first, count);
             const double* rows = view(input_.points.slice(first, first + count), values_);
             if (input_.frames == nullptr) {
                 draw_each(rows, first, count);
             } else if (dimension == 3) {
-                score_each(rows, first, count, Fixed<3>{});
+                score_small<3>(rows, first, count);
             } else if (dimension == 2) {
-                score_each(rows, first, count, Fixed<2>{});
+                score_small<2>(rows, first, count);
+            } else if (dimension == 4) {
+                score_small<4>(rows, first, count);
             } else {
-                score_each(rows, first, count, dimension);
+                score_each(rows, first, count);
             }
         }
     }
@@ -86,22 +124,42 @@ public:
 
 private:
     static constexpr Index batch = 256;
+    // A batch is converted or checked before it is scored, so memory must run a whole one ahead.
+    static constexpr Index ahead = batch + batch / 2;
 
     void draw_each(const double* rows, Index first, Index count) {
         const Index dimension = input_.points.dimension;
         const std::int64_t id = input_.first_id + first;
         const bool finite = std::isfinite(dot(rows, rows, count * dimension));
-        tally(first, count, [=](Index i, Index /*group*/) {
-            return finite || all_finite(rows + i * dimension, dimension) ? draw(id + i) : no_score;
+        tally(rows, first, count, [=](Index i, Index /*group*/) {
+            const bool usable = finite || all_finite(rows + i * dimension, dimension);
+            return usable ? draw(id + i) : not_a_number;
         });
     }
 
-    template <class Size>
-    void score_each(const double* rows, Index first, Index count, Size dimension) {
-        tally(first, count, [=, frames = input_.frames](Index i, Index group) {
-            const Index width = 1 + dimension * (dimension + 1);
-            return score(rows + i * dimension, frames + group * width, dimension);
+    template <Index dimension>
+    void score_small(const double* rows, Index first, Index count) {
+        tally(rows, first, count, [=, frames = small_.data()](Index i, Index group) {
+            return frames[group].template square<dimension>(rows + i * dimension);
         });
+    }
+
+    void score_each(const double* rows, Index first, Index count) {
+        const Index dimension = input_.points.dimension;
+        tally(rows, first, count, [this, rows, dimension](Index i, Index group) {
+            const double* frame = frame_of(group);
+            double square = frame[0] == static_cast<double>(dimension) ? 0 : not_a_number;
+            for (Index row = 0; row < dimension; ++row) {
+                const double y = mapped(rows + i * dimension, frame, row, dimension);
+                square += y * y;
+            }
+            return square;
+        });
+    }
+
+    [[nodiscard]] const double* frame_of(Index group) const {
+        const Index dimension = input_.points.dimension;
+        return input_.frames + group * (1 + dimension * (dimension + 1));
     }
 
     // Returns the rows as float64 in C order.
@@ -121,9 +179,8 @@ private:
         return buffer.data();
     }
 
-    template <class Size>
     MVEE_INLINE static double mapped(const double* x, const double* frame, Index row,
-                                     Size dimension) {
+                                     Index dimension) {
         const double* center = frame + 1;
         const double* weights = center + (row + 1) * dimension;
         double y = weights[0] * (x[0] - center[0]);
@@ -131,17 +188,6 @@ private:
             y += weights[j] * (x[j] - center[j]);
         }
         return y;
-    }
-
-    template <class Size>
-    MVEE_INLINE static double score(const double* x, const double* frame, Size dimension) {
-        double square = 0;
-        for (Index i = 0; i < dimension; ++i) {
-            const double y = mapped(x, frame, i, dimension);
-            square += y * y;
-        }
-        const bool usual = square <= far_score && frame[0] == static_cast<double>(dimension);
-        return __builtin_expect(usual, 1) ? square : score_with_care(x, frame, dimension);
     }
 
     // For flat groups, and points that are far off or missing.
@@ -167,32 +213,63 @@ private:
         return far_score * (across <= 1 ? 1 : 1 + std::fmin(across, 1e100));
     }
 
-    // It takes its arguments by value, so that the counts that it writes cannot be any of them.
-    template <class Score>
-    MVEE_KERNEL void tally(Index first, Index count, Score score_of) {
+    // Finds the group of each row of a batch, and counts it. A loop that also scored the rows would
+    // have its loads wait for these stores.
+    MVEE_KERNEL void count_rows(Index first, Index count) {
+        const Points& codes = input_.codes;
+        codes.convert(codes.address(first), codes.row_stride, count, labels_.data());
         const double* labels = labels_.data();
-        Tally* counts = tallies.data();
-        const auto groups = static_cast<std::uint64_t>(length(tallies));
+        std::int32_t* groups = groups_.data();
+        const auto end = static_cast<double>(length(tallies));
+        std::int64_t strangers = 0;
         for (Index i = 0; i < count; ++i) {
-            const auto group = static_cast<Index>(labels[i]);
-            if (static_cast<std::uint64_t>(group) >= groups) {
-                throw std::invalid_argument("a code names no group");
-            }
-            const double value = score_of(i, group);
-            ++counts[group].rows;
-            if (__builtin_expect(value > counts[group].cut || value == no_score, 0)) {
-                note(group, {value, first + i});
+            strangers += static_cast<int>(!(labels[i] >= 0)) | static_cast<int>(labels[i] >= end);
+        }
+        if (strangers != 0) {
+            throw std::invalid_argument("a code names no group");
+        }
+        for (Index i = 0; i < count; ++i) {
+            groups[i] = static_cast<std::int32_t>(labels[i]);
+        }
+        Tally* counts = tallies.data();
+        for (Index i = 0; i < count; ++i) {
+            ++counts[groups[i]].rows;
+        }
+    }
+
+    // `score_of` may give NaN, or more than `far_score`, for a row that needs care.
+    template <class Score>
+    MVEE_KERNEL void tally(const double* rows, Index first, Index count, Score score_of) {
+        const std::int32_t* groups = groups_.data();
+        const Tally* known = tallies.data();
+        const Index row_stride = input_.points.row_stride;
+        const Index code_stride = input_.codes.row_stride;
+        const char* later_rows = input_.points.address(first) + ahead * row_stride;
+        const char* later_codes = input_.codes.address(first) + ahead * code_stride;
+        for (Index i = 0; i < count; ++i) {
+            __builtin_prefetch(later_rows + i * row_stride);
+            __builtin_prefetch(later_codes + i * code_stride);
+            const double value = score_of(i, groups[i]);
+            if (__builtin_expect(!(value <= std::min(known[groups[i]].cut, far_score)), 0)) {
+                note(groups[i], {value, first + i}, rows + i * input_.points.dimension);
             }
         }
     }
 
-    MVEE_ASIDE void note(Index group, Scored row) {
+    MVEE_ASIDE void note(Index group, Scored row, const double* x) {
+        if (!(row.score <= far_score)) {
+            const bool drawn = input_.frames == nullptr;
+            row.score =
+                drawn ? no_score : score_with_care(x, frame_of(group), input_.points.dimension);
+        }
         if (row.score == no_score) {
             ++tallies[group].missing;
             first_missing = std::min(first_missing, row.id);
             return;
         }
-        held_[group].push_back(row);
+        if (row.score > tallies[group].cut) {
+            held_[group].push_back(row);
+        }
         if (length(held_[group]) > 2 * keep_) {
             prune(group);
         }
@@ -205,7 +282,9 @@ private:
     const Labelled& input_;
     Index keep_;
     Array<Array<Scored>> held_;
+    Array<SmallFrame> small_;
     Array<double> labels_;
+    Array<std::int32_t> groups_;
     Array<double> values_;
 };
 

@@ -32,6 +32,9 @@ _MAX_RESERVED = 1 << 19
 _PILOT_HITS = 60
 """With so many of a pilot's rows above it, an estimated cut is good to about an eighth."""
 
+_PILOT_STEP, _LEAST_PILOT_HITS = 500, 15
+"""Each row of a pilot misses the cache, so it takes one in so many, if that leaves so many hits."""
+
 _LAYERS = np.array([0.3, 0.55, 0.75, 0.9, 1])
 """The quantiles at which runners-up are cut into blocks. The outer ones, which are the likeliest to
 be read again, are the smallest."""
@@ -144,7 +147,7 @@ class HostChunk(Chunk):
 
     def _likely_cut(self, frame: Frame, positions: Runs, count: int) -> float:
         """Estimate the score that `count` rows exceed. A cut that starts low lets many more in."""
-        step = max(count // _PILOT_HITS, 1)
+        step = max(count // _PILOT_HITS, min(count // _LEAST_PILOT_HITS, _PILOT_STEP), 1)
         runs = positions.starts < self.size
         rows = np.concatenate(
             [
@@ -155,7 +158,7 @@ class HostChunk(Chunk):
             ]
         )
         pilot = Runs(rows, np.array([self.size]), np.array([self.size + len(rows)]))
-        return sweep(self.points, pilot, frame, Window(_PILOT_HITS), unheard).cut
+        return sweep(self.points, pilot, frame, Window(count // step), unheard).cut
 
     def _reserve_size(self, blocks: Ints) -> int:
         """Return how many runners-up to set aside.
