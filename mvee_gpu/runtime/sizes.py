@@ -28,8 +28,9 @@ class Sizes:
     """The room for a band: 8 MB, and a few times that while it is being joined."""
     band_passes: int = 12
     """If no band has foretold its count by then, the points are fitted as they were last ranked."""
-    listed_values: int = 1 << 24
-    """Trimming and groups read so much of a host array at a time, which bounds a list of rows."""
+    listed_values: int = 1 << 25
+    """Trimming and groups read so much of a host array at a time, which bounds a list of rows.
+    Joining what two runs found takes as long as reading half so much."""
     device_listed_values: int = 1 << 26
     """The same on a GPU, where the host waits after each."""
     group_scans: int = 32
