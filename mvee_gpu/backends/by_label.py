@@ -73,8 +73,6 @@ class ByLabel:
         return Labelled(keys, sizes[used], _keyed(scan, (sizes > 0).cumsum() - 1), from_files)
 
     def join(self, findings: Sequence[Labelled]) -> Labelled:
-        if len(findings) == 1:
-            return findings[0]
         keys = dict(findings[0].keys)
         places = [np.arange(len(keys))]
         for each in findings[1:]:

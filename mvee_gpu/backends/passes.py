@@ -12,7 +12,7 @@ import numpy as np
 
 from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.backends.chunk import Chunk, LabelWindow
-from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window, best, unheard
+from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window, best, joined, unheard
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Ints
@@ -123,7 +123,7 @@ class Visitor(Protocol[Finding]):
         """`so_far` covers some of the earlier rows, and may show what is not worth keeping."""
 
     def join(self, findings: Sequence[Finding]) -> Finding:
-        """Join one or more findings, which are in the order of their rows."""
+        """Join two or more findings, which are in the order of their rows."""
 
 
 class Pile(Generic[Finding]):
@@ -149,7 +149,8 @@ class Pile(Generic[Finding]):
         """Return None if there were no rows."""
         if self._waiting:
             earlier = [] if self._whole is None else [self._whole]
-            self._whole = self._visitor.join(earlier + self._waiting)
+            first, *others = findings = earlier + self._waiting
+            self._whole = self._visitor.join(findings) if others else first
             self._waiting, self._weight = [], 0
         return self._whole
 
@@ -169,4 +170,7 @@ class Select:
         return visit.select(self.frame, Window(self.keep, low), visit.first_id >> ROW_BITS)
 
     def join(self, findings: Sequence[Scan]) -> Scan:
+        keys = [key for each in findings for key in each.keys.tolist()]
+        if self.each and len(set(keys)) == len(keys):  # no part has met more of its rows
+            return joined(findings)
         return best(findings, self.keep, each=self.each)

@@ -173,6 +173,8 @@ def best(scans: Sequence[Scan], keep: int, *, each: bool = False) -> Scan:
     slots = scan.keys.searchsorted(scan.owners)
     cuts = cuts_for(scores, slots, count, keep) if each else cut_for(scores, keep)
     stays = scores > np.maximum(scan.bounds, cuts)[slots]
+    if stays.all():
+        return scan
 
     peaks = np.full(count, NOTHING)
     np.maximum.at(peaks, slots, scores)

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from mvee_gpu import Cover, Ellipsoid, mvee, mvee_cover, mvee_groups, plot, read_points
-from tests.applications.test_large_groups import check
+from tests.checker import prove_groups
 
 RANDOM = np.random.default_rng(0)
 ANGLE = RANDOM.uniform(0, 2 * np.pi, 800)
@@ -33,7 +33,7 @@ FACES = np.stack([QUADS[:, :3], QUADS[:, [0, 2, 3]]], axis=1).reshape(-1, 3)
 def test_each_piece_is_a_proved_fit_of_its_rows(kernels):
     cover = mvee_cover(RING, 6)
     assert list(cover) == list(range(6))
-    check(RING, cover.assignment, cover)
+    prove_groups(RING, cover.assignment, cover)
     assert cover.contains(RING).all()
     assert not cover.contains([0, 0])
     arcs = mvee_groups(RING, ANGLE // (np.pi / 3)).table()["volume"].sum()
