@@ -213,7 +213,7 @@ def test_the_command_takes_two_columns_and_tests_each_row_in_its_own_group(comma
 def test_on_a_cluster_of_two_processes(command):
     TABLE[:30_000].drop(columns="plot").to_parquet("a.parquet", index=False)
     TABLE[30_000:].drop(columns="plot").to_parquet("b.parquet", index=False)
-    settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    settings = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     with distributed.LocalCluster(n_workers=2, **settings) as cluster:
         flags = "--group-by", "tree", "--scheduler", cluster.scheduler_address, "--json"
         stored = Groups.from_json(command("fit", "a.parquet", "b.parquet", *flags)[1])

@@ -85,11 +85,13 @@ def test_the_volume_is_near_that_of_a_whole_search(monkeypatch):
 
 @pytest.mark.parametrize("coverage", [0.9, 0.9999])
 @pytest.mark.parametrize("name", sorted(set(clouds.AWKWARD) - {"fewer_points_than_dimensions"}))
+@pytest.mark.parametrize("in_blocks", [False, True])
 @pytest.mark.slow
-def test_awkward_clouds(name, coverage):
+def test_awkward_clouds(name, coverage, in_blocks):
     points = clouds.make(name, 24_000)[0]
     tied = "repeated" in name or name in ("binary", "sphere", "one_hot_with_rare_levels")
-    prove_trimming(points, mvee_trimmed(np.array_split(points, 3), coverage), coverage, ties=tied)
+    source = np.array_split(points, 3) if in_blocks else points
+    prove_trimming(points, mvee_trimmed(source, coverage), coverage, ties=tied)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "lattice", "sphere"])
@@ -165,7 +167,7 @@ def test_a_job_that_needs_memory_says_so():
 def test_on_a_cluster_of_two_processes(command):
     np.save("a.npy", POINTS[:25_000])
     np.save("b.npy", POINTS[25_000:])
-    settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    settings = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     with distributed.LocalCluster(n_workers=2, **settings) as cluster:
         flags = "--coverage", 0.99, "--scheduler", cluster.scheduler_address, "--json"
         stored = mvee_gpu.TrimmedResult.from_json(command("fit", "a.npy", "b.npy", *flags)[1])

@@ -200,7 +200,7 @@ def test_no_room_for_a_module_is_not_remembered_as_broken(machine, forget_gpus, 
 def test_cupy_chunks_travel_between_two_workers(gpu, is_real, dask):
     distributed = pytest.importorskip("distributed")
     preload = [] if is_real else ["tests.softgpu"]
-    settings = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    settings = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
     with (
         distributed.LocalCluster(n_workers=2, preload=preload, **settings) as cluster,
         distributed.Client(cluster) as client,
