@@ -12,6 +12,7 @@ import numpy as np
 
 from mvee_gpu.applications.trimmed import clumps
 from mvee_gpu.applications.trimmed.concentration import FARTHEST, Stage, Trials, concentrate
+from mvee_gpu.backends.blocks import one_of_each_run
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.geometry.reach import reach
@@ -182,8 +183,7 @@ class Search:
         """Take a row from each of `size` equal runs."""
         if self._size <= size:
             return np.asarray(self.points, dtype=np.float64)
-        edges = np.arange(size + 1) * self._size // size
-        return np.asarray(self.points[self._random.integers(edges[:-1], edges[1:])], np.float64)
+        return np.asarray(self.points[one_of_each_run(self._size, size, self._random)], np.float64)
 
     def _covered(self, count: int, size: int) -> int:
         """A sample may hold more than its share of the outliers, so less of it is covered."""

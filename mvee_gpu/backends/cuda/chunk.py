@@ -35,7 +35,6 @@ class CudaChunk(Chunk):
         self._scanner = Scanner(self._store)
         multiple = -(-self._store.size // (_LEAST_BLOCK_ROWS * _BLOCKS))
         super().__init__(points, _LEAST_BLOCK_ROWS * multiple)
-        self._whole = np.array([0]), np.array([self.size])
 
     def is_on_device(self) -> bool:
         return self._store.with_room(self._store.is_on_device)
@@ -99,7 +98,7 @@ class CudaChunk(Chunk):
             return on_host.select_by_label(window, tick)
         packed = window.frames.packed.ravel() if window.frames else np.empty(0)
         lens = LabelLens(packed, self.dimension, self._keys, window.first_id)
-        found = self._find(lens, Window(window.keep), window.lows, self._whole, tick)
+        found = self._find(lens, Window(window.keep), window.lows, self._store.whole, tick)
         levels = found.levels[found.entries[:, KEY].astype(np.int64)]
         entries = _in_order(found.entries[found.entries[:, SCORE] > levels])
         scan = Scan(
@@ -115,7 +114,7 @@ class CudaChunk(Chunk):
 
     def farthest(self, packed: Floats, rank: int, keep: int, floor: float) -> Farthest:
         lens = self._screened(Lens(packed, self.dimension, rank), self.size)
-        found = self._find(lens, Window(keep), np.array([floor]), self._whole, unheard)
+        found = self._find(lens, Window(keep), np.array([floor]), self._store.whole, unheard)
         missing = int(sum(Summary(*found.reports[:, :SUMMARY].T).tally.tolist()))
         return Farthest(float(found.levels[0]), found.entries, found.reports, missing, found.reads)
 

@@ -63,7 +63,8 @@ class Store:
         self._chunk_rows = max(
             1, min(self.size, SIZES.batch_bytes // self._row_bytes, self._launch_rows)
         )
-        self._whole = np.array([0]), np.array([self.size])
+        self.whole = np.array([0]), np.array([self.size])
+        """All the rows, as one run."""
         self._refusals = 0
         self._workspace = Workspace.of_this_fit(gpu) if self._on_host else workspace
 
@@ -119,7 +120,7 @@ class Store:
             return [(self._resident, 0, self.size)]  # each step of the paper's baseline comes here
         return (
             (array[batch.positions[0] :][: batch.rows], int(batch.firsts[0]), batch.rows)
-            for batch, array in self.arrays(self.plan(*self._whole))
+            for batch, array in self.arrays(self.plan(*self.whole))
         )
 
     def gather(self, rows: Ints) -> Floats:
@@ -176,7 +177,7 @@ class Store:
             self._may_upload = False
             return
         whole = self.gpu.cupy.empty((self.size, self.dimension), self.dtype)
-        for _ in self._streamed(_packed(*self._whole, self._chunk_rows), into=whole):
+        for _ in self._streamed(_packed(*self.whole, self._chunk_rows), into=whole):
             pass
         self._resident = whole
 
