@@ -26,7 +26,7 @@ endif()
 function(add_kernels name vector_bytes)
   nanobind_add_module(${name} NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS FREE_THREADED
                       ${stable_abi} NB_DOMAIN mvee_gpu kernels/cpu/bindings/module.cpp)
-  target_include_directories(${name} PRIVATE kernels/cpu)
+  target_include_directories(${name} PRIVATE kernels/cpu kernels)
   target_compile_definitions(${name} PRIVATE MVEE_MODULE=${name} MVEE_VECTOR_BYTES=${vector_bytes})
   set(flags ${ARGN} -ffp-contract=fast -fno-math-errno -Wall -Wextra -Wshadow -Wno-psabi)
   if(MVEE_STRICT)

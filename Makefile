@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet
-CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp)
-CUDA_SOURCES := $(addprefix kernels/cuda/,rows.cuh mapper.cuh select.cuh haul.cuh scan.cu select.cu groups.cu)
+CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp kernels/sets/*.h)
+CUDA_SOURCES := $(addprefix kernels/cuda/,rows.cuh mapper.cuh select.cuh haul.cuh scan.cu select.cu groups.cu \
+    lanes.cuh sets.cu)
 SOFTGPU := tests/softgpu/interpreter
 
 # The tests' libraries are installed without bytecode, and Python caches it for those that it imports.
@@ -54,7 +55,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CPU_SOURCES) $(SOFTGPU)/* $(CUDA_SOURCES)
 	$(BIN)/clang-tidy --quiet $(SOFTGPU)/launch.cpp kernels/cpu/bindings/widest.cpp -- -std=c++20
-	$(BIN)/clang-tidy --quiet kernels/cpu/bindings/module.cpp -- -std=c++17 -Ikernels/cpu \
+	$(BIN)/clang-tidy --quiet kernels/cpu/bindings/module.cpp -- -std=c++17 -Ikernels/cpu -Ikernels \
 	    -DMVEE_MODULE=_portable -DMVEE_VECTOR_BYTES=16 \
 	    -isystem "$$($(BIN)/python -m nanobind --include_dir)" \
 	    -isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"

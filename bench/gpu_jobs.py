@@ -61,6 +61,15 @@ def _prove_groups(points: Any, labels: Any, fits: Any) -> None:
     checker.prove_groups(points, labels, fits)
 
 
+def _sets(size: int, rows: int) -> tuple[Any, ...]:
+    return (np.random.default_rng(0).standard_normal((rows // size, size, 3), np.float32),)
+
+
+def _prove_batch(points: Any, batch: Any) -> None:
+    for own, result in zip(points, batch, strict=True):
+        _prove_fit(own, result)
+
+
 def _prove_design(model: Any, design: Any) -> None:
     """By Kiefer and Wolfowitz's theorem, d over the largest variance bounds the efficiency."""
     chosen = model[design.support]
@@ -118,6 +127,20 @@ JOBS = [
         partial(_classes, 20),
         mvee_gpu.mvee_groups,
         _prove_groups,
+    ),
+    Job(
+        "sets of 10",
+        Rows(2000, 30_000, 10**7),
+        partial(_sets, 10),
+        mvee_gpu.mvee_batch,
+        _prove_batch,
+    ),
+    Job(
+        "sets of 1,000",
+        Rows(20_000, 10**6, 3 * 10**7),
+        partial(_sets, 1000),
+        mvee_gpu.mvee_batch,
+        _prove_batch,
     ),
     Job("D-optimal design", Rows(4000, 10**6), _TABLE, mvee_gpu.d_optimal_design, _prove_design),
 ]

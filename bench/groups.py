@@ -1,17 +1,21 @@
-"""Many small groups, and a few large ones. One read is `points.max()`."""
+"""Batches, many small groups, and a few large ones. One read is `points.max()`."""
 
 import gc
 import mmap
+import os
 import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 
 from bench.huge import under_a_cap
+from bench.replay import host_seconds
 from bench.timing import against, header, row, run_tables, side_by_side
-from mvee_gpu import mvee_groups
+from mvee_gpu import mvee_batch, mvee_groups
 from tests import softgpu
 
 
@@ -46,9 +50,47 @@ def memory() -> None:
     row("resident", against((resident_bytes() - before) / len(fits), 800, 0))
 
 
+def shapes_of(clouds: Any) -> object:
+    batch = mvee_batch(clouds)
+    return batch.center, batch.radii, batch.axes
+
+
+@mock.patch.dict(os.environ, MVEE_GPU_THREADS="1")
+def batches() -> None:
+    header("sets, with radii and axes", "target", "stacked PCAs", "µs a set")
+    for count, size, target in (200_000, 10, 2), (50_000, 100, 2.5), (5000, 1000, 1.5):
+        clouds = np.random.default_rng(0).standard_normal((count, size, 3))
+        pca, fit = side_by_side(partial(stacked_pca, clouds), partial(shapes_of, clouds))
+        row(f"{size:,} × 3", target, against(fit / pca, target), f"{fit / count * 1e6:.1f}")
+
+
+@mock.patch.dict(os.environ, MVEE_GPU_THREADS="1")
+def batches_on_a_device() -> None:
+    machine = softgpu.install()
+    import cupy
+
+    header(
+        "CuPy sets of 10 × 3",
+        "launches (20)",
+        "copied back, % (2)",
+        "the host, % of a CPU fit (20)",
+    )
+    for count in 5000, 50_000:
+        clouds = np.random.default_rng(0).standard_normal((count, 10, 3))
+        works = partial(shapes_of, cupy.asarray(clouds)), partial(shapes_of, clouds)
+        works[0]()
+        machine.counts.clear()
+        works[0]()
+        launches, copied = machine.counts["launches"], machine.counts["bytes_down"]
+        ours, theirs = host_seconds(*works, repeats=5)
+        shares = against(100 * copied / clouds.nbytes, 2, 4), against(100 * ours / theirs, 20)
+        row(f"{count:,}", against(launches, 20, 0), *shares)
+
+
+@mock.patch.dict(os.environ, MVEE_GPU_THREADS="1")
 def many() -> None:
     header("groups, up to `table()`", "target", "stacked PCAs", "µs a group")
-    for count, size, target in (200_000, 10, 5), (50_000, 100, 4):
+    for count, size, target in (200_000, 10, 4), (50_000, 100, 4):
         clouds = np.random.default_rng(0).standard_normal((count, size, 3))
         ours = partial(table_of, clouds.reshape(-1, 3), np.arange(count).repeat(size))
         pca, fit = side_by_side(partial(stacked_pca, clouds), ours, repeats=3)
@@ -106,4 +148,6 @@ def capped() -> None:
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, memory, many, large, streamed, on_a_device, capped)
+    run_tables(
+        __doc__, memory, batches, many, large, streamed, on_a_device, batches_on_a_device, capped
+    )

@@ -26,6 +26,7 @@ from mvee_gpu.backends.cuda.sources import (
     Module,
     width_for,
 )
+from mvee_gpu.backends.records import LANE_COLUMNS
 
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 KINDS = ("all", "float64", "memory")
@@ -77,6 +78,19 @@ def build(module: Module, architecture: int) -> Build:
         return Build(nvrtc.getProgramLog(program), ptx, nvrtc.getCUBIN(program), names)
     finally:
         nvrtc.destroyProgram(program)
+
+
+class Resources(NamedTuple):
+    """What a thread of a module's first kernel takes. All but the registers are bytes."""
+
+    registers: int
+    stack: int
+    spilled: int
+
+    @staticmethod
+    def of(log: str) -> "Resources":
+        patterns = r"Used (\d+) registers", r"(\d+) bytes stack frame", r"(\d+) bytes spill stores"
+        return Resources(*(int(re.findall(each, log)[0]) for each in patterns))
 
 
 def disassemble(cubin: bytes) -> str:
@@ -172,7 +186,7 @@ class Kernel:
         most = MAX_STATIC_SCREEN if name == "screened_scan" else MAX_STATIC
         module = Module.of(name, dtype, width_for(d, most))
         built = build(module, architecture)
-        self.registers = int(re.findall(r"Used (\d+) registers", built.log)[0])
+        self.registers = Resources.of(built.log).registers
         self._code = Code(disassemble(built.cubin), built.names[module.expression(name)])
         self._d = d
 
@@ -273,5 +287,13 @@ def ceilings() -> None:
             row(f"d = {d}, {dtype.__name__}", *cells, *(f"{share:.0%}" for share in shares))
 
 
+def small_sets() -> None:
+    print("\nA thread of the kernel that fits small sets of float32, for sm_90.\n")
+    row("d", "registers", "stack, bytes", "spilled, bytes")
+    print("|---|---|---|---|")
+    for d in range(1, LANE_COLUMNS + 1):
+        row(d, *Resources.of(build(Module.of("fit_sets", np.float32, d), 90).log))
+
+
 if __name__ == "__main__":
-    run_tables(__doc__, targets, ceilings)
+    run_tables(__doc__, targets, ceilings, small_sets)

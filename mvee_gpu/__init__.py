@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mvee_gpu import datasets as datasets
     from mvee_gpu import sklearn as sklearn
+    from mvee_gpu.applications.batch.fit import mvee_batch
+    from mvee_gpu.applications.batch.result import Batch
     from mvee_gpu.applications.cover.fit import mvee_cover
     from mvee_gpu.applications.cover.result import Cover
     from mvee_gpu.applications.design.approximate import Design, d_optimal_design
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 
 __all__ = [
+    "Batch",
     "ConvergenceWarning",
     "Cover",
     "Design",
@@ -48,6 +51,7 @@ __all__ = [
     "inscribed_ellipsoid",
     "mvee",
     "mvee_balls",
+    "mvee_batch",
     "mvee_cover",
     "mvee_ellipsoids",
     "mvee_groups",
@@ -59,6 +63,8 @@ __all__ = [
 ]
 
 _MODULES = {
+    "applications.batch.fit": "mvee_batch",
+    "applications.batch.result": "Batch",
     "applications.cover.fit": "mvee_cover",
     "applications.cover.result": "Cover",
     "applications.design.approximate": "Design d_optimal_design",

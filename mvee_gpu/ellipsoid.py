@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, overload
 
 import numpy as np
@@ -205,7 +206,18 @@ class Ellipsoid:
 
     @cached_property
     def _principal(self) -> tuple[Floats, Floats]:
-        return principal_axes(self._frame)
+        """Stored ones stand if they differ by rounding alone, since a GPU may have made them."""
+        radii, axes = principal_axes(self._frame)
+        with suppress(KeyError, TypeError, ValueError):
+            old_radii, old_axes = (np.array(each, float) for each in self.__dict__.pop("_stored"))
+            alike = (old_radii.shape, old_axes.shape) == (radii.shape, axes.shape)
+            if (
+                alike
+                and np.allclose(old_radii, radii, _SAME, 0)
+                and np.allclose(old_axes, axes, 0, _SAME)
+            ):
+                return old_radii, old_axes
+        return radii, axes
 
     @cached_property
     def log_volume(self) -> float:
@@ -608,7 +620,9 @@ class Ellipsoid:
             frame = _checked_frame(record["center"], record["transform"], hull)
             names = record.get("columns")
             named = isinstance(names, list) and len(names) == len(frame.center)
-            return cls._of(frame, tuple(map(str, record["columns"])) if named else None)
+            ellipsoid = cls._of(frame, tuple(map(str, record["columns"])) if named else None)
+            ellipsoid.__dict__["_stored"] = record.get("radii"), record.get("axes")
+            return ellipsoid
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Ellipsoid:
@@ -665,6 +679,9 @@ class Ellipsoid:
         center, radii = brief(self.center, 10), brief(self.radii, 6)
         return f"Ellipsoid(center={center}, radii={radii}, rank={self.rank})"
 
+
+_SAME = 1e-9
+"""Two computations of the radii and axes of a well-rounded ellipsoid differ by far less."""
 
 _STORED = ("center", "transform", "matrix", "radii", "axes", "volume", "log_volume")
 

@@ -1,18 +1,5 @@
 // The scan of labelled points, each in its own group's frame. haul.cuh has the outline.
 
-// A frame is a rank, a centre and a stacked map.
-template <class T>
-__device__ double score_in(const double* frame, const T* row, int d) {
-    Squares squares{(int)frame[0]};
-    for (int i = 0; i < d; ++i) {
-        const double* weights = frame + 1 + (i + 1) * d;
-        double y = 0.0;
-        for (int j = 0; j < d; ++j) y = fma(weights[j], widen(row[j]) - frame[1 + j], y);
-        squares.add(i, y);
-    }
-    return score_of(squares, row, d);
-}
-
 // See `draw` in kernels/cpu/scan/groups.h.
 template <class T>
 __device__ double draw_for(u64 id, const T* row, int d) {
@@ -51,8 +38,9 @@ __global__ void __launch_bounds__(THREADS, 1)
     for (i64 i = grid_index(); i < due; i += grid_step()) {
         const int row = collector.due_row(i), key = key_of(first + row);
         const T* point = collector.points + (i64)row * d;
-        const double score = draws ? draw_for(first_id + first + row, point, d)
-                                   : score_in(frames + (i64)key * width, point, d);
+        const double score =
+            draws ? draw_for(first_id + first + row, point, d)
+                  : score_of(squares_in(frames + (i64)key * width, point, d), point, d);
         collector.level = levels[key];
         collector.note(score, row);
         if (skip > 1) continue;

@@ -251,6 +251,19 @@ struct Squares {
     }
 };
 
+// A frame is a rank, a centre and a stacked map.
+template <class T>
+__device__ Squares squares_in(const double* frame, const T* row, int d) {
+    Squares squares{(int)frame[0]};
+    for (int i = 0; i < d; ++i) {
+        const double* weights = frame + 1 + (i + 1) * d;
+        double y = 0.0;
+        for (int j = 0; j < d; ++j) y = fma(weights[j], widen(row[j]) - frame[1 + j], y);
+        squares.add(i, y);
+    }
+    return squares;
+}
+
 // The scores of backends/selection.py.
 constexpr double FAR = 1e200;
 constexpr double NOTHING = -1.0;

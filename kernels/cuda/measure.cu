@@ -8,18 +8,20 @@ __device__ inline double sum_error(double a, double b, double sum) {
     return __dadd_rn(__dadd_rn(a, -__dadd_rn(sum, -b_part)), __dadd_rn(b, -b_part));
 }
 
-template <class T>
-__device__ double precise_square(const T* row, const Map& map, int rank) {
+// `value(j)` is the point's coordinate for column j of the matrix.
+template <class Value>
+__device__ double precise_square(const Value& value, const double* center, const double* matrix, int d,
+                                 int rank) {
     double total = 0.0;
 #pragma unroll 1
     for (int i = 0; i < rank; ++i) {
         double y = 0.0, error = 0.0;
 #pragma unroll 1
-        for (int j = 0; j < map.d; ++j) {
-            const double x = widen(row[(int)map.order[j]]), a = map.matrix[i * map.d + j];
-            const double offset = __dadd_rn(x, -map.center[j]);
+        for (int j = 0; j < d; ++j) {
+            const double x = value(j), a = matrix[i * d + j];
+            const double offset = __dadd_rn(x, -center[j]);
             const double product = __dmul_rn(a, offset), sum = __dadd_rn(y, product);
-            error += a * sum_error(x, -map.center[j], offset) + fma(a, offset, -product) +
+            error += a * sum_error(x, -center[j], offset) + fma(a, offset, -product) +
                      sum_error(y, product, sum);
             y = sum;
         }
@@ -28,7 +30,23 @@ __device__ double precise_square(const T* row, const Map& map, int rank) {
     return total;
 }
 
-// Distances within `doubt` of 1 are taken again precisely. Fills `inside` if `as_mask`, and
+// Distances within `doubt` of 1 are taken again, from `precise()`.
+template <class T, class Precise>
+__device__ double distance_of(const Squares& squares, const T* row, int d, double doubt,
+                              const Precise& precise) {
+    double distance = sqrt(squares.sum);
+    if (fabs(distance - 1.0) <= doubt) distance = sqrt(precise());
+    // Rounding across a flat hull grows with the distance along it.
+    if (!is_finite(distance) || !(squares.excess <= fmax(squares.sum, 1.0))) {
+        distance = infinity();
+#pragma unroll 1
+        for (int j = 0; j < d; ++j)
+            if (row[j] != row[j]) distance = widen(row[j]);
+    }
+    return distance;
+}
+
+// Fills `inside` if `as_mask`, and
 // otherwise `distances`.
 template <class T, int D>
 __global__ void __launch_bounds__(THREADS, 1)
@@ -43,18 +61,31 @@ measure(const T* __restrict__ points, i64 first, i64 count, const double* packed
     for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
         const auto answer = [&](int r, const Squares& squares) {
             const T* row = points + (base + r) * d;
-            double distance = sqrt(squares.sum);
-            if (fabs(distance - 1.0) <= doubt) distance = sqrt(precise_square(row, map, rank));
-            // Rounding across a flat hull grows with the distance along it.
-            if (!is_finite(distance) || !(squares.excess <= fmax(squares.sum, 1.0))) {
-                distance = infinity();
-#pragma unroll 1
-                for (int j = 0; j < d; ++j)
-                    if (row[j] != row[j]) distance = widen(row[j]);
-            }
+            const auto value = [&](int j) { return widen(row[(int)map.order[j]]); };
+            const double distance = distance_of(squares, row, d, doubt, [&] {
+                return precise_square(value, map.center, map.matrix, d, rank);
+            });
             if (as_mask) inside[first + base + r] = distance <= 1.0;
             else distances[first + base + r] = distance;
         };
         mapper.apply(points + base * d, Consecutive{rows}, rows, Squares{rank}, answer);
     });
+}
+
+// The same where each run of `each` rows has a frame of its own, followed by its noise.
+template <class T>
+__global__ void __launch_bounds__(THREADS, 1)
+measure_sets(const T* __restrict__ points, i64 first, i64 count, const double* frames, int d, i64 each,
+             int as_mask, bool* inside, double* distances) {
+    const int width = 2 + d + d * d;
+    for (i64 i = grid_index(); i < count; i += grid_step()) {
+        const T* row = points + i * d;
+        const double* frame = frames + (first + i) / each * width;
+        const auto value = [&](int j) { return widen(row[j]); };
+        const double distance = distance_of(squares_in(frame, row, d), row, d, frame[width - 1], [&] {
+            return precise_square(value, frame + 1, frame + 1 + d, d, (int)frame[0]);
+        });
+        if (as_mask) inside[first + i] = distance <= 1.0;
+        else distances[first + i] = distance;
+    }
 }

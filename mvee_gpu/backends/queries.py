@@ -1,12 +1,14 @@
 """An answer for every row, in the library of the points and where they lie."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mvee_gpu.backends.cuda import query as cuda_query
+from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.drawing import draw
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.opening import open_cloud, returns_device_memory
@@ -58,18 +60,51 @@ def _answer_chunk(answer: Callable[[Array], Any], dimension: int, chunk: Any) ->
 
 
 def _measure_array(frame: Frame, as_mask: bool, points: Array) -> Any:
+    def answer(array: Any, gpu: Gpu | None) -> Any:
+        check_width(array.shape, len(frame.center))
+        rows = array.reshape(-1, len(frame.center))
+        if gpu is None:
+            return host_query.measure(frame, rows, as_mask=as_mask)
+        return cuda_query.measure(gpu, frame, rows, as_mask=as_mask)
+
+    return _where_they_lie(answer, points)
+
+
+def measure_sets(
+    frames: Any, d: int, frame_of: Callable[[int], Frame], points: Array, *, as_mask: bool
+) -> Any:
+    """Measure points (B, m, d), each set in its own frame.
+
+    A row of `frames` is one of `Frames.packed`, and then the noise. `frame_of` gives one whole.
+    """
+
+    def answer(array: Any, gpu: Gpu | None) -> Any:
+        count = len(frames)
+        if array.ndim != 3 or array.shape[::2] != (count, d):
+            raise ValueError(
+                f"the batch has {count:,} sets in {d}-D, so points must have shape ({count}, m, "
+                f"{d}), not {array.shape}; for one point in each set, pass points[:, None]"
+            )
+        near = (
+            frames if gpu and foreign.cuda_device(frames) == gpu.number else foreign.to_host(frames)
+        )
+        if gpu is None:
+            return host_query.measure_sets(near, frame_of, array, as_mask=as_mask)
+        rows = array.reshape(-1, d)
+        return cuda_query.measure_sets(gpu, near, rows, array.shape[1], as_mask=as_mask)
+
+    return _where_they_lie(answer, points)
+
+
+def _where_they_lie(answer: Callable[[Any, Gpu | None], Any], points: Array) -> Any:
+    """`answer` gives a value for each row of a NumPy or CuPy array."""
     array, gpu = Placement().locate(points)
-    dimension = len(frame.center)
-    check_width(array.shape, dimension)
-    if gpu is None:
-        values = host_query.measure(frame, array.reshape(-1, dimension), as_mask=as_mask)
-        return foreign.like(points.original, values.reshape(array.shape[:-1]))
-    with gpu.active():
+    with gpu.active() if gpu else nullcontext():
         try:
-            values = cuda_query.measure(gpu, frame, array.reshape(-1, dimension), as_mask=as_mask)
+            values = answer(array, gpu)
         finally:
             # Another library may reuse its memory, on its own stream, as soon as we let go of it.
-            if array is not points.original:
+            if gpu and array is not points.original:
                 gpu.cupy.cuda.get_current_stream().synchronize()  # waits
         return foreign.like(points.original, values.reshape(array.shape[:-1]))
 

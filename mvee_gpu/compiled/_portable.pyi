@@ -165,7 +165,7 @@ def swaps(
 
 def fit(
     points: Reals,
-    groups: tuple[Ints, Ints, Ints] | tuple[()],
+    sizes: Ints | None,
     eps: float,
     centered: bool,
     exact_below: float,
@@ -175,7 +175,7 @@ def fit(
     report: _Report,
     /,
 ) -> tuple[Floats, Floats, Ints]:
-    """Fit each group (listed, starts, stops), or else all the points.
+    """Fit runs of the given sizes, each of which numbers its rows from 0; or else all the points.
 
     The first array has a record of 12 numbers for each fit, all NaN if that was declined.
     A record holds where the fit starts among the floats and among the integers; the length of its
@@ -185,6 +185,25 @@ def fit(
     integers are the support, the free columns and the dependent ones.
 
     `report` is told the iterations of a single fit, or else how many groups are done.
+    """
+
+def fit_sets(
+    points: Reals,
+    listed: Ints,
+    starts: Ints,
+    sizes: Ints,
+    eps: float,
+    exact_below: float,
+    most_steps: float,
+    centered: bool,
+    omits_missing: bool,
+    threads: int,
+    table: Floats,
+    /,
+) -> None:
+    """Fit runs of the rows `listed`, or of all rows if none are, in vector lanes.
+
+    Each row of `table` gets a `Record` of kernels/sets/fit.h.
     """
 
 def fit_remote(

@@ -23,7 +23,8 @@ class Frames:
     @property
     def packed(self) -> Floats:
         """A row for each frame, as the kernels read it: its rank, its centre and its map."""
-        return np.column_stack([self.rank, self.center, self.stacked.reshape(len(self.rank), -1)])
+        count, d = self.center.shape
+        return np.column_stack([self.rank, self.center, self.stacked.reshape(count, d * d)])
 
     # The rest is only for frames of full rank.
 

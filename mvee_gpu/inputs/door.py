@@ -1,6 +1,6 @@
 """The one place that asks what `points` is. Inner code gets one of three answers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -37,23 +37,40 @@ def admit(points: Any, name: str = "points", *, fitted: Names | None = None) -> 
     return found
 
 
+def admit_batch(points: Any) -> Array:
+    """Describe an array (B, n, d), whose shape is checked once it can be viewed."""
+    if (
+        isinstance(points, (list, tuple))
+        and len({len(each) for each in points if isinstance(each, Sized)}) > 1
+    ):
+        raise ValueError(
+            "the sets differ in length; pad them to one length and pass sizes, or join them and "
+            "pass labels to mvee_groups"
+        )
+    return as_array(points, "points", ColumnOrder(None))
+
+
 def admit_on_host(points: Any, job: str, name: str = "points") -> Array:
     """Describe the input of a job that picks rows at will, and so needs them in host memory."""
     return on_host(admit(points, name), job, name)
 
 
-def on_host(found: Input, job: str, name: str = "points") -> Array:
+def in_memory(found: Input, job: str, name: str = "points") -> Array:
+    """Return the points as one array, on the host or on a GPU."""
     if isinstance(found, Source) and found.files and found.scheduler is None:
         return found.files.as_array()
     if not isinstance(found, Array):
         raise TypeError(
             f"{job} needs its {name} in this machine's memory; load them into one array"
         )
-    return (
-        found
-        if found.device is None
-        else Array(as_rows(found.on_host(), name), labels=found.labels)
-    )
+    return found
+
+
+def on_host(found: Input, job: str, name: str = "points") -> Array:
+    array = in_memory(found, job, name)
+    if array.device is None:
+        return array
+    return Array(as_rows(array.on_host(), name), labels=array.labels)
 
 
 def host_array_of(found: Input) -> Reals | None:

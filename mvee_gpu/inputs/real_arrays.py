@@ -97,9 +97,11 @@ def check_shape(shape: tuple[Any, ...], name: str = "points") -> None:
     if shape[:1] == (0,):
         raise ValueError(f"there are no points: {name} is empty, with shape {shape}")
     if len(shape) != 2:
-        advice = {1: "for one coordinate a point, use reshape(-1, 1)"}.get(
-            len(shape), "reshape it to one row a point"
-        )
+        advice = {
+            1: "for one coordinate a point, use reshape(-1, 1)",
+            3: "mvee_batch fits each set of a batch (B, n, d); for one ellipsoid around them all, "
+            "reshape it to one row a point",
+        }.get(len(shape), "reshape it to one row a point")
         raise ValueError(f"{name} must be 2-D, with shape (n, d), not {shape}; {advice}")
     if shape[1] == 0:
         raise ValueError(f"{name} has no columns: its shape is {shape}")
@@ -108,6 +110,36 @@ def check_shape(shape: tuple[Any, ...], name: str = "points") -> None:
             f"{name} has shape {shape}, and the limit is {MAX_DIMENSION} dimensions; each point "
             "must be a row, so if they are the columns, transpose it or use numpy.column_stack"
         )
+
+
+def check_batch(shape: tuple[int, ...]) -> None:
+    if len(shape) != 3:
+        advice = "mvee fits one set" if len(shape) == 2 else "reshape it to (-1, n, d)"
+        raise ValueError(f"points must be 3-D, with shape (B, n, d), not {shape}; {advice}")
+    if 0 in shape:
+        raise ValueError(f"there are no points: the batch is empty, with shape {shape}")
+
+
+def checked_sizes(sizes: Any, batch: Any) -> Any:
+    """Return the rows in use of each set, as int64. Both arrays are NumPy's, or both CuPy's."""
+    count, rows = batch.shape[:2]
+    if sizes is None:
+        return np.full_like(batch, rows, np.int64, shape=(count,), order="C")
+    if sizes.shape != (count,):
+        raise ValueError(
+            f"sizes must have shape ({count},), with an entry for each set, not {sizes.shape}"
+        )
+    if sizes.dtype.kind not in "iu":
+        raise TypeError(
+            f"sizes must be whole numbers, not {sizes.dtype}; for a mask, see nan_policy"
+        )
+    sizes = sizes.astype(np.int64)
+    if (wrong := (sizes < 1) | (sizes > rows)).any():
+        at = int(wrong.argmax())
+        raise ValueError(
+            f"sizes must be from 1 to {rows}, but that of set {at} is {int(sizes[at])}"
+        )
+    return sizes
 
 
 def check_width(shape: tuple[int, ...], dimension: int) -> None:
@@ -131,7 +163,10 @@ def finite_rows(points: Reals, nan_policy: str) -> Bools | None:
     return rows
 
 
-def missing_value(row: int) -> ValueError:
+def missing_value(*index: int) -> ValueError:
+    """The index is that of a row, or of a set and its row."""
+    place = " of set ".join(map(str, reversed(index)))
     return ValueError(
-        f"row {row} holds NaN or infinity; remove such rows, or pass nan_policy='omit' to skip them"
+        f"row {place} holds NaN or infinity; remove such rows, or pass nan_policy='omit' to skip "
+        "them"
     )

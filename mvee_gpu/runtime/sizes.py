@@ -40,6 +40,17 @@ class Sizes:
     large_group_rows: int = 8000
     """It does so if the groups have about so many rows, or more in many dimensions."""
 
+    # Small sets.
+    lane_rows: int = 2048
+    """The direct fit overtakes lanes at about twice this, since it solves a sample first."""
+    thread_rows: int = 1 << 17
+    """On paper, a GPU thread takes a tenth of a second for so many."""
+    run_values: int = 1 << 21
+    """Sets are gathered and solved so many values at a time: enough to share among threads, and few
+    enough for progress."""
+    fetched_set_values: int = 1 << 17
+    """The host fits a smaller set in less time than it would spend on driving the GPU."""
+
     # The GPU.
     screened_products: int = 10**8
     """On paper, even a slow card does so many float64 products while the host makes a screen."""

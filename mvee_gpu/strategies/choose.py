@@ -2,6 +2,7 @@
 
 - The direct fit takes small clouds in few dimensions, with the default options, if the kernels are
   compiled. It declines thin, nearly flat and crowded clouds.
+- Many small sets go to `lanes` first, and those that it declines come here.
 - The paper's strategies run when they are asked for by name.
 - The staged strategy takes everything else, and ends the fits of the paper's strategies too.
 
@@ -46,8 +47,7 @@ def _may_be_direct(options: Options, dimension: int) -> bool:
 
 def direct_limit(options: Options, dimension: int) -> int:
     """Return the most rows of a group on the host that go to the direct fit."""
-    applies = _may_be_direct(options, dimension) and options.backend != "cuda"
-    return SIZES.direct_values // dimension if applies else 0
+    return SIZES.direct_values // dimension if _may_be_direct(options, dimension) else 0
 
 
 def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvee_gpu import compiled
-from mvee_gpu.backends.blocks import Runs
 from mvee_gpu.backends.chunk import Remote
 from mvee_gpu.compiled import kernels
 from mvee_gpu.ellipsoid import Ellipsoid
@@ -99,7 +98,7 @@ class Shapes(NamedTuple):
 
 
 class DirectFits:
-    """Fits each group of an array, or else all the points. Rows with NaN or infinity are skipped.
+    """Fits runs of the given `sizes`, or else all the points. Rows that are not finite are skipped.
 
     `report` is told the iterations of a single fit so far, or else how many groups are done.
     """
@@ -108,7 +107,7 @@ class DirectFits:
         self,
         points: Reals | Remote,
         exact_below: float,
-        groups: Runs | None,
+        sizes: Ints | None,
         options: Options,
         report: Callable[[int], object],
     ) -> None:
@@ -119,14 +118,14 @@ class DirectFits:
             size, self._dimension = points.shape
             self._backend = "numpy"
             self._kernels = compiled.active()
-            found = kernels.fit(points, groups or (), *request)
+            found = kernels.fit(points, sizes, *request)
         else:
             size, self._dimension = points.size, points.dimension
             self._backend = self._kernels = "cuda"
             found = kernels.fit_remote(points, *request)
         self._options, self._records = options, found[0].reshape(-1, len(_Record._fields))
         self._reals, self._integers = read_only(found[1]), read_only(found[2])
-        self._sizes = groups.stops - groups.starts if groups else [size]
+        self._sizes = [size] if sizes is None else sizes
 
     @property
     def converged(self) -> Bools:

@@ -33,8 +33,14 @@ class Reporter:
                 self._reported = now
                 self._progress(Progress(**self._counts, seconds=now - self.began))
 
+    def finish(self) -> None:
+        """End a job of parts, whose total leaves out the rows that they skipped."""
+        self(n_rows=self._counts["rows_read"], last=True)
+
     def add(self, rows: int, rounds: int, iterations: int) -> None:
         """Count a part of the job that is done, such as a group."""
+        if not self.is_heard:
+            return
         now = self._counts
         self(
             rows_read=min(now["rows_read"] + rows, now["n_rows"]),

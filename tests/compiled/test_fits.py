@@ -139,6 +139,7 @@ def test_a_set_that_is_unknown_or_absent_is_a_clear_error(monkeypatch):
         mvee(np.eye(3))
     monkeypatch.setenv("MVEE_GPU_KERNELS", "avx512")
     monkeypatch.setattr(compiled, "available", lambda: ("numpy", "portable"))
+    monkeypatch.setattr(compiled, "_runnable", list)
     with pytest.raises(RuntimeError, match="use one of numpy, portable"):
         mvee(np.eye(3))
     monkeypatch.setattr(compiled, "available", lambda: ("numpy",))

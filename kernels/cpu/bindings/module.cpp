@@ -6,6 +6,7 @@
 #include "bindings/remote_reader.h"
 #include "fit/axes.h"
 #include "fit/fit.h"
+#include "fit/sets.h"
 #include "scan/groups.h"
 #include "scan/measure.h"
 #include "solvers/momentum.h"
@@ -38,6 +39,18 @@ Array<Points> to_blocks(const Points& points, const Ids& listed, const Ids& star
                             [&](std::int64_t id) { return id >= 0 && id < points.count; }));
     }
     return blocks;
+}
+
+// Cuts an array into runs, each of which numbers its rows from 0.
+Array<Points> to_runs(Points rest, const Ids& sizes) {
+    Array<Points> runs;
+    for (std::size_t k = 0; k < sizes.size(); ++k) {
+        require(sizes(k) >= 0 && sizes(k) <= rest.count);
+        runs.push_back(rest.slice(0, sizes(k)));
+        rest.data += sizes(k) * rest.row_stride;
+        rest.count -= sizes(k);
+    }
+    return runs;
 }
 
 template <class Record, class Field>
@@ -288,15 +301,14 @@ nb::tuple records_of(const Array<Fit>& fits) {
                           to_numpy(std::move(integers)));
 }
 
-nb::tuple bind_fit(nb::handle array, const nb::tuple& grouping, double eps, bool centered,
+nb::tuple bind_fit(nb::handle array, nb::handle sizes, double eps, bool centered,
                    double exact_below, double iterations, double seconds, Index threads,
                    const nb::callable& report) {
     const Buffer buffer(array, 2);
     require(buffer.points().dimension > 0 && threads > 0);
     Array<Points> groups{buffer.points()};
-    if (!grouping.empty()) {
-        const auto ids = [&](int index) { return nb::cast<Ids>(grouping[index], false); };
-        groups = to_blocks(buffer.points(), ids(0), ids(1), ids(2));
+    if (!sizes.is_none()) {
+        groups = to_runs(buffer.points(), nb::cast<Ids>(sizes, false));
     }
     Array<Fit> fits;
     unlocked(report, [&](Pulse& pulse) {
@@ -318,6 +330,35 @@ nb::tuple bind_fit_remote(nb::handle remote, double eps, bool centered, double e
         fits[0] = try_to_fit(reader, request, team, pulse);
     });
     return records_of(fits);
+}
+
+void bind_fit_sets(nb::handle array, const Ids& listed, const Ids& starts, const Ids& sizes,
+                   double eps, double exact_below, double most_steps, bool centered,
+                   bool omits_missing, Index threads,
+                   const nb::ndarray<double, nb::ndim<2>, nb::c_contig, nb::device::cpu>& table) {
+    const Buffer buffer(array, 2);
+    const Points& all = buffer.points();
+    const auto count = static_cast<Index>(listed.size());
+    const Points points = count > 0 ? all.with_ids(listed.data(), count) : all;
+    const sets::Sets runs{points, starts.data(), sizes.data(), static_cast<Index>(sizes.size())};
+    require(starts.size() == sizes.size() && table.shape(0) == sizes.size() && threads > 0);
+    require(std::all_of(listed.data(), listed.data() + count,
+                        [&](std::int64_t id) { return id >= 0 && id < all.count; }));
+    for (Index k = 0; k < runs.count; ++k) {
+        require(starts(k) >= 0 && sizes(k) >= 0 && sizes(k) <= points.count - starts(k));
+    }
+    const sets::Request request{eps, exact_below, most_steps, centered, omits_missing};
+    require(all.dimension > 0 && all.dimension <= sets::MOST_DIMENSION);
+    unlocked(nb::none(), [&](Pulse& /*pulse*/) {
+        Team team(threads);
+        unrolled<sets::MOST_DIMENSION>([&](auto below) {
+            constexpr int dimension = decltype(below)::value + 1;
+            if (all.dimension == dimension) {
+                require(table.shape(1) * sizeof(double) == sizeof(sets::Record<dimension>));
+                sets::fit_all<dimension>(runs, request, table.data(), team);
+            }
+        });
+    });
 }
 
 nb::object bind_axes(nb::handle transform, nb::handle equations) {
@@ -388,7 +429,9 @@ void define(nb::module_& module) {
     module.def("polar_walk", bind_polar_walk);
     module.def("concentrate", bind_concentrate);
     module.def("swaps", bind_swaps);
-    module.def("fit", bind_fit);
+    module.def("fit", bind_fit, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(),
+               nb::arg(), nb::arg(), nb::arg(), nb::arg());
+    module.def("fit_sets", bind_fit_sets);
     module.def("fit_remote", bind_fit_remote);
     module.def("principal_axes", bind_axes);
 }

@@ -95,9 +95,8 @@ def cover_input(
 
     members = [_rows(corners[owners == at], len(values)) for at in range(owners.max() + 1)]
     order, numbers = np.concatenate(members), range(len(members))
-    fits = GroupFits(len(members), values.shape[1], array.columns)
     report = Reporter(options.progress, len(order))
-    fits.fit(array, order, np.array(list(map(len, members))), options, report)
+    fits = GroupFits.of(array, order, np.array(list(map(len, members))), options, report)
     report(last=True)
     columns = or_numbers(array.columns, values.shape[1])
     cover = Cover._of(numbers, numbers, columns, ("piece",), store=fits)

@@ -59,8 +59,8 @@ class Fitter:
         rows = np.concatenate([sets[at] for at in large])
         rows = rows if corners == 1 else (rows[:, None] * corners + np.arange(corners)).ravel()
         sizes = np.array([len(sets[at]) * corners for at in large])
-        fits = GroupFits(len(large), d, None)
-        fits.fit(Array(self.items.reshape(-1, d)), rows, sizes, self._options, Reporter(None, 0))
+        points = Array(self.items.reshape(-1, d))
+        fits = GroupFits.of(points, rows, sizes, self._options, Reporter(None, 0))
         shapes = fits.shapes(np.arange(len(large)))
         costs = np.where(
             shapes.radii[:, -1] > FLAT, np.maximum(shapes.radii, _THIN).prod(1), np.inf

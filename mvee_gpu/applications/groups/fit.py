@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Unpack, overload
 
@@ -19,13 +19,13 @@ from mvee_gpu.backends.opening import returns_device_memory
 from mvee_gpu.fit import opened, prepared
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.column_names import Names, or_numbers
-from mvee_gpu.inputs.door import Input, on_host
+from mvee_gpu.inputs.door import Input, in_memory, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labelled import admit_labelled
 from mvee_gpu.inputs.labels import as_shown, in_order, sort_by_code
-from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows
+from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, as_rows, finite_rows
 from mvee_gpu.result import ConvergenceWarning, Result
-from mvee_gpu.runtime.aliases import Seed
+from mvee_gpu.runtime.aliases import Ints, Seed
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic
@@ -70,7 +70,7 @@ def mvee_groups(
 ) -> Groups[Any]:
     """Fit an ellipsoid to the points of each label.
 
-    Small groups are solved many at a time, and get the same proof as any fit.
+    Small groups are solved many at a time, as by `mvee_batch`, and get the same proof as any fit.
 
     Parameters
     ----------
@@ -117,42 +117,56 @@ def fit_labelled(
     points, options = prepared(points, options)
     if coverage is None and _is_large(cloud := opened(points, options), options):
         return _where_they_lie(points, cloud, titles, options)
-    array = on_host(points, "mvee_groups with a coverage")
-    values, labels = array.values, array.labels
+    job = "mvee_groups with a coverage"
+    array = in_memory(points, job) if coverage is None else on_host(points, job)
+    array = array._replace(values=as_rows(array.values, "points"))
+    labels, (size, dimension) = array.labels, array.values.shape
     assert labels is not None
-    names, codes = labels.coded(len(values))
+    names, codes = labels.coded(size)
     codes = foreign.to_host(codes)
     order, sizes = sort_by_code(codes), np.bincount(codes.astype(np.intp), minlength=len(names))
-    skipped = np.zeros_like(sizes)
-    if (finite := finite_rows(values, options.nan_policy)) is not None:
-        skipped = np.bincount(codes[~finite].astype(np.intp), minlength=len(names))
-        order, sizes = order[finite[order]], sizes - skipped
-    report, numbers = Reporter(options.progress, len(order)), np.flatnonzero(sizes)
+    report, store = Reporter(options.progress, size), None
+    if coverage is None:
+        store = GroupFits.of(array, order, sizes, options, report)
+        numbers, short = store.fitted, sorted(store.unconverged)
+    else:
+        trimmed = _trimmed(array, order, sizes, coverage, options, seed, report)
+        numbers = np.fromiter(trimmed, np.int64)
+        short = [at for at, result in trimmed.items() if not result.converged]
+    if not len(numbers):
+        raise NoFiniteRowsError
+    report.finish()
     if labels.from_files:
         names = as_shown(names)
         numbers = numbers[in_order([names[at] for at in numbers.tolist()])]
-    keys = [names[at] for at in numbers.tolist()]
-    columns = or_numbers(array.columns, values.shape[1])
-
-    if coverage is None:
-        fits = GroupFits(len(names), values.shape[1], array.columns)
-        fits.fit(array, order, sizes, options, report)
-        fits.counts = np.array([sizes, skipped]) if finite is not None else None
-        groups: Groups[Any] = Groups._of(keys, numbers.tolist(), columns, titles, store=fits)
-        short = [names[at] for at in sorted(fits.unconverged)]
-    else:
-        results, quiet, stops = [], replace(options, progress=None), sizes.cumsum()
-        for at in numbers.tolist():
-            rows = order[stops[at] - sizes[at] : stops[at]]
-            result = trim(Array(values[rows], columns=array.columns), rows, coverage, quiet, seed)
-            results.append(replace(result, n_skipped=int(skipped[at])))
-            report.add(len(rows), result.stats.rounds, result.stats.iterations)
-        groups = Groups._of(keys, results, columns, titles)
-        short = [label for label, result in groups.items() if not result.converged]
-    report(last=True)
+    keys = map(names.__getitem__, listed := numbers.tolist())
+    fits = listed if store else map(trimmed.get, listed)
+    columns = or_numbers(array.columns, dimension)
+    groups: Groups[Any] = Groups._of(keys, fits, columns, titles, store=store)
     groups._members = names, codes.astype(np.min_scalar_type(len(names)))
-    warn_of_unconverged(groups, short, options)
+    warn_of_unconverged(groups, [names[at] for at in short], options)
     return groups
+
+
+def _trimmed(
+    array: Array,
+    order: Ints,
+    sizes: Ints,
+    coverage: float,
+    options: Options,
+    seed: Seed,
+    report: Reporter,
+) -> dict[int, TrimmedResult]:
+    """Trim each group that has a finite row."""
+    finite, quiet = finite_rows(array.values, options.nan_policy), replace(options, progress=None)
+    results = {}
+    for at, every in enumerate(np.split(order, sizes.cumsum()[:-1])):
+        if len(rows := every if finite is None else every[finite[every]]):
+            points = Array(array.values[rows], columns=array.columns)
+            result = trim(points, rows, coverage, quiet, seed)
+            results[at] = replace(result, n_skipped=len(every) - len(rows))
+            report.add(len(rows), result.stats.rounds, result.stats.iterations)
+    return results
 
 
 def _is_large(cloud: Cloud, options: Options) -> bool:
@@ -191,10 +205,13 @@ def _where_they_lie(points: Input, cloud: Cloud, titles: Names, options: Options
     return groups
 
 
-def warn_of_unconverged(fits: Groups[Any], labels: Iterable[Any], options: Options) -> None:
+def warn_of_unconverged(
+    fits: Mapping[Any, Result] | Sequence[Result], labels: Iterable[Any], options: Options
+) -> None:
     if short := list(labels):
+        kind = "groups" if isinstance(fits, Mapping) else "sets"
         warn(
-            f"{len(short)} of {len(fits)} groups have a gap above eps={options.eps:g}; in the "
+            f"{len(short)} of {len(fits)} {kind} have a gap above eps={options.eps:g}; in the "
             f"first, {short[0]!r}, {fits[short[0]].status.message}. Each still holds its points.",
             ConvergenceWarning,
         )

@@ -18,6 +18,7 @@ from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.backends.by_label import Aims, ByLabel, Labelled
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.selection import NOTHING, Points
+from mvee_gpu.backends.sets import Sets
 from mvee_gpu.geometry.certificate import WIDE_MARGIN
 from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.geometry.reach import reach
@@ -25,7 +26,7 @@ from mvee_gpu.inputs.door import Input
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.streams import changed
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.aliases import Bools, Ints
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.progress import Reporter
@@ -79,7 +80,7 @@ class LargeGroups:
         exact_below = self._cloud.exact_below
         array = Array(self._held.coordinates, columns=self._columns, exact_below=exact_below)
         numbers, silent = self._cloud.rows_of(self._held.ids), Reporter(None, len(order))
-        self._fits.fit(array, order, sizes, self._options, silent, rows=numbers)
+        self._fits.fit(Sets(array, sizes, "numpy", None, order), self._options, silent, numbers)
         if self._report.is_heard:
             shapes = self._fits.shapes(self._fits.fitted)
             self._report(rounds=int(shapes.rounds.sum()), iterations=int(shapes.iterations.sum()))
@@ -87,7 +88,7 @@ class LargeGroups:
     def _scan(self, growth: int) -> None:
         """Steps 3 and 4."""
         numbers = np.flatnonzero(self._open)
-        before, noise = self._frames(numbers)
+        before, noise = self._fits.frames(numbers)
         found = self._cloud.read(ByLabel(self._aims(numbers, before), growth))
         places = self._numbers_of(found)
         owners, points = places[found.scan.owners], found.scan.candidates
@@ -107,24 +108,11 @@ class LargeGroups:
         self._fit(self._open.copy())
 
         # The proof of a flat ellipsoid does not carry over, since its hull may have turned.
-        after, noise = self._frames(numbers)
+        after, noise = self._fits.frames(numbers)
         is_full = np.minimum(before.rank, after.rank) == self._dimension
         due = np.flatnonzero(self._open[numbers] & is_full)
         reached = reach(before[due], np.sqrt(cuts[due, None]), after[due])[:, 0]
         self._open[numbers[due]] = ~(reached * (1 + WIDE_MARGIN * noise[due]) <= 1)
-
-    def _frames(self, numbers: Ints) -> tuple[Frames, Floats]:
-        """Return the frames of some groups, and their noise."""
-        shapes = self._fits.shapes(numbers)
-        frames = Frames(shapes.rank, shapes.center, shapes.transform)
-        is_full = shapes.rank == self._dimension
-        noise = np.empty(len(numbers))
-        noise[is_full] = frames[np.flatnonzero(is_full)].noise
-        for at in np.flatnonzero(~is_full).tolist():
-            frame = self._fits.result(int(numbers[at])).ellipsoid._frame
-            frames.stacked[at, frame.rank :] = _NARROWER * frame.hull.normals
-            noise[at] = frame.noise
-        return frames, noise
 
     def _aims(self, numbers: Ints, frames: Frames) -> Aims:
         """Look for no point of the other groups."""
@@ -133,7 +121,8 @@ class LargeGroups:
         lows = np.full(count, np.inf)
         every.rank[numbers] = frames.rank
         every.center[numbers] = frames.center
-        every.stacked[numbers] = frames.stacked
+        is_normal = np.arange(d) >= frames.rank[:, None]
+        every.stacked[numbers] = frames.stacked * np.where(is_normal, _NARROWER, 1.0)[..., None]
         lows[numbers] = _FLOOR
         return Aims(self.sample.keys, every, lows)
 

@@ -1,25 +1,34 @@
-"""The fits of many groups, kept as the compiled kernel gave them until a `Result` is asked for."""
+"""The fits of many groups, kept as the kernels gave them until a `Result` is asked for."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mvee_gpu.backends.blocks import Runs
+from mvee_gpu.backends.opening import returns_device_memory
+from mvee_gpu.backends.sets import Listing, Sets, runs
 from mvee_gpu.fit import fit_points
+from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.real_arrays import exact_below
+from mvee_gpu.inputs.labels import sort_by_code
+from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, missing_value
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.strategies.choose import direct_limit
 from mvee_gpu.strategies.direct import DirectFits, Shapes
+from mvee_gpu.strategies.lanes import LaneFits, fit_in_lanes
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.progress import Reporter
 
-_BATCH = 4096
-"""The groups of one compiled call: enough to share among threads, few enough for progress."""
+_LEAST_VALUES = 512
+"""The direct fit of any set takes as long as if it had so many values."""
+
+_SAMPLED_VALUES = 1 << 13
+"""A fit on a GPU would bring much of so small a set to the host, as its sample."""
 
 
 class Store(Protocol):
@@ -31,10 +40,10 @@ class Store(Protocol):
         """Return what `Shapes.of` would make of their results."""
 
 
-class _Batch(NamedTuple):
-    fits: DirectFits | list[Result]
-    rows: Ints | None
-    """The input's number for each row that was fitted, if they differ."""
+class _Part(NamedTuple):
+    fits: LaneFits | DirectFits | list[Result]
+    listing: Listing | None
+    """A fit numbers the rows of its own set. This gives the input's numbers, if they differ."""
 
 
 class GroupFits:
@@ -42,67 +51,100 @@ class GroupFits:
 
     def __init__(self, count: int, dimension: int, columns: Names | None) -> None:
         self.dimension, self._columns = dimension, columns
-        self._batches: list[_Batch] = []
-        self._places = np.full((2, count), -1, dtype=np.int32)  # the batch, and where in it
+        self._parts: list[_Part] = []
+        self._places = np.full((2, count), -1, dtype=np.int32)  # the part, and where in it
         self.counts: Ints | None = None
         """(2, count): each group's `n_points` and `n_skipped`, if its fit saw only some rows."""
         self.stats: dict[str, Any] = {}
         """Fields that replace those of each result's `stats`."""
         self.unconverged: set[int] = set()
+        self.lanes: tuple[LaneFits, Ints] | None = None
+        """The latest fits in lanes, and the sets that they declined."""
+
+    @staticmethod
+    def of(
+        array: Array, order: Ints, sizes: Ints, options: Options, report: Reporter
+    ) -> "GroupFits":
+        """Fit runs of the rows `order`, of the given sizes: one for each group."""
+        sets = Sets(array, sizes, options.backend, options.device, order)
+        fits = GroupFits(len(sets), sets.dimension, array.columns)
+        fits.fit(sets, options, report)
+        return fits
 
     @property
     def fitted(self) -> Ints:
         return np.flatnonzero(self._places[0] >= 0)
 
-    def fit(
-        self,
-        array: Array,
-        order: Ints,
-        sizes: Ints,
-        options: Options,
-        report: Reporter,
-        *,
-        rows: Ints | None = None,
+    @returns_device_memory
+    def fit(self, sets: Sets, options: Options, report: Reporter, rows: Ints | None = None) -> None:
+        """Fit each set that has a finite row. `rows` has the input's number for each of theirs.
+
+        Lanes take most, the direct fit most of the rest, and the last are fitted one by one.
+        """
+        listing, left = sets.listing, np.arange(len(sets))
+        if listing and rows is not None:
+            listing = listing._replace(order=rows[listing.order])
+        if found := fit_in_lanes(sets, options, report):
+            self.add_lanes(*found, listing)
+            left = found[1]
+        if len(left) and options.nan_policy == "raise" and (index := sets.first_missing()):
+            raise missing_value(*index)
+        if len(left):
+            self._fit_rest(sets, left, listing, options, report)
+
+    def _fit_rest(
+        self, sets: Sets, left: Ints, listing: Listing | None, options: Options, report: Reporter
     ) -> None:
-        """Fit runs of the finite rows `order`, of the given sizes: one for each group."""
-        points, stops = array.values, np.cumsum(sizes)
-        starts, waiting = stops - sizes, sizes > 0
-        self.unconverged = {number for number in self.unconverged if not waiting[number]}
-        exact = min(exact_below(points.dtype), array.exact_below)
-        small = np.flatnonzero(waiting & (sizes <= direct_limit(options, points.shape[1])))
-        for first in range(0, len(small), _BATCH):
-            batch = small[first : first + _BATCH]
-            blocks = Runs(order, len(points) + starts[batch], len(points) + stops[batch])
-            fits = DirectFits(points, exact, blocks, options, lambda _: report())
+        sizes, d = sets.sizes_of(left), self.dimension
+        waiting = sizes > 0
+        most = _SAMPLED_VALUES if options.backend == "cuda" else SIZES.fetched_set_values
+        on_host = sizes * d <= (most if sets.uses_gpu else np.inf)
+        small = np.flatnonzero(waiting & on_host & (sizes <= direct_limit(options, d)))
+        for run in runs(small, np.maximum(sizes[small] * d, _LEAST_VALUES)):
+            points = sets.take(left[run], sizes[run], to_host=True).values
+            fits = DirectFits(points, sets.exact_below, sizes[run], options, lambda _: report())
             done = np.flatnonzero(fits.converged)
-            self._add(_Batch(fits, rows), batch[done], done)
-            waiting[batch[done]] = False
+            self._add(_Part(fits, listing), left[run[done]], done)
+            waiting[run[done]] = False
             if options.progress:
                 shapes = fits.shapes(done)[0]
                 counts = shapes.n_points, shapes.rounds, shapes.iterations
                 report.add(*(int(each.sum()) for each in counts))
 
-        quiet, results = replace(options, progress=None), []
-        for group in (left := np.flatnonzero(waiting)).tolist():
-            members = order[starts[group] : stops[group]]
-            result = fit_points(array._replace(values=points[members], labels=None), quiet)
-            results.append(replace(result, support=members[result.support]))
-            report.add(result.n_points, result.stats.rounds, result.stats.iterations)
-            self.unconverged.update([] if result.converged else [group])
-        self._add(_Batch(results, rows), left, np.arange(len(left)))
+        quiet, results = replace(options, progress=None, nan_policy="omit"), {}
+        for at in np.flatnonzero(waiting).tolist():
+            array = sets.take(left[[at]], sizes[[at]], to_host=bool(on_host[at]))
+            with suppress(NoFiniteRowsError):
+                results[int(left[at])] = result = fit_points(array, quiet)
+                report.add(result.n_points, result.stats.rounds, result.stats.iterations)
+        self.add_results(results, listing)
 
-    def _add(self, batch: _Batch, numbers: Ints, places: Ints) -> None:
-        self._places[0, numbers], self._places[1, numbers] = len(self._batches), places
-        self._batches.append(batch)
+    def add_lanes(self, lanes: LaneFits, declined: Ints, listing: Listing | None = None) -> None:
+        done = np.delete(np.arange(len(lanes.records)), declined)
+        self._add(_Part(lanes, listing), done, done)
+        self.lanes = lanes, declined
+
+    def add_results(self, results: dict[int, Result], listing: Listing | None = None) -> None:
+        numbers = np.fromiter(results, np.int64)
+        self._add(_Part(list(results.values()), listing), numbers, np.arange(len(numbers)))
+        self.unconverged.update(at for at, result in results.items() if not result.converged)
+
+    def _add(self, part: _Part, numbers: Ints, places: Ints) -> None:
+        if self.unconverged:
+            self.unconverged.difference_update(numbers.tolist())
+        self._places[0, numbers], self._places[1, numbers] = len(self._parts), places
+        self._parts.append(part)
 
     def result(self, number: int) -> Result:
-        batch, place = self._places[:, number].tolist()
-        fits, rows = self._batches[batch]
+        part, place = self._places[:, number].tolist()
+        fits, listing = self._parts[part]
         result: Result | None = (
             fits[place] if isinstance(fits, list) else fits.result(place, self._columns)
         )
         assert result is not None
-        changes: dict[str, Any] = {} if rows is None else {"support": rows[result.support]}
+        changes: dict[str, Any] = {}
+        if listing:
+            changes["support"] = listing.order[listing.starts[number] + result.support]
         if self.counts is not None:
             changes["n_points"], changes["n_skipped"] = self.counts[:, number].tolist()
         if self.stats:
@@ -110,24 +152,34 @@ class GroupFits:
         return replace(result, **changes) if changes else result
 
     def shapes(self, numbers: Ints) -> Shapes:
-        parts = list(self._parts(numbers))
-        is_whole = len(parts) == 1  # one batch gives its rows in order
+        parts = list(self._shapes_by_part(numbers))
+        is_whole = len(parts) == 1  # one part gives its rows in order
         shapes = parts[0][1] if is_whole else Shapes.gathered(len(numbers), self.dimension, parts)
         if self.counts is not None:
             shapes.n_points[:], shapes.n_skipped[:] = self.counts[:, numbers]
         return shapes
 
-    def _parts(self, numbers: Ints) -> Iterator[tuple[Ints, Shapes]]:
-        batches, places = self._places[:, numbers]
-        order = np.argsort(batches, kind="stable")
-        edges = batches[order].searchsorted(np.arange(1, len(self._batches)))
-        for (fits, _), rows in zip(self._batches, np.split(order, edges), strict=False):
-            if isinstance(fits, DirectFits) and len(rows):
+    def frames(self, numbers: Ints) -> tuple[Frames, Floats]:
+        """Return the frames of some groups, and their noise."""
+        shapes = self.shapes(numbers)
+        frames = Frames(shapes.rank, shapes.center, shapes.transform)
+        is_full = shapes.rank == self.dimension
+        noise = np.empty(len(numbers))
+        noise[is_full] = frames[np.flatnonzero(is_full)].noise
+        for at in np.flatnonzero(~is_full).tolist():
+            frame = self.result(int(numbers[at])).ellipsoid._frame
+            frames.stacked[at], noise[at] = frame.stacked, frame.noise
+        return frames, noise
+
+    def _shapes_by_part(self, numbers: Ints) -> Iterator[tuple[Ints, Shapes]]:
+        parts, places = self._places[:, numbers]
+        order = sort_by_code(parts)
+        edges = parts[order].searchsorted(np.arange(1, len(self._parts)))
+        for (fits, _), rows in zip(self._parts, np.split(order, edges), strict=False):
+            if not isinstance(fits, list) and len(rows):
                 shapes, lacking = fits.shapes(places[rows])
                 yield rows, shapes
                 rows = rows[lacking]
             if len(rows):
-                yield (
-                    rows,
-                    Shapes.of(list(map(self.result, numbers[rows].tolist())), self.dimension),
-                )
+                results = list(map(self.result, numbers[rows].tolist()))
+                yield rows, Shapes.of(results, self.dimension)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mvee_gpu.geometry.axes import angles
 from mvee_gpu.geometry.surface import surface_areas
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.strategies.direct import Shapes
 
 Column: TypeAlias = tuple[str, Reals]
@@ -31,8 +31,7 @@ def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None)
     n_points, n_skipped, rank, _, _, gap, converged, centers, _, radii, axes = shapes
     d = centers.shape[1]
     with np.errstate(all="ignore"):
-        unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
-        log_volume = unit_ball + np.log(radii).sum(axis=1)
+        log_volume = log_volumes(radii)
         known = np.where(rank == d, log_volume, np.nan)
         columns: list[Column] = [
             ("n_points", n_points),
@@ -54,6 +53,13 @@ def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None)
         if log_voxel is not None:
             columns.append(("fill", n_points * np.exp(log_voxel - known)))
     return columns
+
+
+def log_volumes(radii: Floats) -> Floats:
+    d = radii.shape[1]
+    unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
+    with np.errstate(divide="ignore"):
+        return np.asarray(unit_ball + np.log(radii) @ np.ones(d))
 
 
 def _labels(labels: list[Any]) -> Reals:

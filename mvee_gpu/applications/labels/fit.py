@@ -130,8 +130,7 @@ def fit_objects(
     else:
         _warn_if_all_flat(indices, sizes)
     points = Array(grid.positions(indices), columns=columns)
-    fits = GroupFits(len(sizes), len(grid.shape), columns)
-    fits.fit(points, np.arange(len(voxels)), sizes, options, reporter)
+    fits = GroupFits.of(points, np.arange(len(voxels)), sizes, options, reporter)
     reporter(rows_read=math.prod(grid.shape), last=True)
 
     objects = _Objects(

@@ -7,6 +7,7 @@ import numpy as np
 
 from mvee_gpu.backends.chunk import LabelWindow
 from mvee_gpu.backends.cuda import query as cuda_query
+from mvee_gpu.backends.cuda import sets as cuda_sets
 from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.compact import largest
 from mvee_gpu.backends.cuda.gpu import Gpu
@@ -15,6 +16,7 @@ from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.backends.host.tracker import HostTracker
+from mvee_gpu.backends.records import Request
 from mvee_gpu.backends.selection import NOTHING, Window, cut_for, unheard
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
@@ -156,6 +158,28 @@ def _groups_agree(chunk: CudaChunk, points: Reals, frame: Frame) -> bool:
         if not all(np.array_equal(*pair) for pair in pairs):
             return False
     return True
+
+
+def fits_sets(gpu: Gpu) -> bool:
+    """Fit triangles with points inside, whose ellipses have known areas, and one flat set."""
+    random, count, size = np.random.default_rng(0), 200, 30
+    corners = random.standard_normal((count, 3, 2))
+    corners[-1, :, 1] = 0
+    shares = np.vstack([random.dirichlet(np.ones(3), size - 3), np.eye(3)])
+    points = (shares @ corners).reshape(-1, 2)
+    request = Request(1e-6, np.inf, np.inf, False, False)
+    records, declined = cuda_sets.fit(gpu, points, 0, np.full(count, size), request)
+    areas = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) * 2 * np.pi / 27**0.5
+    frames = records.table[:-1, : records.start("noise") + 1].copy()
+    with gpu.active():
+        placed = gpu.upload(points[:-size])
+        reach = cuda_query.measure_sets(gpu, frames, placed, size, as_mask=False).get()
+    return bool(
+        declined.tolist() == [count - 1]
+        and np.allclose(records.field("volume")[:-1], areas[:-1], rtol=1e-6, atol=0)
+        and np.allclose(reach.reshape(-1, size)[:, -3:], 1)
+        and reach.max() <= 1
+    )
 
 
 def keeps_subnormals(gpu: Gpu) -> bool:

@@ -46,11 +46,16 @@ KERNELS = {
     "claim_orthants": ("orthants.cu", ""),
     "labelled_scan": ("groups.cu", "<{T}, {D}>"),
     "measure": ("measure.cu", "<{T}, {D}>"),
+    "measure_sets": ("measure.cu", "<{T}>"),
+    "fit_sets": ("sets.cu", "<{T}, {D}>"),
 }
 """Each kernel's file and template arguments."""
 
-_APART = ("scan", "screened_scan")
-"""A fit seldom needs both, so each compiles alone."""
+_APART = ("scan", "screened_scan", "measure_sets")
+"""A job seldom needs the other kernels of their files, so each compiles alone."""
+
+_FOR_SCANS = ("rows.cuh", "mapper.cuh", "select.cuh", "haul.cuh")
+_FOR_SETS = ("lanes.cuh", *(f"../sets/{n}.h" for n in ("algebra", "solver", "certificate", "fit")))
 
 _ELEMENTS = {"float32": "float", "float64": "double"}
 
@@ -77,7 +82,7 @@ class Module(NamedTuple):
 
     def source(self) -> str:
         """Return the text with its headers joined in, since CuPy's cache ignores includes."""
-        names = ("common.cuh", "rows.cuh", "mapper.cuh", "select.cuh", "haul.cuh", self.file)
+        names = "common.cuh", *(_FOR_SETS if self.file == "sets.cu" else _FOR_SCANS), self.file
         return "".join(f'#line 1 "{name}"\n{read_source(name)}' for name in names)
 
 

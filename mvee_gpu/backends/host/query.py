@@ -61,6 +61,41 @@ def measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals:
     return result
 
 
+def measure_sets(
+    frames: Floats, frame_of: Callable[[int], Frame], points: Reals, *, as_mask: bool
+) -> Reals:
+    """See `queries.measure_sets`. A set with a point that is hard to judge goes to `measure`."""
+    count, each, d = points.shape
+    result = np.empty((count, each), dtype=bool if as_mask else np.float64)
+    step = max(tile_rows(d) // max(each, 1), 1)
+
+    def work(tasks: Iterator[int]) -> None:
+        for task in tasks:
+            part = slice(task * step, (task + 1) * step)
+            rank, center, stacked, noise = np.split(frames[part], [1, 1 + d, -1], axis=1)
+            with np.errstate(all="ignore"):
+                offsets = np.subtract(points[part], center[:, None], dtype=np.float64)
+                mapped = stacked.reshape(-1, d, d) @ offsets.transpose(0, 2, 1)
+                np.square(mapped, out=mapped)
+                if (rank < d).any():
+                    is_normal = (np.arange(d) >= rank)[..., None]
+                    squares = mapped.sum(axis=1, where=~is_normal)
+                    excess = mapped.max(axis=1, where=is_normal, initial=0)
+                    squares[~(excess <= np.maximum(squares, 1))] = np.inf
+                else:
+                    squares = mapped.sum(axis=1)
+                distances = np.sqrt(squares)
+                if not (distances < np.inf).all():
+                    odd = ~(distances < np.inf)
+                    distances[odd] = np.where(np.isnan(offsets[odd]).any(axis=1), np.nan, np.inf)
+            result[part] = distances <= 1 if as_mask else distances
+            for at in part.start + np.flatnonzero((abs(distances - 1) <= noise).any(axis=1)):
+                result[at] = measure(frame_of(int(at)), points[at], as_mask=as_mask)
+
+    share_out(-(-count // step), work, dimension=d * (count > step))
+    return result
+
+
 def map_rows(function: Callable[[Reals], Floats], points: Reals, shape: tuple[int, ...]) -> Floats:
     """Apply a function to runs of rows that stay in cache, on several threads."""
     result, step = np.empty((len(points), *shape)), tile_rows(points.shape[1])

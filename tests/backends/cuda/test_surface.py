@@ -12,6 +12,7 @@ from mvee_gpu.sklearn import MinimumVolumeEllipsoid as Detector
 from tests.released.record import python_surface
 
 POINTS = mvee_gpu.datasets.clusters(300, 2)
+SETS = POINTS.reshape(10, 30, 2)
 MODEL = np.vander(np.linspace(-1, 1, 9), 3)
 IMAGE = np.pad(np.ones((4, 5, 6), np.int32), 3)
 SIGNS = np.where(np.arange(300) % 7, 1, -1)
@@ -33,6 +34,9 @@ CALLS = {
     "mvee": lambda on: mvee_gpu.mvee(on(POINTS), eps=on(1e-8)).ellipsoid.radii,
     "mvee_trimmed": lambda on: mvee_gpu.mvee_trimmed(on(POINTS), on(0.9)).outliers,
     "mvee_groups": lambda on: volumes(mvee_gpu.mvee_groups(on(POINTS), on(SIGNS))),
+    "mvee_batch": lambda on: mvee_gpu.mvee_batch(on(SETS), sizes=on(SIGNS[:10] + 20)).radii,
+    "Batch.contains": lambda on: mvee_gpu.mvee_batch(SETS[:, :9]).contains(on(SETS)),
+    "Batch.distance": lambda on: mvee_gpu.mvee_batch(SETS[:, :9]).distance(on(SETS)),
     "mvee_cover": lambda on: volumes(
         mvee_gpu.mvee_cover(on(POINTS), on(2), faces=on(np.arange(300).reshape(-1, 3)))
     ),
@@ -84,6 +88,7 @@ def test_the_calls_cover_the_public_surface():
         is_record = inspect.isclass(value) and hasattr(value, "__dataclass_fields__")
         takes_arrays = {each[0] for each in parameters or ()} - NO_ARRAYS
         is_record |= name.startswith(("Groups.", "Cover.")) and hasattr(dict, name.split(".")[1])
+        is_record |= name in ("Batch.count", "Batch.index")  # those of any sequence
         assert name in CALLS or is_record or not takes_arrays or name.endswith("_points"), name
 
 

@@ -1,0 +1,275 @@
+// The whole fit of a small set, with its proof:
+//
+// 1. Whiten the points by their moments.
+// 2. Fill the solver's slots with the points that score highest, and solve those.
+// 3. Score every point in the ellipsoid of the weights. If one is outside, keep the points that
+//    have weight, and go back to step 2.
+// 4. Scale the ellipsoid to hold every point, and bound the gap.
+//
+// A set that is flat, tied or beyond float64 is *declined*: its gap is NaN.
+//
+// A `Reader` has a set in each lane. `rows()` is the most rows of any, and `size()` those of each.
+// Calling it gives a row: the same of all lanes, or each lane's own. A row that is missing, or past
+// the end, has NaN for its first coordinate.
+
+namespace mvee::sets {
+
+struct Request {
+    double eps;
+    double exact_below;  // see `Cloud.exact_below`
+    double most_steps;
+    bool centered;
+    bool omits_missing;
+};
+
+// What is found for one set. mvee_gpu/backends/sets.py has the same fields.
+template <int D>
+struct Record {
+    double rank;
+    Row<D, double> center;
+    Row<D, Row<D, double>> transform;
+    double noise;
+    double gap;
+    double rounding;
+    double volume;
+    double log_volume;
+    double n_skipped;
+    double n_points;
+    double rounds;
+    double iterations;
+    Row<D, double> radii;
+    Row<D, Row<D, double>> axes;
+    Row<Solver<D>::M, double> support;  // in no order, and padded with rows that have no weight
+    Row<Solver<D>::M, double> weights;
+};
+
+MVEE_LANES constexpr double unit_ball(int dimension) {
+    double volume = dimension % 2 == 0 ? 1 : 2;
+    for (int d = dimension; d > 1; d -= 2) {
+        volume *= 2 * 3.141592653589793 / d;
+    }
+    return volume;
+}
+
+// The rows with the highest keys, best first. An empty slot has the row −1.
+template <int size>
+struct Leaders {
+    Row<size> keys;
+    Row<size> rows;
+
+    MVEE_LANES explicit Leaders(double floor) {
+        for (int k = 0; k < size; ++k) {
+            keys[k] = everywhere(floor);
+            rows[k] = everywhere(-1);
+        }
+    }
+
+    // A row whose key is there already is taken for a copy, and left out.
+    MVEE_LANES void offer(Real key, Real row) {
+        MVEE_UNROLL for (int k = 0; k < size; ++k) {
+            key = key == keys[k] ? keys[size - 1] : key;
+            const Mask beats = key > keys[k];
+            exchange_where(beats, key, keys[k]);
+            exchange_where(beats, row, rows[k]);
+        }
+    }
+};
+
+template <int D, class Reader>
+class Fit {
+public:
+    MVEE_LANES Fit(const Reader& points, const Request& request)
+        : points_(points), request_(request) {
+        whiten();
+        Leaders<SLOTS> leaders(-1);
+        scan(whitening_, everywhere(1), Real{}, leaders);
+        rows_ = leaders.rows;
+        Mask open = n_points_ > 0.0;
+        for (int round = 0; round < MOST_ROUNDS && any_lane(open); ++round) {
+            rounds_ += open ? everywhere(1) : 0.0;
+            solve(leaders, open);
+            open = is_worth_another_round(leaders) && open;
+        }
+        prove();
+    }
+
+    // Fills one lane's record, and tells whether the fit stands.
+    MVEE_LANES bool write(const Axes<D>& axes, int lane, Record<D>& out) const {
+        const auto own = [&](Real value) { return lane_of(value, lane); };
+        out.gap = own(axes.is_settled ? proof_.gap : not_a_number());
+        out.rounding = own(proof_.rounding);
+        out.noise = own(noise_);
+        out.n_points = own(n_points_);
+        out.n_skipped = own(points_.size() - n_points_);
+        out.rounds = own(rounds_);
+        out.iterations = own(steps_);
+        out.rank = D;
+        out.volume = unit_ball(D);
+        MVEE_UNROLL for (int i = 0; i < D; ++i) {
+            out.center[i] = own(frame_.center[i]);
+            out.radii[i] = own(axes.radii[i]);
+            out.volume *= out.radii[i];
+            MVEE_UNROLL for (int j = 0; j < D; ++j) {
+                out.transform[i][j] = j <= i ? own(frame_.transform(i, j)) : 0.0;
+                out.axes[i][j] = own(axes.rows[j][i]) + 0.0;  // which clears a negative zero
+            }
+        }
+        out.log_volume = log(out.volume);
+        int count = 0;
+        for (int slot = 0; slot < solver_.count() && count < M; ++slot) {
+            out.support[count] = own(rows_[slot]);
+            out.weights[count] = own(solver_.weight(slot)) * own(per_weight_);
+            count += out.weights[count] > 0 ? 1 : 0;
+        }
+        for (; count < M; ++count) {
+            out.support[count] = out.weights[count] = 0;
+        }
+        return out.gap >= 0;
+    }
+
+    [[nodiscard]] MVEE_LANES const Frame<D>& frame() const { return frame_; }
+
+private:
+    static constexpr int M = Solver<D>::M;
+    static constexpr int SLOTS = Solver<D>::SLOTS;
+
+    static constexpr int MOST_ROUNDS = 32;  // noisy surfaces take about ten
+    static constexpr double FLOOR = 0.6;    // a point that scores less is not worth a slot
+    static constexpr double KEPT = 1e300;   // the key of a point that has weight
+
+    // The solver's `least`, as a share of eps. Clearing such weights must leave most of eps.
+    static constexpr double LEAST = 1e-2;
+    static constexpr double LOOSEST = 1e-2;  // a larger eps would clear weights that matter
+
+    // Beyond these, a volume could leave the range of float64.
+    static constexpr double MOST_EXTENT = 1e40;
+    static constexpr double MOST_NOISE = 1e-6;
+
+    MVEE_LANES void whiten() {
+        Moments<D> moments;
+        Row<D> origin{};
+        for (int row = 0; row < points_.rows(); ++row) {
+            Row<D> x = points_(row);
+            const Mask exists = is_number(x[0]);
+            MVEE_UNROLL for (int j = 0; j < D; ++j) {
+                if (!request_.centered) {
+                    origin[j] = moments.total > 0.0 ? origin[j] : x[j];
+                }
+                x[j] = exists ? x[j] - origin[j] : 0.0;
+            }
+            moments.add(exists ? everywhere(1) : 0.0, x);
+        }
+        n_points_ = moments.total;
+        moments.finish(request_.centered);
+        add_multiple(origin, everywhere(1), moments.mean);
+        whitening_ = {origin, whitener(moments.moment)};
+    }
+
+    // Offers every row that scores below `low` or above `high`, and returns the highest score.
+    MVEE_LANES Real scan(const Frame<D>& frame, Real low, Real high,
+                         Leaders<SLOTS>& leaders) const {
+        Real peak{};
+        for (int row = 0; row < points_.rows(); ++row) {
+            const Row<D> y = frame(points_(row));
+            const Real score = dot(y, y);
+            peak = larger(peak, score);
+            const Mask due = score > leaders.keys[SLOTS - 1] && (score < low || score > high);
+            if (any_lane(due)) {
+                // A slight tilt tells points that tie from copies of one point.
+                Real tilt{};
+                MVEE_UNROLL for (int j = 0; j < D; ++j) { tilt = 0.3183 * tilt + y[j]; }
+                leaders.offer(due ? score + 1e-9 * tilt : -KEPT, everywhere(row));
+            }
+        }
+        return peak;
+    }
+
+    // Step 2.
+    MVEE_LANES void solve(const Leaders<SLOTS>& leaders, Mask open) {
+        solver_.begin(open);
+        for (int slot = 0; slot < SLOTS; ++slot) {
+            rows_[slot] = open ? leaders.rows[slot] : rows_[slot];
+            if (const Mask exists = rows_[slot] >= 0.0; any_lane(exists)) {
+                solver_.add(whitening_(points_(rows_[slot])), exists, request_.centered);
+            }
+        }
+        const double eps = request_.eps < LOOSEST ? request_.eps : LOOSEST;
+        steps_ += solver_.solve(LEAST * eps);
+        const Frame<D> found = solver_.frame();
+        frame_ = {whitening_.center, product(found.transform, whitening_.transform)};
+        add_multiple(frame_.center, everywhere(1), product(whitening_.basis(), found.center));
+    }
+
+    // Step 3. The points that have weight lead the new leaders, and the scan passes over them.
+    MVEE_LANES Mask is_worth_another_round(Leaders<SLOTS>& leaders) {
+        leaders = Leaders<SLOTS>(FLOOR);
+        Real low = everywhere(1);
+        Real high{};
+        Real own_peak{};
+        Real kept{};
+        for (int slot = 0; slot < solver_.count(); ++slot) {
+            const Row<D> y = frame_(points_(rows_[slot]));
+            const Real score = dot(y, y);
+            const Mask has_weight = solver_.weight(slot) > 0.0;
+            own_peak = larger(own_peak, score);
+            low = has_weight ? lesser(low, score) : low;
+            high = has_weight ? larger(high, score) : high;
+            kept += has_weight ? everywhere(1) : 0.0;
+            leaders.offer(has_weight ? everywhere(KEPT / (1 + slot)) : -KEPT, rows_[slot]);
+        }
+        const double doubt = 64 * UNIT;
+        peak_ = scan(frame_, low - doubt, high + doubt, leaders);
+        const double enough = 1 + request_.eps / D;  // which costs half of eps
+        return peak_ > enough && peak_ > own_peak * (1 + doubt) && kept < 1.0 * SLOTS &&
+               steps_ < request_.most_steps;
+    }
+
+    // Step 4.
+    MVEE_LANES void prove() {
+        const Row<D> extent = extent_of(frame_);
+        noise_ = noise_of(frame_.transform, extent);
+        // One share of noise for the scan, and two for any other float64 evaluation.
+        const Real growth = root(peak_) * (1.0 + 3.0 * noise_);
+        MVEE_UNROLL for (int p = 0; p < Lower<D>::ENTRIES; ++p) { frame_.transform[p] /= growth; }
+
+        Moments<D> support;
+        Real count{};
+        for (int slot = 0; slot < solver_.count(); ++slot) {
+            const Mask has_weight = solver_.weight(slot) > 0.0;
+            Row<D> y = frame_(points_(rows_[slot]));
+            MVEE_UNROLL for (int j = 0; j < D; ++j) { y[j] = has_weight ? y[j] : 0.0; }
+            support.add(solver_.weight(slot), y);
+            count += has_weight ? everywhere(1) : 0.0;
+        }
+        per_weight_ = 1.0 / support.total;
+        support.finish(request_.centered);
+        proof_ = certify(support, M, 2.0 * noise_, request_.centered);
+
+        Mask stands = proof_.gap <= request_.eps && count <= 1.0 * M && noise_ < MOST_NOISE &&
+                      steps_ <= request_.most_steps;
+        if (!request_.omits_missing) {
+            stands = stands && n_points_ == points_.size();
+        }
+        MVEE_UNROLL for (int j = 0; j < D; ++j) {
+            stands = stands && extent[j] < MOST_EXTENT && extent[j] > 1 / MOST_EXTENT &&
+                     2.0 * (magnitude(frame_.center[j]) + extent[j]) < request_.exact_below;
+        }
+        proof_.gap = stands ? proof_.gap : not_a_number();
+    }
+
+    const Reader& points_;
+    Request request_;
+    Frame<D> whitening_{};
+    Frame<D> frame_{};
+    Solver<D> solver_;
+    Row<SLOTS> rows_{};
+    Certificate proof_{};
+    Real n_points_{};
+    Real rounds_{};
+    Real steps_{};
+    Real peak_{};
+    Real noise_{};
+    Real per_weight_{};
+};
+
+}  // namespace mvee::sets

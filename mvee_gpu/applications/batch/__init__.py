@@ -1,0 +1,1 @@
+"""One ellipsoid for each set of a batch."""

@@ -1,0 +1,60 @@
+"""One ellipsoid for each set of a padded array."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from mvee_gpu.applications.batch.result import Batch
+from mvee_gpu.applications.groups.fit import warn_of_unconverged
+from mvee_gpu.applications.groups.store import GroupFits
+from mvee_gpu.backends.sets import Sets
+from mvee_gpu.inputs.door import admit_batch
+from mvee_gpu.strategies.options import FitOptions, Options
+from mvee_gpu.strategies.progress import Reporter
+
+
+def mvee_batch(points: Any, *, sizes: Any = None, **options: Unpack[FitOptions]) -> Batch:
+    """Fit an ellipsoid to each of many small sets, where they lie.
+
+    Sets in up to four dimensions are solved side by side: one in each lane of the CPU's vectors, or
+    in each thread of a GPU. Every set gets the same proof as any fit.
+
+    Parameters
+    ----------
+    points : (B, n, d) array_like
+        An array of NumPy, CuPy, PyTorch, JAX or another library. One of h5py, Zarr or Dask is
+        loaded.
+    sizes : (B,) array_like of int, optional
+        How many leading rows of each set are in use. The rest may hold anything.
+    **options
+        The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
+        `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
+        `progress`. Limits apply to each set. With `nan_policy="omit"`, sets may be padded with NaN.
+
+    Returns
+    -------
+    Batch
+        The fits as stacked arrays, in the library of `points` and on its device.
+
+    Examples
+    --------
+    >>> square = [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+    >>> line = [[0, 0], [6, 8], [99, 99], [99, 99]]
+    >>> mvee_batch([square, line], sizes=[4, 2]).radii.round(3)
+    array([[1.414, 1.414],
+           [5.   , 0.   ]])
+    """
+    settings = Options.checked("mvee_batch", options)
+    sets = Sets(admit_batch(points), sizes, settings.backend, settings.device)
+    report = Reporter(settings.progress, sets.rows if settings.progress else None)
+    fits = GroupFits(len(sets), sets.dimension, None)
+    fits.fit(sets, settings, report)
+    if len(fitted := fits.fitted) < len(sets):
+        first = np.setdiff1d(np.arange(len(sets)), fitted)[0]
+        raise ValueError(f"set {first} has no points: every row holds NaN or infinity; remove it")
+    report.finish()
+    batch = Batch._of(
+        fits, fits.lanes[0].records if fits.lanes else sets.blank_records(), points, settings.eps
+    )
+    warn_of_unconverged(batch, sorted(fits.unconverged), settings)
+    return batch
