@@ -21,7 +21,7 @@ CASES = [
     *(("clusters", 10**7, d, 1.3) for d in range(4, 11)),
     ("clusters", 10**7, 25, 2),
     ("clusters", 10**6, 3, 4),
-    ("clusters", 10**6, 25, 5),
+    ("clusters", 10**6, 25, 4),
     ("clusters", 2 * 10**5, 100, 40),
     ("filled ball", 10**6, 10, 12),
 ]

@@ -72,6 +72,23 @@ measure(const T* __restrict__ points, i64 first, i64 count, const double* packed
     });
 }
 
+// The same for a frame of full rank, from the squared distances that cuBLAS has given.
+template <class T>
+__global__ void __launch_bounds__(THREADS, 1)
+measure_scored(const T* __restrict__ points, i64 first, i64 count, const double* scores,
+               const double* center, const double* matrix, int d, double doubt, int as_mask,
+               bool* inside, double* distances) {
+    for (i64 i = grid_index(); i < count; i += grid_step()) {
+        const T* row = points + i * d;
+        const auto value = [&](int j) { return widen(row[j]); };
+        const double distance = distance_of(Squares{d, scores[i]}, row, d, doubt, [&] {
+            return precise_square(value, center, matrix, d, d);
+        });
+        if (as_mask) inside[first + i] = distance <= 1.0;
+        else distances[first + i] = distance;
+    }
+}
+
 // The same where each run of `each` rows has a frame of its own, followed by its noise.
 template <class T>
 __global__ void __launch_bounds__(THREADS, 1)

@@ -6,7 +6,7 @@ __device__ void copy_row(const T* row, int d, double* to) {
     for (int j = 0; j < d; ++j) to[j] = widen(row[j]);
 }
 
-// An entry is these, and then the coordinates.
+// An entry is these, and then `copied` coordinates: all or none.
 enum Field { SCORE, ROW, KEY, FIELDS };
 
 // Ends a batch of a selection. It raises each key's level until at most `keep` of its points exceed
@@ -17,7 +17,7 @@ template <class T>
 __global__ void __launch_bounds__(THREADS, 1)
     settle(const T* points, int d, double* state, const double* piece_table,
            const unsigned char* codes, int code_bytes, int keys, double* levels,
-           double* ranking_table, double* scratch, i64 capacity, i64 keep, int pilot,
+           double* ranking_table, double* scratch, i64 capacity, i64 keep, int pilot, int copied,
            double* entries) {
     constexpr int VACATE = Ranking::PHASES, ADMIT = VACATE + 1;
     Haul& haul = *(Haul*)state;
@@ -25,7 +25,7 @@ __global__ void __launch_bounds__(THREADS, 1)
     Ranking* rankings = (Ranking*)ranking_table;
     const Finding* findings = (const Finding*)scratch;
     double* vacancies = (double*)(findings + capacity);
-    const auto entry = [&](i64 i) { return entries + i * (FIELDS + d); };
+    const auto entry = [&](i64 i) { return entries + i * (FIELDS + copied); };
     const auto row_of = [&](Finding finding) {
         return (i64)pieces[finding.piece].row + finding.row;
     };
@@ -58,7 +58,7 @@ __global__ void __launch_bounds__(THREADS, 1)
         place[SCORE] = finding.score;
         place[ROW] = row_of(finding);
         place[KEY] = key;
-        copy_row(points + ((i64)pieces[finding.piece].position + finding.row) * d, d,
+        copy_row(points + ((i64)pieces[finding.piece].position + finding.row) * d, copied,
                  place + FIELDS);
     };
 

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.selection import Points, Scan, Tick, Window
 from mvee_gpu.backends.tracker import Tracker
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.frames import Frames
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
@@ -59,6 +61,9 @@ class Chunk(ABC):
     kernels: str | None = None
     """What has scanned the points, if anything has."""
     labels: Labels | None = None
+    gpu: Gpu | None = None
+    in_place: Rows | None = None
+    """If set, points are given as places in this array, and are not copied."""
 
     def __init__(self, points: Any, block_rows: int) -> None:
         self.size: int = points.shape[0]
@@ -82,7 +87,12 @@ class Chunk(ABC):
         return self.labels.coded(self.size)
 
     def gather(self, rows: Ints) -> Points:
-        return Points(rows, self.coordinates(rows))
+        in_place = self.in_place
+        return Points(rows, self.coordinates(rows) if in_place is None else in_place.at(rows))
+
+    @abstractmethod
+    def as_rows(self) -> Rows | None:
+        """Return the array for matrix products, if they can read it where it lies."""
 
     @abstractmethod
     def coordinates(self, rows: Ints) -> Floats: ...

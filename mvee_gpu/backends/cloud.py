@@ -11,14 +11,18 @@ import numpy as np
 
 from mvee_gpu.backends.blocks import prime_from, sample_rows
 from mvee_gpu.backends.chunk import Chunk, Remote
+from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.rows import on_device, with_cublas
 from mvee_gpu.backends.passes import Finding, Pile, Trace, Visit, Visitor
 from mvee_gpu.backends.selection import NO_ROWS, Points, Scan, Window
 from mvee_gpu.backends.tracker import Tracker
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, missing_value
 from mvee_gpu.runtime.aliases import Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
+from mvee_gpu.runtime.sizes import SIZES
 
 
 class Cloud(ABC):
@@ -28,6 +32,8 @@ class Cloud(ABC):
     """Whether any row can be had at no cost, so that `gather` and `track` work."""
     remote = False
     """Whether other processes read the points."""
+    is_wide = False
+    """Whether it is being fitted by matrix products: see `go_wide`."""
     part_count = 1
     """With one part, ids are row numbers."""
 
@@ -47,6 +53,7 @@ class Cloud(ABC):
         self._refuses_missing = nan_policy == "raise"
         self._missing: dict[int, int] = {}  # for every block that has been scanned
         self._trace = Trace()
+        self._gpu: Gpu | None = None
 
     @property
     def exact_below(self) -> float:
@@ -68,10 +75,13 @@ class Cloud(ABC):
         if self.report:
             self.report(rows_read=self.rows_read, n_rows=self.expected_size)
 
-    def scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
-        """Read the blocks, and return at most `keep` candidates and one more for each block."""
+    def scan(self, frame: Frame, blocks: Ints, keep: int, *, rough: bool = False) -> Scan:
+        """Read the blocks, and return at most `keep` candidates and one more for each block.
+
+        Only an array can be scanned roughly: see `Window`.
+        """
         before = self.rows_read
-        scan = self._scan(frame, blocks, keep)
+        scan = (self._scan_roughly if rough else self._scan)(frame, blocks, keep)
         self.rows_scanned += self.rows_read - before
         self._missing.update(zip(scan.keys.tolist(), scan.missing.tolist(), strict=True))
         self.skipped = sum(self._missing.values())
@@ -117,6 +127,23 @@ class Cloud(ABC):
 
     @abstractmethod
     def _scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan: ...
+
+    def _scan_roughly(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
+        return self._scan(frame, blocks, keep)
+
+    def go_wide(self) -> None:
+        """Prepare for a fit by matrix products, if there are enough columns for one."""
+        self._gpu = (
+            self._gpu_for_products() if self.dimension >= SIZES.wide_device_columns else None
+        )
+        self.is_wide = self._gpu is not None or self.dimension >= SIZES.wide_columns
+
+    def _gpu_for_products(self) -> Gpu | None:
+        return None
+
+    def for_products(self, points: Points) -> Rows:
+        """Return some points where the products over them should run."""
+        return points.rows if self._gpu is None else on_device(self._gpu, points.rows)
 
     def _read(self, visitor: Visitor[Finding]) -> tuple[Finding | None, Trace]:
         raise TypeError("this cloud has no rows to visit")
@@ -190,8 +217,18 @@ class ArrayCloud(Cloud):
         self._check_missing(tracker.first_missing)
         return tracker
 
-    def _scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
-        scan = self._chunk.select(frame, Window(keep), blocks, self.tick)
+    def go_wide(self) -> None:
+        super().go_wide()
+        self._chunk.in_place = self._chunk.as_rows() if self.is_wide else None
+
+    def _gpu_for_products(self) -> Gpu | None:
+        return with_cublas(self._chunk.gpu)
+
+    def _scan_roughly(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
+        return self._scan(frame, blocks, keep, rough=True)
+
+    def _scan(self, frame: Frame, blocks: Ints, keep: int, *, rough: bool = False) -> Scan:
+        scan = self._chunk.select(frame, Window(keep, rough=rough), blocks, self.tick)
         self._trace.note_chunk(self._chunk)
         return scan
 

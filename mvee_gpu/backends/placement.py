@@ -41,16 +41,22 @@ _NUMPY_SPEED = 1 / 3
 """That of the host without compiled kernels."""
 
 
+_POOL_ROWS, _SOLVER_PASSES = 32, 55
+"""Beside a second scan, a wide fit costs so many passes over so many rows for each dimension."""
+
+
 def repays_an_upload(
     rows: int, dimension: int, itemsize: int, passes: int, uploads: int = 1
 ) -> bool:
     """Estimate whether a GPU would finish some passes over a host array sooner than the host.
 
     A pass takes as long as its bytes or its d²/2 products, whichever is slower. One pass over the
-    bytes alone never repays the upload.
+    bytes alone never repays the upload. A wide fit also takes its solver's products to the GPU.
     """
     size = rows * dimension * itemsize
     products = rows * dimension**2 / 2
+    if passes == 1 and dimension >= SIZES.wide_device_columns:
+        products += (rows + _SOLVER_PASSES * min(rows, _POOL_ROWS * dimension)) * dimension**2 / 2
     start = RATES.compile_seconds + RATES.import_seconds * (sys.modules.get("cupy") is None)
 
     def on_host(threads: int, speed: float) -> float:
@@ -85,6 +91,12 @@ class Placement(NamedTuple):
         gpu = gpu or self._gpu_for(False)
         chunk = CudaChunk(gpu, values) if gpu else HostChunk(values, reserving=False)
         return _described(chunk, array)
+
+    def for_products(self, dimension: int, *, remote: bool) -> Gpu | None:
+        """Return the GPU for the solver of a wide stream. A cluster's client may have none."""
+        if self.backend == "cuda" and remote:
+            return find_gpu(None, required=False)
+        return self._gpu_for(repays_an_upload(_POOL_ROWS * dimension, dimension, 8, 1))
 
     def locate(self, array: Array) -> tuple[Any, Gpu | None]:
         """Return a CuPy view and its GPU if the points are on one that can be used, else NumPy."""

@@ -20,8 +20,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mvee_gpu.backends.blocks import MAX_BLOCKS
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.memo import cached_property
 
 FAR = 1e200
 """The highest score of a point on the hull."""
@@ -41,10 +43,19 @@ def unheard(rows: int) -> None:
 
 @dataclass(frozen=True)
 class Points:
-    """Some points of a cloud, on the host."""
+    """Some points of a cloud."""
 
     ids: Ints  # (m,)
-    coordinates: Floats  # (m, d)
+    held: Floats | Rows  # (m, d)
+    """Their coordinates on the host; or, in a wide fit of an array, their place in that."""
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        return self.held.on_host() if isinstance(self.held, Rows) else self.held
+
+    @property
+    def rows(self) -> Rows:
+        return self.held if isinstance(self.held, Rows) else Rows(self.held)
 
     @staticmethod
     def none(dimension: int) -> "Points":
@@ -52,22 +63,25 @@ class Points:
 
     @staticmethod
     def join(parts: "Sequence[Points]") -> "Points":
-        return Points(
-            np.concatenate([part.ids for part in parts]),
-            np.concatenate([part.coordinates for part in parts]),
-        )
+        ids, held = np.concatenate([part.ids for part in parts]), [p.held for p in parts if len(p)]
+        places = [each for each in held if isinstance(each, Rows)]
+        if places and len(places) == len(held):
+            return Points(ids, places[0].joined(places[1:]))
+        return Points(ids, np.concatenate([part.coordinates for part in parts]))
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> "Points":
-        if isinstance(rows, slice):
-            return Points(self.ids[rows], self.coordinates[rows])
+        if isinstance(rows, slice) or isinstance(self.held, Rows):
+            return Points(self.ids[rows], self.held[rows])
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return Points(self.ids.take(rows), self.coordinates.take(rows, axis=0))
+        return Points(self.ids.take(rows), self.held.take(rows, axis=0))
 
     def finite(self) -> "Points":
-        finite = np.isfinite(self.coordinates)
+        if isinstance(self.held, Rows):
+            return self[self.held.finite()]
+        finite = np.isfinite(self.held)
         return self if finite.all() else self[np.asarray(finite.all(axis=1))]
 
 
@@ -81,6 +95,8 @@ class Window(NamedTuple):
     """A list only counts the rows that score more than this."""
     share: float = 0.0
     """About what share of the rows a list will hold. A GPU reads them again if it is far more."""
+    rough: bool = False
+    """The scores may be in float32, and the bounds are then `FAR`. The frame has full rank."""
 
 
 @dataclass(frozen=True)

@@ -15,17 +15,28 @@ mirrored), and the ball of that radius lies in its convex hull.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import check_magnitudes
 from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.lazy import lapack
 
 WIDE_MARGIN = 2
 """This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""
+
+_PLAIN_NOISES = 12
+"""A plain proof adds five times the noise to each radius, which must leave most of eps."""
+
+_TINY = 2.0**-100
+"""A constant coordinate, whose moments give the mean. It adds nothing to a score."""
+
+_SHARP = 1e-6
+"""A bound on the least eigenvalue that may lose more than this share is not used."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,17 @@ class Evidence:
     centered: bool
     exact_below: float
     """See `Cloud.exact_below`."""
+
+
+class Survey(NamedTuple):
+    """The same for a wide fit, whose points stay where they lie."""
+
+    witnesses: Rows
+    weights: Floats
+    """One for each of those. Many are zero."""
+    others: Callable[[Frame], float]
+    centered: bool
+    exact_below: float
 
 
 @dataclass(frozen=True)
@@ -73,10 +95,12 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     def prove(scale: float) -> Certificate:
         scaled = frame.scaled(scale)
         error = precise_noise + 4 * UNIT + blur / scale
-        y, weights = scaled.coordinates(evidence.support), evidence.weights
-        gap = np.expm1(log_gap(y, weights, error, evidence.centered))
+        spread = _Spread.of(
+            scaled.coordinates(evidence.support), evidence.weights, evidence.centered
+        )
+        gap = np.expm1(spread.log_gap(error))
         # The inner ellipsoid is a scaled copy, whose T is rounded once more.
-        factor = rounding_factor(y, weights, error, evidence.centered) * (1 + noise)
+        factor = spread.rounding_factor(error, evidence.centered) * (1 + noise)
         return Certificate(scaled, float(gap), float(factor))
 
     # With this margin, a point is inside however float64 evaluates it.
@@ -99,39 +123,85 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     return wide
 
 
+def certify_plainly(trial: Frame, survey: Survey, eps: float) -> Certificate | None:
+    """Do the same with one pass of float64 products, unless their rounding would matter."""
+    frame, weights = _publishable(trial), survey.weights
+    rank, dimension = frame.transform.shape
+    magnitude, noise = np.abs(frame.center) + frame.extent, frame.noise
+    if not rank or _PLAIN_NOISES * rank * noise > eps:
+        return None
+    lifted = np.zeros((rank + 1, dimension + 1))
+    lifted[:-1, :-1], lifted[-1, -1] = frame.transform, _TINY
+    scores, sums, _ = survey.witnesses.mapped(frame.center, lifted, weights)
+    # One share of noise for these products, and the usual margin.
+    scale = max(math.sqrt(scores.max()) * (1 + noise), survey.others(frame)) * (
+        1 + WIDE_MARGIN * noise
+    )
+    if not 2 * (magnitude.max() * max(scale, 1)) < min(survey.exact_below, 1e200) or scale < 0.5:
+        return None
+    mean = sums[-1, :-1] / (_TINY * scale) * (not survey.centered)
+    raw = sums[:-1, :-1] / scale**2
+    spread = _Spread(
+        int(np.count_nonzero(weights)) + 8, mean, raw - np.outer(mean, mean), raw.diagonal(), 1.0
+    )
+    # The second share is for the rounding of T when it is scaled.
+    gap = np.expm1(spread.log_gap(2 * noise))
+    factor = spread.rounding_factor(2 * noise, survey.centered) * (1 + noise)
+    return Certificate(frame.scaled(scale), float(gap), float(factor))
+
+
+class _Spread(NamedTuple):
+    """The moments of a mapped support y (m, r). Each y is within some `error` of its true value."""
+
+    terms: int
+    """In each sum."""
+    mean: Floats
+    moment: Floats
+    squares: Floats
+    """The diagonal of the moment as it was summed, before any mean was taken off."""
+    longest: float
+
+    @staticmethod
+    def of(y: Floats, weights: Floats, centered: bool) -> "_Spread":
+        mean, moment = moments(y, weights, centered)
+        return _Spread(len(y), mean, moment, moment.diagonal(), math.sqrt(squared_norms(y).max()))
+
+    def log_gap(self, error: float) -> float:
+        """Bound log(volume / least volume). It is infinite if Σ is too close to singular."""
+        rank = len(self.mean)
+        root, failed = lapack.dpotrf(rank * self.moment, lower=True)
+        if failed:
+            return math.inf
+        whitener = invert_lower(root)
+        inverse = whitener.T @ whitener
+        log_root, spread = np.log(root.diagonal()), np.sqrt(rank * self.squares)
+
+        # Relative perturbations of Σ: from its sums and factorisation, and from the errors in y.
+        doubt = 2 * (self.terms + rank + 8) * UNIT * (spread @ np.abs(inverse) @ spread)
+        doubt += 2 * error * np.sqrt(rank * inverse.trace())
+        if not doubt < 1:
+            return math.inf
+        allowance = -0.5 * math.log1p(-doubt) + (rank + 4) * UNIT * np.abs(log_root).sum()
+        return max(float(allowance - log_root.sum()), 0.0)
+
+    def rounding_factor(self, error: float, centered: bool) -> float:
+        """Return by how much the unit ball must shrink to fit in the hull of y."""
+        rank, diagonal = len(self.mean), self.moment.diagonal()
+        least = (2 * diagonal - np.abs(self.moment).sum(axis=1)).min()  # by Gershgorin's theorem
+        if not least > (1 - _SHARP) * diagonal.min():
+            least = lapack.dsyev(self.moment, compute_v=False)[0][0]
+        variance = max(least - 4 * (self.terms + rank) * UNIT, 0.0)
+        shift = math.sqrt(self.mean @ self.mean) + self.terms * UNIT
+        radius = math.sqrt(variance) if centered else variance / (self.longest + shift) - shift
+        return float(1 / (radius - error)) if radius > error else math.inf
+
+
 def log_gap(y: Floats, weights: Floats, error: float, centered: bool) -> float:
-    """Bound log(volume / least volume) from the mapped support y (m, r).
-
-    Each row of `y` is within `error` of its true value. The bound is infinite if Σ is too close to
-    singular for anything to be proved.
-    """
-    count, rank = y.shape
-    moment = rank * moments(y, weights, centered)[1]
-    root, failed = lapack.dpotrf(moment, lower=True)
-    if failed:
-        return math.inf
-    whitener = invert_lower(root)
-    inverse = whitener.T @ whitener
-    log_root, spread = np.log(root.diagonal()), np.sqrt(moment.diagonal())
-
-    # Relative perturbations of Σ: from its sums and factorisation, and from the errors in y.
-    doubt = 2 * (count + rank + 8) * UNIT * (spread @ np.abs(inverse) @ spread)
-    doubt += 2 * error * np.sqrt(rank * inverse.trace())
-    if not doubt < 1:
-        return math.inf
-    allowance = -0.5 * math.log1p(-doubt) + (rank + 4) * UNIT * np.abs(log_root).sum()
-    return max(float(allowance - log_root.sum()), 0.0)
+    return _Spread.of(y, weights, centered).log_gap(error)
 
 
 def rounding_factor(y: Floats, weights: Floats, error: float, centered: bool) -> float:
-    """Return by how much the unit ball must shrink to fit in the hull of y. See `log_gap`."""
-    count, rank = y.shape
-    mean, moment = moments(y, weights, centered)
-    variance = max(lapack.dsyev(moment, compute_v=False)[0][0] - 2 * (count + rank) * UNIT, 0.0)
-    shift = math.sqrt(mean @ mean) + count * UNIT
-    backwards = math.sqrt(squared_norms(y).max()) + shift
-    radius = (math.sqrt(variance) if centered else variance / backwards - shift) - error
-    return float(1 / radius) if radius > 0 else math.inf
+    return _Spread.of(y, weights, centered).rounding_factor(error, centered)
 
 
 def moments(y: Floats, weights: Floats, centered: bool) -> tuple[Floats, Floats]:

@@ -9,9 +9,16 @@ from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.mapping import map_points, mapped_squares
 from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, power_of_two, squared_norms
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints
 from mvee_gpu.runtime.lazy import lapack, linalg
 from mvee_gpu.runtime.memo import cached_property
+
+_ROUGH_ERROR, _ROUGH_RANGE = 1e-3, 1e15
+"""Scans that err by more would miss much of the support. The range's square fits in float32."""
+
+_SURELY_WIDE = 1e-3
+"""Of a standard deviation. A flat direction would be no wider than the rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +42,31 @@ class Frame:
         frame = Frame(anchor, transform, hull)
         return with_rows_in_hull(frame) if hull.slopes.any() else frame
 
+    @staticmethod
+    def of_moments(rows: Rows, *, centered: bool) -> "Frame | None":
+        """Return what `spanning` would, from one product; unless the points may be flat or thin."""
+        d, origin = rows.width, rows[:1].on_host()[0] * (not centered)
+        sums = rows.mapped(origin, None, np.full(len(rows), 1 / len(rows))).moment
+        mean = sums[-1, :-1] * (not centered)
+        root, failed = lapack.dpotrf(sums[:-1, :-1] - np.outer(mean, mean), lower=True)
+        sizes = np.sqrt(sums.diagonal()[:-1])
+        if failed or not (sizes.min() > 1e-100 and sizes.max() < 1e100):
+            return None
+        frame = Frame(origin + mean, invert_lower(root), Hull.whole(d))
+        # How far the rounding of the moments, and of the coordinates, could move a point.
+        doubts = np.abs(frame.transform) @ np.column_stack(
+            [sizes * UNIT**0.5, np.abs(origin) * UNIT * d]
+        )
+        return frame if doubts.max() < _SURELY_WIDE else None
+
     @property
     def rank(self) -> int:
         return len(self.transform)
+
+    @cached_property
+    def is_lower(self) -> bool:
+        """Whether T is square, and lower triangular as it stands."""
+        return not self.hull.is_flat and linalg.bandwidth(self.transform)[1] == 0
 
     @cached_property
     def triangular_order(self) -> Ints | None:
@@ -64,6 +93,18 @@ class Frame:
     def noise(self) -> float:
         """A bound on the relative error of a distance that is computed in float64."""
         return self._geometry.noise
+
+    @property
+    def rough_error(self) -> float:
+        """The relative error of a score in float32, as roundings add up at random."""
+        return float(self.noise * 2.0**29 / len(self.center) ** 1.5)
+
+    @property
+    def is_rough_enough(self) -> bool:
+        """Whether float32 can tell the far points from the near ones, with no overflow."""
+        if self.hull.is_flat or not self.rough_error < _ROUGH_ERROR:
+            return False
+        return bool(self.extent.min() > 1 / _ROUGH_RANGE and self.extent.max() < _ROUGH_RANGE)
 
     @cached_property
     def _geometry(self) -> "_Geometry":
@@ -161,8 +202,10 @@ def _compiled_geometry(frame: Frame) -> _Geometry | None:
 
 @twin(_compiled_geometry)
 def _geometry_of(frame: Frame) -> _Geometry:
-    hull, transform, order = frame.hull, frame.transform, frame.triangular_order
-    if order is None or transform[:, hull.dependent].any():
+    hull, transform = frame.hull, frame.transform
+    if frame.is_lower:
+        basis = invert_lower(transform)
+    elif (order := frame.triangular_order) is None or transform[:, hull.dependent].any():
         square = transform[:, hull.free] + transform[:, hull.dependent] @ hull.slopes
         basis = hull.embed(np.asarray(np.linalg.inv(square), dtype=np.float64))
     else:

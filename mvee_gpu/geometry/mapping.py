@@ -17,7 +17,7 @@ def _compiled_map(
     points: Floats, center: Floats, transform: Floats, extent: Floats | None, out: Floats
 ) -> Floats | None:
     precise = extent is not None
-    if not out.size or len(center) >= SIZES.blas_columns:
+    if not out.size or len(center) >= SIZES.uncached_columns:
         return None
     if precise and len(points) * transform.size > _FEW_PRODUCTS:
         return None
@@ -39,7 +39,7 @@ def map_points(
 
 
 def _compiled_squares(points: Floats, center: Floats | None, transform: Floats) -> Floats | None:
-    if not len(transform) or points.shape[1] >= SIZES.blas_columns:
+    if not len(transform) or points.shape[1] >= SIZES.uncached_columns:
         return None
     center = np.zeros(points.shape[1]) if center is None else center
     return kernels.squares(points, center, transform, free_threads())

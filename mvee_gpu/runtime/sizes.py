@@ -14,8 +14,16 @@ class Sizes:
     """Reading a host array this small two or three times more costs less than keeping a ledger."""
     direct_device_values: int = 1 << 29
     """The same on a GPU, which on paper reads this many values in a few milliseconds."""
-    blas_columns: int = 600
-    """From this dimension on, the map has outgrown the cache that the compiled kernels count on."""
+    wide_columns: int = 96
+    """From this dimension on, the solver's matrix products in float32 beat the compiled solver."""
+    wide_device_columns: int = 64
+    """The same on a GPU, which takes those products off the host."""
+    blas_columns: int = 192
+    """From this dimension on, BLAS beats the compiled float64 product with a triangular map."""
+    uncached_columns: int = 600
+    """The same for any map, which has by then outgrown the cache that the kernels count on."""
+    cublas_columns: int = 256
+    """From here, on paper, cuBLAS's float64 tensor cores beat our tiles at half the work."""
     settling_rounds: int = 200
     """A fit takes a few second looks. After so many it stops, with the gap that it can prove."""
 

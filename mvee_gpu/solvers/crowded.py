@@ -14,7 +14,7 @@ import numpy as np
 
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import Record, Solver, evaluate, farthest, support_limit
+from mvee_gpu.solvers.dual import Lifted, Record, Solver, evaluate, farthest, support_limit
 from mvee_gpu.solvers.momentum import momentum
 from mvee_gpu.solvers.spectral import spectral
 
@@ -27,7 +27,7 @@ _THICKNESS = 0.4
 _CROWDED_VARIANCE = 0.05
 """Over the rank, the relative variance of leverages below which a sample lies on its ellipsoid."""
 
-_MAX_NEWTON_ROWS = 3000
+MAX_NEWTON_ROWS = 3000
 """Newton's method factorises a matrix of this side, in about a second."""
 
 _MAX_THICKENED_STAGES, _PATIENCE = 25, 4
@@ -51,21 +51,21 @@ _SLACK_LEAD = 10
 """The gain is steady when s drifts by this many times what the weights have left to do."""
 
 
-def is_crowded(squares: Floats, rank: int) -> bool:
-    """Tell from the leverages of a sample, under equal weights, whether it lies on its ellipsoid.
+def is_crowded(squares: Floats, rank: int, count: int) -> bool:
+    """Tell from some leverages, under equal weights, whether `count` points lie on their ellipsoid.
 
     Their relative variance is 2/r for a Gaussian, 0.8/r for a box, and 2/m for m unit vectors.
     """
-    variance = squares.var() / squares.mean() ** 2 - 2 / len(squares)
+    variance = squares.var() / squares.mean() ** 2 - 2 / count
     return bool(rank * variance < _CROWDED_VARIANCE)
 
 
-def on_all_rows(z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+def on_all_rows(z: Lifted, u: Floats, eta: float, budget: Budget) -> Floats:
     """A `Solver` that takes gradient steps for as long as they are cheaper than Newton's."""
     return spectral(z, u, eta, budget, max(_newton_cost(z) // 2, _FIRST_STEPS))
 
 
-def solve_crowded(newton: Solver, z: Floats, u: Floats, eta: float, budget: Budget) -> Floats:
+def solve_crowded(newton: Solver, z: Lifted, u: Floats, eta: float, budget: Budget) -> Floats:
     """With `newton` bound, a `Solver` for weights on about K points or more."""
     shell = _Shell(z, on_all_rows(z, u, eta, budget), eta)
     record, limit = Record(shell.u, z.shape[1]), support_limit(z.shape[1])
@@ -75,15 +75,15 @@ def solve_crowded(newton: Solver, z: Floats, u: Floats, eta: float, budget: Budg
             return record.weights
         shell.climb(budget)
         count = np.count_nonzero(shell.u)
-        if count <= min(1.2 * limit, _MAX_NEWTON_ROWS) and not budget.exhausted and shell.is_ripe():
-            return newton(z, shell.u, eta, budget)
+        if count <= min(1.2 * limit, MAX_NEWTON_ROWS) and not budget.exhausted and shell.is_ripe():
+            return newton(z if isinstance(z, np.ndarray) else z.in_float64(), shell.u, eta, budget)
     return shell.u
 
 
 class _Shell:
     """The method of multipliers: weights u, their excess κ − 1, the estimate s and the gain A."""
 
-    def __init__(self, z: Floats, u: Floats, eta: float) -> None:
+    def __init__(self, z: Lifted, u: Floats, eta: float) -> None:
         self._z, self._eta, self._limit = z, eta, support_limit(z.shape[1])
         self.slack = self._move_to(u)
         spread = np.sqrt(np.mean(self.slack[self._likely(1.5 * self._limit)] ** 2))
@@ -149,6 +149,6 @@ class _Shell:
         return np.sort(farthest(np.where(self.u > 0, np.inf, self.slack), count))
 
 
-def _newton_cost(z: Floats) -> int:
+def _newton_cost(z: Lifted) -> int:
     """Return about how many gradient steps take as long as Newton's method."""
     return int(min(len(z), support_limit(z.shape[1])) ** 2 // z.shape[1] ** 2)

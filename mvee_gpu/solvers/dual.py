@@ -22,9 +22,17 @@ from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.lazy import lapack
 from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.whitened import Whitened
+
+Lifted: TypeAlias = Floats | Whitened
+"""Z, for a solver that needs only `evaluate`."""
 
 Solver: TypeAlias = Callable[[Floats, Floats, float, Budget], Floats]
 """(Z, u, η, budget) → better weights, with κ ≤ 1 + η unless the budget or precision ran out."""
+
+_PIVOTED, _WELL_SPANNED = 12, 0.1
+"""A start is picked among so many of the farthest rows a dimension, if its last pivot is then
+this share of its first."""
 
 
 def eta_for(eps: float, lifted_dimension: int) -> float:
@@ -73,8 +81,10 @@ def leverages(z: Floats, root: Floats) -> Floats:
     return mapped_squares(z, None, root.T)
 
 
-def evaluate(z: Floats, w: Floats) -> tuple[float, Floats]:
+def evaluate(z: Lifted, w: Floats) -> tuple[float, Floats]:
     """Return log det Σ w z zᵀ and g; or −∞ and ∞, if the weighted points do not span the space."""
+    if isinstance(z, Whitened):
+        return z.evaluate(w)
     support = np.flatnonzero(w)
     try:
         root = inverse_root(z if len(support) == len(z) else z[support], w[support])
@@ -105,20 +115,22 @@ class Record:
             self.weights, self._volume = u, volume
 
 
-def kappa(z: Floats, u: Floats) -> float:
+def kappa(z: Lifted, u: Floats) -> float:
     """Return κ, or infinity for weights whose points do not span the space."""
-    try:
-        return float(leverages(z, whitener(z, u)).max())
-    except np.linalg.LinAlgError:
-        return math.inf
+    return float(evaluate(z, z.shape[1] * u)[1].max())
 
 
 def spanning_start(z: Floats) -> Floats:
     """Return equal weights on N points that span the space, and on the farthest few others."""
     count, size = z.shape
-    u = np.zeros(count)
-    u[lapack.dgeqp3(z.T, lwork=34 * (count + 1))[1][:size] - 1] = 1.0
-    u[np.argpartition(squared_norms(z), -min(2 * size, count))[-2 * size :]] = 1.0
+    norms, u = squared_norms(z), np.zeros(count)
+    for rows in np.sort(farthest(norms, _PIVOTED * size)), np.arange(count):
+        packed, pivots, *_ = lapack.dgeqp3(z[rows].T, lwork=34 * (len(rows) + 1))
+        diagonal = np.abs(packed.diagonal())
+        if len(rows) == count or diagonal[-1] > _WELL_SPANNED * diagonal[0]:
+            break
+    u[rows[pivots[:size] - 1]] = 1.0
+    u[farthest(norms, 2 * size)] = 1.0
     return u / float(u.sum())
 
 

@@ -11,19 +11,21 @@ import numpy as np
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import evaluate, support_limit
+from mvee_gpu.solvers.dual import Lifted, evaluate, support_limit
 from mvee_gpu.solvers.spectral import project
 
 
 def _compiled_momentum(
-    z: Floats, u: Floats, bias: Floats, eta: float, budget: Budget, steps: int
+    z: Lifted, u: Floats, bias: Floats, eta: float, budget: Budget, steps: int
 ) -> Floats | None:
+    if not isinstance(z, np.ndarray):
+        return None
     found: Floats | None = budget.spend(kernels.momentum, z, u, bias, eta, steps)
     return found
 
 
 @twin(_compiled_momentum)
-def momentum(z: Floats, u: Floats, bias: Floats, eta: float, budget: Budget, steps: int) -> Floats:
+def momentum(z: Lifted, u: Floats, bias: Floats, eta: float, budget: Budget, steps: int) -> Floats:
     """Take up to `steps` steps on the objective plus biasᵀw, or until g + bias ≤ 1 + η."""
     size = z.shape[1]
     # Marchenko and Pastur's law gives the largest curvature for points spread over a sphere.

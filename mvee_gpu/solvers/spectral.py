@@ -14,7 +14,7 @@ import numpy as np
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import Record, evaluate
+from mvee_gpu.solvers.dual import Lifted, Record, evaluate
 
 _MEMORY = 10
 """A step must improve on the worst of this many objective values, not on the last."""
@@ -24,14 +24,16 @@ _WINDOW = 24
 
 
 def _compiled_spectral(
-    z: Floats, u: Floats, eta: float, budget: Budget, steps: int
+    z: Lifted, u: Floats, eta: float, budget: Budget, steps: int
 ) -> Floats | None:
+    if not isinstance(z, np.ndarray):
+        return None
     found: Floats | None = budget.spend(kernels.spectral, z, u, eta, float(steps))
     return found
 
 
 @twin(_compiled_spectral)
-def spectral(z: Floats, u: Floats, eta: float, budget: Budget, steps: int) -> Floats:
+def spectral(z: Lifted, u: Floats, eta: float, budget: Budget, steps: int) -> Floats:
     """Return weights with κ ≤ 1 + η, or else the best that were found.
 
     It gives up once the recent rate of progress says that more than `steps` further steps are due.

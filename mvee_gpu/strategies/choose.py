@@ -76,10 +76,13 @@ def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:
     with closing(run), steady_arithmetic(cloud.dimension, heavy=is_papers):
         found = (direct and direct.hand_over(run)) or solve(run)
         stopped = found.proof.gap > options.eps and run.budget.exhausted
-        if stopped and not is_papers and cloud.random_access:
+        # A wide fit starts from equal weights, so it is no worse than they are.
+        if stopped and not is_papers and cloud.random_access and not cloud.is_wide:
             found = against_equal_weights(run, found)
-    result, seen = run.result(found, columns), run.seen.coordinates
-    return Fitted(result, lambda: found.support.coordinates, lambda: seen, cloud.exact_below)
+    result, seen = run.result(found, columns), run.seen
+    return Fitted(
+        result, lambda: found.support.coordinates, lambda: seen.coordinates, cloud.exact_below
+    )
 
 
 def _sample_of(cloud: Cloud) -> Floats:

@@ -1,13 +1,14 @@
 """The options of a fit, checked once. `mvee` documents them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from mvee_gpu.backends import BACKENDS
 from mvee_gpu.inputs import checks
 from mvee_gpu.result import Progress, Result
 from mvee_gpu.solvers import SLOW_SOLVERS, SOLVERS, SolverName
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies import ON_ALL_POINTS, STRATEGIES, StrategyName
 
 # For type checkers. tests/test_types.py holds these to the tables that the checks use.
@@ -105,6 +106,12 @@ class Options:
     def passes(self) -> int:
         """About how often the points will be read, for deciding whether a GPU is worth starting."""
         return {"auto": 1, "baseline": 500}.get(self.strategy, 5)
+
+    def within(self, budget: Budget) -> "Options":
+        """Return the options for a part of a job, which has only the time that is left."""
+        if self.max_seconds is None:
+            return self
+        return replace(self, max_seconds=max(budget.remaining[1], 0.0))
 
     def _conflict(self) -> str | None:
         strategy = f"strategy={self.strategy!r}"

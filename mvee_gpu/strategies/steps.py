@@ -18,6 +18,12 @@ from mvee_gpu.strategies.staged.stages import Staged
 _LOOSE_ETA = 0.02
 """A trial ellipsoid is good enough for a scan when its squared distances are this close."""
 
+_WIDE_ETA = 0.01
+"""The same between the rough scans of a wide array."""
+
+_WIDE_SHARE = 0.6
+"""The share of eps that a wide solve aims at. Its proof in plain float64 needs the rest."""
+
 _SOFT_FROM, _SOFT_ROWS = 14, 1000
 """From this dimension on, and with so many rows for each d², trial ellipsoids come from `soften`.
 The last solve must then start afresh, which fewer second looks at blocks repay."""
@@ -52,11 +58,16 @@ def solve(run: Run) -> Conclusion:
         staged.spread_out()
         staged.read_all(_CROWDED_SHARE * eps, on_all_rows)
         staged.settle(_CROWDED_SHARE * eps)
+    elif run.cloud.is_wide:
+        if cold and run.cloud.random_access:
+            staged.read_roughly(max(_eps_for(_WIDE_ETA, run), eps))
+        else:
+            staged.read_all(max(_eps_for(_LOOSE_ETA, run), eps), counted)
+        staged.settle(_WIDE_SHARE * eps)
     else:
-        loose = float(np.expm1(_LOOSE_ETA * (run.cloud.dimension + 1) / 2))
         rows, dimension = run.cloud.expected_size or np.inf, run.cloud.dimension
         soft = cold and dimension >= _SOFT_FROM and rows >= _SOFT_ROWS * dimension**2
-        staged.read_all(max(loose, eps), soften if soft else counted)
+        staged.read_all(max(_eps_for(_LOOSE_ETA, run), eps), soften if soft else counted)
         if soft:
             staged.pool.restart()
         staged.settle(share * eps)
@@ -73,11 +84,16 @@ def solve(run: Run) -> Conclusion:
     return best
 
 
+def _eps_for(eta: float, run: Run) -> float:
+    return float(np.expm1(eta * (run.cloud.dimension + 1) / 2))
+
+
 def _conclude(run: Run, staged: Staged, *, reduce: bool) -> Conclusion:
     """Prove the pool's ellipsoid. If rounding took more than its share of eps, try once more."""
     conclusion, options = staged.conclude(reduce=reduce), run.options
     if conclusion.proof.gap <= options.eps or run.budget.exhausted:
         return conclusion
+    staged.pool.be_precise()
     staged.settle(_SECOND_TRY_SHARE * options.eps)
     second = staged.conclude(reduce=reduce, persist=not run.budget.exhausted)
     return min(second, conclusion, key=lambda each: each.proof.gap)

@@ -1,11 +1,13 @@
 """The choice of points: equivariant, locally optimal, and rid of gross outliers."""
 
+import warnings
 from itertools import combinations
 
 import numpy as np
 import pytest
 
 from mvee_gpu import mvee, mvee_groups, mvee_trimmed
+from mvee_gpu.applications.trimmed import inliers
 from mvee_gpu.applications.trimmed.concentration import Stage, Trials, concentrate
 from mvee_gpu.datasets import clusters
 from tests.applications.test_applications import prove_trimmed
@@ -138,3 +140,13 @@ def test_the_seed_makes_it_repeatable():
     first, again, *others = (mvee_trimmed(points, 0.6, seed=seed) for seed in (1, 1, 2, 3))
     assert first.ellipsoid == again.ellipsoid
     assert any(first.ellipsoid != other.ellipsoid for other in others)
+
+
+@pytest.mark.parametrize("d", [3, 30])
+def test_the_time_limit_ends_the_search_too(d, monkeypatch):
+    points, solves = clusters(5000, d), []
+    monkeypatch.setattr(inliers, "swap_points", lambda *arguments: solves.append(arguments))
+    with warnings.catch_warnings(action="ignore"):
+        result = mvee_trimmed(points, 0.9, max_seconds=0)
+    assert not solves
+    assert result.n_points == result.ellipsoid.contains(points).sum() >= 4500

@@ -86,6 +86,7 @@ def test_the_twin_answers(built, name):
 
 
 def test_a_twin_that_declines_is_seen(built, monkeypatch):
+    monkeypatch.setattr(SIZES, "uncached_columns", 0)
     monkeypatch.setattr(SIZES, "blas_columns", 0)
     assert set(answers_of("sweep", staged)) == {False}
     assert staged().stats.kernels == "numpy"

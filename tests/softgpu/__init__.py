@@ -8,7 +8,8 @@ It is stricter than a GPU wherever that finds faults. Queued work runs as late a
 blocks and warps run in a shuffled order, fresh memory holds NaN, and every access is checked.
 
 It cannot show speed, the machine code that a driver makes of PTX, weak memory ordering, or the real
-driver. It has no cuBLAS, CUB or Thrust, and only the instructions that the tests reach.
+driver. It has no CUB or Thrust, and only the instructions that the tests reach. NumPy does the
+products of cuBLAS.
 
 To run a program on it, from the root of the checkout:
 

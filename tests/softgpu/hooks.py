@@ -57,6 +57,7 @@ def redirect(machine):
     library.connect(ctypes.py_object(functions))
     for number, capsule in enumerate(capsules):
         api.PyCapsule_SetPointer(ctypes.py_object(capsule), library[f"forward_{number}"])
+    machine.cublas.install(lambda name: _entry(machine, name))
 
 
 def _entry(machine, name):

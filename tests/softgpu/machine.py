@@ -9,6 +9,7 @@ from collections import Counter
 from functools import cache
 
 from tests.softgpu import errors, ptx
+from tests.softgpu.cublas import Cublas
 from tests.softgpu.errors import cuda_error
 from tests.softgpu.kernel import Kernel
 from tests.softgpu.memory import Memory
@@ -22,11 +23,11 @@ _CUDA_VERSION = 13_000
 
 
 class Machine:
-    """Tests may set `devices`, `capacity` (bytes a device), `architecture` and `busy`."""
+    """Tests may set what `reset` does. `capacity` is in bytes a device."""
 
     def __init__(self):
         self.counts = Counter()
-        """Launches, waits, bytes_up, bytes_down, pinned_copies, refusals of memory."""
+        """Launches, waits, bytes_up, bytes_down, pinned_copies, refusals and cuBLAS's products."""
         self.contexts = set()
         """The devices that have been used."""
         self.seconds = 0.0
@@ -35,15 +36,17 @@ class Machine:
         self.lock, self.thread = threading.RLock(), threading.local()
         self.streams = Streams(self)
         self.memory = Memory(self, self.streams)
+        self.cublas = Cublas(self)
         self._loaded, self._numbers = {}, itertools.count(1)
         self.reset()
 
     def reset(self):
         self.devices, self.capacity, self.architecture, self.busy = 2, 1 << 30, (8, 9), False
+        self.has_cublas = True
         self.thread.device = 0
 
     def function(self, name):
-        for part in self, self.memory, self.streams:
+        for part in self, self.memory, self.streams, self.cublas:
             if found := getattr(part, name, None):
                 return found
         raise NotImplementedError(f"the soft GPU has no {name}")

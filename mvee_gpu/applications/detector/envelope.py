@@ -15,6 +15,7 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Bools, Floats, Reals, Seed
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies.options import Options
 
 _ORDINARY = 0.975
@@ -73,7 +74,9 @@ def robust_envelope(
     half = min((size + dimension + 1) // 2, size) if support is None else count_for(support, size)
     inside, core = count_for(coverage, size), np.zeros(size, dtype=bool)
     with steady_arithmetic(dimension):
-        core[choose_inliers(points, half, options.centered, np.random.default_rng(seed))] = True
+        core[
+            choose_inliers(points, half, options.centered, np.random.default_rng(seed), Budget())
+        ] = True
         frame = _robust_frame(points, core, inside, options.centered)
         last, following = at_ranks(_squares(frame, points), inside, inside + 1)
     reach = max(min((last + following) / 2, 1.1 * last), last * (1 + 16 * frame.noise))

@@ -25,8 +25,12 @@ from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Ints, Seed, read_only
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
+
+_SEARCH_SHARE = 0.6
+"""Of `max_seconds`. The rest is for the fit of the points kept."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -96,7 +100,7 @@ def mvee_trimmed(
     **options
         The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
         `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
-        `progress`. They apply to the fit of the points kept.
+        `progress`. They apply to the fit of the points kept, and `max_seconds` to the search too.
 
     Returns
     -------
@@ -193,9 +197,11 @@ def _trim_whole(
 def trim(points: Array, rows: Ints, coverage: float, options: Options, seed: Seed) -> TrimmedResult:
     """Trim finite points, which are the ascending `rows` of the caller's input."""
     count, random = count_for(coverage, len(rows)), np.random.default_rng(seed)
+    budget = Budget(max_seconds=options.max_seconds)
+    search = Budget(max_seconds=options.max_seconds and _SEARCH_SHARE * options.max_seconds)
     with steady_arithmetic(points.values.shape[1]):
-        kept = choose_inliers(points.values, count, options.centered, random)
-    return fit_kept(points, rows, kept, count, coverage, options)
+        kept = choose_inliers(points.values, count, options.centered, random, search)
+    return fit_kept(points, rows, kept, count, coverage, options.within(budget))
 
 
 def fit_kept(
@@ -203,6 +209,8 @@ def fit_kept(
 ) -> TrimmedResult:
     """Fit the positions `kept` among the points, which are the `rows` of the caller's input."""
     copies = np.broadcast_to(1, len(rows))
-    result, inside = fit_chosen(points, copies, kept, need, options)
+    result, inside = fit_chosen(
+        points, copies, kept, need, options, Budget(max_seconds=options.max_seconds)
+    )
     result = replace(result, support=rows[result.support], n_points=int(np.count_nonzero(inside)))
     return TrimmedResult(**vars(result), outliers=rows[~inside], coverage=coverage)

@@ -20,6 +20,7 @@ from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import lift
 
 _MAX_ROUNDS = 20
@@ -54,15 +55,22 @@ def count_for(coverage: float, size: int) -> int:
 
 
 def choose_inliers(
-    points: Reals, count: int, centered: bool, random: np.random.Generator, *, swaps: bool = True
+    points: Reals,
+    count: int,
+    centered: bool,
+    random: np.random.Generator,
+    budget: Budget,
+    *,
+    swaps: bool = True,
 ) -> Ints:
     """Return the rows of `count` of the finite points (n, d), and of any that tie with them.
 
-    A sample is better off without `swaps`, which would fit its noise.
+    A sample is better off without `swaps`, which would fit its noise. Once the `budget` is
+    spent, the best choice so far stands.
     """
     rows, purges = np.arange(len(points)), _MAX_PURGES
     while count < len(rows) and points.shape[1]:
-        search = Search(points, centered, random)
+        search = Search(points, centered, random, budget)
         finalists = next(number for most, number in _FINALISTS.items() if len(rows) <= most)
         flat = search.frame.hull.is_flat
         starts = None if flat else search.starts(count, max(finalists, 4))
@@ -83,7 +91,7 @@ def _best_settled(
     search: Search, starts: Trials, count: int, finalists: int, swaps: bool
 ) -> _Found:
     trials = search.refined(starts, count, finalists)
-    if not swaps and trials.volumes[0] > -np.inf:
+    if (not swaps or search.budget.exhausted) and trials.volumes[0] > -np.inf:
         return _Found(_within(search.squares(trials), count), trials.volumes[0])
     # Few points make a jagged volume, on which the descent loses variety.
     if finalists > _FINALISTS[FEW]:
@@ -94,7 +102,9 @@ def _best_settled(
         kept = _within(squares, count)
         if (key := kept.tobytes()) not in seen and best.free is None:
             seen.add(key)
-            found = _settled(search.points, None, kept, squares, count, search.centered)
+            found = _settled(
+                search.points, None, kept, squares, count, search.centered, search.budget
+            )
             best = found if found.volume < best.volume - 1e-6 else best
     return best
 
@@ -102,7 +112,7 @@ def _best_settled(
 def _without_clump(search: Search, kept: Ints, count: int, random: np.random.Generator) -> Ints:
     """Choose again if the choice has reached out to a clump that the budget can leave out."""
     points, (size, dimension) = search.points, search.points.shape
-    if not clumps.worth_seeking(len(kept), dimension):
+    if not clumps.worth_seeking(len(kept), dimension) or search.budget.exhausted:
         return kept
     sample = points[kept[sample_rows(len(kept), max(300, 30 * dimension))]].astype(float)
     frame = Frame.spanning(sample, centered=False)
@@ -112,7 +122,7 @@ def _without_clump(search: Search, kept: Ints, count: int, random: np.random.Gen
     rest = np.flatnonzero(beyond if 2 * beyond.sum() > size else ~beyond)
     if len(rest) < count:
         return kept
-    others = rest[choose_inliers(points[rest], count, search.centered, random)]
+    others = rest[choose_inliers(points[rest], count, search.centered, random, search.budget)]
     # Gross outliers go first, so it is no gain if they must be kept in the clump's place.
     before, after = (frame.scores(points[rows]).max() for rows in (kept, others))
     return others if after < _CLEAR**2 * before else kept
@@ -136,7 +146,7 @@ def _gross(search: Search, count: int, random: np.random.Generator) -> Ints:
             if not frame.rank:
                 break
             rows, points = rows[on], search.points[on][:, np.sort(frame.hull.free)]
-            search = Search(points, search.centered, random)
+            search = Search(points, search.centered, random, search.budget)
             continue
         if search.frame.hull.is_flat:
             break
@@ -154,7 +164,9 @@ def _along_hull(frame: Frame, points: Reals) -> Bools:
     return np.asarray(residuals <= 1 + np.sqrt(frame.scores(np.asarray(points, dtype=np.float64))))
 
 
-def settled(points: Floats, copies: Ints, squares: Floats, count: int, centered: bool) -> Bools:
+def settled(
+    points: Floats, copies: Ints, squares: Floats, count: int, centered: bool, budget: Budget
+) -> Bools:
     """Keep the nearest points, which stand for `count` rows in all, and improve that by swaps."""
     order = np.argsort(squares)
     kept = _within(squares, 1 + int(np.cumsum(copies[order]).searchsorted(count)))
@@ -163,16 +175,24 @@ def settled(points: Floats, copies: Ints, squares: Floats, count: int, centered:
     if not frame.rank:
         return kept
     if not frame.hull.is_flat:
-        return _settled(points, copies, kept, np.fmin(squares, FARTHEST), count, centered).kept
+        return _settled(
+            points, copies, kept, np.fmin(squares, FARTHEST), count, centered, budget
+        ).kept
     on = kept | ~frame.off_hull(points)
     kept[on] = settled(
-        points[on][:, np.sort(frame.hull.free)], copies[on], squares[on], count, centered
+        points[on][:, np.sort(frame.hull.free)], copies[on], squares[on], count, centered, budget
     )
     return kept
 
 
 def _settled(
-    points: Reals, copies: Ints | None, kept: Bools, squares: Floats, count: int, centered: bool
+    points: Reals,
+    copies: Ints | None,
+    kept: Bools,
+    squares: Floats,
+    count: int,
+    centered: bool,
+    budget: Budget,
 ) -> _Found:
     """Swap among the points near the surface, and widen those until the rest stay on their side."""
     size, dimension = points.shape
@@ -193,10 +213,12 @@ def _settled(
                 return _Found(~off, -math.inf, frame.hull.free)
             working[np.flatnonzero(off & kept)[:reach]] = True
             continue
+        if budget.exhausted:
+            break
         rows = np.flatnonzero(working)
         need = count - int(copies.sum(where=kept & ~working))
         choice, fitted = _swapped(
-            points[rows], copies[rows], frame, kept[rows], need, solves, centered
+            points[rows], copies[rows], frame, kept[rows], need, solves, centered, budget
         )
         if fitted is not None:
             squares = np.fmin(fitted.scores(points), FARTHEST)
@@ -214,7 +236,14 @@ def _settled(
 
 
 def _swapped(
-    rows: Reals, copies: Ints, frame: Frame, kept: Bools, need: int, solves: int, centered: bool
+    rows: Reals,
+    copies: Ints,
+    frame: Frame,
+    kept: Bools,
+    need: int,
+    solves: int,
+    centered: bool,
+    budget: Budget,
 ) -> tuple[Bools, Frame | None]:
     """Return which of the rows to keep, and their ellipsoid, unless it is too thin for `frame`."""
     points = np.asarray(rows, dtype=np.float64)
@@ -225,7 +254,9 @@ def _swapped(
         owners, firsts = np.argsort(np.argsort(firsts))[owners], np.sort(firsts)
     z, chosen = z[firsts], np.bincount(owners, kept) > 0
     try:
-        choice = swap_points(z, np.bincount(owners, copies).astype(np.int64), chosen, need, solves)
+        choice = swap_points(
+            z, np.bincount(owners, copies).astype(np.int64), chosen, need, solves, budget
+        )
     except np.linalg.LinAlgError:  # a move left too few distinct points
         return kept, None
     if not (support := choice.weights > 0).any():

@@ -8,6 +8,7 @@ from mvee_gpu.fit import fit_points
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Bools, Ints
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies.options import Options
 
 _TIGHT = 1e-9
@@ -18,7 +19,7 @@ _MAX_SHEDS = 12
 
 
 def fit_chosen(
-    points: Array, copies: Ints, kept: Ints, need: int, options: Options
+    points: Array, copies: Ints, kept: Ints, need: int, options: Options, budget: Budget
 ) -> tuple[Result, Bools]:
     """Fit the rows `kept`, and return which are inside. Each stands for some `copies`.
 
@@ -30,7 +31,7 @@ def fit_chosen(
         chosen = (
             points if len(rows) == len(values) else points._replace(values=values.take(rows, 0))
         )
-        fit = fit_points(chosen, replace(options, eps=eps))
+        fit = fit_points(chosen, replace(options.within(budget), eps=eps))
         return replace(fit, support=rows[fit.support]), fit.ellipsoid.contains(values)
 
     fit, inside = first = fitted(kept, options.eps)

@@ -35,6 +35,7 @@ from mvee_gpu.inputs.streams import changed
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import farthest
 from mvee_gpu.strategies.options import Options
 
@@ -97,6 +98,7 @@ class LargeTrim:
         self._coverage = coverage
         self._options = replace(options, progress=None)
         self._seed = seed
+        self._budget = Budget(max_seconds=options.max_seconds)
 
     def run(self, sample: Points) -> Trimming:
         """Steps 1 to 4, from an even sample of the cloud's finite rows."""
@@ -108,6 +110,8 @@ class LargeTrim:
         window: Window | None = self._window(frame, sample, len(frame.center), 1, wide)
         widening = 1
         for passes in range(SIZES.band_passes):
+            if self._budget.exhausted and not proposal:
+                break
             lists = (window is None or not passes) and self._cloud.random_access
             window = window or self._window(frame, sample, len(frame.center), widening)
             outside: float | None = 1 - self._coverage if proposal else None
@@ -164,8 +168,12 @@ class LargeTrim:
             round(self._coverage * size - self._margin(size)), count_for(self._coverage / 2, size)
         )
         random = np.random.default_rng(self._seed)
-        rows = choose_inliers(sample.coordinates, count, centered, random, swaps=False)
-        loose = Options(centered=centered, backend="numpy")
+        rows = choose_inliers(
+            sample.coordinates, count, centered, random, self._budget, swaps=False
+        )
+        loose = Options(
+            centered=centered, backend="numpy", max_seconds=self._options.max_seconds
+        ).within(self._budget)
         return fit_points(Array(sample.coordinates.take(rows, axis=0)), loose).ellipsoid._frame
 
     def _window(
@@ -217,10 +225,10 @@ class LargeTrim:
         scores = np.append(band.scores, scores[below])[order]
         need = self._count - band.below + len(inner)
         values, options = points.coordinates, self._options
-        kept = settled(values, copies, scores, need, options.centered)
+        kept = settled(values, copies, scores, need, options.centered, self._budget)
         array = Array(values, columns=self._points.columns, exact_below=self._cloud.exact_below)
         on_host = replace(options, backend="numpy", device=None)
-        fit, inside = fit_chosen(array, copies, np.flatnonzero(kept), need, on_host)
+        fit, inside = fit_chosen(array, copies, np.flatnonzero(kept), need, on_host, self._budget)
         count = band.below - len(inner) + int(copies.sum(where=inside))
         scores = fit.ellipsoid._frame.scores(values) * inside
         outermost = np.union1d(farthest(scores, _GUARDS), fit.support)
@@ -232,7 +240,7 @@ class LargeTrim:
         for widenings in range(_MAX_WIDENINGS + 1):
             limit = self._window(frame, sample, 0, _WIDENING**widenings).high
             masked = with_rows_mapped(self._points, partial(_within, frame, limit))
-            fit, support = fit_with_support(masked, omitting)
+            fit, support = fit_with_support(masked, omitting.within(self._budget))
             self._cloud.tick(round(fit.stats.passes * (self._cloud.size or 0)))
             nothing, outside = Window(None, np.inf), 1 - self._coverage
             room = SIZES.trim_sample_rows

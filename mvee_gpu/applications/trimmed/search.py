@@ -17,6 +17,7 @@ from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.geometry.reach import reach
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.solvers.budget import Budget
 
 _SMALL, _MEDIUM, _LARGE = 150, 2000, 20_000
 """The rows of the three samples. The first two grow with d, to 30 and 40 rows a dimension."""
@@ -49,7 +50,10 @@ _NO_SUBSETS = np.empty((1, 0), dtype=np.int64)
 class Search:
     """Every choice goes by row numbers, ranks and volumes, so coordinates do not matter."""
 
-    def __init__(self, points: Reals, centered: bool, random: np.random.Generator) -> None:
+    def __init__(
+        self, points: Reals, centered: bool, random: np.random.Generator, budget: Budget
+    ) -> None:
+        self.budget = budget
         self.points, self.centered, self._random = points, centered, random
         self._size, self._dimension = points.shape
         self._first = self._sample(max(_SMALL, 30 * self._dimension))
@@ -90,7 +94,7 @@ class Search:
         tries = min(100 * d, _MOST_STARTS) if self._size <= FEW else min(35 * d, 160)
         tries = _MOST_STARTS if self._size <= TINY else max(min(tries, _START_WORK // d**3), 4)
         found = grown(self._subsets(tries, d + (not self.centered)))
-        if clumps.worth_seeking(len(sample), d):
+        if clumps.worth_seeking(len(sample), d) and not self.budget.exhausted:
             y = self.frame.coordinates(sample, np.inf)
             found = found.joined(grown(clumps.subsets_without(y, half)))
         return found.best(keep).joined(plain)
@@ -116,7 +120,7 @@ class Search:
         trials = self._run(sample, trials, [Stage(h, h, 2), *_thinning(h, _COARSE, 6)])
         plan = _thinning(h, _FINER[: None if whole else 2], 8 if keep == 1 else 12)
         trials = self._run(sample, trials.best(max(keep, 3)), plan).best(max(keep, 2))
-        if whole:
+        if whole or self.budget.exhausted:
             return trials.best(keep)
 
         ordinary = self._of_ordinary_points(trials, count)
@@ -131,6 +135,8 @@ class Search:
             trials = min(trials, ordinary, key=lambda each: self._volume(each, count))
         ranks = 10 * self._size // math.isqrt(_LARGE)
         while unfinished and ranks > _LEAST_REACH and trials.volumes[0] > -np.inf:
+            if self.budget.exhausted:
+                break
             trials, ranks = self._polished(trials, count, ranks), ranks // 3
         return trials
 
@@ -175,6 +181,8 @@ class Search:
     ) -> Trials:
         if subsets is None:
             subsets = np.empty((len(trials.volumes), 0), dtype=np.int64)
+        if self.budget.exhausted:  # the trials are only judged
+            plan = [plan[-1]._replace(steps=0)]
         trials, collapsed = concentrate(sample, trials, subsets, plan, self.centered)
         self.collapsed |= collapsed
         return trials

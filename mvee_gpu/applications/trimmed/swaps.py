@@ -21,6 +21,9 @@ from mvee_gpu.solvers.working_sets import solve_weights
 _MAX_COMPILED_SIZE = 41
 """Above this N the surface is often crowded, which only `solve_weights` can deal with."""
 
+_MAX_UNTIMED_SIZE = 8
+"""The compiled swaps look at no clock, which up to this N costs only milliseconds."""
+
 _WARM, _SPANNED = 1e4, 1e8
 """Under the remaining weights, a dropped point with a g above the first makes them a poor start.
 Under equal weights, one above the second shows that the other points are flat."""
@@ -43,8 +46,11 @@ def slack_for(size: int) -> float:
     return 1e-8 if size <= 16 else 1e-5
 
 
-def _compiled_swaps(z: Floats, copies: Ints, kept: Bools, need: int, solves: int) -> Choice | None:
-    if z.shape[1] > _MAX_COMPILED_SIZE:
+def _compiled_swaps(
+    z: Floats, copies: Ints, kept: Bools, need: int, solves: int, budget: Budget
+) -> Choice | None:
+    is_timed = budget.remaining[1] < math.inf and z.shape[1] > _MAX_UNTIMED_SIZE
+    if z.shape[1] > _MAX_COMPILED_SIZE or is_timed:
         return None
     slack, flags = slack_for(z.shape[1]), kept.astype(np.int64)
     found = kernels.swaps(z, copies, flags, need, solves, slack, free_threads())
@@ -52,12 +58,14 @@ def _compiled_swaps(z: Floats, copies: Ints, kept: Bools, need: int, solves: int
 
 
 @twin(_compiled_swaps)
-def swap_points(z: Floats, copies: Ints, kept: Bools, need: int, solves: int) -> Choice:
+def swap_points(
+    z: Floats, copies: Ints, kept: Bools, need: int, solves: int, budget: Budget
+) -> Choice:
     """Improve a choice of rows, each of which stands for some `copies`, keeping `need` in all.
 
     It ends when no move gains, or when about so many `solves` are spent and no point is to spare.
     """
-    return _Swaps(z, copies, need, solves).run(kept)
+    return _Swaps(z, copies, need, solves, budget).run(kept)
 
 
 class _Fit(NamedTuple):
@@ -68,7 +76,8 @@ class _Fit(NamedTuple):
 
 
 class _Swaps:
-    def __init__(self, z: Floats, copies: Ints, need: int, solves: int) -> None:
+    def __init__(self, z: Floats, copies: Ints, need: int, solves: int, budget: Budget) -> None:
+        self._budget = budget
         self._z, self._copies, self._need, self._solves = z, copies, need, solves
         self._size, self._slack = z.shape[1], slack_for(z.shape[1])
 
@@ -76,6 +85,8 @@ class _Swaps:
         at = self._filled(self._solved(kept, kept / kept.sum()))
         failed, changed = np.zeros(len(kept), dtype=bool), False
         while at.u.any() and self._solves > -_EXTRA_SOLVES * (self._spare(at.kept) > 0):
+            if self._budget.exhausted:
+                break
             # Weights that differ by rounding alone, as those of a simplex do, go by their row.
             rows = np.flatnonzero((at.u > 0) & ~failed)
             rows = rows[np.argsort(-np.floor(1e5 * at.u[rows] + 0.37), kind="stable")]
@@ -131,7 +142,7 @@ class _Swaps:
     def _solved(self, kept: Bools, start: Floats) -> _Fit:
         self._solves -= 1
         u = np.zeros(len(kept))
-        u[kept] = solve_weights(self._z[kept], start[kept], self._slack / 10, Budget())
+        u[kept] = solve_weights(self._z[kept], start[kept], self._slack / 10, self._budget)
         return _Fit(kept, u, *evaluate(self._z, self._size * u))
 
     def _filled(self, fit: _Fit) -> _Fit:

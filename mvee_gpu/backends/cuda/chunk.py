@@ -1,21 +1,25 @@
 """A chunk whose passes run on a GPU."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mvee_gpu.backends.blocks import growing_stages
 from mvee_gpu.backends.chunk import Chunk, Farthest, LabelWindow
+from mvee_gpu.backends.cuda.compact import largest
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.lens import Keys, LabelLens, Lens
+from mvee_gpu.backends.cuda.rows import CudaRows, prefers_cublas, scorer
 from mvee_gpu.backends.cuda.scan import FIELDS, KEY, ROW, SCORE, Findings, Scanner
 from mvee_gpu.backends.cuda.sources import RANKING, SUMMARY, Summary
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host.chunk import HostChunk
-from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window, unheard
+from mvee_gpu.backends.selection import FAR, NO_ROWS, NOTHING, Points, Scan, Tick, Window, unheard
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import real_array
@@ -32,7 +36,7 @@ class CudaChunk(Chunk):
 
     def __init__(self, gpu: Gpu, points: Any, store: Store | None = None) -> None:
         self._store = store or Store(gpu, points)
-        self._scanner = Scanner(self._store)
+        self._scanner, self.gpu = Scanner(self._store), gpu
         multiple = -(-self._store.size // (_LEAST_BLOCK_ROWS * _BLOCKS))
         super().__init__(points, _LEAST_BLOCK_ROWS * multiple)
 
@@ -41,6 +45,17 @@ class CudaChunk(Chunk):
 
     def coordinates(self, rows: Ints) -> Floats:
         return self._store.with_room(lambda: self._store.gather(rows))
+
+    def as_rows(self) -> Rows | None:
+        store = self._store
+        if self.is_on_device() and store.resident is not None and store.gpu.has_cublas:
+            rows: Rows = CudaRows(store, store.resident, NO_ROWS)
+        elif isinstance(store.array, np.ndarray):
+            rows = Rows(store.array, NO_ROWS)
+        else:
+            return None
+        self._scanner.copied = 0
+        return rows
 
     def for_direct_fit(self) -> "CudaChunk | None":
         is_small = self.size * self.dimension <= SIZES.direct_device_values
@@ -61,11 +76,48 @@ class CudaChunk(Chunk):
         return growing_stages(self.block_count, first)
 
     def select(self, frame: Frame, window: Window, blocks: Ints, tick: Tick) -> Scan:
+        gpu = self._store.gpu
+        is_plain = window.keep and window.low == NOTHING and window.high == np.inf
+        if is_plain and ((window.rough and gpu.has_cublas) or prefers_cublas(gpu, frame)):
+            work = partial(self._select_by_products, frame, window, blocks, tick)
+            if (scan := self._store.with_room(work)) is not None:
+                return scan
         return self.select_through(Lens.of(frame), window, blocks, tick)
 
-    def select_through(self, lens: Lens, window: Window, blocks: Ints, tick: Tick) -> Scan:
+    def _select_by_products(
+        self, frame: Frame, window: Window, blocks: Ints, tick: Tick
+    ) -> Scan | None:
+        """Score with cuBLAS. It leaves rows that are missing, or far off, to our own kernels."""
+        store, (firsts, counts), done = self._store, self._runs_of(blocks), 0
+        scores = store.gpu.cupy.empty(int(counts.sum()), np.float64)
+        score = scorer(store, frame, rough=window.rough)
+        starts = np.flatnonzero(np.diff(blocks, prepend=-2) != 1)  # of consecutive blocks
+        for batch, points in store.arrays(
+            store.plan(firsts[starts], np.add.reduceat(counts, starts))
+        ):
+            for position, count in zip(
+                batch.positions.tolist(), batch.counts.tolist(), strict=True
+            ):
+                score(points[position : position + count], scores[done : done + count])
+                done += count
+            store.tell(tick, batch.rows)
+        self.kernels = "cuda"
+        places, found = largest(store.gpu, scores, window.keep, NOTHING)
+        if not found.max() < FAR:
+            return None
+        order = np.argsort(places)
+        slots = counts.cumsum().searchsorted(places[order], side="right")
+        rows = places[order] + (firsts + counts - counts.cumsum())[slots]
+        bound = FAR if window.rough else found.min() if len(found) < done else NOTHING
+        bounds = np.full(len(blocks), bound)
+        return Scan(self.gather(rows), found[order], blocks[slots], blocks, bounds, 0 * blocks)
+
+    def _runs_of(self, blocks: Ints) -> tuple[Ints, Ints]:
         firsts = blocks * self.block_rows
-        counts = np.minimum(self.size - firsts, self.block_rows)
+        return firsts, np.minimum(self.size - firsts, self.block_rows)
+
+    def select_through(self, lens: Lens, window: Window, blocks: Ints, tick: Tick) -> Scan:
+        firsts, counts = self._runs_of(blocks)
         lens = self._screened(lens, int(counts.sum()))
         found = self._find(lens, window, np.array([window.low]), (firsts, counts), tick)
         reports, (level,), entries = found.reports, found.levels, found.entries
@@ -77,10 +129,13 @@ class CudaChunk(Chunk):
             bests = reports[(summary.high > NOTHING) & (summary.high <= level)]
             bests[:, SUMMARY - FIELDS : SUMMARY] = bests[:, :FIELDS]  # which makes entries of them
             entries = entries.compress(entries[:, SCORE] > level, axis=0)
-            entries = _in_order(np.concatenate([entries, bests[:, SUMMARY - FIELDS :]]))
+            bests = bests[:, SUMMARY - FIELDS : SUMMARY + self._scanner.copied]
+            entries = _in_order(np.concatenate([entries, bests]))
         rows = entries[:, ROW].astype(np.int64)
         return Scan(
-            candidates=Points(rows, entries[:, FIELDS:]),
+            candidates=Points(rows, entries[:, FIELDS:])
+            if self.in_place is None
+            else self.gather(rows),
             scores=entries[:, SCORE],
             owners=rows // self.block_rows,
             keys=blocks,

@@ -14,10 +14,12 @@ from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module
 from mvee_gpu.inputs.foreign import is_narrow_float
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.extras import how_to_install
+from mvee_gpu.runtime.memo import cached_property
 from mvee_gpu.runtime.notices import warn
 
 _OUT_OF_MEMORY, _BUSY = 2, 46
 _TO_DEVICE, _TO_HOST = 1, 2
+_FLOAT32_OVER_FLOAT64 = 87
 
 _SELECTED_A_BLOCK = 4 * THREADS
 """With fewer values, a block would spend most of a phase on taking its turn."""
@@ -74,6 +76,30 @@ class Gpu:
         finally:
             if has_context(before):
                 self.cupy.cuda.runtime.setDevice(before)
+
+    @cached_property
+    def is_fast_in_float64(self) -> bool:
+        """Cards for computing run float64 at half the rate of float32, and the others at 1/32."""
+        ratio = self.cupy.cuda.runtime.deviceGetAttribute(_FLOAT32_OVER_FLOAT64, self.number)
+        return bool(ratio <= 4)
+
+    @cached_property
+    def has_cublas(self) -> bool:
+        """Try a product. If that fails, warn once."""
+        try:
+            with self.active():
+                square = self.upload(np.eye(2))
+                self.fetch(square.dot(square))  # waits
+        except Exception as error:  # a library that cannot be loaded raises errors of many kinds
+            if _is_passing(error):
+                raise MemoryError(f"GPU {self.number} has no room for cuBLAS ({error})") from error
+            warn(
+                f"wide clouds are solved on the host, because cuBLAS does not work ({error}); to "
+                f"get it, {_how_to_install()}",
+                RuntimeWarning,
+            )
+            return False
+        return True
 
     def view(self, array: Any) -> Any:
         """View a device array in CuPy. DLPack makes the current stream wait for its producer."""

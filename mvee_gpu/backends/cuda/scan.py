@@ -120,6 +120,8 @@ class Scanner:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._spare: _Memory | None = None
+        self.copied = store.dimension
+        """How many coordinates an entry has: all or none."""
 
     def __call__(
         self,
@@ -130,7 +132,7 @@ class Scanner:
         tick: Tick,
     ) -> Findings:
         """`lows` has the window's low for each key, and `runs` the first rows and their counts."""
-        scan = _Scan(self._store, lens, window, len(lows), self._store.plan(*runs))
+        scan = _Scan(self._store, lens, window, len(lows), self._store.plan(*runs), self.copied)
         due = 1
         for reads in range(1, _MAX_READS):
             memory, self._spare = self._spare, None
@@ -150,9 +152,16 @@ class Scanner:
 
 class _Scan:
     def __init__(
-        self, store: Store, lens: Lens | LabelLens, window: Window, keys: int, plan: list[Batch]
+        self,
+        store: Store,
+        lens: Lens | LabelLens,
+        window: Window,
+        keys: int,
+        plan: list[Batch],
+        copied: int,
     ) -> None:
         self._store = store
+        self._copied = copied
         self._lens = lens
         self._window = window
         self._keys = keys
@@ -184,7 +193,7 @@ class _Scan:
             levels=self._keys,
             tallies=2 * self._keys,
             reports=count * (SUMMARY + d),
-            entries=self._most_held * (FIELDS + d),
+            entries=self._most_held * (FIELDS + self._copied),
             scratch=self._capacity * _FINDING.itemsize // 8 + self._most_held,
             partials=max(2 * self._store.gpu.max_blocks, count) * SUMMARY,
             rankings=self._keys * RANKING,
@@ -224,9 +233,9 @@ class _Scan:
             entries = self._listed(memory, int(haul["found"]))
         else:
             self.overflowed = bool(haul["overflowed"])
-            count = int(haul["held"]) * (FIELDS + d)
+            count = int(haul["held"]) * (FIELDS + self._copied)
             flat = part("entries")[:count] if at_once else gpu.fetch(memory.views.entries, count)
-            entries = flat.reshape(-1, FIELDS + d)
+            entries = flat.reshape(-1, FIELDS + self._copied)
         sizes, missing = part("tallies").view(np.int64).reshape(2, -1)
         return Findings(
             levels=part("levels"),
@@ -294,6 +303,6 @@ class _Scan:
             *(*leading, views.haul, views.pieces, *(lens.keys or memory.no_keys)),
             *(views.levels, views.rankings, *buffer),
             *(np.int64(self._keep if skip == 1 else self._aim(skip)), np.int32(skip > 1)),
-            views.entries,
+            *(np.int32(self._copied), views.entries),
             dtype=dtype,
         )

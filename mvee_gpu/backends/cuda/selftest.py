@@ -12,6 +12,8 @@ from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.compact import largest
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.lens import Lens
+from mvee_gpu.backends.cuda.rows import CudaRows
+from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.host.chunk import HostChunk
@@ -22,6 +24,7 @@ from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.geometry.hull import Hull
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.runtime.aliases import Floats, Reals
 
@@ -180,6 +183,25 @@ def fits_sets(gpu: Gpu) -> bool:
         and np.allclose(reach.reshape(-1, size)[:, -3:], 1)
         and reach.max() <= 1
     )
+
+
+def multiplies_rows(gpu: Gpu) -> bool:
+    """Compare the products of a wide fit. Without cuBLAS there are none."""
+    if not gpu.has_cublas:
+        return True
+    points, frame = exact_case(300, 70, np.float32)
+    picks, weights = np.arange(299, 0, -2), np.resize([1.0, -4.0, 0.0], 150)
+    store = Store(gpu, points)
+    store.with_room(store.is_on_device)
+    answers = []
+    for rows in Rows(points, picks), CudaRows(store, store.resident, picks):
+        norms, moment, kept = rows.mapped(frame.center, frame.transform, weights, keep=True)
+        symmetric = (moment / np.abs(moment).max()).astype(rows.quick)
+        copies = np.unique(rows.at(np.arange(300)).hashes(), return_counts=True)[1]
+        answers.append(
+            (norms, moment, kept.moment(weights), kept.forms(symmetric), np.sort(copies))
+        )
+    return all(np.allclose(ours, theirs, 1e-4, 1e-4) for theirs, ours in zip(*answers, strict=True))
 
 
 def keeps_subnormals(gpu: Gpu) -> bool:

@@ -47,11 +47,15 @@ KERNELS = {
     "labelled_scan": ("groups.cu", "<{T}, {D}>"),
     "measure": ("measure.cu", "<{T}, {D}>"),
     "measure_sets": ("measure.cu", "<{T}>"),
+    "measure_scored": ("measure.cu", "<{T}>"),
+    "take_rows": ("wide.cu", "<{T}>"),
+    "row_dots": ("wide.cu", "<{T}>"),
+    "row_hashes": ("wide.cu", "<{T}>"),
     "fit_sets": ("sets.cu", "<{T}, {D}>"),
 }
 """Each kernel's file and template arguments."""
 
-_APART = ("scan", "screened_scan", "measure_sets")
+_APART = ("scan", "screened_scan", "measure_sets", "measure_scored")
 """A job seldom needs the other kernels of their files, so each compiles alone."""
 
 _FOR_SCANS = ("rows.cuh", "mapper.cuh", "select.cuh", "haul.cuh")

@@ -56,12 +56,12 @@ class Store:
         self._row_bytes = self.dimension * self.dtype.itemsize
         self._on_host = self._may_upload = isinstance(array, np.ndarray)
         usable = not self._on_host and array.dtype == self.dtype and array.flags.c_contiguous
-        self._resident = array if usable else None
-        self._launch_rows = max(
+        self.resident = array if usable else None
+        self.launch_rows = max(
             1, SIZES.launch_products // (self.dimension * (self.dimension // 2 + 10))
         )
         self._chunk_rows = max(
-            1, min(self.size, SIZES.batch_bytes // self._row_bytes, self._launch_rows)
+            1, min(self.size, SIZES.batch_bytes // self._row_bytes, self.launch_rows)
         )
         self.whole = np.array([0]), np.array([self.size])
         """All the rows, as one run."""
@@ -90,34 +90,34 @@ class Store:
 
     def is_on_device(self) -> bool:
         """Upload a host array if it fits, and tell whether the points are now on the device."""
-        if self._may_upload and self._resident is None:
+        if self._may_upload and self.resident is None:
             self._upload()
-        return self._resident is not None or not self._on_host
+        return self.resident is not None or not self._on_host
 
     def plan(self, firsts: Ints, counts: Ints) -> list[Batch]:
         """Pack runs of rows into the batches of one launch each."""
-        if not self.is_on_device() or self._resident is None:
+        if not self.is_on_device() or self.resident is None:
             return _packed(firsts, counts, self._chunk_rows)
-        batches = _packed(firsts, counts, self._launch_rows)
+        batches = _packed(firsts, counts, self.launch_rows)
         return [batch._replace(positions=batch.firsts) for batch in batches]
 
     def arrays(self, plan: list[Batch]) -> Iterator[tuple[Batch, Any]]:
         """Yield each batch of a plan with its array, which lasts until the next is drawn."""
-        if self._resident is not None:
-            return ((batch, self._resident) for batch in plan)
+        if self.resident is not None:
+            return ((batch, self.resident) for batch in plan)
         return self._streamed(plan) if self._on_host else self._converted(plan)
 
     def sweep(self, kernel: str, width: int, *arguments: Any) -> None:
         """Launch kernel(points, first, count, *arguments) over all rows, in order, and not wait."""
-        for points, first, count in self._runs():
+        for points, first, count in self.runs():
             blocks = self.gpu.blocks_for(count, tile_rows(width))
             leading = points, np.int64(first), np.int64(count)
             self.gpu.launch(kernel, blocks, *leading, *arguments, dtype=self.dtype, width=width)
 
-    def _runs(self) -> Iterable[tuple[Any, int, int]]:
+    def runs(self) -> Iterable[tuple[Any, int, int]]:
         """Give the points, the first row and the rows of each launch over the whole array."""
-        if self._resident is not None and self.size <= self._launch_rows:
-            return [(self._resident, 0, self.size)]  # each step of the paper's baseline comes here
+        if self.resident is not None and self.size <= self.launch_rows:
+            return [(self.resident, 0, self.size)]  # each step of the paper's baseline comes here
         return (
             (array[batch.positions[0] :][: batch.rows], int(batch.firsts[0]), batch.rows)
             for batch, array in self.arrays(self.plan(*self.whole))
@@ -129,7 +129,7 @@ class Store:
             return np.asarray(self.array[rows], np.float64)
         if not len(rows):
             return np.empty((0, self.dimension))
-        if self._resident is None:
+        if self.resident is None:
             return np.asarray(self.array[self.gpu.upload(rows)].get(), np.float64)  # waits
         table = self.gpu.cupy.empty((len(rows), self.dimension), np.float64)
         self.gpu.launch(
@@ -143,29 +143,29 @@ class Store:
 
     def subset(self, rows: Ints) -> "Store":
         """Return a store of some rows, on the device unless the points are streamed."""
-        source = self.array if self._resident is None else self._resident
+        source = self.array if self.resident is None else self.resident
         chosen = source[rows if isinstance(source, np.ndarray) else self.gpu.upload(rows)]
         return Store(self.gpu, chosen, self._workspace)
 
     def run_of(self, rows: slice) -> "Store":
         """Return a store of consecutive rows. It shares this one's upload, or else streams."""
-        source = self._resident if self.with_room(self.is_on_device) else None
+        source = self.resident if self.with_room(self.is_on_device) else None
         store = Store(self.gpu, (self.array if source is None else source)[rows], self._workspace)
         store._may_upload = False
         return store
 
     def _make_room(self, reason: str) -> None:
         """First only free idle blocks. Next give up the upload, and then halve the chunks."""
-        rows = self._chunk_rows if self._resident is None else min(self._launch_rows, self.size)
+        rows = self._chunk_rows if self.resident is None else min(self.launch_rows, self.size)
         # Other allocators, and the driver, cannot draw on what lies idle in CuPy's default pool.
         self.gpu.cupy.get_default_memory_pool().free_all_blocks()
         self._refusals += 1
         if self._refusals == 1:
             return
         if self._may_upload:
-            self._may_upload, self._resident = False, None
+            self._may_upload, self.resident = False, None
         elif rows > _LEAST_CHUNK_ROWS:
-            self._chunk_rows = self._launch_rows = rows // 2
+            self._chunk_rows = self.launch_rows = rows // 2
         else:
             raise MemoryError(
                 f"GPU {self.gpu.number} has too little free memory ({reason}); free some, or use "
@@ -179,7 +179,7 @@ class Store:
         whole = self.gpu.cupy.empty((self.size, self.dimension), self.dtype)
         for _ in self._streamed(_packed(*self.whole, self._chunk_rows), into=whole):
             pass
-        self._resident = whole
+        self.resident = whole
 
     def _fill(self, buffer: Any, batch: Batch) -> None:
         for position, count, row in zip(batch.positions, batch.counts, batch.firsts, strict=True):

@@ -11,6 +11,7 @@ from mvee_gpu.backends.host.scan import sweep
 from mvee_gpu.backends.host.tiles import span_rows
 from mvee_gpu.backends.host.tracker import HostTracker
 from mvee_gpu.backends.selection import (
+    FAR,
     NO_ROWS,
     NOTHING,
     Points,
@@ -21,6 +22,7 @@ from mvee_gpu.backends.selection import (
     unheard,
 )
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs import foreign
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
@@ -72,10 +74,10 @@ class HostChunk(Chunk):
         return np.append(np.arange(0, self.size, self.block_rows), self.size)
 
     def coordinates(self, rows: Ints) -> Floats:
-        # `take` is several times faster than indexing, but copies an array that is not in C order.
-        points = self.points
-        plain = points.flags.c_contiguous and points.flags.aligned
-        return np.asarray(points.take(rows, axis=0) if plain else points[rows], dtype=np.float64)
+        return Rows(self.points, rows).on_host()
+
+    def as_rows(self) -> Rows:
+        return Rows(self.points, NO_ROWS)
 
     def for_direct_fit(self) -> Reals | None:
         return self.points if self.points.size <= SIZES.direct_values else None
@@ -112,10 +114,10 @@ class HostChunk(Chunk):
 
     def select(self, frame: Frame, window: Window, blocks: Ints, tick: Tick) -> Scan:
         runs, keep = self._positions(blocks), self.size if window.keep is None else window.keep
-        low, count = window.low, keep + self._reserve_size(blocks)
+        low, count = window.low, keep + (0 if window.rough else self._reserve_size(blocks))
         if count > 3 * keep:
             low, count = max(low, self._likely_cut(frame, runs, count)), count * 4 // 3
-        found = sweep(self.points, runs, frame, Window(count, low, window.high), tick)
+        found = sweep(self.points, runs, frame, window._replace(keep=count, low=low), tick)
         self.kernels = found.kernels
         rows, scores, reserves, bounds = found.rows, found.scores, NO_ROWS, np.empty(0)
         points = Points(rows, np.empty((len(rows), 0)))
@@ -135,7 +137,7 @@ class HostChunk(Chunk):
             scores=scores,
             owners=rows // self.block_rows,
             keys=np.append(blocks, reserves),
-            bounds=bounds,
+            bounds=np.full(len(bounds), FAR) if window.rough else bounds,
             missing=np.append(found.missing, 0 * reserves),
             first_missing=int(found.first_missing.min()) if found.missing.any() else None,
             beyond=int(found.beyond.sum()),
@@ -164,10 +166,11 @@ class HostChunk(Chunk):
         """Return how many runners-up to set aside.
 
         The higher the dimension, the more of the cloud lies in the shell that the last changes of
-        the ellipsoid put in doubt. Past 50 dimensions nearly all of it does. The shares were
-        tuned on `bench.speed`: they fall with √n, as the error of a trial ellipsoid does.
+        the ellipsoid put in doubt. Past 50 dimensions nearly all of it does, but for the late scans
+        of a wide fit. The shares were tuned on `bench.speed`: they fall with √n, as the error of
+        a trial ellipsoid does.
         """
-        if not self._reserving or self.dimension > 50:
+        if not self._reserving or (self.dimension > 50 and self.in_place is None):
             return 0
         rows = np.count_nonzero(blocks < self.block_count) * self.block_rows
         if self.dimension <= 4:
@@ -176,7 +179,8 @@ class HostChunk(Chunk):
             # Otherwise it repays only a first scan of all, in a mere sample's ellipsoid.
             first = rows >= self.size and not len(self._reserved)
             return min(8000, self.size // 100) if first and self.dimension > 1 else 0
-        share = min(0.1, (self.dimension / 25) ** 2 * 40 / (rows + 1) ** 0.5)
+        most = 0.1 if self.in_place is None else 0.25
+        share = min(most, (self.dimension / 25) ** 2 * 40 / (rows + 1) ** 0.5)
         room = _MAX_RESERVED - len(self._reserved)
         return int(min(share * rows, _MAX_RESERVED // 4, room))
 
@@ -186,9 +190,10 @@ class HostChunk(Chunk):
             return rows, scores
         ranks = np.ceil(len(scores) * _LAYERS).astype(int) - 1
         bounds = np.unique(np.sort(scores)[ranks])
-        layers = (scores > bounds[:-1, None]).sum(axis=0)
+        layers = (scores > bounds[:-1, None]).sum(axis=0, dtype=np.uint8).astype(np.int64)
         # One sort of plain integers orders the rows by layer, and within each.
-        added = np.sort(layers * self.size + rows) % self.size
+        bits = self.size.bit_length()
+        added = np.sort(layers << bits | rows) & ((1 << bits) - 1)
         first = len(self._edges) - 1
         self._reserved = np.concatenate([self._reserved, added])
         self._edges = np.append(self._edges, self._edges[-1] + np.bincount(layers).cumsum())

@@ -4,16 +4,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mvee_gpu.backends.host.tiles import Mapper, slack_of, span_rows, tile_rows
+from mvee_gpu.backends.host.tiles import Mapper, prefers_blas, slack_of, span_rows, tile_rows
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Floats, Reals
-from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads, share_out
 
 
 def _compiled_measure(frame: Frame, points: Reals, *, as_mask: bool) -> Reals | None:
-    if points.shape[1] >= SIZES.blas_columns:
+    if prefers_blas(frame):
         return None
     result: Reals = np.empty(len(points), dtype=bool if as_mask else np.float64)
     kernel = kernels.contains if as_mask else kernels.distance

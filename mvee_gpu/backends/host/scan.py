@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mvee_gpu.backends.blocks import Runs
-from mvee_gpu.backends.host.tiles import Mapper, slack_of
+from mvee_gpu.backends.host.tiles import Mapper, prefers_blas, slack_of
 from mvee_gpu.backends.selection import NOTHING, Tick, Window, cut_for
 from mvee_gpu.compiled import active, kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
-from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads, share_out
 
 
@@ -49,11 +48,11 @@ def running_total(tick: Tick) -> Callable[[int], None]:
 def _compiled_sweep(
     points: Reals, blocks: Runs, frame: Frame, window: Window, tick: Tick
 ) -> Sweep | None:
-    if points.shape[1] >= SIZES.blas_columns:
+    screen = screen_for(frame) if points.shape[1] > 3 or points.itemsize == 4 else None
+    if (window.rough or not screen) and prefers_blas(frame):
         return None
     report = running_total(tick)
     limits = window.low, window.high, window.keep or 0
-    screen = screen_for(frame) if points.shape[1] > 3 or points.itemsize == 4 else None
     place = frame.center, frame.stacked, frame.rank
     found = kernels.scan(points, *blocks, *place, screen or (), *limits, free_threads(), report)
     report(int((blocks.stops - blocks.starts).sum()))
@@ -73,7 +72,7 @@ def sweep(points: Reals, blocks: Runs, frame: Frame, window: Window, tick: Tick)
     finished: list[int] = []
 
     def work(tasks: Iterator[int]) -> None:
-        mapper = Mapper(frame, points, slack)
+        mapper = Mapper(frame, points, slack, rough=window.rough)
         for task in tasks:
             for rows, span in _spans(points, blocks, task, mapper.rows):
                 scores, top, clean = mapper.scores(span)

@@ -6,7 +6,9 @@ from mvee_gpu.backends.selection import FAR, NOTHING
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
+from mvee_gpu.geometry.rows import multiplier
 from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.sizes import SIZES
 
 
 def tile_rows(dimension: int) -> int:
@@ -20,7 +22,7 @@ def tile_rows(dimension: int) -> int:
 
 def span_rows(dimension: int) -> int:
     """Return how many rows to score before looking at the scores."""
-    return tile_rows(dimension) * min(dimension + 1, 8, max(2, 400 // dimension))
+    return tile_rows(dimension) * min(dimension + 1, 8, max(4, 400 // dimension))
 
 
 class Projector:
@@ -73,9 +75,21 @@ class Projector:
         return np.subtract(tile, self._center[: len(tile)], out=buffer)
 
 
+def prefers_blas(frame: Frame) -> bool:
+    """Only the compiled kernels gain by a map that is triangular in some other order of columns."""
+    dimension = len(frame.center)
+    return dimension >= SIZES.blas_columns and (
+        frame.is_lower or dimension >= SIZES.uncached_columns
+    )
+
+
+def _is_triangle(frame: Frame) -> bool:
+    return frame.rank >= SIZES.wide_columns and frame.is_lower
+
+
 def slack_of(frame: Frame) -> float:
     """Return the error that subtracting last adds to a distance, or 0 if that is too much."""
-    if frame.hull.is_flat:
+    if frame.hull.is_flat or _is_triangle(frame):
         return 0.0
     magnitude = np.abs(frame.transform) @ np.abs(frame.center)
     slack = 2 * (frame.rank + 2) * UNIT * float(np.linalg.norm(magnitude)) + UNIT**2
@@ -85,9 +99,14 @@ def slack_of(frame: Frame) -> float:
 class Mapper:
     """One thread's buffers for scoring `points` in a frame, a span of several tiles at a time."""
 
-    def __init__(self, frame: Frame, points: Reals, slack: float) -> None:
-        affine = Affine(frame.center, frame.stacked, np.zeros(len(frame.center)))
-        self._project = Projector(affine, points, subtract_last=slack > 0)
+    def __init__(self, frame: Frame, points: Reals, slack: float, *, rough: bool = False) -> None:
+        self._center, self._dtype = frame.center, np.float32 if rough else np.float64
+        self._times = (
+            multiplier(frame.transform, self._dtype) if rough or _is_triangle(frame) else None
+        )
+        if not self._times:
+            affine = Affine(frame.center, frame.stacked, np.zeros(len(frame.center)))
+            self._project = Projector(affine, points, subtract_last=slack > 0)
         self.rows = min(span_rows(len(frame.center)), max(len(points), 1))
         self._sums, self._excess = np.empty((2, self.rows))
         self._ones = np.ones(frame.rank)
@@ -98,6 +117,10 @@ class Mapper:
         If some point is off the hull, also return each one's largest squared residual, which is at
         most 1 on the hull.
         """
+        if self._times:
+            offsets = np.empty(span.shape, self._dtype)
+            mapped = self._times(np.subtract(span, self._center, out=offsets, dtype=np.float64))
+            return np.asarray(np.vecdot(mapped, mapped), np.float64), None
         rank, step = len(self._ones), self._project.rows
         sums, excess = self._sums[: len(span)], None
         for start in range(0, len(span), step):

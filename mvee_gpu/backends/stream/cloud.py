@@ -8,6 +8,8 @@ from typing import Generic, NamedTuple, Protocol
 import numpy as np
 
 from mvee_gpu.backends.cloud import Cloud
+from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.cuda.rows import with_cublas
 from mvee_gpu.backends.cuda.workspace import returns_device_memory
 from mvee_gpu.backends.passes import ROW_BITS, Finding, Pile, Trace, Visitor, parts_of, walk
 from mvee_gpu.backends.placement import Placement
@@ -71,6 +73,9 @@ class StreamCloud(Cloud, ABC):
         self.remote = workers.remote
         self.part_count = len(source.parts)
         self.expected_size = source.rows
+
+    def _gpu_for_products(self) -> Gpu | None:
+        return with_cublas(self._placement.for_products(self.dimension, remote=self.remote))
 
     def rows_of(self, ids: Ints) -> Ints:
         rows: Ints = self._first_rows()[parts_of(ids)]

@@ -10,7 +10,8 @@ from mvee_gpu.geometry.distinct import fresh_rows
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import find_hull
 from mvee_gpu.geometry.precise import UNIT, squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.geometry.rows import Rows
+from mvee_gpu.runtime.aliases import Bools, Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import MAX_SPARSE_RANK, reduce_support
 from mvee_gpu.solvers.crowded import CROWDED_FROM, is_crowded
@@ -41,6 +42,9 @@ _LIFT_ERROR = 1 / 50
 _MAX_REDUCED = 1500
 """A larger support is never reduced: the cost grows with the cube of its size."""
 
+_JUDGED_ROWS = 2000
+"""So many rows give the variance of the leverages to three percent."""
+
 _NEGLIGIBLE = 1e-6
 """The largest share of a cloud's extent that a flat ellipsoid's tolerance may stand in for."""
 
@@ -51,8 +55,9 @@ class Pool:
     def __init__(self, dimension: int, budget: Budget, *, centered: bool) -> None:
         self.points = Points.none(dimension)
         self.weights: Floats = np.empty(0)
-        self._budget, self._centered = budget, centered
+        self._dimension, self._budget, self._centered = dimension, budget, centered
         self._settled = 0  # how many of the points `frame` has taken into account
+        self._checked = 0  # and how many the last solve has
         self._eta = np.inf  # what was last asked for
         self._attained = np.inf
         self._refits = 0
@@ -65,15 +70,36 @@ class Pool:
     def frame(self) -> Frame:
         """The trial ellipsoid. Before there are points, any frame serves to find some."""
         if self._frame is None:
-            return Frame.spanning(np.zeros((1, self.points.coordinates.shape[1])), centered=True)
+            return Frame.spanning(np.zeros((1, self._dimension)), centered=True)
         return self._frame
 
-    def add(self, points: Points) -> None:
-        fresh = fresh_rows(self.points.coordinates, points.coordinates)
-        self.points = Points.join(
-            [self.points, points if len(fresh) == len(points) else points[fresh]]
-        )
+    def add(self, points: Points, scores: Floats | None = None) -> None:
+        """`scores` are those of a scan in `frame`, which save measuring the points again."""
+        count, fresh = len(self.points), self._fresh(points)
+        self.points = Points.join([self.points, fresh])
         self.weights = np.concatenate([self.weights, np.zeros(len(fresh))])
+        if scores is None or self._frame is None or self.frame.hull.is_flat:
+            return
+        is_fresh = len(fresh) == len(points) or np.isin(points.ids, fresh.ids, assume_unique=True)
+        highest = scores.max(initial=0, where=is_fresh)
+        if self._settled == count and highest <= _stretch_for(self.frame) ** 2:
+            self._settled = len(self.points)
+        if self._checked == count and highest < 1:
+            self._checked = len(self.points)
+
+    def _fresh(self, points: Points) -> Points:
+        fresh = fresh_rows(self.points.coordinates, points.coordinates)
+        return points if len(fresh) == len(points) else points[fresh]
+
+    def _scores(self, frame: Frame, rows: slice) -> Floats:
+        return frame.scores(self.points.coordinates[rows])
+
+    def be_precise(self) -> None:
+        """Give up any shortcut, since rounding has taken more than its share."""
+
+    def witnesses(self) -> Rows | None:
+        """Return the points for a proof by matrix products, if that suits them."""
+        return None
 
     def adopt(self, points: Points, weights: Floats, frame: Frame) -> None:
         """Take over weights that were found elsewhere, and their ellipsoid."""
@@ -81,7 +107,7 @@ class Pool:
         self.points, self.weights = points, weights
         self._frame, self._unweighted, self._eta = frame, False, np.inf
         self.add(earlier)
-        self._settled = len(self.points)
+        self._settled = self._checked = len(self.points)
 
     def resume(self, rows: Ints, weights: Floats) -> bool:
         """Take the weights of an earlier fit, if their points are here and still suit the rest."""
@@ -106,8 +132,9 @@ class Pool:
         self.reframe()
         if self.frame.rank < CROWDED_FROM:
             return False
-        squares = self.frame.scores(self.points.coordinates) + (not self._centered)
-        return is_crowded(squares, self.frame.rank)
+        some = slice(None, None, max(len(self.points) // _JUDGED_ROWS, 1))
+        squares = self._scores(self.frame, some) + (not self._centered)
+        return is_crowded(squares, self.frame.rank, len(self.points))
 
     def spread(self) -> None:
         """Give all the points the same weight."""
@@ -127,31 +154,39 @@ class Pool:
         """Bring the weights within `eps` of optimal. `frame` stays the same object if they are."""
         if not len(self.points):
             return
-        checked = self._settled
         self.reframe()
-        frame, rebuilt, self._unweighted = self.frame, self._unweighted, False
-        if frame.rank == 0:
+        checked, rebuilt = self._checked, self._unweighted
+        self._checked, self._unweighted = len(self.points), False
+        if self.frame.rank == 0:
             self.weights = (np.arange(len(self.points)) == 0).astype(np.float64)
-            return
-        eta = self.eta(eps)
+        else:
+            self._improve(self.eta(eps), solver, checked, rebuilt=rebuilt)
+
+    def _improve(self, eta: float, solver: Solver, checked: int, *, rebuilt: bool) -> None:
+        """The first `checked` points were there at the last solve."""
+        frame = self.frame
         z = lift(frame, self.points.coordinates, _LIFT_ERROR * eta, centered=self._centered)
         if rebuilt:
             mixed = self.weights + spanning_start(z)
             self.weights = mixed / mixed.sum()
         elif not self._unsolved:
-            # If the solver fell short of this η before, asking again would only loop.
-            enough = max(eta, 2 * self._attained) if eta >= self._eta else eta
             unchecked = z[checked:] if eta >= self._eta else z
             if self._budget.exhausted or not len(unchecked):
                 return
-            if leverages(unchecked, whitener(z, self.weights)).max() <= 1 + enough:
+            if leverages(unchecked, whitener(z, self.weights)).max() <= 1 + self._enough(eta):
                 return
         self.weights = solver(z, self.weights, eta, self._budget)
-        excess, self._unsolved = kappa(z, self.weights) - 1, False
-        self._eta, self._attained = eta, excess if excess > eta else 0.0
+        self._note(eta, kappa(z, self.weights) - 1)
         support = self.weights > 0
         y = z[support, : frame.rank]
         self._frame = trial_frame(frame, y, self.weights[support], centered=self._centered)
+
+    def _enough(self, eta: float) -> float:
+        """If the solver fell short of this η before, asking again would only loop."""
+        return max(eta, 2 * self._attained) if eta >= self._eta else eta
+
+    def _note(self, eta: float, excess: float) -> None:
+        self._eta, self._attained, self._unsolved = eta, excess if excess > eta else 0.0, False
 
     def eta(self, eps: float) -> float:
         """Return the η that gives `eps`, or the least that float64 can resolve."""
@@ -160,13 +195,21 @@ class Pool:
 
     def evict(self, keep: int) -> tuple[Ints, Floats]:
         """Drop all but the support and the `keep` farthest points. Return their ids and scores."""
-        scores = self.frame.scores(self.points.coordinates)
+        scores = self._scores(self.frame, slice(None))
         stays = self.weights > 0
         stays[np.argpartition(scores, -keep)[-keep:]] = True
         evicted = self.points.ids[~stays], scores[~stays]
-        self.points, self.weights = self.points[stays], self.weights[stays]
-        self._settled = len(self.points)
+        self.retain(stays)
         return evicted
+
+    def retain(self, stays: Bools) -> None:
+        """Drop the other points, which the ledger must cover. If one had weight, `spread`."""
+        had_weight = self.weights[~stays].any()
+        self._settled = int(np.count_nonzero(stays[: self._settled]))
+        self._checked = int(np.count_nonzero(stays[: self._checked]))
+        self.points, self.weights = self.points[stays], self.weights[stays]
+        if had_weight:
+            self.spread()
 
     def core_set(self, *, reduce: bool) -> tuple[Points, Floats]:
         """Return the points with weight, in the order of their rows, and their weights."""
@@ -220,25 +263,34 @@ class Pool:
 
     def reframe(self) -> bool:
         """Start a new frame, and hull, if the present one cannot describe the new points."""
-        old, new = self._frame, self.points.coordinates[self._settled :]
+        old, new = self._frame, slice(self._settled, None)
         self._settled = len(self.points)
-        if not len(new):
+        if new.start == self._settled:
             return False
-        if old is not None:
-            stretch = _MAX_STRETCH if old.noise < _NOISY else _NOISY_STRETCH
-            if old.scores(new).max() <= stretch**2 and not old.off_hull(new).any():
-                return False
-        leniency = 1 + max(0, self._refits - _FREE_REFITS) / 4
-        self._frame = Frame.spanning(
-            self.points.coordinates,
-            centered=self._centered,
-            leniency=leniency,
-            negligible=self._negligible,
-        )
+        if old is not None and self._suits(old, new):
+            return False
+        self._frame = self._spanning()
         flat = old is not None and self._frame.hull.is_flat and self._frame.rank <= old.rank
         self._refits += flat
         self._unweighted = True
         return True
+
+    def _suits(self, frame: Frame, rows: slice) -> bool:
+        if not self._scores(frame, rows).max() <= _stretch_for(frame) ** 2:
+            return False
+        return not (frame.hull.is_flat and frame.off_hull(self.points[rows].coordinates).any())
+
+    def _spanning(self) -> Frame:
+        return Frame.spanning(
+            self.points.coordinates,
+            centered=self._centered,
+            leniency=1 + max(0, self._refits - _FREE_REFITS) / 4,
+            negligible=self._negligible,
+        )
+
+
+def _stretch_for(frame: Frame) -> float:
+    return _MAX_STRETCH if frame.noise < _NOISY else _NOISY_STRETCH
 
 
 def trial_frame(frame: Frame, y: Floats, weights: Floats, *, centered: bool) -> Frame:

@@ -7,14 +7,16 @@
    repeat until there are none.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from mvee_gpu.backends.selection import NOTHING, Points
-from mvee_gpu.geometry.certificate import Evidence, certify
+from mvee_gpu.backends.selection import NOTHING, Points, Scan
+from mvee_gpu.geometry.certificate import Evidence, Survey, certify, certify_plainly
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.screen import screen_for
 from mvee_gpu.runtime.aliases import Ints
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.dual import Solver
@@ -22,6 +24,7 @@ from mvee_gpu.solvers.working_sets import solve_weights
 from mvee_gpu.strategies.run import Conclusion, Run
 from mvee_gpu.strategies.staged.ledger import Ledger
 from mvee_gpu.strategies.staged.pool import Pool
+from mvee_gpu.strategies.staged.wide_pool import WidePool
 
 _POOL_GROWTH = 5
 """With more than so many scans' worth of candidates, solves get slow, and the pool is cut down."""
@@ -32,8 +35,15 @@ _POOL_KEPT = 2
 _SPARE_ROUNDS = 100
 """For a hull whose width is at the very limit of rounding."""
 
-_ROUNDINGS_TRIED = 40
-"""Other roundings of a thin ellipsoid are tried this often."""
+_ROUNDINGS_TRIED, _ROUNDING_PRODUCTS = 40, 2 * 10**8
+"""Other roundings of a thin ellipsoid are tried this often, within so many products in all. In many
+dimensions their errors even out, so that none is much luckier than the first."""
+
+_WIDE_SAMPLE, _WIDE_KEEP = 16, 32
+"""The rows for each dimension in a wide fit's sample, and among a scan's candidates."""
+
+_ROUGH_SCANS = 6
+"""Two are usual. Heavy tails take more, since a few far points make the first frames poor."""
 
 _HOPELESS = 100
 """No rounding wins back a gap of so many times eps."""
@@ -76,14 +86,23 @@ class Staged:
         self._run, self._solver = run, solver
         self._keep = keep_size(run.cloud.dimension)
         self._ledger = Ledger()
-        self._sampled = 0
-        self.pool = Pool(run.cloud.dimension, run.budget, centered=run.options.centered)
+        self._sampled, self._is_spread = 0, False
+        cloud, options = run.cloud, run.options
+        if options.strategy == options.rule == "auto":
+            cloud.go_wide()
+        self._sample_size = sample_size(cloud.dimension)
+        kind: Callable[..., Pool] = Pool
+        if cloud.is_wide:
+            kind = partial(WidePool, place=cloud.for_products)
+            self._sample_size = _WIDE_SAMPLE * cloud.dimension
+            self._keep = _WIDE_KEEP * cloud.dimension
+        self.pool = kind(cloud.dimension, run.budget, centered=options.centered)
 
     def take_sample(self) -> bool:
         """Step 1. Tell whether the weights of a warm start were taken."""
         cloud = self._run.cloud
         few = cloud.size is not None and cloud.size <= self._keep
-        sample = self._run.sample(self._keep if few else sample_size(cloud.dimension))
+        sample = self._run.sample(self._keep if few else self._sample_size)
         self._sampled = len(sample)
         return self.seed(sample)
 
@@ -95,6 +114,7 @@ class Staged:
             self.pool.add(sample := self._run.sample(size))
             self._sampled = len(sample)
         self.pool.spread()
+        self._is_spread = True
         self._keep = max(self._keep, size // 2)
 
     def read_all(self, eps: float, solver: Solver) -> None:
@@ -108,6 +128,26 @@ class Staged:
             self.pool.reopen()
         if not len(self.pool.points):
             raise self._run.cloud.no_points()
+
+    def read_roughly(self, eps: float) -> None:
+        """Step 2 for a wide array. Its first ellipsoids change too much for bounds to be of use.
+
+        So it is scanned whole and in float32, until the pool has all the points that lie outside.
+        """
+        run, pool = self._run, self.pool
+        if self._sampled == run.cloud.size or not len(pool.points):
+            return self.read_all(eps, self._solver)
+        for scans in range(_ROUGH_SCANS):
+            self._solve(eps if scans else np.inf, self._solver)
+            # A screen makes an exact scan nearly as cheap, and its bounds may save the next.
+            frame = pool.frame
+            rough = frame.is_rough_enough and not (scans and screen_for(frame))
+            rough = rough and not run.budget.exhausted
+            scores = self.scan_all(rough=rough, afresh=not scans).scores
+            has_all = scans > 0 and np.count_nonzero(scores > 1) < self._keep
+            if has_all or run.budget.exhausted:
+                break
+        return None
 
     def seed(self, sample: Points) -> bool:
         """Put the sample in the pool, and tell whether the weights of a warm start were taken."""
@@ -142,16 +182,26 @@ class Staged:
             "read, let its writer finish, and otherwise round the points to fewer digits"
         )
 
-    def scan(self, blocks: Ints) -> None:
-        frame = self.pool.frame
-        scan = self._run.cloud.scan(frame, blocks, self._keep)
-        self._ledger.record(frame, scan)
-        self.pool.add(scan.candidates)
+    def scan(self, blocks: Ints, *, rough: bool = False, afresh: bool = False) -> Scan:
+        """With `afresh`, a wide fit gives up its weights, and starts again from the candidates."""
+        cloud, pool, frame = self._run.cloud, self.pool, self.pool.frame
+        scan = cloud.scan(frame, blocks, self._keep, rough=rough)
+        # A copy of the frame, so that blocks with no bound are still due if it does not change.
+        self._ledger.record(frame.scaled(1) if rough else frame, scan)
+        pool.add(scan.candidates, scan.scores)
+        if cloud.is_wide and cloud.random_access and not self._is_spread:
+            # Each point costs a share of every product, so those that the scan has bounded go.
+            ids = pool.points.ids
+            stays = np.isin(ids, scan.candidates.ids) | ~np.isin(cloud.blocks_of(ids), blocks)
+            is_afresh = afresh and rough and np.count_nonzero(stays) > self._sample_size
+            pool.retain(stays if is_afresh else stays | (pool.weights > 0))
+        return scan
 
-    def scan_all(self) -> None:
+    def scan_all(self, *, rough: bool = False, afresh: bool = False) -> Scan:
         """Scan every block of a cloud whose size is known, forgetting earlier scans."""
         self._ledger = Ledger()
-        self.scan(np.sort(np.concatenate(list(self._run.cloud.stages()))))
+        blocks = np.sort(np.concatenate(list(self._run.cloud.stages())))
+        return self.scan(blocks, rough=rough, afresh=afresh)
 
     def conclude(self, *, reduce: bool, persist: bool = False) -> Conclusion:
         """Prove the pool's ellipsoid. With `reduce`, the support is cut to Carathéodory's size.
@@ -160,14 +210,13 @@ class Staged:
         """
         run, pool, eps = self._run, self.pool, self._run.options.eps
         support, weights = pool.core_set(reduce=reduce)
-        evidence = Evidence(
-            support.coordinates,
-            weights,
-            pool.points.coordinates,
-            self._ledger.farthest,
-            run.options.centered,
-            run.cloud.exact_below,
-        )
+        known = self._ledger.farthest, run.options.centered, run.cloud.exact_below
+        rows = pool.witnesses()
+        if rows is not None and len(weights) == np.count_nonzero(pool.weights):
+            survey = Survey(rows, pool.weights, *known)
+            if (proof := certify_plainly(pool.frame, survey, eps)) is not None:
+                return Conclusion(proof, support, weights)
+        evidence = Evidence(support.coordinates, weights, pool.points.coordinates, *known)
         proof = certify(pool.frame, evidence, eps)
         for other in self._rivals() if persist and proof.gap > eps else ():
             proof = min(proof, certify(other, evidence, eps), key=lambda each: each.gap)
@@ -178,7 +227,9 @@ class Staged:
     def _rivals(self) -> Iterator[Frame]:
         if not self._run.options.centered:
             yield self.pool.about_rounded_center(self._run.options.eps / 8, solve_weights)
-        yield from islice(self.pool.other_roundings(), _ROUNDINGS_TRIED)
+        products = int(np.count_nonzero(self.pool.weights)) * self._run.cloud.dimension**2
+        tries = min(_ROUNDINGS_TRIED, _ROUNDING_PRODUCTS // products)
+        yield from islice(self.pool.other_roundings(), tries)
 
     def _solve(self, eps: float, solver: Solver) -> None:
         """Solve the pool, and keep it bounded by moving its innermost points to the ledger."""

@@ -208,7 +208,7 @@ def test_only_arithmetic_or_many_passes_repay_an_upload(monkeypatch, threads):
     monkeypatch.setenv("MVEE_GPU_THREADS", threads)
     monkeypatch.setattr(placement.compiled, "active", lambda: "avx2")
     assert not any(placement.repays_an_upload(10**9, d, 8, 1) for d in (3, 10, 25))
-    assert not placement.repays_an_upload(10**4, 500, 8, 1)
+    assert not placement.repays_an_upload(10**3, 500, 8, 1)
     assert placement.repays_an_upload(10**7, 2000, 4, 1)
     assert placement.repays_an_upload(10**8, 3, 8, 500)
 
@@ -236,7 +236,7 @@ def test_an_import_that_is_done_is_not_counted_again(cupy, monkeypatch):
     monkeypatch.setenv("MVEE_GPU_THREADS", "2")
 
     def least_rows():
-        return next(n for n in range(0, 10**8, 10**4) if placement.repays_an_upload(n, 500, 8, 1))
+        return next(n for n in range(0, 10**8, 100) if placement.repays_an_upload(n, 500, 8, 1))
 
     imported = least_rows()
     with monkeypatch.context() as patch:
