@@ -17,6 +17,7 @@ from bench.timing import against, header, row, run_tables, seconds, side_by_side
 from mvee_gpu import Ellipsoid, exact_design, mvee, mvee_trimmed
 from mvee_gpu.datasets import clusters
 from mvee_gpu.runtime.aliases import Floats
+from tests.applications.test_trimming import HARD, hard_to_count
 
 
 def dirty_clouds(n: int, d: int, seed: int = 0) -> Iterator[tuple[str, Floats]]:
@@ -109,6 +110,23 @@ def exact_designs() -> None:
         row(name, runs, f"{elapsed:.2f}", f"{design.efficiency:.4f}", share)
 
 
+def trimming_cliffs() -> None:
+    shapes = (20_000, 2), (100_000, 3), (1_000_000, 3), (1_100_000, 3), (20_000, 10)
+    header("times a Gaussian's (at most 10)", *(f"{n:,} × {d}" for n, d in shapes))
+    for kind in "unit vectors", *HARD:
+        row(kind, *(against(_beside_a_gaussian(kind, n, d), 10) for n, d in shapes))
+
+
+def _beside_a_gaussian(kind: str, n: int, d: int) -> float:
+    points, h = hard_to_count(kind, n, d)
+    plain = np.random.default_rng(0).standard_normal((n, d))
+    if kind == "unit vectors":
+        points = (points / np.linalg.norm(points, axis=1)[:, None]).astype(np.float32)
+    works = (partial(mvee_trimmed, each, h / n) for each in (plain, points))
+    usual, hard = side_by_side(*works, repeats=3)
+    return hard / usual
+
+
 def warm_starts() -> None:
     header("1% of rows appended", "cold, s", "warm, s")
     for n, d in [(10**6, 3), (10**6, 25), (10**5, 100)]:
@@ -122,4 +140,4 @@ def _cold_and_warm(points: Floats) -> list[str]:
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, trimming_time, trimming_rivals, exact_designs, warm_starts)
+    run_tables(__doc__, trimming_time, trimming_rivals, trimming_cliffs, exact_designs, warm_starts)

@@ -5,12 +5,17 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from mvee_gpu import mvee, mvee_groups, mvee_trimmed
-from mvee_gpu.applications.trimmed import inliers
+from mvee_gpu.applications.trimmed import fit, inliers, large
 from mvee_gpu.applications.trimmed.concentration import Stage, Trials, concentrate
 from mvee_gpu.datasets import clusters
 from tests.applications.test_applications import prove_trimmed
+from mvee_gpu.runtime.sizes import SIZES
+from tests.checker import prove_trimming
+from tests.clouds import on_sphere
 from tests.geometry.test_queries import rotation
 
 
@@ -150,3 +155,67 @@ def test_the_time_limit_ends_the_search_too(d, monkeypatch):
         result = mvee_trimmed(points, 0.9, max_seconds=0)
     assert not solves
     assert result.n_points == result.ellipsoid.contains(points).sum() >= 4500
+
+
+def hard_to_count(kind, n, d, seed=1):
+    """Return a cloud with no tie at rank h, and h."""
+    random = np.random.default_rng(seed)
+    points, rows, h = random.standard_normal((n, d)), random.permutation(n), n * 19 // 20
+    if kind == "thin ring":
+        points *= (1 + 0.01 * random.random((n, 1))) / np.linalg.norm(points, axis=1)[:, None]
+    elif kind == "one point":
+        points[rows[: (h := n // 2) - n // 200]] = 0
+    elif kind == "plane":
+        points[rows[: h - n // 200], -1] = 0
+    elif kind == "0/1 column":
+        points[:, -1] = np.isin(np.arange(n), rows[: n - h + n // 200])
+    elif kind == "far clump":
+        points[rows[: n - h + n // 200]] += 50
+    return points, 11 if kind == "tiny coverage" else h
+
+
+HARD = ["thin ring", "one point", "plane", "0/1 column", "far clump", "tiny coverage"]
+
+
+@given(st.sampled_from(HARD), st.integers(1000, 9000), st.integers(2, 4), st.integers(0, 99))
+def test_exactly_h_points_are_kept(kind, n, d, seed):
+    points, h = hard_to_count(kind, n, d, seed)
+    prove_trimming(points, mvee_trimmed(points, h / n, seed=seed), h / n)
+
+
+@pytest.mark.parametrize("kind", HARD)
+def test_the_count_holds_with_any_kernels(kind, kernels):
+    points, h = hard_to_count(kind, 2531, 4, 85)
+    prove_trimming(points, mvee_trimmed(points, h / 2531, seed=85), h / 2531)
+
+
+@pytest.mark.parametrize("kind", HARD)
+@pytest.mark.parametrize("form", ["whole", "large array", "blocks"])
+def test_the_count_holds_on_every_path(kind, form, request):
+    if form != "whole":
+        request.getfixturevalue("scaled_down")
+    points, h = hard_to_count(kind, 30_000, 2 if kind == "thin ring" else 3)
+    source = np.split(points, 6) if form == "blocks" else points
+    prove_trimming(points, mvee_trimmed(source, h / 30_000), h / 30_000)
+
+
+@pytest.mark.parametrize("passes", [1, 12])
+def test_the_count_does_not_rest_on_the_search(monkeypatch, scaled_down, passes):
+    """The search keeps the first rows, wherever they lie, and no swap is made."""
+    for module in fit, large:
+        monkeypatch.setattr(module, "choose_inliers", lambda _, count, *__, **___: np.arange(count))
+    monkeypatch.setattr(inliers, "_is_worth_swapping", lambda *_: False)
+    monkeypatch.setattr(SIZES, "band_passes", passes + 1)
+    for n in 3000, 30_000:
+        points = clusters(n, 3)
+        prove_trimming(points, mvee_trimmed(points, 0.8), 0.8)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_unit_vectors_all_tie_and_take_few_passes(scaled_down, random, dtype):
+    points = on_sphere(random, 40_000, 3).astype(dtype)
+    points[:100] *= 3
+    result = mvee_trimmed(points, 0.95)
+    prove_trimming(points, result, 0.95, ties=True)
+    assert set(range(100)) <= set(result.outliers)
+    assert result.stats.passes <= 6

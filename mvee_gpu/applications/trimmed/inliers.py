@@ -14,6 +14,7 @@ import numpy as np
 
 from mvee_gpu.applications.trimmed import clumps
 from mvee_gpu.applications.trimmed.concentration import FARTHEST, TIE, Trials
+from mvee_gpu.applications.trimmed.kept import score_of_rank
 from mvee_gpu.applications.trimmed.search import FEW, TINY, Search, at_ranks
 from mvee_gpu.applications.trimmed.swaps import slack_for, swap_points
 from mvee_gpu.backends.blocks import sample_rows
@@ -23,7 +24,7 @@ from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import lift
 
-_MAX_ROUNDS = 20
+_MAX_ROUNDS = 4
 """How often the points near the surface may be widened. It seldom takes more than three."""
 
 _MAX_PURGES = 3
@@ -38,6 +39,9 @@ the bulk reaches, or `_REMOTE` times as far in any case. So are all beyond it.""
 
 _MAX_REACH = 600
 """Swaps see so many ranks below h, and 10 d² more. The rest are too far inside to leave."""
+
+_LEAST_GAIN = 0.001
+"""Swaps are slowest on a crowded surface, and are tried only if they may gain this share."""
 
 _EFFORT_FEW, _EFFORT, _LEAST_SOLVES, _MOST_SOLVES = 15_000, 6000, 8, 150
 """The solves that swaps may spend, times (d + 1)², and the limits on their number."""
@@ -168,8 +172,7 @@ def settled(
     points: Floats, copies: Ints, squares: Floats, count: int, centered: bool, budget: Budget
 ) -> Bools:
     """Keep the nearest points, which stand for `count` rows in all, and improve that by swaps."""
-    order = np.argsort(squares)
-    kept = _within(squares, 1 + int(np.cumsum(copies[order]).searchsorted(count)))
+    kept = squares <= score_of_rank(squares, copies, count) * (1 + TIE)
     frame = Frame.spanning(points[kept][:: 1 + len(points) // 1000], centered=centered)
     frame = Frame.spanning(points[kept], centered=centered) if frame.hull.is_flat else frame
     if not frame.rank:
@@ -213,7 +216,7 @@ def _settled(
                 return _Found(~off, -math.inf, frame.hull.free)
             working[np.flatnonzero(off & kept)[:reach]] = True
             continue
-        if budget.exhausted:
+        if budget.exhausted or not _is_worth_swapping(squares, rank, dimension, solves):
             break
         rows = np.flatnonzero(working)
         need = count - int(copies.sum(where=kept & ~working))
@@ -233,6 +236,12 @@ def _settled(
                 break
             kept |= inside
     return _Found(kept, volume)
+
+
+def _is_worth_swapping(squares: Floats, rank: int, dimension: int, solves: int) -> bool:
+    """Swaps move the surface by a rank for each solve, or by twice its support at most."""
+    inner, outer = at_ranks(squares, rank - min((dimension + 1) * (dimension + 2), solves), rank)
+    return not inner > outer * math.exp(-2 * _LEAST_GAIN / dimension)
 
 
 def _swapped(

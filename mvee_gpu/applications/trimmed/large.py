@@ -8,6 +8,8 @@
    points join them, so that the fit cannot shrink away from the points below the band.
 4. Read the cloud again, to list the rows outside that fit. If as many are inside as the band
    foretold, it is done. If not, the same pass has brought a new band, for another step 3.
+5. If the bands do not settle, fit all the rows up to rank h, which shrinks the ellipsoid as a
+   step of `kept` does, and go back to step 2.
 
 The fit is proved for its support, and the points kept are by definition those inside it. So the
 proof never rests on the sample: only the count does, and the last pass checks that.
@@ -16,16 +18,18 @@ proof never rests on the sample: only the count does, and the last pass checks t
 import math
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvee_gpu.applications.trimmed.bands import Band, Sieve
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for, settled
-from mvee_gpu.applications.trimmed.kept import fit_chosen
+from mvee_gpu.applications.trimmed.kept import SURFACE, fit_chosen
 from mvee_gpu.applications.trimmed.search import at_ranks, descended
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.selection import FAR, NOTHING, Points, Window
+from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.fit import fit_points, fit_with_support
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.door import Input, with_rows_mapped
@@ -49,6 +53,9 @@ by more in more dimensions."""
 _LEAST_DEPTH = 50
 """Times d, the fewest ranks of the sample that a band reaches inwards. In a cloud that is dense up
 to its edge, a thinner band would not hold the support."""
+
+_LEAST_TRIAL = 10
+"""Times d, the fewest points of the sample that give a trial ellipsoid its shape."""
 
 _GUARDS = 2000
 """So many of the outermost points of each fit join the sample's, lest a later fit forget them."""
@@ -89,6 +96,13 @@ class _Proposal(NamedTuple):
     inside: int
 
 
+class _Ranking(NamedTuple):
+    size: tuple[int, float]
+    frame: Frame
+    limit: float
+    """The score of rank h."""
+
+
 class LargeTrim:
     def __init__(
         self, points: Input, cloud: Cloud, coverage: float, options: Options, seed: int
@@ -98,11 +112,33 @@ class LargeTrim:
         self._coverage = coverage
         self._options = replace(options, progress=None)
         self._seed = seed
+        self._ranking: _Ranking | None = None
         self._budget = Budget(max_seconds=options.max_seconds)
 
     def run(self, sample: Points) -> Trimming:
-        """Steps 1 to 4, from an even sample of the cloud's finite rows."""
-        frame = self._trial(sample)
+        """Steps 1 to 5, from an even sample of the cloud's finite rows."""
+        frame, best = self._trial(sample), None
+        is_tied = self._ties_at_h(frame, sample)
+        while True:
+            if not is_tied and (found := self._by_bands(frame, sample)):
+                return found
+            found = self._fit_as_ranked(frame, sample)
+            if best and not found.fit.ellipsoid.log_volume < best.fit.ellipsoid.log_volume:
+                return best
+            best, frame, is_tied = found, found.fit.ellipsoid._frame, False
+            is_exact = self._finite - len(found.outliers) == self._count
+            if is_exact or self._budget.exhausted or self._ties_at_h(frame, sample):
+                return found
+
+    def _ties_at_h(self, frame: Frame, sample: Points) -> bool:
+        """Tell whether all the ranks that may be h lie on the surface of a fit, as on a sphere."""
+        middle, margin = self._coverage * len(sample), self._margin(len(sample))
+        ranks = math.floor(middle - 2 * margin), math.ceil(middle + margin)
+        low, high = at_ranks(_scores(frame, sample.coordinates), *ranks)
+        return low > SURFACE and high < 1 / SURFACE
+
+    def _by_bands(self, frame: Frame, sample: Points) -> Trimming | None:
+        """Steps 2 to 4."""
         guards = sample
         proposal: _Proposal | None = None
         room = max(SIZES.band_values // len(frame.center), SIZES.trim_sample_rows // 2)
@@ -125,6 +161,12 @@ class LargeTrim:
             if not 0 < (self._count - band.below) * band.rate <= band.copies.sum():
                 window, widening = None, widening * _WIDENING
                 continue
+            last = band.at_ranks(math.ceil((self._count - band.below) * band.rate))[0]
+            if last > FAR and (wider := self._trial(sample, beyond=frame)).rank > frame.rank:
+                frame, window = wider, None  # fewer than h rows lie in the flat
+                continue
+            if band.rate == 1 and last < FAR:
+                self._note_ranking(frame, last)
             if band.rate < 1:
                 window, before = self._narrowed(band, window, room), window
                 if not lists and window.low <= before.low and window.high >= before.high:
@@ -143,7 +185,15 @@ class LargeTrim:
             proposal = self._proposed(frame, band, window, guards)
             frame, window = proposal.fit.ellipsoid._frame, None
             guards = _joined(guards, proposal.outermost)
-        return self._fit_as_ranked(frame, sample)
+        return None
+
+    def _note_ranking(self, frame: Frame, last: float) -> None:
+        """Keep the least ellipsoid that is known to hold h rows."""
+        shape = Ellipsoid._of(frame)
+        with np.errstate(all="ignore"):
+            size = frame.rank, float(np.log(shape.radii[: frame.rank] * math.sqrt(last)).sum())
+        if self._ranking is None or size < self._ranking.size:
+            self._ranking = _Ranking(size, frame, last * (1 + _TIE))
 
     @property
     def _finite(self) -> int:
@@ -161,12 +211,17 @@ class LargeTrim:
         """Return by how many points a sample's share of inliers may be off."""
         return _DEVIATIONS * (math.sqrt(size * self._coverage * (1 - self._coverage)) + 1)
 
-    def _trial(self, sample: Points) -> Frame:
-        """The sample may hold more than its share of the outliers, so less of it is covered."""
+    def _trial(self, sample: Points, beyond: Frame | None = None) -> Frame:
+        """The sample may hold more than its share of the outliers, so less of it is covered.
+
+        It covers enough to have a shape, and more than lies in the flat of `beyond`.
+        """
         size, centered = len(sample), self._options.centered
         count = max(
             round(self._coverage * size - self._margin(size)), count_for(self._coverage / 2, size)
         )
+        in_flat = int(np.count_nonzero(~beyond.off_hull(sample.coordinates))) if beyond else 0
+        count = min(max(count, in_flat + _LEAST_TRIAL * sample.coordinates.shape[1]), size)
         random = np.random.default_rng(self._seed)
         rows = choose_inliers(
             sample.coordinates, count, centered, random, self._budget, swaps=False
@@ -235,19 +290,34 @@ class LargeTrim:
         return _Proposal(fit, points[fit.support], points[outermost], count)
 
     def _fit_as_ranked(self, frame: Frame, sample: Points) -> Trimming:
-        """Fit all the points up to about rank h. That always ends, but may keep a few too many."""
+        """Fit all the points up to rank h, or about that if no band has told it."""
         omitting = replace(self._options, nan_policy="omit")
-        for widenings in range(_MAX_WIDENINGS + 1):
-            limit = self._window(frame, sample, 0, _WIDENING**widenings).high
-            masked = with_rows_mapped(self._points, partial(_within, frame, limit))
-            fit, support = fit_with_support(masked, omitting.within(self._budget))
+        rankings = [self._ranking[1:]] if self._ranking else []
+        guesses = (
+            (frame, self._window(frame, sample, 0, _WIDENING**times).high / SURFACE)
+            for times in range(_MAX_WIDENINGS + 1)
+        )
+        for ranked, limit in chain(rankings, guesses):
+            points = self._points
+            if not self._holds_all(ranked, limit, sample):
+                points = with_rows_mapped(points, partial(_within, ranked, limit))
+            fit, support = fit_with_support(points, omitting.within(self._budget))
             self._cloud.tick(round(fit.stats.passes * (self._cloud.size or 0)))
-            nothing, outside = Window(None, np.inf), 1 - self._coverage
-            room = SIZES.trim_sample_rows
-            band = self._cloud.read(Sieve(fit.ellipsoid._frame, nothing, room, self._seed, outside))
+            band = self._outside(fit.ellipsoid._frame)
             if self._inside(band) >= self._count:
                 return self._done(fit, support, band)
         raise changed("the source", "a fit of all its rows does not hold them")
+
+    def _holds_all(self, frame: Frame, limit: float, sample: Points) -> bool:
+        """A pass to tell that costs less than masking the rows."""
+        if limit == np.inf or not limit > _scores(frame, sample.coordinates).max():
+            return limit == np.inf
+        band = self._outside(frame.scaled(math.sqrt(limit)))
+        return self._inside(band) == self._finite
+
+    def _outside(self, frame: Frame) -> Band:
+        nothing, room = Window(None, np.inf), SIZES.trim_sample_rows
+        return self._cloud.read(Sieve(frame, nothing, room, self._seed, 1 - self._coverage))
 
     def _done(self, fit: Result, support: Floats, band: Band) -> Trimming:
         outliers = np.concatenate([self._cloud.rows_of(piece) for piece in band.outside])
