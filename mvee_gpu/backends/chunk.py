@@ -86,6 +86,16 @@ class Chunk(ABC):
         assert self.labels is not None
         return self.labels.coded(self.size)
 
+    def label_bytes(self, some: Ints) -> bytes:
+        """Return what changes if the labels do. Of those on a GPU it takes only `some`."""
+        if self.labels is None:
+            return b""
+        names, codes = self._coded
+        if not isinstance(codes, np.ndarray):
+            with codes.device:
+                codes = codes[some].get()
+        return bytes(codes.astype(np.min_scalar_type(len(names))))
+
     def gather(self, rows: Ints) -> Points:
         in_place = self.in_place
         return Points(rows, self.coordinates(rows) if in_place is None else in_place.at(rows))

@@ -109,6 +109,7 @@ def walk(
         chunk = open_chunk(array)
         some = np.linspace(0, chunk.size - 1, _FINGERPRINT_ROWS).astype(np.int64)
         fingerprint = zlib.crc32(chunk.coordinates(some).tobytes(), fingerprint)
+        fingerprint = zlib.crc32(chunk.label_bytes(some), fingerprint)
         trace.note_chunk(chunk)
         yield Visit(chunk, (number << ROW_BITS) + rows, trace)
         rows += chunk.size

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -57,14 +58,17 @@ def _joined(points: Input, columns: Sequence[Any]) -> Input:
         part = Part(partial(_paired, points, columns[0], unread), "the source", points.rows)
         order = points.parts[0].order if points.parts else part.order
         return Source([replace(part, order=order)], points.dimension, skips=points.skips)
-    count = points.values.shape[0]
+    return points._replace(labels=_checked(columns, points.values.shape[0]))
+
+
+def _checked(columns: Sequence[Any], count: int) -> Labels:
     whole = [_whole(each) for each in columns]
     for shape in (each.shape if hasattr(each, "shape") else (len(each),) for each in whole):
         if tuple(shape) != (count,):
             raise ValueError(
                 f"labels must have one entry for each of the {count} points, not shape {shape}"
             )
-    return points._replace(labels=Labels(tuple(whole)))
+    return Labels(tuple(whole))
 
 
 def _whole(labels: Any) -> Any:
@@ -81,9 +85,19 @@ def _whole(labels: Any) -> Any:
 
 def _in_chunks(labels: Any, points: Any) -> list[Any]:
     """Return a delayed chunk of labels for each chunk of a Dask array."""
-    if not dask_arrays.is_dask(labels):
-        array = require("dask.array", "dask", "fitting on Dask")
-        labels = array.from_array(labels if hasattr(labels, "chunks") else np.asarray(labels), -1)
+    dask = require("dask", "dask", "fitting on Dask")
+    if not dask_arrays.is_dask(labels) and hasattr(labels, "chunks") and hasattr(labels, "dtype"):
+        labels = require("dask.array", "dask", "fitting on Dask").from_array(labels, -1)
+    if not dask_arrays.is_dask(labels):  # each piece stays of its own kind
+        if np.isnan(points.shape[0]):
+            raise ValueError(
+                "the points' chunk sizes are unknown; call compute_chunk_sizes() first"
+            )
+        whole = _checked([labels], points.shape[0])
+        edges = pairwise(accumulate(points.chunks[0], initial=0))
+        return [dask.delayed(whole[start:stop].columns[0], traverse=False) for start, stop in edges]
+    if not isinstance(labels.dtype, np.dtype):  # or wide integers would become floats
+        labels = labels.astype(object)
     if not np.isnan(points.shape[0]):
         if hasattr(labels, "to_dask_array"):
             labels = labels.to_dask_array(lengths=True)
@@ -125,7 +139,11 @@ def _blocks(labels: Any) -> Iterable[Any]:
     labels = labels() if callable(labels) else labels
     if isinstance(labels, (list, tuple)) and labels and not hasattr(labels[0], "__array__"):
         return labels if isinstance(labels[0], list) else [labels]
-    if isinstance(labels, (list, tuple)) and labels and np.isscalar(labels[0]):
+    if (
+        isinstance(labels, (list, tuple))
+        and labels
+        and (np.isscalar(labels[0]) or getattr(labels[0], "shape", None) == ())
+    ):
         return [labels]
     return [labels] if hasattr(labels, "__array__") else labels
 

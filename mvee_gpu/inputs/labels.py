@@ -1,8 +1,10 @@
-"""Labels of any kind as small whole numbers."""
+"""Labels of any kind as small whole numbers. `recognised` alone decides which are the same."""
 
-from collections.abc import Hashable
+import datetime
+import operator
+from collections.abc import Hashable, Sequence
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -11,11 +13,93 @@ from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.data_frames import Column, column_of
 from mvee_gpu.runtime.aliases import Ints, Reals
 
-_NOT_A_TIME = {"M": np.datetime64("NaT", "s"), "m": np.timedelta64("NaT", "s")}
-"""A missing label equals nothing, so a dict finds it only if it is always the same object."""
+_SPELLINGS = {
+    "none": None,
+    "nan": np.nan,
+    "M": np.datetime64("NaT", "s"),
+    "m": np.timedelta64("NaT", "s"),
+}
+
+_PLAIN = frozenset({int, str, bool, bytes})
 
 _DENSE = 256
 """Whole labels below this are their own codes, even if most of those numbers are unused."""
+
+
+@dataclass(frozen=True)
+class Missing:
+    """The missing label, inside a job. Unlike NaN it equals itself, in every process."""
+
+    spelling: str = field(default="nan", compare=False)
+    """How the caller wrote it first, and will be shown it."""
+
+
+def recognised(label: Any) -> Any:
+    """Return a label as plain Python, whichever library and container it came from."""
+    if type(label) in _PLAIN or isinstance(label, Missing):
+        return label
+    if isinstance(label, tuple):
+        parts = tuple(map(recognised, label))
+        return label if all(map(operator.is_, parts, label)) else parts
+    if label is None:
+        return Missing("none")
+    if isinstance(label, (np.datetime64, np.timedelta64)):
+        return Missing(label.dtype.kind) if np.isnat(label) else label
+    if label is np.ma.masked:
+        return Missing()
+    if getattr(label, "shape", None) == () and not isinstance(label, np.generic):
+        return recognised(np.asarray(foreign.to_host(label))[()])
+    label = label.item() if isinstance(label, np.generic) else label
+    try:
+        return Missing() if label != label else label
+    except TypeError:  # pandas' NA is not even unequal to itself
+        return Missing()
+
+
+def shown(label: Any) -> Any:
+    """Return a recognised label as the key that the caller sees."""
+    if isinstance(label, tuple) and _holds(label, Missing):
+        return tuple(map(shown, label))
+    return _SPELLINGS[label.spelling] if isinstance(label, Missing) else label
+
+
+def key_among(keys: dict[Any, Any], label: Any) -> Any:
+    """Return the key that means the same as `label`; or else something that is no key."""
+    with suppress(TypeError):
+        if dict.__contains__(keys, label):
+            return label
+    label = recognised(label)
+    if not _holds(
+        label, (Missing, datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    ):
+        return label
+    # These do not hash alike in all their forms.
+    return next((key for key in keys if _is_same(recognised(key), label)), label)
+
+
+def _holds(label: Any, kinds: Any) -> bool:
+    if isinstance(label, tuple):
+        return any(_holds(part, kinds) for part in label)
+    return isinstance(label, kinds)
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_is_same, first, second))
+    if isinstance(first, tuple) or isinstance(second, tuple):
+        return False
+    times = np.datetime64, np.timedelta64
+    if isinstance(first, times) != isinstance(second, times):
+        first, second = _in_numpy(first), _in_numpy(second)
+    return isinstance(first, times) == isinstance(second, times) and bool(first == second)
+
+
+def _in_numpy(label: Any) -> Any:
+    if isinstance(label, datetime.timedelta):
+        return getattr(label, "asm8", None) or np.timedelta64(label)
+    if isinstance(label, datetime.date) and getattr(label, "tzinfo", None) is None:
+        return np.datetime64(label.isoformat())
+    return label
 
 
 @dataclass(frozen=True)
@@ -30,10 +114,27 @@ class Labels:
         parts = tuple(getattr(column, "iloc", column)[rows] for column in self.columns)
         return Labels(parts, self.from_files)
 
-    def coded(self, count: int) -> tuple[list[Hashable], Any]:
-        """Return distinct labels, and each row's position among them. Some may have no rows.
+    def copied(self, count: int) -> "Labels":
+        """Return the same labels in plain arrays of their own, which `joined` can take."""
 
-        The positions are of any integer dtype, and on a GPU if small whole labels are.
+        def copy(column: Any) -> Reals:
+            if type(column) is np.ndarray and column.shape == (count,):
+                return column.copy()
+            names, codes = factorise(column, count)
+            return np.asarray(np.fromiter(names, object, len(names))[codes])
+
+        return Labels(tuple(map(copy, self.columns)), self.from_files)
+
+    @staticmethod
+    def joined(parts: "Sequence[Labels]") -> "Labels":
+        columns = zip(*(part.columns for part in parts), strict=True)
+        return Labels(tuple(map(np.concatenate, columns)), parts[0].from_files)
+
+    def coded(self, count: int) -> tuple[list[Hashable], Any]:
+        """Return distinct `recognised` labels, and each row's position among them.
+
+        Some may have no rows. The positions are of any integer dtype, and on a GPU if small whole
+        labels are.
         """
         first, *others = self.columns
         if not others and (most := _most_if_dense(first, count)) is not None:
@@ -66,7 +167,7 @@ def _most_if_dense(column: Any, count: int) -> int | None:
 
 def as_read(label: Any) -> Hashable:
     """Return a file's label as a number if that changes no spelling, and "" if it is missing."""
-    if label is None or label != label:
+    if isinstance(label := recognised(label), Missing):
         return ""
     if isinstance(label, (int, float)):
         return label
@@ -75,10 +176,13 @@ def as_read(label: Any) -> Hashable:
     return int(text) if whole else text
 
 
-def as_shown(names: list[Any]) -> list[Hashable]:
-    """Make all of a file's labels text if any is, a column at a time."""
+def as_shown(names: list[Any], *, from_files: bool) -> list[Hashable]:
+    """Return the caller's keys. All of a file's labels are text if any is, a column at a time."""
+    if not from_files:
+        return names if set(map(type, names)) <= _PLAIN else list(map(shown, names))
     if names and isinstance(names[0], tuple):
-        return list(zip(*(as_shown(list(each)) for each in zip(*names, strict=True)), strict=True))
+        columns = (as_shown(list(each), from_files=True) for each in zip(*names, strict=True))
+        return list(zip(*columns, strict=True))
     if all(isinstance(name, (int, float)) and abs(name) < np.inf for name in names):
         return [float(name) for name in names] if float in set(map(type, names)) else names
     return list(map(str, names))
@@ -95,7 +199,9 @@ def in_order(names: list[Any]) -> list[int]:
     """Return the order that sorts labels, missing ones last; or their own, if they have none."""
 
     def key(name: Any) -> Any:
-        return tuple(map(key, name)) if isinstance(name, tuple) else (name != name, name)
+        if isinstance(name, tuple):
+            return False, tuple(map(key, name))
+        return (True,) if isinstance(recognised(name), Missing) else (False, name)
 
     try:
         return sorted(range(len(names)), key=lambda at: key(names[at]))
@@ -106,7 +212,7 @@ def in_order(names: list[Any]) -> list[int]:
 def factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
     """Return the distinct labels, exactly and in order, and each row's position among them.
 
-    Missing labels are one more label: NaN, among numbers.
+    Missing labels are one more label.
     """
     # NumPy would turn a list of numbers and text into text, and one of tuples into a matrix.
     listed = isinstance(labels, (list, tuple))
@@ -119,9 +225,10 @@ def factorise(labels: Any, count: int) -> tuple[list[Hashable], Ints]:
     if missing is None:
         return _distinct(values)
     names, known = _distinct(values[~missing])
-    codes = np.full(count, len(names))
+    names += [Missing()] * (Missing() not in set(names))
+    codes = np.full(count, list(map(type, names)).index(Missing))
     codes[~missing] = known
-    return [*names, np.nan], codes
+    return names, codes
 
 
 def sort_by_code(codes: Reals) -> Ints:
@@ -146,14 +253,22 @@ def _distinct(array: Reals) -> tuple[list[Hashable], Ints]:
         return [*np.flatnonzero(present).tolist()], (np.cumsum(present) - 1)[array]
     if array.dtype != object:
         distinct, codes = np.unique(array, return_inverse=True)
-        if array.dtype.kind in "mM":
-            return [
-                _NOT_A_TIME[each.dtype.kind] if np.isnat(each) else each for each in distinct
-            ], codes
-        return [np.nan if each != each else each for each in distinct.tolist()], codes
-    values = [np.nan if isinstance(label, float) and label != label else label for label in array]
-    names = list(dict.fromkeys(values))
-    with suppress(TypeError):  # or else they stay in order of appearance
-        names = sorted(names)
-    positions = {name: position for position, name in enumerate(names)}
-    return names, np.array([positions[label] for label in values], dtype=np.int64)
+        names = list(distinct) if array.dtype.kind in "mM" else distinct.tolist()
+        if array.dtype.kind == "V":
+            return _merged(names, codes)
+        return names[:-1] + list(map(recognised, names[-1:])), codes  # NaN sorts last
+    try:
+        places: dict[Any, int] = {}
+        codes = np.array([places.setdefault(label, len(places)) for label in array], np.int64)
+    except TypeError:  # an array of no axes has no hash
+        return _merged(list(array), np.arange(len(array)))
+    return _merged(list(places), codes)
+
+
+def _merged(labels: list[Any], codes: Ints) -> tuple[list[Hashable], Ints]:
+    """Recognise some labels, which may repeat, and sort them."""
+    labels = list(map(recognised, labels))
+    names = list(dict.fromkeys(labels))
+    names = [names[at] for at in in_order(names)]
+    places = {name: place for place, name in enumerate(names)}
+    return names, np.array([places[label] for label in labels], np.int64)[codes]

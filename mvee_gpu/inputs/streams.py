@@ -10,6 +10,7 @@ import numpy as np
 from mvee_gpu.inputs import data_frames
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.in_memory import Array, as_array
+from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype, check_shape
 from mvee_gpu.runtime.sizes import SIZES
 
@@ -46,27 +47,26 @@ class Part:
 
         Each is valid only until the next is drawn, since a source may use one buffer for them all.
         """
-        held: list[Any] = []
+        held: list[Array] = []
         count = 0
         for chunk in self._checked(self.glance if glance and self.glance else self.read, dimension):
-            values = chunk.values
-            small = (
-                chunk.device is None
-                and chunk.labels is None
-                and values.size < SIZES.small_chunk_values
-            )
-            if held and not (
-                small and values.dtype == held[0].dtype and count < 4 * SIZES.small_chunk_values
-            ):
-                yield Array(np.concatenate(held))
+            values, labels = chunk.values, chunk.labels
+            small = chunk.device is None and values.size < SIZES.small_chunk_values
+            if small:
+                chunk = chunk._replace(
+                    values=values.copy(), labels=labels and labels.copied(len(values))
+                )
+            has_room = small and count < 4 * SIZES.small_chunk_values
+            if held and not (has_room and _dtypes(chunk) == _dtypes(held[0])):
+                yield _joined(held)
                 held, count = [], 0
             if small:
-                held.append(values.copy())
+                held.append(chunk)
                 count += values.size
             else:
                 yield chunk
         if held:
-            yield Array(np.concatenate(held))
+            yield _joined(held)
 
     def _checked(self, read: Callable[[], Iterable[Any]], dimension: int | None) -> Iterator[Array]:
         title = f"a block of {self.name}"
@@ -82,6 +82,19 @@ class Part:
                     f"{dimension}"
                 )
             yield chunk._replace(values=values)
+
+
+def _dtypes(chunk: Array) -> list[Any]:
+    return [each.dtype for each in (chunk.values, *(chunk.labels.columns if chunk.labels else ()))]
+
+
+def _joined(chunks: list[Array]) -> Array:
+    labels = [chunk.labels for chunk in chunks if chunk.labels]
+    return Array(
+        np.concatenate([chunk.values for chunk in chunks]),
+        exact_below=min(chunk.exact_below for chunk in chunks),
+        labels=Labels.joined(labels) if labels else None,
+    )
 
 
 class Loadable(Protocol):

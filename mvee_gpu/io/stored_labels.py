@@ -7,8 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from mvee_gpu.inputs.labels import Missing, recognised, shown
+
 
 def encode(label: Any) -> Any:
+    if isinstance(missing := recognised(label), Missing):
+        label = shown(missing)
     match label:
         case np.datetime64():
             return {"datetime64": str(label)}
@@ -24,6 +28,8 @@ def encode(label: Any) -> Any:
             return {"tuple": list(map(encode, label))}
         case bytes():
             return {"bytes": label.hex()}
+        case datetime.timedelta():
+            return encode(np.timedelta64(getattr(label, "asm8", label)))
         case datetime.date():
             kind = "datetime" if isinstance(label, datetime.datetime) else "date"
             return {kind: label.isoformat()}
@@ -36,13 +42,14 @@ def decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
-    return _DECODERS[kind](content)
+    label = np.nan if content == "NaT" and kind != "datetime64" else _DECODERS[kind](content)
+    return shown(recognised(label))
 
 
 _DECODERS: dict[str, Callable[[Any], Any]] = {
     "datetime64": np.datetime64,
     "timedelta64": lambda pair: np.int64(pair[0]).astype(pair[1]),
-    "float": lambda text: np.nan if text == "nan" else float(text),
+    "float": float,
     "tuple": lambda parts: tuple(map(decode, parts)),
     "bytes": bytes.fromhex,
     "datetime": datetime.datetime.fromisoformat,

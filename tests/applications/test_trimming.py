@@ -12,8 +12,8 @@ from mvee_gpu import mvee, mvee_groups, mvee_trimmed
 from mvee_gpu.applications.trimmed import fit, inliers, large
 from mvee_gpu.applications.trimmed.concentration import Stage, Trials, concentrate
 from mvee_gpu.datasets import clusters
-from tests.applications.test_applications import prove_trimmed
 from mvee_gpu.runtime.sizes import SIZES
+from tests.applications.test_applications import prove_trimmed
 from tests.checker import prove_trimming
 from tests.clouds import on_sphere
 from tests.geometry.test_queries import rotation

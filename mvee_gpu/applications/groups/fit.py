@@ -136,8 +136,8 @@ def fit_labelled(
     if not len(numbers):
         raise NoFiniteRowsError
     report.finish()
+    names = as_shown(names, from_files=labels.from_files)
     if labels.from_files:
-        names = as_shown(names)
         numbers = numbers[in_order([names[at] for at in numbers.tolist()])]
     keys = map(names.__getitem__, listed := numbers.tolist())
     fits = listed if store else map(trimmed.get, listed)
@@ -195,8 +195,7 @@ def _where_they_lie(points: Input, cloud: Cloud, titles: Names, options: Options
         "passes": cloud.rows_read / (cloud.size or 1),
     }
     report(last=True, n_rows=cloud.size)
-    names = list(large.sample.keys)
-    names = as_shown(names) if large.sample.from_files else names
+    names = as_shown(list(large.sample.keys), from_files=large.sample.from_files)
     numbers = fits.fitted[in_order([names[at] for at in fits.fitted.tolist()])].tolist()
     columns = or_numbers(points.columns, fits.dimension)
     keys = [names[at] for at in numbers]

@@ -1,11 +1,13 @@
 """A dict whose values are made only when they are asked for.
 
 It is a real dict, whose stand-in values never show. `dict(d)` and `{**d}` go through `__getitem__`
-only because `__iter__` is overridden too.
+only because `__iter__` is overridden too. Its keys are labels, and any spelling of one finds it.
 """
 
 from collections.abc import Callable, ItemsView, Iterable, Iterator, ValuesView
 from typing import Any, TypeVar
+
+from mvee_gpu.inputs.labels import key_among
 
 _Value = TypeVar("_Value")
 
@@ -50,17 +52,20 @@ class LazyDict(dict[Any, _Value]):
         return self._made.get(value) or self._made.setdefault(value, self._make(int(value)))
 
     def __getitem__(self, key: Any) -> _Value:
-        value: _Value = self._real(super().__getitem__(key))
+        value: _Value = self._real(super().__getitem__(key_among(self, key)))
         return value
+
+    def __contains__(self, key: object) -> bool:
+        return super().__contains__(key_among(self, key))
 
     def __iter__(self) -> Iterator[Any]:
         return super().__iter__()
 
     def get(self, key: Any, default: Any = None, /) -> Any:
-        return self._real(super().get(key, default))
+        return self._real(super().get(key_among(self, key), default))
 
     def pop(self, key: Any, /, *default: Any) -> Any:
-        return self._real(super().pop(key, *default))
+        return self._real(super().pop(key_among(self, key), *default))
 
     def setdefault(self, key: Any, default: Any = None, /) -> Any:
         return self._real(super().setdefault(key, default))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mvee_gpu.applications.groups.lazy_dict import LazyDict, Pending
 from mvee_gpu.applications.groups.store import Store
-from mvee_gpu.applications.groups.table import Column, label_columns, shape_columns
+from mvee_gpu.applications.groups.table import Column, exact_array, label_columns, shape_columns
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.applications.trimmed.fit import TrimmedResult
 from mvee_gpu.ellipsoid import brief
@@ -128,7 +128,7 @@ class Groups(LazyDict[_Fit]):
             )
         if self._image and self._image.values is not None:
             own = dict(enumerate(self._image.values, 1))
-            columns.append(("value", np.array([own.get(each) for each in islice(self, count)])))
+            columns.append(("value", exact_array([own.get(each) for each in islice(self, count)])))
         return columns
 
     def _brief(self) -> tuple[str, list[list[str]]]:

@@ -17,13 +17,13 @@ Column: TypeAlias = tuple[str, Reals]
 def label_columns(labels: list[Any], titles: Sequence[str]) -> list[Column]:
     """With several titles, each label is a tuple. Any other label goes in the first column."""
     if len(titles) == 1:
-        return [(titles[0], _labels(labels))]
+        return [(titles[0], exact_array(labels))]
     rest = (None,) * (len(titles) - 1)
     rows = [
         each if isinstance(each, tuple) and len(each) == len(titles) else (each, *rest)
         for each in labels
     ]
-    return [(title, _labels([row[at] for row in rows])) for at, title in enumerate(titles)]
+    return [(title, exact_array([row[at] for row in rows])) for at, title in enumerate(titles)]
 
 
 def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None) -> list[Column]:
@@ -62,7 +62,7 @@ def log_volumes(radii: Floats) -> Floats:
         return np.asarray(unit_ball + np.log(radii) @ np.ones(d))
 
 
-def _labels(labels: list[Any]) -> Reals:
+def exact_array(labels: list[Any]) -> Reals:
     """Use a dtype of NumPy's own where it changes no label."""
     kinds = set(map(type, labels))
     if len(kinds) == 1 and kinds <= {int, float, bool, np.datetime64, np.timedelta64}:

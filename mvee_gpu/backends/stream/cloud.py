@@ -107,7 +107,7 @@ class StreamCloud(Cloud, ABC):
         for number, seen in trace.seen.items():
             if (before := self._trace.seen.get(number, seen)) != seen:
                 length = f"its length went from {before.rows:,} to {seen.rows:,} rows"
-                how = "its values differ" if before.rows == seen.rows else length
+                how = "its values or labels differ" if before.rows == seen.rows else length
                 raise changed(self._source.parts[number].name, how)
         self._trace.absorb(trace)
         if len(self._trace.seen) == self.part_count:
