@@ -23,6 +23,7 @@ from mvee_gpu.geometry.surface import surface_areas, triangles
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.door import admit_query
+from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.io import stored
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals, read_only
@@ -313,6 +314,7 @@ class Ellipsoid:
         >>> Ellipsoid.from_axes([0, 0], [2, 1]).distance([1, 0])
         0.5
         """
+        warn_of_gradient(points)
         return measure(
             self._frame, admit_query(points, self.dimension, self._columns), as_mask=False
         )
@@ -367,6 +369,7 @@ class Ellipsoid:
         >>> Ellipsoid.from_axes([0, 0], [2, 1]).signed_distance([[5, 0], [0, 0]]).round(9)
         array([ 3., -1.])
         """
+        warn_of_gradient(points, signed=True)
         query = admit_query(points, self.dimension, self._columns)
         return map_on_host(self._signed_distances, query, self.dimension, ())
 

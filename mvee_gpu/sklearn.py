@@ -8,8 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from mvee_gpu.applications.detector.envelope import Envelope, robust_envelope, squares_off_flat
+from mvee_gpu.applications.detector.rounding import unrounded
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.real_arrays import check_shape
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.strategies.options import Backend, Options
@@ -79,6 +81,7 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
     store_precision = True
     random_state: Any = None
     _ranks_off_flat = False
+    _unrounds = False
 
     def __init__(
         self,
@@ -126,13 +129,14 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
         support = None if support is None else checks.share(support, "support_fraction")
         options = Options(centered=self.assume_centered, eps=self.eps, backend=self.backend)
         points = _validation.validate_data(self, foreign.to_host(X))
+        check_shape(points.shape, "X")
         names = getattr(self, "feature_names_in_", None)
         seed = self.random_state or 0
         seed = seed.randint(2**31 - 1) if isinstance(seed, np.random.RandomState) else seed
         named = Array(points, columns=None if names is None else tuple(names))
         self._adopt(robust_envelope(named, share, support, options, seed))
-        self._ranks_off_flat = True
-        self.support_ = self.ellipsoid_.contains(points)
+        self._ranks_off_flat = self._unrounds = True
+        self.support_ = self._squares(points) <= 1
         self.dist_ = self._squares(points, self._reach)
         self.offset_ = -1.0
         return self
@@ -265,6 +269,8 @@ class MinimumVolumeEllipsoid(_base.OutlierMixin, _base.BaseEstimator):  # type: 
     def _squares(self, points: Any, factor: float = 1.0) -> Floats:
         shape = self.ellipsoid_
         with np.errstate(all="ignore"):
+            if self._unrounds:
+                points = unrounded(shape._frame.scaled((self._reach or 1) ** -0.5), points)
             squares = shape.distance(points) ** 2
             if self._ranks_off_flat and shape.rank < shape.dimension:
                 off = squares == np.inf

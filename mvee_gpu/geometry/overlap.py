@@ -12,8 +12,9 @@ import numpy as np
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.aliases import Floats
 
-_PANELS, _NODES, _SLICE_ERROR, _MOST_HALVINGS = 16, 6, 2e-10, 30
-"""The Gauss rule over slices. A panel is halved until that changes it by less than this."""
+_PANELS, _NODES, _SLICE_ERROR, _MOST_HALVINGS = 16, 7, 2e-10, 30
+"""Lobatto's rule over slices. A panel is halved until that changes it by less than this. Its nodes
+include its ends, since the area may drop to zero closer to one than any inner node."""
 
 _LINES, _STANDARD_ERROR, _MOST_LINES = 1 << 12, 1.5e-4, 1 << 23
 """Lines come in scrambled Sobol sets of this size, until their mean is known this well."""
@@ -89,12 +90,15 @@ def _areas(scales: Floats, offsets: Floats, ball: Floats, other: Floats) -> Floa
 
 
 def _over_slices(scales: Floats, offsets: Floats, low: float, high: float) -> float:
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    legendre = np.polynomial.Legendre.basis(_NODES - 1)
+    nodes = np.array([-1, *legendre.deriv().roots().real, 1])
+    weights = 2 / (_NODES * (_NODES - 1) * legendre(nodes) ** 2)
 
     def integrals(starts: Floats, width: float) -> Floats:
         z = (starts[:, None] + width * (nodes + 1) / 2).ravel()
         radii = _root(1 - z * z), _root(1 - (scales[0] * z - offsets[0]) ** 2)
-        return _areas(scales[1:], offsets[1:], *radii).reshape(-1, _NODES) @ weights * width / 2
+        areas = _areas(scales[1:], offsets[1:], *radii).reshape(-1, _NODES)
+        return np.asarray(areas @ weights * width / 2)
 
     width, volume = (high - low) / _PANELS, 0.0
     starts = low + width * np.arange(_PANELS)

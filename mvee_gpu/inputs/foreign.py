@@ -7,6 +7,7 @@ import numpy as np
 
 from mvee_gpu.inputs.cupy_on_dask import let_cupy_travel
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.runtime.notices import warn
 
 _DLPACK_CUDA = (2, 13)  # device memory and managed memory
 
@@ -68,6 +69,19 @@ def shareable(array: Any) -> Any:
     if is_narrow_float(array):
         return array.float() if hasattr(array, "float") else array.astype("float32")
     return array
+
+
+def warn_of_gradient(points: Any, *, signed: bool = False) -> None:
+    """Our kernels are not PyTorch's, so an answer is cut from its graph."""
+    torch = sys.modules.get("torch")
+    if torch and getattr(points, "requires_grad", False) and torch.is_grad_enabled():
+        line = "((x - x.new_tensor(e.center)) @ x.new_tensor(e.transform).T).norm(dim=-1)"
+        if signed:
+            line = "(x - e.closest_point(x.detach())).norm(dim=-1) * (1 - 2 * e.contains(x).int())"
+        warn(
+            "the distances have no gradient, so a loss made of them trains nothing. For an "
+            f"ellipsoid e and points x, use {line}; or pass x.detach() to silence this"
+        )
 
 
 def to_host(array: Any) -> Any:

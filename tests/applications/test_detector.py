@@ -131,3 +131,44 @@ def test_a_small_table_flags_about_its_share_of_new_rows(shape):
     fresh = random.standard_normal((2000, shape[1]))
     models = (MinimumVolumeEllipsoid().fit(random.standard_normal(shape)) for _ in range(8))
     assert 0.06 < np.mean([model.predict(fresh) == -1 for model in models]) < 0.18
+
+
+STORAGE = {
+    "float64": lambda rows: rows,
+    "float32": lambda rows: rows.astype(np.float32),
+    "float16": lambda rows: rows.astype(np.float16).astype(np.float64),
+    "5 decimals": lambda rows: rows.round(5),
+    "7 decimals": lambda rows: rows.round(7),
+}
+
+
+def embeddings(seed):
+    """Normalised as a network's layers are, with a constant, a dead and a nearly dead unit."""
+    random = np.random.default_rng(seed)
+    rows = random.standard_normal((2000, 9))
+    rows[:, :6] -= rows[:, :6].mean(axis=1, keepdims=True)
+    rows[:, 6:] -= rows[:, 6:].mean(axis=1, keepdims=True)
+    rows[:, 7:] = rows[:, 7:] * [1e-32, 2e-9] + [1e-32, -9.6e-8]
+    return np.column_stack([rows, np.full(2000, 0.1)])
+
+
+@pytest.mark.parametrize("contamination", [0, 0.05])
+@pytest.mark.parametrize("trained", STORAGE)
+def test_rounding_on_either_side_makes_no_outlier(trained, contamination):
+    model = MinimumVolumeEllipsoid(contamination=contamination).fit(STORAGE[trained](embeddings(0)))
+    new = embeddings(1)
+    for name, stored in STORAGE.items():
+        assert (model.predict(stored(new)) == -1).mean() < contamination + 0.04, name
+    new[:, 0] += 0.1
+    assert (model.predict(new) == -1).all()
+
+
+def test_a_column_in_tiny_units_still_counts(random):
+    units = np.array([1, 1, 1e-9])
+    model = MinimumVolumeEllipsoid().fit(random.standard_normal((500, 3)) * units)
+    assert model.predict([[0.1, 0.2, 1e-9], [0.1, 0.2, 9.1e-9]]).tolist() == [1, -1]
+
+
+def test_too_many_columns_are_refused():
+    with pytest.raises(ValueError, match="limit is 2000"):
+        MinimumVolumeEllipsoid().fit(np.eye(50, 2001))

@@ -24,7 +24,8 @@ def checked(model, runs, **options):
     best = d_optimal_design(model, eps=1e-9).information
     logs = np.linalg.slogdet([design.information, best]).logabsdet
     true = np.exp((logs[0] - logs[1]) / len(best))
-    assert true * (1 - 1e-5) <= design.efficiency <= true * (1 + 1e-9)
+    assert true * (1 - 1e-5) <= design.efficiency
+    assert design.efficiency <= (true if options.get("replicates", True) else 1) * (1 + 1e-9)
     return design
 
 
@@ -124,3 +125,39 @@ def test_rounded_mixture_shares_beside_an_intercept_warn(design, rounding):
 def test_polynomials_on_plain_grids_do_not_warn(x, degree):
     model = np.vander(x - 1990 * (x[0] > 1000 and degree > 2), degree + 1)
     assert d_optimal_design(model).efficiency > 0.999
+
+
+@pytest.mark.parametrize("runs", [4, 6, 9, 10])
+def test_the_bound_for_distinct_rows_is_true_and_close(random, runs):
+    model = random.standard_normal((10, 3))
+    design = exact_design(model, runs, replicates=False)
+    subsets = model[np.array(list(combinations(range(10), runs)))]
+    best = np.linalg.det(subsets.mT @ subsets / runs).max()
+    true = (np.linalg.det(design.information) / best) ** (1 / 3)
+    assert (0.9999 if runs == 10 else 0.9) * true < design.efficiency <= true * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("runs", [10**6, 10**12])
+def test_very_many_runs_are_added_to_fixed_ones(runs):
+    model = np.vander(np.linspace(-1, 1, 3001), 4)
+    design = exact_design(model, runs, fixed=model[:5])
+    assert design.counts.sum() == runs
+    assert design.efficiency > 0.9999
+
+
+@pytest.mark.parametrize(
+    ("levels", "runs"), [([2] + [3] * 7, 18), pytest.param([5] * 6, 25, marks=pytest.mark.slow)]
+)
+def test_a_longer_search_finds_orthogonal_arrays(levels, runs):
+    grid = np.array(list(product(*map(range, levels))))
+    columns = [grid[:, at] == level for at, count in enumerate(levels) for level in range(1, count)]
+    model = np.column_stack([np.ones(len(grid)), *columns])
+    assert exact_design(model, runs, max_seconds=300).efficiency > 0.99999
+
+
+def test_the_advice_on_a_singular_model_follows_its_cause():
+    years = np.arange(1990.0, 2026.0)
+    with pytest.raises(ValueError, match="Centre and scale"):
+        d_optimal_design(np.vander(years, 7))
+    with pytest.raises(ValueError, match="Drop the columns"):
+        d_optimal_design(np.column_stack([years**0, years, years - 2000]))

@@ -123,3 +123,15 @@ def test_in_takes_one_point():
     assert [0, 1.5] not in shape
     with pytest.raises(ValueError, match="one point"):
         assert [[0, 0]] in shape
+
+
+@pytest.mark.parametrize("wide", [3, 15, 40, 300, 5000])
+@pytest.mark.parametrize("thin", [0.05, 0.5, 0.9])
+def test_a_ball_and_a_wide_lens(thin, wide):
+    """The ball has the smaller slices up to the height where the two surfaces cross."""
+    z = np.sqrt((wide**2 - 1) / (wide**2 / thin**2 - 1))
+    cap = wide**2 * (thin - z) ** 2 * (2 * thin + z) / (3 * thin**2)
+    ball = Ellipsoid.from_axes([0, 0, 0], 1)
+    lens = Ellipsoid.from_axes([0, 0, 0], [wide, thin, wide])
+    error = ball.overlap_volume(lens) - 2 * np.pi * (z - z**3 / 3 + cap)
+    assert abs(error) <= 1e-7 * min(ball.volume, lens.volume)

@@ -15,6 +15,7 @@ from mvee_gpu.backends.queries import measure_sets
 from mvee_gpu.backends.records import Records
 from mvee_gpu.inputs.column_names import or_numbers
 from mvee_gpu.inputs.door import admit_batch
+from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.io import stored
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Ints
@@ -149,6 +150,8 @@ class Batch(Sequence[Result]):
         return self._measure(points, as_mask=False)
 
     def _measure(self, points: Any, *, as_mask: bool) -> Any:
+        if not as_mask:
+            warn_of_gradient(points)
         array, d = admit_batch(points), self._records.dimension
         return measure_sets(
             self._frames, d, lambda at: self[at].ellipsoid._frame, array, as_mask=as_mask

@@ -26,6 +26,9 @@ from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import CentredOptions, Options
 
+_ALIKE = 1e9
+"""Columns with this condition number have lost most of their digits."""
+
 _NEIGHBOURS = 0.99
 """Candidates whose whitened rows have a cosine above this carry nearly the same information."""
 
@@ -161,7 +164,14 @@ def approximate_optimum(candidates: Input, options: Options) -> tuple[Result, Fl
         return [titles[each] if titles else each for each in columns]
 
     if (rank := result.ellipsoid.rank) < parameters:
-        dependent = named(sorted(result.ellipsoid._frame.hull.dependent.tolist()))
+        hull = result.ellipsoid._frame.hull
+        dependent = named(sorted(hull.dependent.tolist()))
+        if _is_nearly_dependent(rows[:, hull.free]):
+            raise ValueError(
+                f"the model's columns are so alike that float64 lacks the precision to tell "
+                f"{dependent} from the others. Centre and scale each variable before you take its "
+                "powers and products: use (year - 2000) / 10, say, and not the year"
+            )
         raise ValueError(
             f"the model is rank-deficient: its {parameters} columns have rank {rank} on these "
             f"candidates. Drop the columns {dependent}, which follow from the others, or add "
@@ -179,6 +189,11 @@ def approximate_optimum(candidates: Input, options: Options) -> tuple[Result, Fl
             "them, such as the intercept of a mixture model"
         )
     return result, rows, bool(np.abs(rows).max() <= fitted.exact_below)
+
+
+def _is_nearly_dependent(columns: Floats) -> bool:
+    """A true dependence leaves the other columns far apart. One by rounding comes by degrees."""
+    return columns.size > 0 and bool(np.linalg.cond(columns / np.abs(columns).max(axis=0)) > _ALIKE)
 
 
 def information_of(rows: Reals, weights: Floats) -> Floats:

@@ -20,6 +20,7 @@ from mvee_gpu.inputs.door import admit, admit_on_host, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals, Seed, read_only
 from mvee_gpu.runtime.threads import steady_arithmetic
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies.options import Options
 
 _MOST_RUNS = 10**12
@@ -57,7 +58,13 @@ class ExactDesign:
 
 
 def exact_design(
-    candidates: Any, runs: int, *, fixed: Any = None, replicates: bool = True, seed: Seed = 0
+    candidates: Any,
+    runs: int,
+    *,
+    fixed: Any = None,
+    replicates: bool = True,
+    seed: Seed = 0,
+    max_seconds: float | None = None,
 ) -> ExactDesign:
     """Choose `runs` runs that make the determinant of the information matrix large.
 
@@ -75,9 +82,13 @@ def exact_design(
         and `counts` are then the new runs, and `information` is that of all m + runs.
         `efficiency` compares the whole design with the best way to add as many runs.
     replicates : bool
-        Whether a row may be run more than once. False picks distinct rows, as in sensor placement.
+        Whether a row may be run more than once. False picks distinct rows, as in sensor placement,
+        and `efficiency` then compares with other distinct rows.
     seed : int, numpy.random.Generator or None
         It draws the restarts.
+    max_seconds : float, optional
+        Search for so long, unless the design is proved the best sooner. By default the search does
+        a fixed amount of work, which takes a second or two.
 
     Returns
     -------
@@ -96,6 +107,7 @@ def exact_design(
     """
     runs = checks.check_count(runs, "runs", 1)
     checks.check_flag(replicates, "replicates")
+    budget = None if max_seconds is None else Budget(max_seconds=_checked_seconds(max_seconds))
     admitted = admit_on_host(candidates, "exact_design", "candidates")
     random = np.random.default_rng(seed)
     size, parameters = admitted.values.shape
@@ -111,30 +123,37 @@ def exact_design(
     result = approximate_optimum(whole, Options(centered=True))[0]
     model, frame = np.asarray(whole.values, dtype=np.float64), result.ellipsoid._frame
     with steady_arithmetic(parameters, heavy=True):
-        y, old = np.split(frame.coordinates(model, 0 if len(made) else 1e-9), [size])
+        is_free = replicates and not len(made)
+        y, old = np.split(frame.coordinates(model, 1e-9 if is_free else 0), [size])
         if len(made) and (lacking := parameters - np.linalg.matrix_rank(old, _SPANS)) > runs:
             raise ValueError(
                 f"the fixed runs leave {lacking} parameters open; give at least so many runs"
             )
-        if replicates and not len(made):
+        if is_free:
             amounts = np.bincount(result.support, runs * result.weights, size).astype(np.float64)
         else:
             amounts = relaxed_runs(y, old.T @ old, runs, replicates)
-        counts = exchange(y, old.T @ old, amounts, runs, replicates, random)
+        counts = exchange(y, old.T @ old, amounts, runs, replicates, random, budget)
         support = np.flatnonzero(counts)
         rows = whole.values[np.append(support, size + np.arange(len(made)))]
         shares: Floats = np.append(counts[support].astype(np.float64), np.ones(len(made)))
         shares = shares / (runs + len(made))
-        if len(made):
-            efficiency = efficiency_given(y, old, counts, amounts, replicates, 2 * frame.noise)
-        else:
-            efficiency = efficiency_of(gap_of(frame, rows, shares), parameters)
+        efficiency = 0.0 if len(made) else efficiency_of(gap_of(frame, rows, shares), parameters)
+        if not is_free:
+            bound = efficiency_given(y, old, counts, amounts, replicates, 2 * frame.noise)
+            efficiency = max(efficiency, bound)
         return ExactDesign(
             support=read_only(support),
             counts=read_only(counts[support]),
             information=information_of(rows, shares),
             efficiency=efficiency,
         )
+
+
+def _checked_seconds(value: Any) -> float:
+    if not 0 <= (seconds := checks.as_number(value, "max_seconds")) < np.inf:
+        raise ValueError(f"max_seconds must be finite, and zero or more, not {value}")
+    return seconds
 
 
 def _checked_fixed(fixed: Any, candidates: Array) -> Reals:

@@ -5,6 +5,8 @@ and the best conceivable determinant is (runs / p)^p. A design is a count for ea
 """
 
 import math
+from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from mvee_gpu.geometry.frame import invert_lower
 from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import farthest
 
 _WORK, _STEP_WORK = 2.5e8, 12_000
@@ -22,6 +25,19 @@ _RIDGE = 1e-7
 """It lets a singular design be improved like any other."""
 
 _MOST_LEAVING, _MOST_ENTERING = 64, 1 << 16
+_LEAST_GAIN, _SINGULAR = 1e-9, 1e-3
+"""A move must gain this share of a run's variance. One that loses must leave this much of det."""
+
+_LEAST_STEP = 1e-10
+"""A climb ends once a move adds less to the log determinant."""
+
+_FEW_RUNS, _TABU_STEPS, _WANDERING = 4, 20, 300
+"""With up to so many times p runs, a fresh start wanders. A row that left stays out for so many
+steps, and it ends after so many that gain nothing."""
+
+_FEW_MISSING = 20
+"""Times p, the runs that are added one by one."""
+
 _PATIENCE = 25
 """Shakes in a row that may gain nothing before a fresh start."""
 
@@ -31,6 +47,18 @@ class _Design(NamedTuple):
     value: float
 
 
+class _Move(NamedTuple):
+    leaving: int
+    entering: int
+    runs: int
+
+    def made(self, counts: Ints) -> Ints:
+        counts = counts.copy()
+        counts[self.leaving] -= self.runs
+        counts[self.entering] += self.runs
+        return counts
+
+
 def exchange(
     y: Floats,
     made: Floats,
@@ -38,6 +66,7 @@ def exchange(
     runs: int,
     replicates: bool,
     random: np.random.Generator,
+    budget: Budget | None,
 ) -> Ints:
     """Search among the outer rows, where runs pay most, and then give all the rows a chance.
 
@@ -49,8 +78,29 @@ def exchange(
     outer[farthest(amounts, min(wanted, int(np.count_nonzero(amounts))))] = True
     outer[random.choice(size, min(size, wanted // 2), replace=False)] = True
     counts = np.zeros(size, dtype=np.int64)
-    counts[outer] = _Search(y[outer], made, replicates, random).run(amounts[outer], runs)
+    counts[outer] = _Search(y[outer], made, replicates, random).run(amounts[outer], runs, budget)
     return _Search(y, made, replicates, random).climbed(counts).counts
+
+
+def _rounded(amounts: Floats, runs: int, few: int) -> Ints:
+    """Round down. If more than a `few` runs are then missing, give each row its share of them."""
+    counts = np.floor(amounts).astype(np.int64)
+    if runs - counts.sum() <= few or not amounts.any():
+        return counts
+    order = np.argsort(amounts, kind="stable")
+    reached = amounts[order].cumsum()
+    counts[order] = np.diff(
+        np.floor(reached / reached[-1] * (runs - few)).astype(np.int64), prepend=0
+    )
+    return counts
+
+
+def _best_amount(old: Floats, new: Floats, most: int) -> int:
+    """Return how many runs to move between whitened rows. The determinant is quadratic in that."""
+    if most == 1:
+        return 1
+    slope, bend = new @ new - old @ old, (new @ new) * (old @ old) - (new @ old) ** 2
+    return most if slope >= 2 * bend * most else max(round(float(slope / (2 * bend))), 1)
 
 
 class _Search:
@@ -61,19 +111,23 @@ class _Search:
         self._columns, self._base = np.ascontiguousarray(y.T), made + _RIDGE * np.eye(y.shape[1])
         self._work, self._made = 0.0, float(made.trace())
 
-    def run(self, amounts: Floats, runs: int) -> Ints:
+    def run(self, amounts: Floats, runs: int, budget: Budget | None) -> Ints:
         size, parameters = self._y.shape
-        start = np.floor(amounts).astype(np.int64) * self._replicates
+        start = _rounded(amounts, runs, _FEW_MISSING * parameters) * self._replicates
         starts = [self._filled(start, runs)]
         if not self._replicates:
             starts.append(np.bincount(farthest(amounts, runs), minlength=size))
         best = at = max(map(self.climbed, starts), key=lambda design: design.value)
         goal = parameters * (math.log((runs + self._made) / parameters) - 2e-6)
-        budget, idle = min(_WORK, 5 * _STEP_WORK * size * parameters), 0
-        while best.value < goal and self._work < budget:
+        work, idle = min(_WORK, 5 * _STEP_WORK * size * parameters), 0
+
+        def goes_on(found: _Design) -> bool:
+            return found.value < goal and (not budget.exhausted if budget else self._work < work)
+
+        while goes_on(best):
             if idle > _PATIENCE:
                 start = self._shaken(best.counts, min(runs, 4 * parameters))
-                at, idle = self.climbed(start), 0
+                at, idle = self._wandered(self.climbed(start), goes_on), 0
             else:
                 trial = self.climbed(self._shaken(at.counts, int(self._random.integers(2, 5))))
                 idle = 0 if trial.value > at.value + 1e-9 else idle + 1
@@ -82,34 +136,60 @@ class _Search:
         return best.counts
 
     def climbed(self, counts: Ints) -> _Design:
-        """Make the best exchange of one run, for as long as one gains."""
+        """Make the best exchange, for as long as one gains."""
         best, limit = _Design(counts, -math.inf), self._work + 4 * _WORK
         while True:
-            rows = counts.nonzero()[0]
-            value, whitener = self._factorised(rows, counts[rows])
-            if not value > best.value:
+            value, move = self._weighed(counts)
+            if not value > best.value + _LEAST_STEP:
                 return best
-            best, white = _Design(counts, value), whitener @ self._columns
-            variances = np.einsum("ij,ij->j", white, white)
-            leaving = rows[farthest(-variances[rows], _MOST_LEAVING)]
-            stay = 1 - variances[leaving]
-            if not self._replicates:
-                variances[rows] = -1.0
-            # A newcomer can only gain if its variance is above that of the run that it replaces.
-            entering = (variances > 1 - stay.max()).nonzero()[0]
-            entering = entering[farthest(variances[entering], _MOST_ENTERING)]
-            self._work += _STEP_WORK + len(leaving) * len(entering) + white.size / 2
-            if not len(entering) or self._work > limit:
+            best = _Design(counts, value)
+            if move is None or self._work > limit:
                 return best
-            ratios = white[:, leaving].T @ white.take(entering, axis=1)
-            ratios *= ratios
-            ratios += stay[:, None] * (1 + variances[entering])
-            out, into = divmod(int(ratios.argmax()), len(entering))
-            if not ratios[out, into] > 1 + 1e-10:
-                return best
-            counts = counts.copy()
-            counts[leaving[out]] -= 1
-            counts[entering[into]] += 1
+            counts = move.made(counts)
+
+    def _wandered(self, best: _Design, goes_on: Callable[[_Design], bool]) -> _Design:
+        """Tabu search: make the best exchange even if it loses, but do not undo a recent one.
+
+        It crosses the plateaus on which orthogonal arrays lie. Designs of many runs have none.
+        """
+        counts, left, idle = best.counts, deque[int](maxlen=_TABU_STEPS), 0
+        while counts.sum() <= _FEW_RUNS * self._y.shape[1] and idle < _WANDERING and goes_on(best):
+            value, move = self._weighed(counts, list(left))
+            best, idle = (
+                (_Design(counts, value), 0) if value > best.value + 1e-9 else (best, idle + 1)
+            )
+            if move is None:
+                break
+            counts = move.made(counts)
+            left.append(move.leaving)
+        return best
+
+    def _weighed(self, counts: Ints, tabu: list[int] | None = None) -> tuple[float, _Move | None]:
+        """Return the log determinant, and the best move. Without a `tabu` list, that must gain."""
+        rows = counts.nonzero()[0]
+        value, whitener = self._factorised(rows, counts[rows])
+        white = whitener @ self._columns
+        variances = np.einsum("ij,ij->j", white, white)
+        leaving = rows[farthest(-variances[rows], _MOST_LEAVING)]
+        lost = variances[leaving]
+        if tabu is not None or not self._replicates:
+            variances[[*rows, *(tabu or ())]] = -1.0
+        # A newcomer can only gain if its variance is above that of the run that it replaces.
+        entering = (variances > lost.min() * (tabu is None)).nonzero()[0]
+        entering = entering[farthest(variances[entering], _MOST_ENTERING)]
+        self._work += _STEP_WORK + len(leaving) * len(entering) + white.size / 2
+        if not len(entering):
+            return value, None
+        gains = white[:, leaving].T @ white.take(entering, axis=1)
+        gains *= gains
+        gains += np.outer(1 - lost, variances[entering])
+        intos = gains.argmax(axis=1)
+        bests = gains[np.arange(len(leaving)), intos] - lost
+        out = int(bests.argmax())
+        if not bests[out] > (_LEAST_GAIN * lost[out] if tabu is None else _SINGULAR - 1):
+            return value, None
+        old, new = int(leaving[out]), int(entering[intos[out]])
+        return value, _Move(old, new, _best_amount(white[:, old], white[:, new], int(counts[old])))
 
     def _factorised(self, rows: Ints, counts: Ints) -> tuple[float, Floats]:
         """Return the log determinant, and the map that makes the information the identity."""

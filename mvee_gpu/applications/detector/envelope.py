@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvee_gpu.applications.detector.rounding import errors_of, widened
 from mvee_gpu.applications.trimmed.fit import TrimmedResult, fit_kept
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for
 from mvee_gpu.applications.trimmed.search import at_ranks, chi_square
@@ -26,15 +27,14 @@ _GROSS = 100
 
 _MAX_ROUNDS = 12
 
+_LEAST_KEPT = 0.9
+"""Of half the rows. In many dimensions reweighting could go on shedding rows, down to about d."""
+
 _SMALL_TABLE, _HELD_OUT = 50, 0.02
 """With fewer rows than this for each column, the share past the flagged rows that is held out."""
 
 _FEWEST = 2
 """With fewer rows than this for each column, half of them say little about the shape."""
-
-_ROUNDED, _SINGLE = 1e-3, 2.0**-23
-"""A row may leave a flat boundary by this share of each column's spread, as after rounding to
-three digits, and by this share of its size, as in float32."""
 
 _FAR_OFF = 1e3
 """Past so many tolerances off a flat, a score grows as the logarithm, and so stays finite."""
@@ -69,7 +69,9 @@ def robust_envelope(
         warn_unless_converged(fit := fit_kept(array, rows, rows, size, 1.0, options))
         (middle,) = at_ranks(_squares(fit.ellipsoid._frame, points), (size + 1) // 2)
         reach = chi_square(0.5, fit.ellipsoid.rank) / (middle if middle > 1e-12 else 1)
-        return Envelope(fit, _forgiving(fit.ellipsoid, points), reach)
+        frame = fit.ellipsoid._frame
+        frame = widened(frame, errors_of(frame, points), 1 / math.sqrt(reach or 1))
+        return Envelope(fit, Ellipsoid._of(frame, array.columns), reach)
 
     half = min((size + dimension + 1) // 2, size) if support is None else count_for(support, size)
     inside, core = count_for(coverage, size), np.zeros(size, dtype=bool)
@@ -78,11 +80,11 @@ def robust_envelope(
             choose_inliers(points, half, options.centered, np.random.default_rng(seed), Budget())
         ] = True
         frame = _robust_frame(points, core, inside, options.centered)
+        frame = widened(frame, errors_of(frame, points), 1)
         last, following = at_ranks(_squares(frame, points), inside, inside + 1)
     reach = max(min((last + following) / 2, 1.1 * last), last * (1 + 16 * frame.noise))
     reach = reach or min(following / 2, 1.0) or 1e-12
-    boundary = Ellipsoid._of(frame, array.columns).scaled(math.sqrt(reach))
-    boundary = _forgiving(boundary, points)
+    boundary = Ellipsoid._of(frame.scaled(math.sqrt(reach)), array.columns)
     within = rows[boundary.contains(points)]
     fit = fit_kept(array, rows, within, size, coverage, options)
     warn_unless_converged(fit)
@@ -116,17 +118,6 @@ def _held_out(points: Reals, frame: Frame, ordinary: Bools, inside: int, centere
     return moved.scaled(1 / math.sqrt(_shrinkage(_ORDINARY * count / ordinary.sum(), frame.rank)))
 
 
-def _forgiving(boundary: Ellipsoid, points: Reals) -> Ellipsoid:
-    """Widen the tolerance of a flat boundary, so that rounding a row does not put it outside."""
-    frame = boundary._frame
-    if not frame.hull.is_flat:
-        return boundary
-    spread = np.median(np.abs(points - frame.center), axis=0)
-    errors = _ROUNDED * spread + _SINGLE * (np.abs(frame.center) + frame.extent)
-    hull = frame.hull.with_tolerance(frame.hull.tolerance + np.abs(frame.hull.equations) @ errors)
-    return Ellipsoid._of(Frame(frame.center, frame.transform, hull), boundary.columns)
-
-
 def squares_off_flat(boundary: Ellipsoid, points: Reals) -> Floats:
     """Score rows that are off a flat boundary: above 1, and more the farther off or along."""
     frame, rows = boundary._frame, np.asarray(points, dtype=np.float64)
@@ -148,14 +139,14 @@ def _reweighted(points: Reals, ordinary: Bools, centered: bool) -> tuple[Frame, 
     frame = _covariance(points[ordinary], centered)
     if not (rank := frame.rank):
         return frame, ordinary
-    squares = _squares(frame, points)
+    squares, fewest = _squares(frame, points), _LEAST_KEPT * min(ordinary.sum(), len(points) / 2)
     shrinkage = _shrinkage(float(ordinary.sum() / (squares < np.inf).sum()), rank)
     for _ in range(_MAX_ROUNDS):
         # A point that had no part in the estimate lies farther, by Hotelling's law.
         spare = max(int(ordinary.sum()) - rank, 1)
         stranger = rank * (spare + rank + 1) / spare * fdtri(rank, spare, _ORDINARY)
         within = squares * shrinkage <= np.where(ordinary, chi_square(_ORDINARY, rank), stranger)
-        if np.array_equal(within, ordinary) or not within.any():
+        if np.array_equal(within, ordinary) or within.sum() < fewest:
             break
         if (moved := _covariance(points[within], centered)).rank < rank:
             break
