@@ -35,9 +35,6 @@ _FEW_RUNS, _TABU_STEPS, _WANDERING = 4, 20, 300
 """With up to so many times p runs, a fresh start wanders. A row that left stays out for so many
 steps, and it ends after so many that gain nothing."""
 
-_FEW_MISSING = 20
-"""Times p, the runs that are added one by one."""
-
 _PATIENCE = 25
 """Shakes in a row that may gain nothing before a fresh start."""
 
@@ -74,25 +71,16 @@ def exchange(
     """
     size, parameters = y.shape
     squares, wanted = squared_norms(y), max(1000, 50 * parameters, 0 if replicates else 2 * runs)
+    if replicates and np.count_nonzero(amounts) > wanted:  # gather them on fewer rows
+        reached = amounts.cumsum()
+        picks = reached.searchsorted((np.arange(wanted) + 0.5) / wanted * reached[-1])
+        amounts = np.bincount(picks, minlength=size) * (runs / wanted)
     outer = squares >= squares[farthest(squares, wanted)].min() * (1 - 1e-5)
     outer[farthest(amounts, min(wanted, int(np.count_nonzero(amounts))))] = True
     outer[random.choice(size, min(size, wanted // 2), replace=False)] = True
     counts = np.zeros(size, dtype=np.int64)
     counts[outer] = _Search(y[outer], made, replicates, random).run(amounts[outer], runs, budget)
     return _Search(y, made, replicates, random).climbed(counts).counts
-
-
-def _rounded(amounts: Floats, runs: int, few: int) -> Ints:
-    """Round down. If more than a `few` runs are then missing, give each row its share of them."""
-    counts = np.floor(amounts).astype(np.int64)
-    if runs - counts.sum() <= few or not amounts.any():
-        return counts
-    order = np.argsort(amounts, kind="stable")
-    reached = amounts[order].cumsum()
-    counts[order] = np.diff(
-        np.floor(reached / reached[-1] * (runs - few)).astype(np.int64), prepend=0
-    )
-    return counts
 
 
 def _best_amount(old: Floats, new: Floats, most: int) -> int:
@@ -113,7 +101,7 @@ class _Search:
 
     def run(self, amounts: Floats, runs: int, budget: Budget | None) -> Ints:
         size, parameters = self._y.shape
-        start = _rounded(amounts, runs, _FEW_MISSING * parameters) * self._replicates
+        start = np.floor(amounts).astype(np.int64) * self._replicates
         starts = [self._filled(start, runs)]
         if not self._replicates:
             starts.append(np.bincount(farthest(amounts, runs), minlength=size))
