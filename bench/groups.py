@@ -1,9 +1,14 @@
 """Batches, many small groups, and a few large ones. One read is `points.max()`."""
 
+import contextlib
 import gc
+import json
 import mmap
 import os
+import subprocess
+import sys
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,8 +19,8 @@ import numpy as np
 
 from bench.huge import under_a_cap
 from bench.replay import host_seconds
-from bench.timing import against, header, row, run_tables, side_by_side
-from mvee_gpu import mvee_batch, mvee_groups
+from bench.timing import against, header, row, run_tables, seconds, side_by_side
+from mvee_gpu import Groups, mvee_batch, mvee_groups
 from tests import softgpu
 
 
@@ -147,7 +152,56 @@ def capped() -> None:
         row("`fit --group-by` on 1e8 rows", under_a_cap("fit", path, "--group-by", "class"))
 
 
+def outputs() -> None:
+    """The yardsticks make, or restore, a `Result` for each group. We time the whole command."""
+    count = 100_000
+    points, labels = (
+        np.random.default_rng(0).standard_normal((6 * count, 3)),
+        np.arange(6 * count) // 6,
+    )
+    header("100,000 groups", "seconds", "file, MB", "more memory ÷ file (1.5)", "time ÷ one by one")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        table = np.rec.fromarrays([*points.T, labels], names="x,y,z,g")
+        np.save("in.npy", table)
+        fit = "fit", "in.npy", "--group-by", "g"
+        base = _command(*fit, "-o", "table.csv")[1]
+        runs = {  # a child's peak starts from ours, so these come before the yardsticks
+            "out.ply": _command(*fit, "-o", "table.csv", "--mesh", "out.ply"),
+            "out.json": _command(*fit, "-o", "out.json"),
+        }
+        took = _command("contains", "out.json", "in.npy", "-o", "inside.csv")[0]
+        fits, text = mvee_groups(points, labels), Path("out.json").read_text()
+        writing = seconds(lambda: [json.dumps(each.to_dict()) for each in fits.values()])
+        reading = seconds(
+            lambda: [f.ellipsoid.distance(points[:6]) for f in Groups.from_json(text).values()]
+        )
+        for name, (time_taken, peak) in runs.items():
+            size, share = os.path.getsize(name) / 1e6, against(time_taken / writing, 1 / 3, 2)
+            memory = against(max(peak - base, 0) / size, 1.5, 2)
+            row(name, f"{time_taken:.1f}", f"{size:.0f}", memory, share * (name == "out.json"))
+        row("contains", f"{took:.1f}", "", "", against(took / reading, 1 / 3, 2))
+
+
+def _command(*words: str) -> tuple[float, float]:
+    """Return the seconds and the peak megabytes of the command."""
+    began = time.perf_counter()
+    child = subprocess.Popen([sys.executable, "-m", "mvee_gpu", *words], stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = status
+    assert status == 0
+    return time.perf_counter() - began, usage.ru_maxrss / 1e3
+
+
 if __name__ == "__main__":
     run_tables(
-        __doc__, memory, batches, many, large, streamed, on_a_device, batches_on_a_device, capped
+        __doc__,
+        memory,
+        batches,
+        many,
+        large,
+        streamed,
+        on_a_device,
+        batches_on_a_device,
+        capped,
+        outputs,
     )

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.queries import map_on_host, measure
 from mvee_gpu.geometry import construction, pairs
-from mvee_gpu.geometry.axes import angles, principal_axes
+from mvee_gpu.geometry.axes import angles, log_ball, principal_axes
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.nearest import Surface
@@ -230,8 +230,7 @@ class Ellipsoid:
             log_determinant = np.linalg.slogdet(self.transform).logabsdet
         else:
             log_determinant = np.log(np.abs(self.transform[np.arange(self.rank), order])).sum()
-        half = self.dimension / 2
-        return half * math.log(math.pi) - math.lgamma(half + 1) - float(log_determinant)
+        return log_ball(self.dimension) - float(log_determinant)
 
     @property
     def volume(self) -> float:

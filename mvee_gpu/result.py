@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any
 
@@ -73,6 +73,9 @@ class Stats:
     iterations: int
     evaluations: int
     seconds: float
+
+
+_STATS = [field.name for field in fields(Stats)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,7 +187,7 @@ class Result:
             "centered": self.centered,
             "support": self.support.tolist(),
             "weights": self.weights.tolist(),
-            "stats": asdict(self.stats),
+            "stats": {name: getattr(self.stats, name) for name in _STATS},
             **({"reference_system": self.reference_system} if self.reference_system else {}),
         }
 
@@ -226,7 +229,7 @@ class Result:
                 weights=np.array(record["weights"], dtype=np.float64).reshape(support.shape),
                 gap=stored.or_infinity(record["gap"]),
                 status=Status(record["status"]),
-                stats=Stats(**{field.name: stats[field.name] for field in fields(Stats)}),
+                stats=Stats(**{name: stats[name] for name in _STATS}),
                 n_points=int(record["n_points"]),
                 n_skipped=int(record["n_skipped"]),
                 rounding=stored.or_infinity(record["rounding"]),

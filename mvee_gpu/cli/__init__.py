@@ -1,10 +1,12 @@
 """The `mvee-gpu` command. A subcommand's module, and NumPy with it, loads only when it runs."""
 
+import errno
 import io
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 
 from mvee_gpu.cli.arguments import Exit, parse
@@ -34,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"out of memory{f' ({error})' * bool(str(error))}; free some, or fit a smaller part")
         return Exit.FAILURE
     except OSError as error:
-        _say(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        _say(f"{error.filename}: {error.strerror}" if error.filename else _of_stdout(error))
         return Exit.BAD_INPUT
     except (ValueError, TypeError) as error:
         _say(str(error))
@@ -45,6 +47,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         known = isinstance(error, (ImportError, RuntimeError))
         _say(str(error) if known else f"{type(error).__name__}: {error}")
         return Exit.FAILURE
+
+
+def _of_stdout(error: OSError) -> str:
+    """Every other file that is written is named in its error."""
+    if error.errno not in (errno.ENOSPC, errno.EFBIG):
+        return str(error)
+    with suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or exiting would try again
+    return f"standard output: {error.strerror}"
 
 
 def _say(message: str) -> None:

@@ -6,11 +6,12 @@ import os
 from collections.abc import Sequence
 from enum import IntEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from mvee_gpu import __version__
 from mvee_gpu.backends import BACKENDS
 from mvee_gpu.io.formats import FORMATS
+from mvee_gpu.runtime.printable import printable
 from mvee_gpu.solvers import SOLVERS
 from mvee_gpu.strategies import STRATEGIES
 
@@ -67,13 +68,18 @@ _FILES = (
 )
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     # An abbreviation that works today could become ambiguous with the next flag.
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="mvee-gpu",
         description="The smallest ellipsoid around a point cloud, with a proof.",
         epilog=_ALL + _CODES,
@@ -227,6 +233,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row of names is there")
     add("--skip-lines", type=int, default=0, metavar="N", help="lines to pass over first")
     add("--keep-withheld", action="store_true", help="keep LAS points that are marked as withheld")
+    add("--keep-summaries", action="store_true", help="fit rows that look like totals or means")
     add("--ignore-crs", action="store_true", help="join files of different reference systems")
 
 
@@ -235,7 +242,8 @@ def values_of(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
 
 
 READING = (
-    "columns format dataset delimiter decimal encoding header skip_lines keep_withheld ignore_crs"
+    "columns format dataset delimiter decimal encoding header skip_lines keep_withheld "
+    "keep_summaries ignore_crs"
 )
 FITTING = (
     "eps centered backend device strategy solver count filtering history max_iterations max_seconds"

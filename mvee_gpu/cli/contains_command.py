@@ -1,11 +1,12 @@
 """`mvee-gpu contains`."""
 
+import gc
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from mvee_gpu.applications.cover.result import Cover
 from mvee_gpu.applications.groups.result import Groups
+from mvee_gpu.backends.queries import measure_sets
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import READING, Exit, values_of
 from mvee_gpu.cli.progress import bar
@@ -20,17 +22,23 @@ from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import as_read, sort_by_code
 from mvee_gpu.io import stored
-from mvee_gpu.io.atomic import check_outputs, replacing
+from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
 from mvee_gpu.io.file_set import Files, open_files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.runtime.aliases import Floats
 
 _LINES = 1 << 16
 
+_SMALL_GROUP_VALUES = 2000
+"""Copying a frame of d² values for each of its rows costs less than a call, up to so many."""
+
 
 def run(arguments: Namespace) -> int:
     output = arguments.output
     check_outputs({"--output": output} if output else {}, [str(arguments.fit), *arguments.files])
+    as_json = arguments.json or (output and output.suffix.lower() == ".json")
+    if output:
+        warn_of_name("--output", output, "JSON" if as_json else "CSV")
     fit = _load(arguments.fit)
     if isinstance(fit, Groups) and not isinstance(fit, Cover):
         names, labels = fit._names(), arguments.group_by or fit._group_by
@@ -51,7 +59,6 @@ def run(arguments: Namespace) -> int:
             )
         file = stack.enter_context(replacing(output)) if output else None
         write = (lambda text: file.write(text.encode())) if file else sys.stdout.write
-        as_json = arguments.json or (output and output.suffix.lower() == ".json")
         counts = np.zeros(3, dtype=np.int64)  # inside, outside, skipped
         runs = _distances(measure, files, counts)
         _json(runs, files, counts, write) if as_json else _csv(runs, write)
@@ -68,12 +75,27 @@ def _load(path: Path) -> Ellipsoid | Groups:
     try:
         with path.open("rb") as file:
             head = file.read(64)  # so that a huge scan, given first by mistake, is not loaded
-            record = stored.loads(head + file.read() if b"{" in head else head)
+            with _without_collection():
+                record = stored.loads(head + file.read() if b"{" in head else head)
         if isinstance(record, dict) and "groups" in record:
-            return (Cover if "assignment" in record else Groups).from_dict(record)
+            if "assignment" in record:
+                return Cover.from_dict(record)
+            return Groups._restored(record, lazily=True)
         return Ellipsoid.from_dict(record)
     except ValueError as error:
         raise ValueError(f"{path}: {error}. Give the JSON from `mvee-gpu fit` first") from None
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The collector would go over millions of new lists again and again, and find no garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _from_nearest(shapes: list[Ellipsoid], chunk: Array) -> Floats:
@@ -90,17 +112,30 @@ def _in_own_group(groups: Groups) -> Callable[[Array], Floats]:
             label = float(label) if str(float(label)) == label else label
         return as_read(label)
 
-    keys = {spelt(label): label for label in groups} | {as_read(label): label for label in groups}
+    labels, frames = list(groups), cache(groups._frames)
+    places = {as_read(label): at for at, label in enumerate(labels)}
+    if not all(type(label) is int for label in labels):
+        places = {spelt(label): at for at, label in enumerate(labels)} | places
 
     def distances(chunk: Array) -> Floats:
         assert chunk.labels is not None
-        names, codes = chunk.labels.coded(len(chunk.values))
-        found = np.full(len(codes), np.inf)
-        stops = np.bincount(codes.astype(np.intp), minlength=len(names)).cumsum()
-        for name, rows in zip(names, np.split(sort_by_code(codes), stops[:-1]), strict=True):
-            key = name if name in keys else spelt(name)
-            if len(rows) and key in keys:
-                found[rows] = groups[keys[key]].ellipsoid.distance(chunk.values[rows])
+        (count, d), found = chunk.values.shape, np.full(len(chunk.values), np.inf)
+        names, codes = chunk.labels.coded(count)
+        own = np.array([places[n] if n in places else places.get(spelt(n), -1) for n in names])[
+            codes
+        ]
+        rows = np.flatnonzero(own >= 0)
+        if count * d * d <= _SMALL_GROUP_VALUES * len(names):
+            with stored.reading({"format_version": stored.FORMAT_VERSION}, "set of groups"):
+                table, frame_of = frames()
+            for run in np.array_split(rows, 1 + len(rows) * d * d // (1 << 20)):
+                sets = Array(chunk.values[run, None])
+                whole = partial(lambda owners, at: frame_of(int(owners[at])), own[run])
+                found[run] = measure_sets(table[own[run]], d, whole, sets, as_mask=False)[:, 0]
+            return found
+        rows = rows[sort_by_code(own[rows])]
+        for run in np.split(rows, np.flatnonzero(np.diff(own[rows])) + 1) if len(rows) else ():
+            found[run] = groups[labels[own[run[0]]]].ellipsoid.distance(chunk.values[run])
         return found
 
     return distances

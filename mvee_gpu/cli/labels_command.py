@@ -30,6 +30,11 @@ def run(arguments: Namespace) -> int:
     spacing, background = _spacing(arguments.spacing), _background(arguments.background)
     outputs = Outputs(arguments, [arguments.image], grouped=True)
     with open_volume(arguments.image, arguments.dataset) as found:
+        if found.has_time and spacing is None:
+            raise ValueError(
+                f"{arguments.image} is a time lapse; save each time as its own file. If its frames "
+                "are really slices, say so by giving --spacing"
+            )
         volume = (found if spacing is None else _respaced(found, spacing)).squeezed()
         for note in volume.notes:
             if spacing is None or "--spacing" not in note:

@@ -2,14 +2,13 @@
 
 import colorsys
 import re
-from collections.abc import Callable, Iterable
-from itertools import repeat
-from typing import Any, BinaryIO, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from mvee_gpu.geometry.surface import MESH_VERTICES, triangles
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.strategies.direct import Shapes
 
 _LEAST_VERTICES = 128
@@ -23,31 +22,44 @@ _FACET = (
 )
 
 
-class Meshes(NamedTuple):
-    vertices: Floats
-    """(k, m, 3)."""
-    faces: Ints
-    """Those of each ellipsoid."""
-    names: list[str]
-    """One word for each group, or none for a single fit."""
+_RUN_VERTICES = 1 << 15
+"""Meshes are made and written so many vertices at a time."""
 
-    @staticmethod
-    def of(shapes: Shapes, labels: Iterable[Any], *, enclosing: bool) -> "Meshes":
-        """The more ellipsoids, the coarser each."""
-        count = max(_LEAST_VERTICES, MESH_VERTICES // max(len(shapes.center), 1))
-        mesh = triangles(shapes.center, shapes.axes, shapes.radii, count, enclosing=enclosing)
-        return Meshes(*mesh, list(map(_word, labels)))
 
-    @property
-    def colours(self) -> Floats:
-        """Hues a golden angle apart, so that neighbours differ."""
-        hues = np.arange(len(self.names)) * 0.618034 % 1
-        return np.reshape([colorsys.hsv_to_rgb(hue, 0.65, 0.9) for hue in hues], (-1, 3))
+class Meshes:
+    """The more ellipsoids, the coarser each. `labels` is empty for a single fit."""
 
-    @property
-    def joined_faces(self) -> Ints:
-        count, size = self.vertices.shape[:2]
-        return np.asarray(self.faces + size * np.arange(count)[:, None, None])
+    def __init__(self, shapes: Shapes, labels: Iterable[Any], *, enclosing: bool) -> None:
+        self._shapes, self._enclosing = shapes, enclosing
+        self.count = len(shapes.center)
+        self.size = max(_LEAST_VERTICES, MESH_VERTICES // max(self.count, 1))
+        self.faces = self._made(slice(0))[1]
+        """Those of each ellipsoid."""
+        self.names = _distinct(map(_word, labels))
+
+    def _made(self, rows: slice) -> tuple[Floats, Ints]:
+        center, axes, radii = (
+            each[rows] for each in (self._shapes.center, self._shapes.axes, self._shapes.radii)
+        )
+        return triangles(center, axes, radii, self.size, enclosing=self._enclosing)
+
+    def runs(self) -> Iterator[Ints]:
+        """Yield the numbers of a few ellipsoids at a time."""
+        step = max(_RUN_VERTICES // self.size, 1)
+        return (np.arange(at, min(at + step, self.count)) for at in range(0, self.count, step))
+
+    def vertices(self, run: Ints) -> Floats:
+        """Return (k, size, 3)."""
+        return self._made(slice(run[0], run[-1] + 1))[0]
+
+    def each(self) -> Iterator[tuple[int, Floats]]:
+        for run in self.runs():
+            yield from zip(run.tolist(), self.vertices(run), strict=True)
+
+
+def _colour(number: int) -> tuple[float, float, float]:
+    """Hues a golden angle apart, so that neighbours differ."""
+    return colorsys.hsv_to_rgb(number * 0.618034 % 1, 0.65, 0.9)
 
 
 def _word(label: Any) -> str:
@@ -55,55 +67,67 @@ def _word(label: Any) -> str:
     return re.sub(r"[^\w.+-]", "_", text)[:64] or "_"
 
 
+def _distinct(words: Iterable[str]) -> list[str]:
+    """A word that is taken gains its row in the table, after a mark that no word has."""
+    names: dict[str, None] = {}
+    for at, word in enumerate(words):
+        names[f"{word}~{at}" if word in names else word] = None
+    return list(names)
+
+
 def _ply(file: BinaryIO, meshes: Meshes) -> None:
     """A group's vertices have its colour, and its row in the table as `group`."""
-    fields = dict.fromkeys("xyz", ("double", "<f8"))
+    properties = [f"double {axis}" for axis in "xyz"]
+    record: list[Any] = [("place", "<f8", 3)]
     if meshes.names:
-        fields |= dict.fromkeys(("red", "green", "blue"), ("uchar", "u1")) | {
-            "group": ("int", "<i4")
-        }
-    vertices = np.empty(
-        meshes.vertices.shape[:2], [(name, kind) for name, (_, kind) in fields.items()]
-    )
-    extras = *(255 * meshes.colours.T[..., None]), np.arange(len(meshes.names))[:, None]
-    for name, values in zip(fields, [*np.moveaxis(meshes.vertices, 2, 0), *extras], strict=False):
-        vertices[name] = values
-    corners = meshes.joined_faces.reshape(-1, 3)
-    faces = np.empty(len(corners), [("count", "u1"), ("corners", "<i4", 3)])
-    faces["count"], faces["corners"] = 3, corners
+        properties += ["uchar red", "uchar green", "uchar blue", "int group"]
+        record += [("colour", "u1", 3), ("group", "<i4")]
     named = meshes.names if len(meshes.names) <= _MOST_COMMENTS else []
     header = [
         "ply",
         "format binary_little_endian 1.0",
         *(f"comment group {at} {name}" for at, name in enumerate(named)),
-        f"element vertex {vertices.size}",
-        *(f"property {kind} {name}" for name, (kind, _) in fields.items()),
-        f"element face {len(faces)}",
+        f"element vertex {meshes.count * meshes.size}",
+        *(f"property {each}" for each in properties),
+        f"element face {meshes.count * len(meshes.faces)}",
         "property list uchar int vertex_indices",
         "end_header\n",
     ]
     file.write("\n".join(header).encode("ascii", "backslashreplace"))
-    file.write(vertices.tobytes() + faces.tobytes())
+    for run in meshes.runs():
+        vertices = np.empty((len(run), meshes.size), record)
+        vertices["place"] = meshes.vertices(run)
+        if meshes.names:
+            vertices["colour"] = 255 * np.array(list(map(_colour, run.tolist())))[:, None]
+            vertices["group"] = run[:, None]
+        file.write(vertices.tobytes())
+    for run in meshes.runs():
+        faces = np.empty((len(run), len(meshes.faces)), [("count", "u1"), ("corners", "<i4", 3)])
+        faces["count"], faces["corners"] = 3, meshes.faces + meshes.size * run[:, None, None]
+        file.write(faces.tobytes())
+
+
+def _lines(pattern: str, rows: Reals) -> bytes:
+    return ((pattern + "\n") * len(rows) % tuple(rows.ravel().tolist())).encode()
 
 
 def _obj(file: BinaryIO, meshes: Meshes) -> None:
     """Each group is a named object, with a colour after each vertex."""
-    colours = meshes.colours
-    for at, (vertices, faces) in enumerate(zip(meshes.vertices, meshes.joined_faces, strict=True)):
-        colour = " {:.3f} {:.3f} {:.3f}".format(*colours[at]) if meshes.names else ""
+    for at, vertices in meshes.each():
+        colour = " {:.3f} {:.3f} {:.3f}".format(*_colour(at)) if meshes.names else ""
         file.write(f"o {meshes.names[at]}\n".encode() if meshes.names else b"")
-        np.savetxt(file, vertices, "v %.17g %.17g %.17g" + colour)
-        np.savetxt(file, faces + 1, "f %d %d %d")
+        file.write(_lines("v %.17g %.17g %.17g" + colour, vertices))
+        file.write(_lines("f %d %d %d", meshes.faces + (at * meshes.size + 1)))
 
 
 def _stl(file: BinaryIO, meshes: Meshes) -> None:
     """As text, with a solid for each group: binary STL has no names, and only single precision."""
-    for vertices, name in zip(meshes.vertices, meshes.names or repeat("ellipsoid"), strict=False):
-        corners = vertices[meshes.faces]
+    for at, vertices in meshes.each():
+        name, corners = meshes.names[at] if meshes.names else "ellipsoid", vertices[meshes.faces]
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
         file.write(f"solid {name}\n".encode("ascii", "backslashreplace"))
-        np.savetxt(file, np.hstack([normals, corners.reshape(-1, 9)]), _FACET)
+        file.write(_lines(_FACET, np.hstack([normals, corners.reshape(-1, 9)])))
         file.write(f"endsolid {name}\n".encode("ascii", "backslashreplace"))
 
 

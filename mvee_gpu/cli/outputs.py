@@ -4,26 +4,24 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from mvee_gpu.cli import mesh_files, sheets, summary
 from mvee_gpu.cli.arguments import Exit
-from mvee_gpu.io.atomic import check_outputs, replacing
+from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats
 from mvee_gpu.runtime.extras import require
-from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.direct import Shapes
 
 if TYPE_CHECKING:  # a plain fit should not wait for it to load
     from mvee_gpu.applications.groups.result import Groups
 
-_NOT_JSON = {".xlsx", ".xls", ".ods", ".tsv", ".parquet", ".feather", ".npy", ".npz", ".h5", ".mat"}
-_NOT_JSON |= {".ply", ".obj", ".stl", ".las", ".laz", ".pcd", ".png", ".svg", ".pdf"}
 _MESHES = "--mesh", "--enclosing-mesh"
 _SUFFIXES = {
     **dict.fromkeys(_MESHES, tuple(mesh_files.WRITERS)),
@@ -63,7 +61,7 @@ def print_groups(groups: Groups, arguments: Namespace, remark: str) -> None:
     """A program gets every digit, and a person a few columns."""
     piped = arguments.json or not (arguments.output or sys.stdout.isatty())
     if piped:
-        sys.stdout.write(groups.to_json() + "\n" if arguments.json else sheets.group_table(groups))
+        sys.stdout.writelines(_text_of(groups, as_json=arguments.json))
     elif groups and sys.stdout.isatty():
         print(summary.aligned(groups))
     print(remark + summary.lost_kernels(), file=sys.stderr if piped else sys.stdout)
@@ -86,8 +84,10 @@ class Outputs:
                 raise ValueError(f"{flag} {path} must end in {' or '.join(_SUFFIXES[flag])}")
             if flag == "--output" and suffix == ".csv" and not grouped:
                 raise ValueError("--output writes one fit as JSON; for a CSV, see --support")
-            if flag == "--output" and suffix in _NOT_JSON:
-                warn(f"--output writes JSON to {path}, whatever its name; see --help")
+            if flag not in _SUFFIXES:
+                warn_of_name(
+                    flag, path, "CSV" if flag == "--support" or suffix == ".csv" else "JSON"
+                )
         if arguments.plot:
             require("matplotlib", "plot", "--plot")
 
@@ -103,22 +103,25 @@ class Outputs:
 
 
 def _fit(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
-    if not isinstance(outcome.fit, Result) and suffix == ".csv":
-        file.write(sheets.group_table(outcome.fit).encode())
-    else:
-        file.write(outcome.fit.to_json().encode() + b"\n")
+    file.writelines(map(str.encode, _text_of(outcome.fit, as_json=suffix != ".csv")))
+
+
+def _text_of(fit: Result | Groups, *, as_json: bool) -> Iterable[str]:
+    """Give the text in pieces, as they are made."""
+    if isinstance(fit, Result):
+        return fit.to_json(), "\n"
+    return chain(fit._json_pieces(), "\n") if as_json else sheets.group_table(fit)
 
 
 def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
     titles = () if isinstance(outcome.fit, Result) else outcome.fit._group_by
     table = sheets.support_table(outcome.fits, outcome.support(), outcome.columns, titles)
-    file.write(table.encode())
+    file.writelines(map(str.encode, table))
 
 
 def _mesh(outcome: Outcome, file: BinaryIO, suffix: str, *, enclosing: bool = False) -> None:
     labels = () if isinstance(outcome.fit, Result) else outcome.fit
-    meshes = mesh_files.Meshes.of(outcome.shapes, labels, enclosing=enclosing)
-    mesh_files.WRITERS[suffix](file, meshes)
+    mesh_files.WRITERS[suffix](file, mesh_files.Meshes(outcome.shapes, labels, enclosing=enclosing))
 
 
 def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import csv
-import io
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # a plain fit should not wait for these to load
@@ -14,18 +13,19 @@ if TYPE_CHECKING:  # a plain fit should not wait for these to load
     from mvee_gpu.runtime.aliases import Floats
 
 
-def as_csv(rows: Iterable[Sequence[Any]]) -> str:
-    lines = []
-    for row in rows:
-        # The writer quotes a cell for CR or LF only if its terminator holds both.
-        csv.writer(line := io.StringIO()).writerow(map(_inert, row))
-        lines.append(line.getvalue()[:-2] + "\n")
-    return "".join(lines)
+_RUN = 1024
+"""So many rows of a table are turned into text at a time."""
+
+
+def as_csv(rows: Iterable[Sequence[Any]]) -> Iterator[str]:
+    # The writer quotes a cell for CR or LF only if its terminator holds both.
+    writer = csv.writer(SimpleNamespace(write=lambda line: line[:-2] + "\n"))
+    return (writer.writerow(map(_inert, row)) for row in rows)
 
 
 def support_table(
     fits: Mapping[Any, Result], coordinates: Floats, columns: Sequence[str], titles: Sequence[str]
-) -> str:
+) -> Iterator[str]:
     """One row for each support point. `coordinates` holds those of each fit in turn."""
     heads = [
         [*(key if len(titles) > 1 else [key] * len(titles)), row, weight]
@@ -36,12 +36,14 @@ def support_table(
     return as_csv([header, *(h + c for h, c in zip(heads, coordinates.tolist(), strict=True))])
 
 
-def group_table(groups: Groups) -> str:
+def group_table(groups: Groups) -> Iterator[str]:
     """One row for each group. A measure that a group does not have is blank."""
     columns, count = groups._table(), len(groups._group_by)
     labels = [list(groups)] if count == 1 else [values.tolist() for _, values in columns[:count]]
-    cells = [[None if v != v else v for v in values.tolist()] for _, values in columns[count:]]
-    return as_csv(chain([[name for name, _ in columns]], zip(*labels, *cells, strict=True)))
+    yield from as_csv([[name for name, _ in columns]])
+    for run in (slice(start, start + _RUN) for start in range(0, len(groups), _RUN)):
+        cells = [[None if v != v else v for v in each[run].tolist()] for _, each in columns[count:]]
+        yield from as_csv(zip(*(each[run] for each in labels), *cells, strict=True))
 
 
 def _inert(cell: Any) -> Any:

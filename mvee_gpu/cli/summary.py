@@ -11,6 +11,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from mvee_gpu import compiled
+from mvee_gpu.runtime.printable import printable
 
 if TYPE_CHECKING:  # a plain fit should not wait for these to load
     from mvee_gpu.applications.groups.result import Groups, ImageFacts
@@ -48,7 +49,7 @@ def summary(result: Result, files: Files, seconds: float) -> str:
 
 
 def placed(files: Files) -> dict[str, str]:
-    """Name the reference system and the units, as far as the files declare them."""
+    """Name the reference system and the units that the files declare, and any lines passed over."""
     lines = {"system": str(files.system)} if files.system else {}
     columns = defaultdict(list)
     for name, unit in zip(files.columns, files.units, strict=True):
@@ -56,6 +57,10 @@ def placed(files: Files) -> dict[str, str]:
     said = [
         f"{_names([unit], 1)} for {_names(names, 3)}" for unit, names in columns.items() if unit
     ]
+    if skipped_lines := [file for file in files.files if file.reader.passed_over]:
+        numbers = _names(list(map(str, skipped_lines[0].reader.passed_over)), _SHOWN)
+        place = f" of {printable(skipped_lines[0].name)}" * (len(files.files) > 1)
+        lines["above"] = f"passed over line {numbers}{place}, as titles or units"
     return lines | ({"unit": "; ".join(said)} if said else {})
 
 

@@ -1,5 +1,7 @@
 """Radii and principal axes of an ellipsoid."""
 
+import math
+
 import numpy as np
 
 from mvee_gpu.compiled import kernels, twin
@@ -56,3 +58,8 @@ def angles(x: Floats, y: Floats) -> Floats:
     """Return the radians in (−π/2, π/2] of the lines along some unit vectors."""
     upright = np.abs(x) <= UNIT
     return np.where(upright, np.pi / 2, np.arctan(y / np.where(upright, 1.0, x)))
+
+
+def log_ball(dimension: int) -> float:
+    """Return the logarithm of the unit ball's volume."""
+    return dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)

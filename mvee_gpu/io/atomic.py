@@ -8,6 +8,21 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from mvee_gpu.io.formats import FORMATS
+from mvee_gpu.io.other_formats import SUFFIXES
+from mvee_gpu.runtime.notices import warn
+
+_NEUTRAL = {"", "txt", "dat", "out", "log", "tmp"}
+_OTHER_FORMATS = {"json", "jsonl", "gz", "pdf", "sqlite", "db", "fgb", "nc", "docx", "rds", "rdata"}
+
+
+def warn_of_name(flag: str, path: Path, written: str) -> None:
+    """Warn if the name of a file promises another format than "JSON" or "CSV"."""
+    suffix = path.suffix.lower()[1:]
+    known = {*FORMATS, *(each for kind in FORMATS.values() for each in kind.suffixes)}
+    if suffix in (known | SUFFIXES | _OTHER_FORMATS) - _NEUTRAL - {written.lower()}:
+        warn(f"{flag} writes {written} to {path}, whatever its name; see --help")
+
 
 def check_outputs(outputs: dict[str, Path], inputs: Sequence[str]) -> None:
     """Refuse paths, given by flag, that cannot be written or would destroy something."""
@@ -37,10 +52,22 @@ def check_outputs(outputs: dict[str, Path], inputs: Sequence[str]) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """Give a file that takes the place of `path` if the block ends well."""
-    if _is_stream(path):
-        with path.open("ab") as file:
+    try:
+        with path.open("ab") if _is_stream(path) else _swapped_in(path) as file:
             yield file
-        return
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, OSError):  # a library may fail again as it tidies up
+            cause = None if cause.__suppress_context__ else cause.__context__
+        if not isinstance(cause, OSError) or (
+            cause.filename and not str(cause.filename).endswith(".tmp")
+        ):
+            raise
+        raise OSError(cause.errno, cause.strerror or str(cause), str(path)) from None
+
+
+@contextmanager
+def _swapped_in(path: Path) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     partial = _beside(target)
     try:
@@ -51,8 +78,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with suppress(FileNotFoundError):
             shutil.copymode(target, partial)
         partial.replace(target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
 

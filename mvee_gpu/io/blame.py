@@ -1,14 +1,28 @@
 """Errors that say which file is at fault."""
 
+import errno
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from mvee_gpu.runtime.printable import printable
+
+FULL = errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)
 
 _NO_MEMORY = re.compile(
     r"(?i)(cannot|unable to|failed to) allocate memory|memory allocation failed|bad_alloc|"
     r"can't start new thread"
 )
 """How the system, HDF5, ITK and Python report a lack of memory without a MemoryError."""
+
+
+def no_room(cause: str | None) -> ValueError:
+    folder = f" {os.environ['TMPDIR']}" if "TMPDIR" in os.environ else ""
+    return ValueError(
+        f"a copy cannot be written to the temporary folder{folder} ({cause}); free some room "
+        "there, or set TMPDIR to another folder"
+    )
 
 
 @contextmanager
@@ -23,7 +37,9 @@ def blaming(name: str) -> Iterator[None]:
             raise MemoryError(f"{name}: {error}") from error
         if isinstance(error, OSError) and error.filename:
             raise
+        if isinstance(error, OSError) and error.errno in FULL:  # reading writes only copies
+            raise ValueError(f"{printable(name)}: {no_room(error.strerror)}") from error
         reason = str(error)
         if type(error) not in (ValueError, TypeError):
             reason = f"it is damaged or truncated ({reason or type(error).__name__})"
-        raise ValueError(f"{name}: {reason}") from error
+        raise ValueError(printable(f"{name}: {reason}")) from error

@@ -71,7 +71,7 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
         and not _INDEX.fullmatch(name)
     ]
     if reader.point:
-        return _declared(reader, aside, usable, guesses)
+        return _declared(reader, aside, guesses)
     if axes := _by_name(reader, aside, usable, guesses):
         return axes
     for position, components in reader.vectors.items():
@@ -108,28 +108,37 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
     return usable
 
 
-def _declared(reader: Reader, aside: set[int], usable: list[int], guesses: list[str]) -> list[int]:
+def _declared(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
     """Take the file's own point, unless named columns repeat it and have at least its axes."""
-    point = list(reader.point)
-    try:
-        named = _by_name(reader, aside | {*point}, usable, [])
-    except ValueError:
-        named = []
-    if not named:
-        return point
-    values = [_first_values(reader, at) for at in (*named[:2], *point[:2])]
-    if not all(map(np.array_equal, values[:2], values[2:])):
+    point, named = list(reader.point), _named_beside_point(reader, aside)
+    if named and named != _twins(reader):
         others = _listed([reader.fields[at] for at in named])
         guesses.append(f"{others} differ from its geometry, and are left out")
         return point
     return named if len(named) >= len(point) else point
 
 
+def _named_beside_point(reader: Reader, aside: set[int]) -> list[int]:
+    try:
+        return _by_name(reader, aside | {*reader.point}, [], [])
+    except ValueError:
+        return []
+
+
+def _twins(reader: Reader) -> Sequence[int]:
+    if reader.twins is None:
+        named = _named_beside_point(reader, set())
+        values = [_first_values(reader, at) for at in (*named[:2], *reader.point[:2]) if named]
+        reader.twins = named if all(map(np.array_equal, values[:2], values[2:])) else []
+    return reader.twins
+
+
 def axis_of(reader: Reader, position: int) -> int | None:
     """Return which of x, y and z a field is in the file's reference system, if any."""
-    if position in reader.point:
-        return reader.point.index(position)
-    return None if reader.point else {"x": 0, "y": 1, "z": 2}.get(reader.fields[position])
+    if not reader.point:
+        return {"x": 0, "y": 1, "z": 2}.get(reader.fields[position])
+    axes = reader.point if position in reader.point else _twins(reader)
+    return axes.index(position) if position in axes else None
 
 
 def _by_name(reader: Reader, aside: set[int], usable: list[int], guesses: list[str]) -> list[int]:
@@ -141,7 +150,12 @@ def _by_name(reader: Reader, aside: set[int], usable: list[int], guesses: list[s
         else ""
         for at, (name, numeric) in enumerate(zip(fields, reader.numeric, strict=True))
     ]
+    # The keys of map tiles are x, y and z too, so an index or a key counts only for want of others.
+    own = ["" if at in reader.index else name for at, name in enumerate(names)]
     axes = spellings.named_axes(names)
+    stored = spellings.named_axes(own)
+    if stored and not (axes and {*stored.positions} <= {*axes.positions}):
+        axes = stored
     if axes is None:
         return []
     if not axes.distinct:
@@ -153,7 +167,7 @@ def _by_name(reader: Reader, aside: set[int], usable: list[int], guesses: list[s
     others = [name for name in others if not spellings.may_be_numbering(name)]
     if axes.heights:
         guesses.append(f"column {fields[axes.heights[0]]!r} may be z, but is left out")
-    elif others and not axes.plain and len(axes.positions) == 2:
+    elif others and (not stored or (not axes.plain and len(axes.positions) == 2)):
         guesses.append(f"the numeric columns {_listed(others)} are left out, as not positions")
     return axes.positions
 

@@ -1,17 +1,22 @@
-"""The faces of mesh files, as triangles. A polygon becomes a fan of them, which covers it."""
+"""The faces of mesh files, as triangles."""
 
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from mvee_gpu.io.blame import blaming
 from mvee_gpu.io.file_set import File, Files
 from mvee_gpu.io.formats import meshes, off, ply
+from mvee_gpu.io.formats.polygons import Polygons
 from mvee_gpu.io.text.lines import Text
 from mvee_gpu.runtime.aliases import Ints
 
-_POLYGONS = {"obj": meshes.obj_polygons, "off": off.polygons, "ply": ply.polygons}
+_POLYGONS: dict[str, Callable[[Text], Any]] = {
+    "obj": meshes.obj_polygons,
+    "off": off.polygons,
+    "ply": ply.polygons,
+}
 
 
 def triangles_of(files: Files) -> Ints | None:
@@ -37,17 +42,13 @@ def _triangles(file: File, size: int) -> Ints:
         if size % 3:
             raise ValueError("a facet does not have three corners, so it is damaged")
         return np.arange(size).reshape(-1, 3)
-    read = _POLYGONS.get(file.format, lambda _: ())
+    if (read := _POLYGONS.get(file.format)) is None:
+        return np.empty((0, 3), np.int64)
     try:
-        rows = np.fromiter(_fans(read(Text.of(file.path, file.options.encoding))), (np.int64, 3))
+        faces = read(Text.of(file.path, file.options.encoding))
+        rows = (faces if isinstance(faces, Polygons) else Polygons.of(faces)).triangles()
     except (ValueError, IndexError, OverflowError) as error:
         raise ValueError(f"its faces are damaged ({error}); export the mesh again") from None
     if rows.size and not 0 <= rows.min() <= rows.max() < size:
         raise ValueError("a face names a vertex that it does not have; export the mesh again")
     return rows
-
-
-def _fans(polygons: Iterable[list[int]]) -> Iterator[tuple[int, int, int]]:
-    for corners in polygons:
-        rim = corners[1:] if len(corners) > 2 else corners[-1:] * 2
-        yield from ((corners[0], *edge) for edge in pairwise(rim))

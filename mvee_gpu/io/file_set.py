@@ -22,7 +22,7 @@ from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import check_dtype
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
-from mvee_gpu.io.blame import blaming
+from mvee_gpu.io.blame import blaming, no_room
 from mvee_gpu.io.detect import format_of
 from mvee_gpu.io.folders import hive_keys, parquet_parts
 from mvee_gpu.io.formats import FORMATS
@@ -35,6 +35,9 @@ from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import share_out
+
+_FEW_ROWS = 6
+"""At most so many rows, with so many times the columns, are likely to be the coordinates."""
 
 
 @dataclass(frozen=True)
@@ -171,6 +174,12 @@ class Files:
             names = ", ".join(file.name for file in self.files[:3])
             raise ValueError(f"there are no points in {names}")
         whole = chunks[0] if len(chunks) == 1 else _joined(chunks)
+        rows, width = whole.values.shape
+        if 1 < rows <= _FEW_ROWS and width >= _FEW_ROWS * rows:
+            warn(
+                f"{self.files[0].name} has {rows} rows of {width} columns. Each point must be a "
+                "row, so if the points are its columns, transpose it"
+            )
         if self.longitude is not None:
             warn_of_a_seam(self.files[0].name, whole.values[:, self.longitude])
         return whole._replace(columns=tuple(self.columns))
@@ -215,16 +224,26 @@ def _has_rows(name: str, options: ReadOptions) -> bool:
 def _check_systems(files: Sequence[File]) -> None:
     declared = {file.reader.system: file.name for file in files[::-1] if file.reader.system}
     for (one, name), (other, other_name) in combinations(reversed(declared.items()), 2):
-        if one.differs_from(other):
+        if (differs := one.differs_from(other)) is None:
+            advice = "" if sys.modules.get("pyproj") else ". To compare them: pip install pyproj"
+            warn(
+                f"{name} and {other_name} spell their reference systems differently, and those "
+                f"cannot be compared; give --ignore-crs if they agree{advice}"
+            )
+        elif differs:
+            second = "another" if str(one) == str(other) else other
             raise ValueError(
-                f"{name} is in {one}, but {other_name} is in {other}; reproject one, or give "
+                f"{name} is in {one}, but {other_name} is in {second}; reproject one, or give "
                 "--ignore-crs if their coordinates do agree"
             )
 
 
 def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
     def scratch() -> Path:
-        return Path(stack.enter_context(tempfile.TemporaryDirectory())) / "points"
+        try:
+            return Path(stack.enter_context(tempfile.TemporaryDirectory())) / "points"
+        except OSError as error:
+            raise no_room(error.strerror) from None
 
     def copied(stream: Any) -> Path:
         with (copy := scratch()).open("wb") as file:

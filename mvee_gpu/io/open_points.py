@@ -14,6 +14,7 @@ from mvee_gpu.inputs.streams import Source
 from mvee_gpu.io.file_set import open_files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.runtime.printable import printable
 
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
@@ -33,6 +34,7 @@ class FileOptions(TypedDict, total=False):
     header: bool | None
     skip_lines: int
     keep_withheld: bool
+    keep_summaries: bool
     ignore_crs: bool
 
 
@@ -76,7 +78,7 @@ class PointFiles:
 
     def __repr__(self) -> str:
         count, rows = len(self._files.files), self.n_rows
-        names = self._files.files[0].name + f" and {count - 1:,} more" * (count > 1)
+        names = printable(self._files.files[0].name) + f" and {count - 1:,} more" * (count > 1)
         return f"PointFiles({names}, {'?' if rows is None else f'{rows:,}'} rows of {self.columns})"
 
     def _as_source(self, order: ColumnOrder) -> Source:
@@ -105,7 +107,8 @@ def open_points(
         the same paths.
     **options
         Those of `read_points`: `columns`, `format`, `dataset`, `delimiter`, `decimal`, `encoding`,
-        `header`, `skip_lines`, `keep_withheld` and `ignore_crs`. `keep_missing` changes nothing.
+        `header`, `skip_lines`, `keep_withheld`, `keep_summaries` and `ignore_crs`. `keep_missing`
+        changes nothing.
 
     Returns
     -------

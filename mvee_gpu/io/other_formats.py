@@ -65,6 +65,8 @@ _OTHERS = [
     _Other("an archive", "unpack it (only gzip is read directly)", "zip 7z tar bz2 xz zst"),
 ]
 
+SUFFIXES = {suffix for other in _OTHERS for suffix in other.suffixes.split()}
+
 
 def refuse_by_suffix(suffix: str) -> None:
     for other in _OTHERS:

@@ -27,6 +27,7 @@ def read_points(
     header: bool | None = None,
     skip_lines: int = 0,
     keep_withheld: bool = False,
+    keep_summaries: bool = False,
     ignore_crs: bool = False,
 ) -> Reals:
     """Read the points of a file, or of several files one after another.
@@ -57,6 +58,8 @@ def read_points(
         For text: the lines to pass over first.
     keep_withheld : bool
         Keep the LAS points that are marked as withheld. Otherwise they count as missing.
+    keep_summaries : bool
+        For text: take a last row for a point even if it looks like a total or a mean.
     ignore_crs : bool
         Join files even if they declare different reference systems.
 
@@ -90,6 +93,7 @@ def read_points(
         header=header,
         skip_lines=skip_lines,
         keep_withheld=keep_withheld,
+        keep_summaries=keep_summaries,
         ignore_crs=ignore_crs,
     )
     with open_files(names_of(path), options) as files:

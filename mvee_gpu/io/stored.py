@@ -15,6 +15,8 @@ FORMAT_VERSION = 1
 
 def strict(value: Floats | float) -> Any:
     """Return plain floats or nested lists, with None where JSON has no number."""
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     array = np.asarray(value)
     finite = np.isfinite(array)
     return (array if finite.all() else np.where(finite, array.astype(object), None)).tolist()  # type: ignore[call-overload]

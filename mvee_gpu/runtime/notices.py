@@ -3,6 +3,8 @@
 import inspect
 import warnings
 
+from mvee_gpu.runtime.printable import printable
+
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
@@ -11,4 +13,4 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
         "contextlib",
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)

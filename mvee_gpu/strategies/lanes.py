@@ -9,6 +9,7 @@ from mvee_gpu import compiled
 from mvee_gpu.backends.records import Records, Request
 from mvee_gpu.backends.sets import Sets
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.geometry.axes import log_ball
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.inputs.column_names import Names
@@ -37,15 +38,11 @@ class LaneFits(NamedTuple):
         hull = Hull.whole(self.records.dimension)
         frame = record(Frame, center=fit["center"], transform=fit["transform"], hull=hull)
         rounds, size = int(fit["rounds"]), int(fit["n_points"] + fit["n_skipped"])
-        passes = 2 + rounds  # the moments, the first choice, and each round's scan
         stats = record(
             Stats,
             backend="cuda" if self.kernels == "cuda" else "numpy",
             kernels=self.kernels,
-            passes=float(passes),
-            rounds=rounds,
-            iterations=int(fit["iterations"]),
-            evaluations=(passes - 1) * size,
+            **_work(rounds, int(fit["iterations"]), size),
             seconds=self.seconds,
         )
         return record(
@@ -64,6 +61,40 @@ class LaneFits(NamedTuple):
             centered=self.centered,
         )
 
+    def dicts(self, which: Ints, columns: Names | None) -> list[dict[str, Any]] | None:
+        """Return `to_dict` of each result, made a column at a time; unless one is unusual."""
+        fits, d = self.records.on_host().take(which), self.records.dimension
+        transform, weights = np.ascontiguousarray(fits["transform"]), fits["weights"]
+        with np.errstate(all="ignore"):
+            log_volume = log_ball(d) - np.log(np.abs(transform.diagonal(0, 1, 2))).sum(axis=1)
+            numbers = {name: fits[name] for name in ("center", "radii", "axes", "gap", "rounding")}
+            numbers |= {"transform": transform, "matrix": transform.mT @ transform}
+            numbers |= {"volume": np.exp(log_volume), "log_volume": log_volume}
+        if np.triu(transform, 1).any() or not all(np.isfinite(n).all() for n in numbers.values()):
+            return None
+        order = np.argsort(np.where(weights > 0, fits["support"], np.inf), kind="stable")
+        support = np.take_along_axis(np.where(weights > 0, fits["support"], -1), order, 1)
+        if ((np.diff(support) == 0) & (support[:, 1:] >= 0)).any():
+            return None
+        numbers |= {name: fits[name].astype(np.int64) for name in ("n_points", "n_skipped")}
+        first = self.result(int(which[0]), columns).to_dict()
+        rows = zip(*(each.tolist() for each in numbers.values()), strict=True)
+        dicts = [first | dict(zip(numbers, row, strict=True)) for row in rows]
+        for each, count, own, shares, rounds, steps in zip(
+            dicts,
+            np.count_nonzero(weights > 0, axis=1).tolist(),
+            support.astype(np.int64).tolist(),
+            np.take_along_axis(weights, order, 1).tolist(),
+            fits["rounds"].astype(np.int64).tolist(),
+            fits["iterations"].astype(np.int64).tolist(),
+            strict=True,
+        ):
+            each["support"], each["weights"] = own[:count], shares[:count]
+            each["stats"] = first["stats"] | _work(
+                rounds, steps, each["n_points"] + each["n_skipped"]
+            )
+        return dicts
+
     def shapes(self, which: Ints) -> tuple[Shapes, Bools]:
         """As `DirectFits.shapes`. None lacks its axes."""
         fits = self.records.on_host()
@@ -74,6 +105,16 @@ class LaneFits(NamedTuple):
             n: fits[n].astype(np.int64 if n in _WHOLE else np.float64) for n in names
         }
         return Shapes(**columns, converged=np.ones(len(which), bool)), np.zeros(len(which), bool)
+
+
+def _work(rounds: int, steps: int, size: int) -> dict[str, Any]:
+    """Return those fields of `Stats`. A set is read twice, and then once in each round."""
+    return {
+        "passes": 2.0 + rounds,
+        "rounds": rounds,
+        "iterations": steps,
+        "evaluations": (1 + rounds) * size,
+    }
 
 
 def fit_in_lanes(sets: Sets, options: Options, report: Reporter) -> tuple[LaneFits, Ints] | None:

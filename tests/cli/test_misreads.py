@@ -13,7 +13,6 @@ import zarr
 from pyarrow import feather
 
 from mvee_gpu import Groups, mvee_labels, read_points
-from mvee_gpu.io.reference_systems import from_text
 
 MASK = np.pad(np.ones((3, 4, 5), np.uint8), 2)
 SHAPE = mvee_labels(MASK)[1].ellipsoid
@@ -81,12 +80,6 @@ def test_a_vector_named_xyz_is_the_point(tmp_path):
     }
     feather.write_feather(pa.table(columns), tmp_path / "a.feather")
     assert read_points(tmp_path / "a.feather").tolist() == [[0, 1, 2], [3, 4, 5]]
-
-
-@pytest.mark.parametrize("kind", ["ellipsoidal", "Cartesian"])
-def test_a_geodetic_system_is_told_by_its_axes(kind):
-    system = from_text(f'GEODCRS["WGS 84",DATUM["WGS 84"],CS[{kind},3]]')
-    assert system.geographic == (kind == "ellipsoidal")
 
 
 def test_outputs_do_not_mislead(command):

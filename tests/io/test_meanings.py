@@ -9,6 +9,7 @@ import laspy
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyproj
 import pytest
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
@@ -77,10 +78,7 @@ def test_reference_systems(command):
     with pytest.raises(ValueError, match=r"b.las is in EPSG:32610.*c.laz is in EPSG:32611"):
         read_points([same, eleven])
     assert command("fit", ten, eleven, "--ignore-crs")[0] == 0
-    heights = [
-        f'COMPD_CS["c",{UTM.format(10)},VERT_CS["h",AUTHORITY["EPSG","{code}"]]]'
-        for code in (5703, 6360)
-    ]
+    heights = [pyproj.CRS(f"EPSG:32610+{code}").to_wkt("WKT1_GDAL") for code in (5703, 6360)]
     with pytest.raises(ValueError, match=r"5703.*6360"):
         read_points([in_system(f"{i}.las", text) for i, text in enumerate(heights)])
     with pytest.warns(UserWarning, match="degrees"):

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from pathlib import Path
 
 import h5py
@@ -10,6 +11,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pyarrow as pa
+import pyproj
 import pytest
 import shapely
 from pyarrow import feather, parquet
@@ -175,18 +177,14 @@ def test_longitudes_across_a_seam(command, monkeypatch, random, start, end, seam
         assert command("fit", "a.csv")[2].count(f"cross {seam}") == (width == 6)
 
 
-FEET = (
-    'COMPD_CS["c",PROJCS["Oregon",GEOGCS["NAD83",UNIT["degree",0.0174532925199433]],'
-    'UNIT["Foot_US",0.3048006096012192],AUTHORITY["EPSG","2992"]],'
-    'VERT_CS["NAVD88",UNIT["meter",1],AUTHORITY["EPSG","5703"]]]'
-)
+FEET = pyproj.CRS("EPSG:2903+5703").to_wkt("WKT1_GDAL")
 
 
 @pytest.mark.parametrize("as_text", [True, False])
 def test_the_units_of_las_are_shown_and_stored(command, as_text):
     data = laspy.LasData(laspy.LasHeader(point_format=6, version="1.4"))
     data.x, data.y, data.z = POINTS.T
-    codes = {1024: 1, 3072: 2992, 3076: 9003, 4096: 5703, 4099: 9001}
+    codes = {1024: 1, 3072: 2903, 3076: 9003, 4096: 5703, 4099: 9001}
     keys = np.array([[1, 1, 0, 5], *([key, 0, 1, code] for key, code in codes.items())], "<u2")
     record = (2112, "", FEET.encode()) if as_text else (34735, "", keys.tobytes())
     data.header.vlrs.append(laspy.VLR("LASF_Projection", *record))
@@ -195,7 +193,7 @@ def test_the_units_of_las_are_shown_and_stored(command, as_text):
     assert "US survey foot for x, y; metre for z" in printed
     assert "x (US survey foot)" in Path("a.svg").read_text()
     fit = Result.from_json(text := Path("a.json").read_text())
-    assert fit.reference_system["horizontal"]["epsg"] == 2992
+    assert fit.reference_system["horizontal"]["epsg"] == 2903
     assert fit.reference_system["units"] == ["US survey foot"] * 2 + ["metre"]
     assert fit.to_json() == text.strip()
     groups = command("fit", "a.las", "--group-by", "classification", "--json")[1]
@@ -204,7 +202,7 @@ def test_the_units_of_las_are_shown_and_stored(command, as_text):
 
 
 def test_systems_in_other_units_differ():
-    assert from_text(FEET).differs_from(from_text(FEET.replace("0.3048006096012192", "0.3048")))
+    assert from_text(FEET).differs_from(from_text(re.sub(r"0\.304800\d+", "0.3048", FEET)))
 
 
 def test_control_codes_do_not_reach_the_terminal(command):

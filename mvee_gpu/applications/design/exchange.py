@@ -74,7 +74,7 @@ def exchange(
     if replicates and np.count_nonzero(amounts) > wanted:  # gather them on fewer rows
         reached = amounts.cumsum()
         picks = reached.searchsorted((np.arange(wanted) + 0.5) / wanted * reached[-1])
-        amounts = np.bincount(picks, minlength=size) * (runs / wanted)
+        amounts = np.bincount(picks, minlength=size).astype(np.float64) * (runs / wanted)
     outer = squares >= squares[farthest(squares, wanted)].min() * (1 - 1e-5)
     outer[farthest(amounts, min(wanted, int(np.count_nonzero(amounts))))] = True
     outer[random.choice(size, min(size, wanted // 2), replace=False)] = True

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import html
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, islice, repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from mvee_gpu.applications.groups.lazy_dict import LazyDict, Pending
-from mvee_gpu.applications.groups.store import Store
+from mvee_gpu.applications.groups.store import GroupFits, Store, StoredFits, frames_of
 from mvee_gpu.applications.groups.table import Column, exact_array, label_columns, shape_columns
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.applications.trimmed.fit import TrimmedResult
 from mvee_gpu.ellipsoid import brief
+from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
 from mvee_gpu.inputs.column_names import Names, or_numbers
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.printable import printable
 from mvee_gpu.strategies.direct import Shapes
 
 
@@ -55,6 +57,9 @@ if TYPE_CHECKING:
 else:
     _Fit = Result
 
+
+_RUN_VALUES = 1 << 12
+"""Records are made for so many entries of their matrices at a time."""
 
 _SHOWN = 10
 """The groups that a repr lists."""
@@ -105,6 +110,14 @@ class Groups(LazyDict[_Fit]):
             parts.append((np.flatnonzero(numbers >= 0), self._store.shapes(numbers[numbers >= 0])))
         return Shapes.gathered(len(values), dimension, parts)
 
+    def _frames(self) -> tuple[Floats, Callable[[int], Frame]]:
+        """Return what `measure_sets` takes: a row for each fit, and a way to its `Frame`."""
+        values = list(dict.values(self))
+        frames, noise = frames_of(self._shapes(), lambda at: self._real(values[at]))
+        return np.column_stack(
+            [frames.packed, noise]
+        ), lambda at: self._real(values[at]).ellipsoid._frame
+
     def table(self) -> dict[str, Reals]:
         """Return columns with a row for each group, as `pandas.DataFrame` takes them.
 
@@ -134,10 +147,10 @@ class Groups(LazyDict[_Fit]):
     def _brief(self) -> tuple[str, list[list[str]]]:
         """Return a caption, and the head and the first rows of a narrow table."""
         shapes, labels = self._shapes(_SHOWN), islice(self, _SHOWN)
-        rows = [[", ".join(self._group_by), "n_points", "center", "radii", "gap"]]
+        rows = [[printable(", ".join(self._group_by)), "n_points", "center", "radii", "gap"]]
         for at, label in enumerate(labels):
             sizes = (brief(each[at], 4) for each in (shapes.center, shapes.radii))
-            name = repr(label)[:40]
+            name = printable(repr(label)[:40])
             rows.append([name, f"{shapes.n_points[at]:,}", *sizes, f"{shapes.gap[at]:.2g}"])
         more = f", of which the first {_SHOWN} are shown" * (len(self) > _SHOWN)
         return f"{type(self).__name__} of {len(self):,} fit{'s' * (len(self) != 1)}{more}", rows
@@ -163,8 +176,20 @@ class Groups(LazyDict[_Fit]):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields of `to_json` as plain Python values."""
-        groups = [{"label": stored_labels.encode(k), **fit.to_dict()} for k, fit in self.items()]
-        return {**self._head(), "groups": groups}
+        return {**self._head(), "groups": list(self._records())}
+
+    def _records(self) -> Iterator[dict[str, Any]]:
+        """Yield those of the groups, a run at a time. No `Result` that is made for this is kept."""
+        store, items = self._store, iter(dict.items(self))
+        while run := list(islice(items, max(_RUN_VALUES // max(len(self._names()), 1) ** 2, 1))):
+            fits: list[Any] = [fit for _, fit in run]
+            if isinstance(store, GroupFits) and set(map(type, fits)) == {Pending}:
+                records = store.dicts(np.array(fits))
+            else:
+                real = (self._make(int(fit)) if type(fit) is Pending else fit for fit in fits)
+                records = [fit.to_dict() for fit in real]
+            for (label, _), record in zip(run, records, strict=True):
+                yield {"label": stored_labels.encode(label), **record}
 
     def _head(self) -> dict[str, Any]:
         return {
@@ -177,9 +202,14 @@ class Groups(LazyDict[_Fit]):
 
     def to_json(self) -> str:
         """Return strict JSON with a line for each group, as the command writes it."""
-        lines = ("    " + json.dumps(each, allow_nan=False) for each in self.to_dict()["groups"])
-        start, groups = stored.dumps(self._head()).removesuffix("\n}"), ",\n".join(lines)
-        return f'{start},\n  "groups": [\n{groups}\n  ]\n}}'
+        return "".join(self._json_pieces())
+
+    def _json_pieces(self) -> Iterator[str]:
+        encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
+        yield stored.dumps(self._head()).removesuffix("\n}") + ',\n  "groups": [\n'
+        for at, record in enumerate(self._records()):
+            yield (",\n    " if at else "    ") + encode(record)
+        yield "\n  ]\n}"
 
     @classmethod
     def from_dict(cls, record: Mapping[str, Any]) -> Self:
@@ -200,15 +230,21 @@ class Groups(LazyDict[_Fit]):
         >>> Groups.from_dict(saved).keys()
         dict_keys(['a', 'b'])
         """
+        return cls._restored(record, lazily=False)
+
+    @classmethod
+    def _restored(cls, record: Mapping[str, Any], *, lazily: bool) -> Self:
         with stored.reading(record, "set of groups"):
-            fits = {stored_labels.decode(each["label"]): _result(each) for each in record["groups"]}
+            labels = [stored_labels.decode(each["label"]) for each in record["groups"]]
             image = ImageFacts.from_dict(record["image"]) if "image" in record else None
             columns = tuple(map(str, record["columns"]))
-            if any(fit.ellipsoid.dimension != len(columns) for fit in fits.values()):
+            store = StoredFits(record["groups"], _result, len(columns)) if lazily else None
+            fits = range(len(labels)) if lazily else list(map(_result, record["groups"]))
+            if any(len(each["center"]) != len(columns) for each in record["groups"]):
                 raise ValueError("each group must have a coordinate for each of the columns")
             by = record["group_by"]
             titles = tuple(map(str, by)) if isinstance(by, list) else (str(by),)
-            groups = cls._of(fits, fits.values(), columns, titles, image)
+            groups = cls._of(labels, fits, columns, titles, image, store)
             groups._reference_system = dict(record.get("reference_system", {})) or None
             return groups
 

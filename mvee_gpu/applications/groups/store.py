@@ -1,6 +1,6 @@
 """The fits of many groups, kept as the kernels gave them until a `Result` is asked for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
@@ -38,6 +38,43 @@ class Store(Protocol):
 
     def shapes(self, numbers: Ints) -> Shapes:
         """Return what `Shapes.of` would make of their results."""
+
+
+def frames_of(shapes: Shapes, result: Callable[[int], Result]) -> tuple[Frames, Floats]:
+    """Return the frames of some fits, and their noise. `result` gives a flat one, by its row."""
+    frames = Frames(shapes.rank, shapes.center, shapes.transform)
+    is_full = shapes.rank == shapes.center.shape[1]
+    noise = np.empty(len(is_full))
+    noise[is_full] = frames[np.flatnonzero(is_full)].noise
+    for at in np.flatnonzero(~is_full).tolist():
+        frame = result(at).ellipsoid._frame
+        frames.stacked[at], noise[at] = frame.stacked, frame.noise
+    return frames, noise
+
+
+class StoredFits(NamedTuple):
+    """A `Store` of what JSON held. A fit is checked only when it is asked for."""
+
+    records: Sequence[Mapping[str, Any]]
+    restore: Callable[[Mapping[str, Any]], Result]
+    dimension: int
+
+    def result(self, number: int) -> Result:
+        return self.restore(self.records[number])
+
+    def shapes(self, numbers: Ints) -> Shapes:
+        is_full = np.array(
+            [self.records[at]["rank"] == self.dimension for at in numbers.tolist()], bool
+        )
+        full = [self.records[at] for at in numbers[is_full].tolist()]
+        none = Shapes.of([], self.dimension)
+        columns = (
+            np.array([each.get(name, 0) for each in full], kind.dtype).reshape(-1, *kind.shape[1:])
+            for name, kind in zip(Shapes._fields, none, strict=True)
+        )
+        flat = Shapes.of(list(map(self.result, numbers[~is_full].tolist())), self.dimension)
+        parts = (np.flatnonzero(is_full), Shapes._make(columns)), (np.flatnonzero(~is_full), flat)
+        return Shapes.gathered(len(numbers), self.dimension, parts)
 
 
 class _Part(NamedTuple):
@@ -159,17 +196,29 @@ class GroupFits:
             shapes.n_points[:], shapes.n_skipped[:] = self.counts[:, numbers]
         return shapes
 
+    def dicts(self, numbers: Ints) -> list[dict[str, Any]]:
+        """Return `to_dict` of their results, which is quickest for those from lanes."""
+        parts, places = self._places[:, numbers]
+        made: dict[int, dict[str, Any]] = {}
+        for part in np.unique(parts).tolist():
+            (fits, listing), own = self._parts[part], numbers[parts == part].tolist()
+            if not isinstance(fits, LaneFits):
+                continue
+            for number, each in zip(
+                own, fits.dicts(places[parts == part], self._columns) or (), strict=False
+            ):
+                made[number] = each
+                each["stats"] |= self.stats
+                if listing:
+                    each["support"] = listing.order[listing.starts[number] :][
+                        each["support"]
+                    ].tolist()
+                if self.counts is not None:
+                    each["n_points"], each["n_skipped"] = self.counts[:, number].tolist()
+        return [made.get(number) or self.result(number).to_dict() for number in numbers.tolist()]
+
     def frames(self, numbers: Ints) -> tuple[Frames, Floats]:
-        """Return the frames of some groups, and their noise."""
-        shapes = self.shapes(numbers)
-        frames = Frames(shapes.rank, shapes.center, shapes.transform)
-        is_full = shapes.rank == self.dimension
-        noise = np.empty(len(numbers))
-        noise[is_full] = frames[np.flatnonzero(is_full)].noise
-        for at in np.flatnonzero(~is_full).tolist():
-            frame = self.result(int(numbers[at])).ellipsoid._frame
-            frames.stacked[at], noise[at] = frame.stacked, frame.noise
-        return frames, noise
+        return frames_of(self.shapes(numbers), lambda at: self.result(int(numbers[at])))
 
     def _shapes_by_part(self, numbers: Ints) -> Iterator[tuple[Ints, Shapes]]:
         parts, places = self._places[:, numbers]

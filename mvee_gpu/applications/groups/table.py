@@ -1,12 +1,11 @@
 """The measures of many fits, a column at a time. docs/labels.md defines them."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from mvee_gpu.geometry.axes import angles
+from mvee_gpu.geometry.axes import angles, log_ball
 from mvee_gpu.geometry.surface import surface_areas
 from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.strategies.direct import Shapes
@@ -57,9 +56,8 @@ def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None)
 
 def log_volumes(radii: Floats) -> Floats:
     d = radii.shape[1]
-    unit_ball = d / 2 * math.log(math.pi) - math.lgamma(d / 2 + 1)
     with np.errstate(divide="ignore"):
-        return np.asarray(unit_ball + np.log(radii) @ np.ones(d))
+        return np.asarray(log_ball(d) + np.log(radii) @ np.ones(d))
 
 
 def exact_array(labels: list[Any]) -> Reals:

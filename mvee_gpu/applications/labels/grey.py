@@ -16,8 +16,9 @@ _CHANGING, _NEAR = 0.25, 1 / 16
 """In a graded image, more than this share of voxels start a run, and most runs are within this
 share of the levels from the run before. Only one in eight would be, by chance."""
 
-_FILLED = 0.5
-"""An object fills much of its bounding box, but a grey level is strewn all over."""
+_FILLED, _PARCEL_FILLED = 0.5, 0.1
+"""An object fills much of its bounding box, but a grey level is strewn all over. The parcels of an
+atlas are numbered as if graded, and a slanted one fills only the second share."""
 
 
 def refuse_grey(block: Reals, starts: Ints, stops: Ints, codes: Ints) -> None:
@@ -37,7 +38,8 @@ def refuse_grey(block: Reals, starts: Ints, stops: Ints, codes: Ints) -> None:
     places = np.array(np.unravel_index(starts[order], block.shape))
     heads = np.flatnonzero(np.diff(codes[order], prepend=-1))
     sides = np.maximum.reduceat(places, heads, 1) - np.minimum.reduceat(places, heads, 1) + 1
-    if counts[counts < _FILLED * sides.prod(axis=0)].sum() > total / 2:
+    filled = _FILLED if is_noisy else _PARCEL_FILLED
+    if counts[counts < filled * sides.prod(axis=0)].sum() > total / 2:
         raise grey_error(
             f"{len(counts):,} values are strewn through one another",
             ". If they are labels after all, give --assume-labels (assume_labels=True)",

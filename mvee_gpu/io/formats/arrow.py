@@ -63,10 +63,11 @@ class _ArrowTable(Reader):
             parts = self._components(at, field) or {}
             return {part: name for part, name in parts.items() if not name.endswith(".m")}
         has_z = [" Z" in each for each in self._primary.types]
-        if not has_z:
+        if not any(has_z):  # some writers declare "Point" whether it has a z or not
             try:
-                heights = (coordinates(each, field.name)[2] for each in self._top(at, field.name))
-                has_z = [bool(np.isfinite(each).any()) for each in heights]
+                for column in self._top(at, field.name):
+                    x, _, z = coordinates(column, field.name)
+                    has_z = np.isfinite(z[np.isfinite(x)]).tolist()
             except ValueError:
                 return None
         if any(has_z) and not all(has_z):
@@ -142,6 +143,7 @@ class Parquet(_ArrowTable):
         if any(group.num_columns and group.column(0).file_path for group in groups):
             raise ValueError("it only refers to other files; name those instead")
         self._group_rows = [group.num_rows for group in groups]
+        schema = schema.with_metadata({**(metadata.metadata or {}), **(schema.metadata or {})})
         kinds = {int: "int64", float: "float64", str: "string"}
         self._keys = {
             key.name: _arrow().scalar(key.value, kinds[key.kind])

@@ -111,6 +111,9 @@ def _array_name(entries: dict[str, Entry], options: ReadOptions, notes: list[str
     if not entries:
         raise ValueError("there are no points: it holds no arrays, and links are not followed")
     sizes = {name: math.prod(entry.shape) for name, entry in entries.items()}
+    cells = {name for name in entries if "{" in name}
+    if sum(sizes[name] for name in cells) < max(sizes.values()):  # beside a larger matrix
+        entries = {name: entry for name, entry in entries.items() if name not in cells}
     poses = {name for name in entries if _is_pose(name, entries[name], max(sizes.values()))}
     rest = {name: entry for name, entry in entries.items() if name not in poses}
     tables = [name for name, entry in rest.items() if len(entry.shape) == 2 or entry.dtype.names]
@@ -196,6 +199,8 @@ def hdf5_entries(file: Any) -> dict[str, Entry]:
     def note(name: str, item: Any) -> None:
         if not getattr(item, "shape", None) or item.is_virtual or item.external:
             return
+        for each in matlab.cells_of(name, item) if "{" not in name else ():
+            note(*each)
         if not matlab.is_no_matrix(name, item):
             array = matlab.as_matlab_has_it(item)
             entries[name] = Entry(array.shape, array.dtype, array.chunks)
@@ -207,6 +212,9 @@ def hdf5_entries(file: Any) -> dict[str, Entry]:
 class Hdf5(_Container):
     def _entries(self, path: Path) -> dict[str, Entry]:
         with open_hdf5(path) as file:
+            own = (name for name in file if not hasattr(file.get(name, getlink=True), "path"))
+            unread = [name for name in own if matlab.is_unread(name, file[name])]
+            self.notes += matlab.unread_note(", ".join(unread[:20]))
             return hdf5_entries(file)
 
     def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
@@ -231,7 +239,7 @@ class Hdf5(_Container):
     @contextmanager
     def _open(self) -> Iterator[Any]:
         with open_hdf5(self._path) as file:
-            yield _Loaded(lambda name: matlab.as_matlab_has_it(file[name]))
+            yield _Loaded(lambda name: matlab.as_matlab_has_it(matlab.member(file, name)))
 
 
 def open_mat(path: Path, options: ReadOptions, copy: Path) -> Reader:
@@ -239,8 +247,10 @@ def open_mat(path: Path, options: ReadOptions, copy: Path) -> Reader:
     with path.open("rb") as file:
         if file.read(10) == b"MATLAB 7.3":
             return Hdf5(path, options)
-    convert("mat_export.py", path, copy, otherwise="it is damaged, or not a MATLAB file")
-    return Npz(copy, options)
+    unread = convert("mat_export.py", path, copy, otherwise="it is damaged, or not a MATLAB file")
+    reader = Npz(copy, options)
+    reader.notes += matlab.unread_note(unread) * (options.dataset is None)
+    return reader
 
 
 def open_zarr(path: Path) -> Any:

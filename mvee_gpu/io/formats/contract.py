@@ -41,6 +41,7 @@ class ReadOptions:
     header: bool | None = None
     skip_lines: int = 0
     keep_withheld: bool = False
+    keep_summaries: bool = False
     ignore_crs: bool = False
 
     def __post_init__(self) -> None:
@@ -51,6 +52,7 @@ class ReadOptions:
         if self.header is not None:
             checks.check_flag(self.header, "header")
         checks.check_flag(self.keep_withheld, "keep_withheld")
+        checks.check_flag(self.keep_summaries, "keep_summaries")
         checks.check_flag(self.ignore_crs, "ignore_crs")
         checks.check_count(self.skip_lines, "skip_lines", 0)
         if self.delimiter is not None:
@@ -114,6 +116,10 @@ class Reader(ABC):
     """What a row with NaN stands for."""
     notes: Sequence[str] = ()
     """What to warn of."""
+    passed_over: Sequence[int] = ()
+    """The lines above the data that were taken for titles or units."""
+    twins: Sequence[int] | None = None
+    """Named fields that repeat `point`, once they have been looked for."""
 
     @abstractmethod
     def spans(self) -> list[Span]: ...

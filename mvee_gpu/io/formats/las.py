@@ -46,6 +46,10 @@ class Las(Reader):
             )
         self.fields = ["x", "y", "z", *list(header.point_format.dimension_names)[3:]]
         self.numeric = [True] * len(self.fields)
+        described = (
+            each for vlr in header.vlrs.get("ExtraBytesVlr") for each in vlr.extra_bytes_structs
+        )
+        self._no_data = {each.format_name(): each.no_data for each in described if each.data_type}
 
     def spans(self) -> list[Span]:
         if self._chunks is None:
@@ -73,11 +77,18 @@ class Las(Reader):
                     column *= self._header.scales[field]
                     column += self._header.offsets[field]
                 else:
-                    column[:] = records[self.fields[field]]
+                    column[:] = np.ma.filled(self._attribute(records, field).astype(float), np.nan)
             if not self._keep_withheld:
                 points[np.flatnonzero(records.withheld)] = np.nan
-            labels = None if pick.label is None else np.array(records[self.fields[pick.label]])
+            labels = None if pick.label is None else self._attribute(records, pick.label)
             yield Chunk(points, labels)
+
+    def _attribute(self, records: Any, field: int) -> Any:
+        """An extra dimension is masked where it holds the value that it declares for no data."""
+        values = np.array(records[name := self.fields[field]])
+        if (no_data := self._no_data.get(name)) is None or values.ndim > 1:
+            return values
+        return np.ma.array(values, mask=records.array[name] == no_data[0])
 
     def _check_last_chunk(self) -> None:
         """Only the header says how many points it holds. It is wrong if they need less than all."""
@@ -163,7 +174,9 @@ def _system(file: BinaryIO, header: Any, size: int) -> System | None:
         offset += 60 + length
     return reference_systems.from_text(
         records.get(2112, b"").decode(errors="replace")
-    ) or reference_systems.from_geo_keys(records.get(34735, b""), records.get(34737, b""))
+    ) or reference_systems.from_geo_keys(
+        *(records.get(each, b"") for each in (34735, 34736, 34737))
+    )
 
 
 def _check_preamble(preamble: bytes, size: int) -> None:

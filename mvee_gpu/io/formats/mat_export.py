@@ -13,27 +13,38 @@ import numpy as np
 from scipy.io import loadmat
 
 
-def _matrices(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Yield the numeric arrays, and those in structs. A row or a column is a vector."""
+def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the numeric arrays, in structs and cells too, and None for what cannot be read."""
     if type(value) is not np.ndarray:
-        return
-    if value.dtype.names and value.size == 1:
+        yield name, None
+    elif value.dtype.names:
         for field in value.dtype.names:
-            yield from _matrices(f"{name}/{field}", value[field].item())
-    elif value.dtype.kind in "biufc" and value.size > 1 and not name.startswith("__"):
+            inner = value[field]
+            yield from _members(f"{name}/{field}", inner.item() if inner.size == 1 else inner)
+    elif value.dtype == object:
+        for number, cell in enumerate(value.ravel("F"), 1):
+            yield from _members(f"{name}{{{number}}}", cell)
+    elif value.dtype.kind in "biufc" and value.size > 1:
         yield name, value.reshape(-1) if value.size in value.shape else value
 
 
 def _export(source: str, target: str) -> None:
+    """Print the names of the variables that were left out, such as tables."""
     with open(source, "rb") as file:
-        found = dict(each for variable in loadmat(file).items() for each in _matrices(*variable))
-    if not found:
+        variables = [each for each in loadmat(file).items() if not each[0].startswith("__")]
+    members = dict(each for variable in variables for each in _members(*variable))
+    if not (found := {name: array for name, array in members.items() if array is not None}):
         sys.stdout.write("it holds no numeric matrix; in MATLAB, convert a table with table2array")
         sys.exit(2)
-    with zipfile.ZipFile(target, "w") as archive:  # np.savez reserves some names
-        for name, array in found.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, array)
+    try:
+        with zipfile.ZipFile(target, "w") as archive:  # np.savez reserves some names
+            for name, array in found.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array)
+    except OSError as error:
+        sys.stdout.write(str(error.strerror))
+        sys.exit(5)
+    sys.stdout.write(", ".join(sorted(members.keys() - found.keys())[:20]))
 
 
 if __name__ == "__main__":

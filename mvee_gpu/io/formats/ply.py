@@ -3,24 +3,27 @@
 Unless they are asked for, faces are only measured, so faults in them do no harm.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any
 
 import numpy as np
 
 from mvee_gpu.io.formats.contract import Reader, ReadOptions, undercounted
+from mvee_gpu.io.formats.polygons import Polygons
 from mvee_gpu.io.formats.records import Records
 from mvee_gpu.io.formats.table import HEAD_BYTES, counted_rows
 from mvee_gpu.io.limits import check_columns
 from mvee_gpu.io.text.cursor import Cursor
 from mvee_gpu.io.text.lines import Text, decode
 from mvee_gpu.io.text.parse import Dialect
+from mvee_gpu.runtime.aliases import Ints
 
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_SURFACES = "face", "tristrips"
 _ALIASES = {
     "char": "int8",
     "uchar": "uint8",
@@ -43,6 +46,13 @@ class _Element:
     @property
     def has_lists(self) -> bool:
         return any(len(words) > 2 for words in self.properties)
+
+    @property
+    def corners_at(self) -> int:
+        for at, words in enumerate(self.properties):
+            if len(words) > 2 and words[-1] in ("vertex_indices", "vertex_index"):
+                return at
+        raise ValueError("they have no vertex_indices")
 
     def dtype(self, order: str) -> np.dtype[np.void]:
         if len({name for _, name in self.properties}) < len(self.properties):
@@ -79,43 +89,81 @@ def open_ply(path: Path, options: ReadOptions) -> Reader:
     return records
 
 
-def polygons(text: Text) -> Iterator[list[int]]:
+def polygons(text: Text) -> Polygons:
+    """Return the faces, and the triangles of any strips."""
     encoding, elements, start = _header(text)
-    at = next((at for at, each in enumerate(elements) if each.name == "face"), None)
-    if at is None or not (faces := elements[at]).count:
-        return
-    if encoding == "ascii":
-        cursor = Cursor(text, start)
-        cursor.skip(sum(each.count for each in elements[:at]))
-        for _ in range(faces.count):
-            yield _corners(faces, partial(_from_words, cursor.words()))
-        return
-    for element in elements[:at]:
-        start = _after_element(text.path, start, element, _ORDERS[encoding])
-    with text.path.open("rb") as file:
-        file.seek(start)
-        take = partial(_from_bytes, file, _ORDERS[encoding])
-        yield from (_corners(faces, take) for _ in range(faces.count))
+    wanted = [at for at, each in enumerate(elements) if each.name in _SURFACES and each.count]
+    cursor, found = Cursor(text, start), []
+    for element in elements[: max(wanted, default=-1) + 1]:
+        is_wanted = element.name in _SURFACES and element.count
+        if encoding != "ascii" and is_wanted:
+            lists, start = _binary_lists(text.path, start, element, _ORDERS[encoding])
+        elif encoding != "ascii":
+            start = _after_element(text.path, start, element, _ORDERS[encoding])
+        elif is_wanted:
+            lists = Polygons.of(_corners(element, cursor.words()) for _ in range(element.count))
+        else:
+            cursor.skip(element.count)
+        if is_wanted:
+            found.append(lists if element.name == "face" else lists.as_strips())
+    return Polygons.joined(found)
 
 
-def _corners(faces: _Element, take: Callable[[str], float]) -> list[int]:
-    """Read one face, with a function that takes the next value of a type."""
-    corners = None
-    for *kinds, name in faces.properties:
-        values = [take(kinds[-1]) for _ in range(int(take(kinds[1])) if len(kinds) > 1 else 1)]
-        corners = list(map(int, values)) if name in ("vertex_indices", "vertex_index") else corners
-    if corners is None:
-        raise ValueError("they have no vertex_indices")
-    return corners
+def _corners(faces: _Element, words: list[str]) -> list[int]:
+    at = 0
+    for *kinds, _ in faces.properties[: faces.corners_at]:
+        at += 1 + (int(words[at]) if len(kinds) > 1 else 0)
+    return [int(float(words[at + 1 + each])) for each in range(int(words[at]))]
 
 
-def _from_words(words: list[str], kind: str) -> float:
-    return float(words.pop(0))
+def _binary_lists(path: Path, start: int, element: _Element, order: str) -> tuple[Polygons, int]:
+    """Return the corners of each record, and where the element ends."""
+    data = np.memmap(path, np.uint8, "r")
+    places, sizes, end = _walk(data, start, element, order, element.corners_at)
+    item = _type(element.properties[element.corners_at][2], order)
+    firsts = np.repeat(places - item.itemsize * (sizes.cumsum() - sizes), sizes)
+    # A value of the item's type starts at every byte of this view.
+    values = np.ndarray((len(data) - item.itemsize + 1,), item, data, strides=(1,))
+    corners = values[firsts + item.itemsize * np.arange(len(firsts))]
+    return Polygons(sizes, corners.astype(np.int64)), end
 
 
-def _from_bytes(file: BinaryIO, order: str, kind: str) -> float:
-    dtype = _type(kind, order)
-    return float(np.frombuffer(file.read(dtype.itemsize), dtype)[0])
+def _walk(
+    data: Any, start: int, element: _Element, order: str, wanted: int
+) -> tuple[Ints, Ints, int]:
+    """Return where the items of one list property start in each record, their counts, and the end.
+
+    Records are mostly all alike. So the first one's layout is tried on them all, at once.
+    """
+    kinds = [[_type(kind, order) for kind in words[-3:-1]] for words in element.properties]
+    raw, byte_order = memoryview(data), "little" if order == "<" else "big"
+
+    def records(count: int) -> Iterator[tuple[int, int, int]]:
+        """Yield the number, the place and the length of each list, and at last the end."""
+        at = start
+        for _ in range(count):
+            for number, (first, *item) in enumerate(kinds):
+                at += first.itemsize
+                if at > len(raw):
+                    raise ValueError(f"it ends inside its {element.name} element: it is truncated")
+                if item:
+                    size = int.from_bytes(raw[at - first.itemsize : at], byte_order)  # type: ignore[arg-type]
+                    yield number, at, size
+                    at += size * item[0].itemsize
+        if at > len(raw):
+            raise ValueError(f"it ends inside its {element.name} element: it is truncated")
+        yield -1, at, 0
+
+    *lists, (_, end, _) = records(1)
+    step, count = end - start, element.count
+    if start + step * count <= len(raw) and all(
+        (np.ndarray((count,), kinds[k][0], data, at - kinds[k][0].itemsize, (step,)) == size).all()
+        for k, at, size in lists
+    ):
+        _, at, size = next((each for each in lists if each[0] == wanted), lists[0])
+        return at + step * np.arange(count), np.full(count, size), start + step * count
+    found = np.array([each[1:] for each in records(count) if each[0] in (wanted, -1)], np.int64)
+    return found[:-1, 0], found[:-1, 1], int(found[-1, 0])
 
 
 def _has_spare_vertices(path: Path, end: int, size: int, after: list[_Element], order: str) -> bool:
@@ -180,15 +228,8 @@ def _type(name: str, order: str) -> np.dtype[np.generic]:
 def _after_element(path: Path, start: int, element: _Element, order: str) -> int:
     if not element.has_lists:
         return start + element.count * element.dtype(order).itemsize
-    sizes = [[_type(kind, order).itemsize for kind in p[-3:-1]] for p in element.properties]
-    with path.open("rb") as file:
-        file.seek(start)
-        for _ in range(element.count):
-            for size, *item in sizes:
-                if len(value := file.read(size)) < size:
-                    raise ValueError(f"it ends inside its {element.name} element: it is truncated")
-                if item:
-                    file.seek(
-                        item[0] * int.from_bytes(value, "little" if order == "<" else "big"), 1
-                    )
-        return file.tell()
+    return (
+        _walk(np.memmap(path, np.uint8, "r"), start, element, order, -1)[2]
+        if element.count
+        else start
+    )

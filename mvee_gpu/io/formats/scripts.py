@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-_NO_MEMORY = 4
+from mvee_gpu.io.blame import no_room
+
+_NO_MEMORY, _NO_ROOM = 4, 5
 
 
-def convert(script: str, *arguments: object, otherwise: str) -> None:
-    """Run a script of this folder. If it fails, what it printed is the error, or `otherwise`."""
+def convert(script: str, *arguments: object, otherwise: str) -> str:
+    """Run a script of this folder. Return what it printed, which is the error if it fails."""
     done = subprocess.run(
         [sys.executable, "-P", Path(__file__).with_name(script), *map(str, arguments)],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
@@ -18,5 +20,9 @@ def convert(script: str, *arguments: object, otherwise: str) -> None:
     )
     if done.returncode == _NO_MEMORY:
         raise MemoryError(f"while reading {arguments[0]}")
+    printed = done.stdout.decode(errors="replace")
+    if done.returncode == _NO_ROOM:
+        raise no_room(printed)
     if done.returncode:
-        raise ValueError(done.stdout.decode(errors="replace") or otherwise)
+        raise ValueError(printed or otherwise)
+    return printed

@@ -104,10 +104,14 @@ def _export(source: str, target: str, cap: str, decimal: str, wanted: str | None
         sheet = _choose(calamine.CalamineWorkbook.from_filelike(file), wanted)
     if sheet is None or not sheet.height:
         raise ValueError("there are no points: the sheet is empty")
-    with open(target, "w", encoding="utf-8", errors="replace", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(
-            [_text(cell, decimal) for cell in row] for row in _rows(sheet, source)
-        )
+    try:
+        with open(target, "w", encoding="utf-8", errors="replace", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerows(
+                [_text(cell, decimal) for cell in row] for row in _rows(sheet, source)
+            )
+    except OSError as error:
+        sys.stdout.write(str(error.strerror))
+        sys.exit(5)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,8 @@
 """CSV, TSV, TXT, XYZ, PTS and ASC, and the text bodies of other formats."""
 
-import re
-from collections import Counter
+from collections import deque
 from collections.abc import Iterator
-from itertools import chain, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -17,32 +16,30 @@ from mvee_gpu.io.formats.contract import (
     truncated,
     undercounted,
 )
-from mvee_gpu.io.text.cells import kind_of
+from mvee_gpu.io.text.cells import is_comment, kind_of
 from mvee_gpu.io.text.cursor import Cursor
 from mvee_gpu.io.text.lines import END, Text
-from mvee_gpu.io.text.parse import Dialect, parse
+from mvee_gpu.io.text.parse import Dialect, LineError, parse, rows_of
 from mvee_gpu.io.text.sniff import Layout, sniff
+from mvee_gpu.io.text.summaries import find_summary
 from mvee_gpu.runtime.aliases import Reals
 
 HEAD_BYTES = 1 << 20
 _GLANCE_BYTES = 1 << 16
-_SUMMARY = re.compile(
-    rb'(?i)\n"?(grand total|total|sum|mean|average|std?\.? ?dev|standard deviation)s?:?"?[,;\t|]'
-)
-_SPREAD = re.compile(rb'(?i)\n"?(s\.?d\.?|std\.?)"?[,;\t|]')
-"""These are labels too, as of South Dakota, so the values must agree."""
 
-_FOOTER_LINES = 8
-"""A summary may have so many other summaries and notes below it."""
+_TAIL_BYTES, _TAIL_ROWS, _TEXT_COLUMNS = 1 << 18, 400, 50
+"""What is looked through for a summary row, and for other rows that have its word."""
 
 
 class Table(Reader):
     is_text = True
+    refuses_summaries = False
 
     def __init__(self, text: Text, layout: Layout, stop: int = END) -> None:
         self._text, self._layout, self._stop = text, layout, stop
         self.fields, self.numeric = layout.dialect.fields, layout.numeric
         self.packed, self.decimal = layout.packed, layout.dialect.notation.decimal
+        self.notes, self.passed_over = layout.notes, layout.passed_over
 
     def spans(self) -> list[Span]:
         layout = self._layout
@@ -53,50 +50,38 @@ class Table(Reader):
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         layout, size, rows = self._layout, _GLANCE_BYTES if brief else None, 0
+        latest: deque[tuple[int, bytes, Reals]] = deque(maxlen=2)  # the last may be a single line
         for offset, data in self._text.chunks(span.start, span.stop, size, quoted=layout.quoted):
             chunk = parse(self._text, offset, data, layout.dialect, pick)
             rows += len(chunk.points)
+            latest.append((offset, data, chunk.points))
             yield chunk
-            if offset + len(data) == self._text.path.stat().st_size:
-                self._refuse_a_total(offset, data, chunk.points)
         if rows < (layout.promised or 0):
             error = truncated(layout.promised or 0, rows)
             hint = ". If that number is not a count, pass over it with --skip-lines"
             raise ValueError(f"{error}{hint if layout.dialect.counts else ''}")
+        is_last = span.stop in (END, self._text.path.stat().st_size)
+        if self.refuses_summaries and is_last and rows and not brief:
+            offsets, runs, points = zip(*latest, strict=True)
+            self._refuse_a_summary(offsets[0], b"".join(runs), np.vstack(points), pick)
 
-    def _refuse_a_total(self, offset: int, data: bytes, points: Reals) -> None:
-        """With its word in a text column, a spreadsheet's summary would pass for a point.
-
-        A word that several rows have is a label, unless it is a total on the very last line.
-        """
-        tail = data[-_GLANCE_BYTES:].rstrip(b" \t\r\n,;")
-        words = Counter(word.lower() for word in _SUMMARY.findall(tail))
-        spreads = (
-            _SPREAD.finditer(tail) if _SPREAD.search(tail) and _ends_in_its_spread(points) else ()
-        )
-        for found in chain(_SUMMARY.finditer(tail), spreads):
-            word = found[1].lower()
-            is_total = word.endswith((b"total", b"sum"))
-            if words[word] > 1 and not is_total:
-                continue
-            if tail.count(b"\n", found.end()) <= _FOOTER_LINES * (words[word] <= 1):
-                line = self._text.line_at(
-                    offset + max(len(data) - _GLANCE_BYTES, 0) + found.start() + 1
-                )
-                kind = "total" if is_total else "summary"
-                raise ValueError(
-                    f"line {line} looks like a {kind}, not a point; remove it and any others"
-                )
-
-
-def _ends_in_its_spread(points: Reals) -> bool:
-    """Tell whether one of the last rows is the standard deviation of those above, as rounded."""
-    with np.errstate(all="ignore"):
-        points = points[np.isfinite(points).all(axis=1)]
-        for count in range(max(len(points) - _FOOTER_LINES, 3), len(points)):
-            if np.allclose(points[count], points[:count].std(axis=0), 0.05 + 1 / count, 0):
-                return True
-    return False
+    def _refuse_a_summary(self, offset: int, data: bytes, points: Reals, pick: Pick) -> None:
+        dialect, lines = self._layout.dialect, data[-_TAIL_BYTES:].splitlines(keepends=True)
+        lines = lines[len(data) > _TAIL_BYTES :][-_TAIL_ROWS:]
+        try:
+            found = list(rows_of(b"".join(lines), dialect.delimiter, lambda _, x: is_comment(x)))
+        except LineError:  # the tail begins inside a quoted cell
+            return
+        found = [each for each in found if len(each[1]) >= len(dialect.fields)][-len(points) :]
+        others = sorted(set(range(len(dialect.fields))) - set(pick.columns))[:_TEXT_COLUMNS]
+        texts = [[row[at] for at in others] for _, row in found]
+        if summary := find_summary(texts, np.asarray(points, np.float64)):
+            start = offset + len(data) - sum(map(len, lines))
+            raise ValueError(
+                f"line {self._text.line_at(start) + found[-summary.from_end][0]} looks like a "
+                f"{summary.kind}, not a point; remove it and any others, or give --keep-summaries "
+                "if it is a point"
+            )
 
 
 def open_table(path: Path, options: ReadOptions) -> Table:
@@ -110,7 +95,7 @@ def open_table(path: Path, options: ReadOptions) -> Table:
     if last and len(head) + len(last[1]) <= HEAD_BYTES:  # a last line with no end
         head, last = head + last[1], None
     table = Table(text, sniff(head, last is None, options))
-    table.layout = "table"
+    table.layout, table.refuses_summaries = "table", not options.keep_summaries
     return table
 
 

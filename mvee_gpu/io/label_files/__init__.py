@@ -55,7 +55,7 @@ def _open(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     if name.endswith((".mha", ".mhd")):
         return metaimage.open_metaimage(path, dataset, stack)
     if name.endswith((".nii", ".hdr", ".img", ".mgz", ".mgh")):
-        return nifti.open_nifti(path, dataset)
+        return nifti.open_nifti(path, dataset, stack)
     raise ValueError(
         "it is not NIfTI, MGZ, NRRD, MetaImage, TIFF, PNG, .npy, HDF5 or Zarr; convert it to one "
         "of those"

@@ -1,5 +1,6 @@
 """NIfTI and FreeSurfer's MGH, through nibabel. Coordinates are the world's, from the affine."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,9 +12,14 @@ from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.extras import require
 
 
-def open_nifti(path: Path, dataset: str | None) -> Volume:
+def open_nifti(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     refuse_dataset(dataset)
-    image = require("nibabel", "nifti", "reading NIfTI and MGZ").load(path, keep_file_open=True)
+    nibabel = require("nibabel", "nifti", "reading NIfTI and MGZ")
+    if path.suffix.lower() in (".mgh", ".mgz"):  # `load` would leave its header's file open
+        file = stack.enter_context(nibabel.openers.ImageOpener(path))
+        image = nibabel.MGHImage.from_file_map({"image": nibabel.FileHolder(str(path), file.fobj)})
+    else:
+        image = nibabel.load(path, keep_file_open=True)
     header, proxy, affine = image.header, image.dataobj, np.array(image.affine, dtype=np.float64)
     if len(image.shape) < 2 or any(size > 1 for size in image.shape[3:]):
         raise ValueError(

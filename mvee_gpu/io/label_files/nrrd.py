@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from mvee_gpu.io.label_files.volume import (
     not_space,
     refuse_dataset,
 )
+from mvee_gpu.io.limits import MAX_LINE_BYTES
+from mvee_gpu.io.text.lines import decode
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.extras import require
 
@@ -27,7 +29,7 @@ _SPACE_KINDS = ("domain", "space", "???", "none")
 def open_nrrd(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     nrrd = require("nrrd", "nrrd", "reading NRRD")
     with path.open("rb") as file:
-        header = nrrd.read_header(file)
+        header = nrrd.read_header(_header_lines(file))
         detached = header.get("data file", header.get("datafile"))
         source, shape = beside(path, detached) if detached else path, header["sizes"]
         if not header["encoding"].startswith("bz"):
@@ -49,20 +51,32 @@ def open_nrrd(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     return volume._replace(array=layers[int(dataset)])
 
 
+def _header_lines(file: BinaryIO) -> list[str]:
+    """pynrrd would drop every byte that is not ASCII, and cannot take blanks inside a vector."""
+    lines = []
+    while line := decode(file.readline(MAX_LINE_BYTES)).strip():
+        is_vectors = line.startswith(("space directions", "space origin", "measurement frame"))
+        lines.append(re.sub(r"\s+(?=[^()]*\))", "", line) if is_vectors else line)
+    return lines
+
+
 def _axes_of_space(header: Mapping[str, Any]) -> list[int]:
     kinds = header.get("kinds", ["domain"] * header["dimension"])
     space = [at for at, kind in enumerate(kinds) if kind.lower() in _SPACE_KINDS]
-    if (steps := header.get("space directions")) is None:
-        return space
-    return [at for at in space if steps[at] is not None and not np.isnan(steps[at]).all()]
+    if (steps := header.get("space directions")) is not None:
+        space = [at for at in space if steps[at] is not None and not np.isnan(steps[at]).all()]
+    return space[:3] + [at for at in space[3:] if header["sizes"][at] > 1]  # one time is no axis
 
 
 def _placed(volume: Volume, header: Mapping[str, Any], space: list[int]) -> Volume:
     source = "the NRRD header"
     if "space directions" in header:
         steps = np.array([header["space directions"][at] for at in space], np.float64).T
-        affine = np.column_stack([steps, header.get("space origin", np.zeros(len(steps)))])
-        factors, unit = in_one_unit([1] * len(steps), header.get("space units", [None]))
+        steps = steps[: max(len(space), 3)]  # a fourth coordinate is time
+        affine = np.column_stack([steps, header.get("space origin", np.zeros(9))[: len(steps)]])
+        factors, unit = in_one_unit(
+            [1] * len(steps), header.get("space units", [None])[: len(steps)]
+        )
         volume = volume._replace(names=tuple("xyzt"[: len(steps)]), unit=unit, source=source)
         if len(steps) == len(space) + 1:  # a plane in space, which gets an axis of length 1
             affine = np.insert(affine, -1, 0.0, axis=1)
@@ -70,11 +84,25 @@ def _placed(volume: Volume, header: Mapping[str, Any], space: list[int]) -> Volu
             volume = volume._replace(array=Voxels.of(plane[..., None], order="F"))
         return volume._replace(affine=affine * factors[:, None])
     volume = volume._replace(names=tuple("ijk"[: len(space)]))
-    if "spacings" not in header or np.isnan(header["spacings"][space]).all():
+    steps, lows, highs = (
+        np.asarray(
+            header.get(name, header.get(name.replace(" ", ""), np.full(max(space) + 1, np.nan)))
+        )[space]
+        for name in ("spacings", "axis mins", "axis maxs")
+    )
+    centres = header.get("centerings", header.get("centers", ""))
+    centres = centres.split() if isinstance(centres, str) else centres
+    is_node = np.array([centres[at : at + 1] == ["node"] for at in space])  # else they are cells
+    spans = (highs - lows) / np.maximum(header["sizes"][space] - is_node, 1)
+    if np.isnan(steps := np.where(np.isnan(steps), spans, steps)).all():
         return volume
     units = [header["units"][at] or None for at in space] if "units" in header else [None]
-    spacing, unit = in_one_unit(np.abs(header["spacings"][space]).tolist(), units)
-    return volume._replace(spacing=spacing, unit=unit, source=source)
+    factors, unit = in_one_unit([1] * len(space), units)
+    volume = volume._replace(unit=unit, source=source)
+    if np.isnan(lows).all():
+        return volume._replace(spacing=np.abs(steps) * factors)
+    origin = np.nan_to_num(lows + np.where(is_node, 0, steps / 2))
+    return volume._replace(affine=np.column_stack([np.diag(steps), origin]) * factors[:, None])
 
 
 def _layered(volume: Volume, layers: list[Voxels], header: Mapping[str, Any]) -> Volume:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mvee_gpu.io.folders import is_zarr
 from mvee_gpu.io.formats import containers
-from mvee_gpu.io.formats.matlab import Transposed
+from mvee_gpu.io.formats.matlab import Transposed, member
 from mvee_gpu.io.formats.npy import Entry, npy_header
 from mvee_gpu.io.formats.packing import Packing, check_chunks, is_hollow
 from mvee_gpu.io.label_files.volume import Volume, Voxels, in_one_unit, not_space, refuse_dataset
@@ -40,7 +40,7 @@ def open_npy(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
 
 def open_hdf5(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
     file = stack.enter_context(containers.open_hdf5(path))
-    array = file[_chosen(containers.hdf5_entries(file), dataset)]
+    array = member(file, _chosen(containers.hdf5_entries(file), dataset))
     if "MATLAB_class" in array.attrs:
         return Volume(Voxels.of(Transposed(array), order="F"))
     starts: list[Sequence[int]] = [[0] * array.ndim] * bool(array.id.get_storage_size())
@@ -59,7 +59,10 @@ def open_zarr(path: Path, dataset: str | None) -> Volume:
     if isinstance(root, dict):
         return _described(_of_zarr(root[_chosen(entries, dataset)], path), root[""].attrs)
     levels = {}
-    for parent in {name.rpartition("/")[0] for name in entries}:
+    parents = {
+        "/".join(name.split("/")[:k]) for name in entries for k in range(name.count("/") + 1)
+    }
+    for parent in parents:
         facts = dict((root[parent] if parent else root).attrs)
         for pyramid in facts.get("ome", facts).get("multiscales", [])[:1]:
             for depth, level in enumerate(pyramid["datasets"]):
@@ -69,11 +72,13 @@ def open_zarr(path: Path, dataset: str | None) -> Volume:
         marked = {name: entry for name, entry in finest.items() if name.startswith("labels/")}
         finest = marked if marked.keys() & levels.keys() else finest
     else:
-        inside = (n for n in finest if n in levels and n.rpartition("/")[0] == dataset.strip("/"))
+        inside = (n for n in finest if n in levels and n.startswith(dataset.strip("/") + "/"))
         dataset = next(inside, dataset)
     name = _chosen(finest if dataset is None else entries, dataset)
     voxels = _of_zarr(root[name], path / name)
-    if name in levels and ("axes" in levels[name][2] or len(entries[name].shape) == 5):
+    if name in levels and (
+        {"axes", "coordinateSystems"} & levels[name][2].keys() or len(entries[name].shape) == 5
+    ):
         return _pyramid_level(voxels, *levels[name][1:])
     return _described(voxels, root[name].attrs)
 
@@ -159,17 +164,27 @@ def _without_fills(block: Reals, packing: Packing) -> Reals:
 
 
 def _pyramid_level(array: Voxels, level: Mapping[str, Any], pyramid: Mapping[str, Any]) -> Volume:
-    """Read one level of OME-Zarr. Version 0.3 only names its axes, and earlier ones are tczyx."""
+    """Read one level of OME-Zarr. Version 0.3 only names its axes, and earlier ones are tczyx.
+
+    From version 0.6 the axes are those of the system that the level leads to.
+    """
+    key, system = "coordinateTransformations", pyramid
+    steps = [*level.get(key, []), *pyramid.get(key, [])]
+    if systems := pyramid.get("coordinateSystems"):
+        steps, output = level.get(key, [])[:1], (level.get(key) or [{}])[0].get("output")
+        name = output.get("name") if isinstance(output, Mapping) else output
+        system = next((each for each in systems if each.get("name") == name), systems[0])
     axes = [
         each if isinstance(each, Mapping) else {"name": each, "type": _KINDS.get(each, "space")}
-        for each in pyramid.get("axes", "tczyx")
+        for each in system.get("axes", "tczyx")
     ]
     space = [i for i, axis in enumerate(axes) if axis.get("type", "space") == "space"]
-    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
-    key = "coordinateTransformations"
-    for step in [*level.get(key, []), *pyramid.get(key, [])]:
+    scale, shift, notes = np.ones(len(axes)), np.zeros(len(axes)), []
+    for step in (inner for each in steps for inner in each.get("transformations", [each])):
         scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1)
         shift += step.get("translation", 0)
+        if not {"scale", "translation"} & step.keys() and step.get("type") != "identity":
+            notes.append(f"its {step.get('type')} transformation is not applied; see --spacing")
     factors, unit = in_one_unit([1] * len(space), [axes[i].get("unit") for i in space])
     return Volume(
         _in_space(array, space),
@@ -177,4 +192,5 @@ def _pyramid_level(array: Voxels, level: Mapping[str, Any], pyramid: Mapping[str
         affine=np.column_stack([np.diag(scale[space]), shift[space]]) * factors[:, None],
         unit=unit,
         source="the OME-Zarr metadata",
+        notes=notes,
     )

@@ -15,7 +15,7 @@ from mvee_gpu.io.label_files.volume import Volume, Voxels, beside, in_one_unit
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.extras import require
 
-_NOT_SPACE = {"T": "time", "C": "channels", "S": "colours"}
+_NOT_SPACE = {"C": "channels", "S": "colours"}
 
 
 class _Damage(logging.Handler):
@@ -53,7 +53,9 @@ def open_tiff(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
         if letter in _NOT_SPACE
     ]
     names = letters.lower() if sorted(letters) == list("XYZ") else "zyx"[-len(axes) :]
-    volume = Volume(_voxels(file, series, axes, path), tuple(names), notes=notes)
+    volume = Volume(
+        _voxels(file, series, axes, path), tuple(names), notes=notes, has_time="T" in letters
+    )
     if file.is_ome and (sizes := _ome_sizes(file, number)):
         source = "the OME metadata"
         notes += [f"it gives no spacing along {n}; see --spacing" for n in names if n not in sizes]

@@ -38,7 +38,7 @@ class Dialect:
     """The first column holds text, so a row may start with #."""
 
 
-class _LineError(Exception):
+class LineError(Exception):
     """Its arguments are a line's index within the run, and the words that follow its number."""
 
 
@@ -53,7 +53,7 @@ def parse(text: Text, offset: int, data: bytes, dialect: Dialect, pick: Pick) ->
     doubtful: list[int] = []
     try:
         chunk = _carefully(data, dialect, pick, doubtful)
-    except _LineError as error:
+    except LineError as error:
         index, words = error.args
         raise ValueError(f"line {text.line_at(offset) + index}{words}") from None
     if doubtful:
@@ -64,7 +64,7 @@ def parse(text: Text, offset: int, data: bytes, dialect: Dialect, pick: Pick) ->
     return chunk
 
 
-def _rows_of(
+def rows_of(
     data: bytes, delimiter: str, is_comment: Callable[[int, str], bool]
 ) -> Iterator[tuple[int, list[str]]]:
     """Yield the index and the cells of each line that is not blank or a comment."""
@@ -90,7 +90,7 @@ def _rows_of(
                 yield index, row
             index = reader.line_num
     if row != [_SENTINEL]:
-        raise _LineError(index, " opens a quote that is never closed; close or remove it")
+        raise LineError(index, " opens a quote that is never closed; close or remove it")
 
 
 def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -> Chunk:
@@ -113,11 +113,11 @@ def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -
 
     values: list[float] = []
     labels = []
-    for index, row in _rows_of(data, dialect.delimiter, is_comment):
+    for index, row in rows_of(data, dialect.delimiter, is_comment):
         if len(row) < width or (any(row[width:]) and not dialect.ragged):
             if dialect.counts and len(row) == 1 and row[0].isdecimal():
                 continue
-            raise _LineError(
+            raise LineError(
                 index,
                 f" has {len(row)} cell{'s' * (len(row) != 1)} where {width} are expected: "
                 f"{dialect.delimiter.join(row)[:60]!r}; the file may be truncated. Correct or "
@@ -125,7 +125,7 @@ def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -
             )
         for position in pick.columns:
             if (value := read(row[position])) is None:
-                raise _LineError(index, _not_a_number(row[position], position, dialect))
+                raise LineError(index, _not_a_number(row[position], position, dialect))
             values.append(value)
         if pick.label is not None:
             labels.append(row[pick.label])

@@ -7,7 +7,7 @@ pass unnoticed are refused here instead, with the flag that settles them.
 import re
 from bisect import bisect
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import accumulate, chain, islice, pairwise, repeat, takewhile, zip_longest
@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from mvee_gpu.io.formats.contract import ReadOptions, numbered
 from mvee_gpu.io.limits import check_columns
-from mvee_gpu.io.spellings import named_axes
+from mvee_gpu.io.spellings import is_numbering, named_axes
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
 from mvee_gpu.io.text.lines import decode
@@ -28,6 +28,8 @@ _NUMERIC_SHARE = 0.2
 
 _UNIT = re.compile(r"|[(\[]\D.*[)\]]|[mckµun]?m|ft|in|deg|rad|°|[mn]?s|px|-")
 _VECTOR = re.compile(r"(POINT ?Z? ?)?[\[(]\s*-?[\d.]+(e-?\d+)?[,\s]+-?[\d.][^()\[\]]*[\])]")
+_OPEN_CELL = re.compile(r'(^|[,;\t|]) *"([^"]|"")*$')
+_WRAPPED_LINES = 200
 _ADVICE = ", pick other columns with --columns, or see --header and --skip-lines"
 
 
@@ -70,6 +72,10 @@ class Layout(NamedTuple):
     promised: int | None
     quoted: bool
     packed: Sequence[int] = ()
+    passed_over: Sequence[int] = ()
+    """The numbers of the lines above the data that are neither names, counts nor comments."""
+    notes: Sequence[str] = ()
+    """Guesses to warn of."""
 
 
 def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
@@ -83,6 +89,8 @@ def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
     top = _top(lines)
     delimiter = options.delimiter or _delimiter(top, options)
     rows = _rows(top, delimiter)
+    if delimiter == BLANKS:
+        rows = _with_names_regrouped(rows)
     header, first = _header(rows, delimiter, options)
     above, body = rows[:first], rows[first:]
     width = _width(body)
@@ -90,6 +98,7 @@ def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
     if header is None and options.header is not False:
         header = _commented_header(comments, body, delimiter, options)
 
+    titles = [row for row in above if row is not header and row not in counts]
     fields = _fields(header, body, width)
     numeric = _numeric(body, len(fields))
     later = [cells.split(line.text, delimiter) for line in lines[len(top) :] if None in numeric]
@@ -113,19 +122,79 @@ def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
         promised,
         b'"' in head[start:],
         packed if numeric.count(True) < 2 else (),
+        [row.line.number for row in titles],
+        list(_guesses(header, titles, body, width)) if options.header is None else (),
     )
+
+
+def _guesses(
+    header: Row | None, titles: Sequence[Row], body: Sequence[Row], width: int
+) -> Iterator[str]:
+    """A title matters only if it might have held the names."""
+    if header is None and titles and width > 1 and titles[-1].filled > 1:
+        line = titles[-1].line
+        yield (
+            f"line {line.number} ({line.text[:40]!r}) is taken for a title, as it does not name "
+            f"{width} columns. Check that all of those are coordinates: --columns picks some, and "
+            "--no-header confirms the title"
+        )
+    usual = _usual(body)
+    has_row_names = header and _lacks_index(header, usual, width)
+    if (
+        header
+        and has_row_names
+        and usual[0].kinds[0] == "number"
+        and not _is_plain_index(header, usual)
+    ):
+        yield (
+            f"line {header.line.number} has one name too few, so the first column is taken for "
+            "R's row names, and left out. --header confirms that, and --no-header fits it"
+        )
+
+
+def _with_names_regrouped(rows: list[Row]) -> list[Row]:
+    """Between blanks, a name may have several words: Point ID, or X (m)."""
+    width = _width(rows)
+    for at, row in enumerate(takewhile(lambda row: "number" not in row.kinds, rows)):
+        if len(row.cells) > width > 1:
+            names = [row.cells[0]]
+            for word in row.cells[1:]:
+                is_tail = word[:1] in "([" or (is_numbering(word) and len(names) == 1)
+                names[-1:] = [f"{names[-1]} {word}"] if is_tail else [names[-1], word]
+            for each in re.split(r"\s{2,}|\t", row.line.text.strip()), names:
+                if len(each) == width:
+                    rows[at] = Row(row.line, each)
+                    break
+    return rows
 
 
 def _lines(head: bytes, skipped: int) -> list[Line]:
     """Return the lines that are not blank."""
     raw = head.splitlines(keepends=True)
     edges = pairwise(accumulate(map(len, raw), initial=0))
-    lines = (
+    every = (
         Line(number, *edge, cells.tidy(decode(text)))
         for number, (edge, text) in enumerate(zip(edges, raw, strict=True), 1)
         if number > skipped and not text.isspace()
     )
-    return [line for line in islice(lines, _MAX_LINES) if line.text.strip()]
+    lines = [line for line in islice(every, _MAX_LINES) if line.text.strip()]
+    return _unwrapped(lines[:_ROWS]) + lines[_ROWS:]
+
+
+def _unwrapped(lines: list[Line]) -> list[Line]:
+    """Join the lines of a row that has line breaks in quoted cells, as a wrapped heading does."""
+    joined, at = [], 0
+    while at < len(lines):
+        line, count = lines[at], 1
+        if line.text.count('"') % 2 and _OPEN_CELL.search(line.text):
+            run = lines[at : at + _WRAPPED_LINES]
+            quotes = accumulate(each.text.count('"') for each in run)
+            count = next((k for k, total in enumerate(quotes, 1) if not total % 2), 1)
+            text = " ".join(each.text for each in run[:count])
+            line = line._replace(end=run[count - 1].end, text=text)
+        joined.append(line)
+        at += count
+    return joined
 
 
 def _top(lines: Sequence[Line]) -> Sequence[Line]:
@@ -264,6 +333,8 @@ def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row 
 
     if options.header is not None:
         at = next((i for i, row in enumerate(rows) if could_name(row)), 0) if options.header else -1
+        if at > 0 and is_data(rows[at]):
+            _refuse_a_point_as_names(rows[at - 1], rows[at])
     elif (at := names_above(first_with(0))) < 0:
         # A spreadsheet pads a note such as "Temperature, 21" to the width of its table.
         at = names_above(first_with(len(columns) // 2 + 1) % len(rows))
@@ -288,6 +359,16 @@ def _header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row 
     return None, first
 
 
+def _refuse_a_point_as_names(above: Row, row: Row) -> None:
+    """Years may be names, below a title. But a line of several cells may be names that misfit."""
+    if above.filled > 1 or not all(cell.isdecimal() for cell in row.cells if cell[:1].isdigit()):
+        raise ValueError(
+            f"line {above.line.number} does not have a name for each of the {row.filled} columns, "
+            f"and line {row.line.number} looks like a point. Give --no-header if it is one, or "
+            f"--skip-lines {row.line.number - 1} if it holds the names"
+        )
+
+
 def _is_units(row: Row) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row.cells)
 
@@ -303,9 +384,22 @@ def _lacks_index(header: Row, body: Sequence[Row], width: int) -> bool:
     """R and pandas write one name too few when the rows start with an index."""
     if len(header.cells) != width - 1 or header.filled != width - 1:
         return False
+    if _is_plain_index(header, body):
+        return True
+    # After a sort or a filter the row names are any distinct words, or whole numbers.
+    index, kinds = [row.cells[0] for row in body], {row.kinds[0] for row in body}
+    if width < 3 or len(set(index)) < len(index) or set(header.kinds) != {"text"}:
+        return False
+    if kinds == {"text"}:
+        return True
+    has_fractions = any(not cell.lstrip("-").isdecimal() for row in body for cell in row.cells[1:])
+    return has_fractions and all(name.isdecimal() for name in index)
+
+
+def _is_plain_index(header: Row, body: Sequence[Row]) -> bool:
     index = [row.cells[0] for row in body]
     quoted = all(row.line.text.startswith('"') for row in (header, *body))
-    counted = width > 2 or "," not in body[0].line.text  # or else 1,5 and 2,5 would pass
+    counted = header.filled > 1 or "," not in body[0].line.text  # or else 1,5 and 2,5 would pass
     return quoted or (
         counted and index in ([str(i + base) for i in range(len(index))] for base in (0, 1))
     )
