@@ -25,6 +25,7 @@ def mvee(
     *,
     eps: float = 1e-6,
     centered: bool = False,
+    min_radius: float | None = None,
     backend: Backend = "auto",
     device: int | None = None,
     nan_policy: NanPolicy = "raise",
@@ -53,6 +54,9 @@ def mvee(
         The volume will be at most 1 + eps times the least possible.
     centered : bool
         Fix the centre at the origin.
+    min_radius : float, optional
+        Find the least ellipsoid whose radii are all at least this. It is never flat, so it suits
+        thin objects, and tables with fewer rows than columns.
     backend : {"auto", "numpy", "cuda"}
         Where the work over all points runs. "auto" takes a GPU for arrays that are on one, and for
         host arrays whose arithmetic repays the copy. "cuda" never falls back: it raises a

@@ -133,6 +133,8 @@ class Result:
         The gap that was asked for.
     centered : bool
         Whether the centre was fixed at the origin.
+    min_radius : float or None
+        The least radius that was asked for. The `gap` is then to the least ellipsoid that has it.
     reference_system : dict or None
         In a fit from the command line: the system that the files declare, and each column's unit.
     """
@@ -149,6 +151,7 @@ class Result:
     history: tuple[float, ...] | None
     eps: float
     centered: bool
+    min_radius: float | None = None
     reference_system: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
@@ -165,8 +168,14 @@ class Result:
         """The ellipsoid shrunk by `rounding`, which lies inside the convex hull of the points.
 
         The factor is about the rank. In a centred fit it is about the square root of the rank, and
-        the hull is that of the points and their mirror images.
+        the hull is that of the points and their mirror images. Where `min_radius` widens the
+        ellipsoid, the factor is larger.
         """
+        if self.rounding == math.inf and self.min_radius and self.converged:
+            raise ValueError(
+                "min_radius made this ellipsoid wider than its support, which is flat, so no copy "
+                "of it is proved to lie in the hull; for an inner one, fit without min_radius"
+            )
         if self.rounding == math.inf:
             raise ValueError("this fit is too far from converged to prove an inner ellipsoid")
         return self.ellipsoid.scaled(1 / self.rounding)
@@ -185,6 +194,7 @@ class Result:
             "history": None if self.history is None else stored.strict(np.array(self.history)),
             "eps": self.eps,
             "centered": self.centered,
+            **({"min_radius": self.min_radius} if self.min_radius else {}),
             "support": self.support.tolist(),
             "weights": self.weights.tolist(),
             "stats": {name: getattr(self.stats, name) for name in _STATS},
@@ -236,6 +246,7 @@ class Result:
                 history=None if history is None else tuple(map(stored.or_infinity, history)),
                 eps=float(record["eps"]),
                 centered=bool(record["centered"]),
+                min_radius=float(record.get("min_radius", 0)) or None,
                 reference_system=dict(record.get("reference_system", {})) or None,
             )
 

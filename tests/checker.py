@@ -8,6 +8,7 @@ import math
 from fractions import Fraction
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 LONG = np.longdouble
 LONG_UNIT = float(np.finfo(LONG).eps)
@@ -132,3 +133,29 @@ def prove_groups(points, labels, fits):
         rows = np.flatnonzero(own & finite)
         prove(points[rows], type(fit)(**vars(fit) | {"support": rows.searchsorted(fit.support)}))
     np.testing.assert_array_equal(fits.table()["n_points"], [f.n_points for f in fits.values()])
+
+
+def prove_floored(points, result, radius, *, eps=1e-6):
+    """Assert the promises of a fit with a least radius, by the formula of docs/certificate.md."""
+    points, ellipsoid, u = np.asarray(points), result.ellipsoid, result.weights
+    finite = points[np.isfinite(points).all(axis=1)]
+    assert (result.min_radius, result.n_points) == (radius, len(finite))
+    assert ellipsoid.radii.min() >= radius
+    assert ellipsoid.contains(finite).all()
+    assert worst_square(ellipsoid, finite)[0] <= 1
+    assert (u > 0).all()
+    assert abs(u.sum() - 1) < 1e-12
+    support = points[result.support].astype(LONG)
+    offsets = support - (0 if result.centered else u.astype(LONG) @ support / u.astype(LONG).sum())
+    spreads = np.zeros(ellipsoid.dimension)
+    values = np.linalg.svd((offsets * np.sqrt(u)[:, None]).astype(float), compute_uv=False) ** 2
+    spreads[: len(values)] = values
+
+    def minus_bound(total):
+        squares = np.maximum(total * spreads, radius**2)
+        return total - (np.log(squares) + total * spreads / squares).sum()
+
+    found = minimize_scalar(minus_bound, bounds=(0, len(spreads) + 1), options={"xatol": 1e-10})
+    least = -min(found.fun, minus_bound(0)) / 2
+    assert np.log(ellipsoid.radii).sum() - least <= np.log1p(result.gap) + 1e-10
+    assert eps is None or (result.converged and result.gap <= eps)

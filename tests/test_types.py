@@ -50,4 +50,6 @@ def test_mistakes_are_flagged_and_nothing_else(tmp_path):
 
 def test_the_types_have_the_choices_that_are_checked():
     assert get_args(options.Backend) == BACKENDS
-    assert {*options.FitOptions.__annotations__, "start"} == set(options.Options.__annotations__)
+    assert {*options.FitOptions.__annotations__, "start", "min_radius"} == set(
+        options.Options.__annotations__
+    )

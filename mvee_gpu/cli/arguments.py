@@ -43,6 +43,7 @@ _FIT = """examples:
 _CONTAINS = """examples:
   mvee-gpu contains fit.json new.csv
   mvee-gpu contains fit.json scan.laz --output distances.csv
+  mvee-gpu contains groups.json new.csv --nearest
 """
 _LABELS = """examples:
   mvee-gpu labels tumours.nii.gz --output shapes.csv
@@ -61,6 +62,11 @@ _EPS: dict[str, Any] = {
     "default": 1e-6,
     "metavar": "E",
     "help": "excess volume allowed (default 1e-6)",
+}
+_MIN_RADIUS: dict[str, Any] = {
+    "type": float,
+    "metavar": "R",
+    "help": "make every radius at least this, so that no fit is flat",
 }
 _FILES = (
     ", ".join(each.title for each in FORMATS.values())
@@ -125,6 +131,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to fit").add_argument
     add("--eps", **_EPS)
     add("--centered", action="store_true", help="fix the centre at the origin")
+    add("--min-radius", **_MIN_RADIUS)
     add("--coverage", type=float, metavar="SHARE", help="hold this share, and leave out the rest")
     add(
         "--group-by",
@@ -183,6 +190,7 @@ def _labels(parser: argparse.ArgumentParser) -> None:
     add("--components", action="store_true", help="fit each connected part of a label by itself")
     add("--assume-labels", action="store_true", help="even if the values look like grey levels")
     add("--eps", **_EPS)
+    add("--min-radius", **_MIN_RADIUS)
     _results(parser, "write the table as .csv, or else the fits as JSON")
 
 
@@ -214,6 +222,7 @@ def _contains(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="for a fit of groups: the labels' column, if it has another name here",
     )
+    add("--nearest", action="store_true", help="give the label of the nearest group or piece")
     add("-o", "--output", type=Path, metavar="FILE", help="write here, and print only the counts")
     _reading(parser)
 

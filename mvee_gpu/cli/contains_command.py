@@ -6,31 +6,43 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mvee_gpu.applications.cover.result import Cover
+from mvee_gpu.applications.groups.nearest import warn_of_flats
 from mvee_gpu.applications.groups.result import Groups
-from mvee_gpu.backends.queries import measure_sets
+from mvee_gpu.backends.queries import measure_sets, nearest_of
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import READING, Exit, values_of
 from mvee_gpu.cli.progress import bar
+from mvee_gpu.cli.sheets import as_csv
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import as_read, sort_by_code
-from mvee_gpu.io import stored
+from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
 from mvee_gpu.io.file_set import Files, open_files
 from mvee_gpu.io.formats.contract import ReadOptions
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.aliases import Floats, Ints
 
 _LINES = 1 << 16
 
 _SMALL_GROUP_VALUES = 2000
 """Copying a frame of d² values for each of its rows costs less than a call, up to so many."""
+
+
+class Measured(NamedTuple):
+    distances: Floats
+    nearest: Ints | None = None
+    """The position of each row's nearest group, or −1."""
+
+
+Measure: TypeAlias = Callable[[Array], Measured]
 
 
 def run(arguments: Namespace) -> int:
@@ -40,15 +52,9 @@ def run(arguments: Namespace) -> int:
     if output:
         warn_of_name("--output", output, "JSON" if as_json else "CSV")
     fit = _load(arguments.fit)
-    if isinstance(fit, Groups) and not isinstance(fit, Cover):
-        names, labels = fit._names(), arguments.group_by or fit._group_by
-        dimension, measure = len(names), _in_own_group(fit)
-    else:
-        shapes = [each.ellipsoid for each in fit.values()] if isinstance(fit, Cover) else [fit]
-        names, labels, dimension = shapes[0].columns or (), (), shapes[0].dimension
-        measure = partial(_from_nearest, shapes)
-        if arguments.group_by:
-            raise ValueError(f"{arguments.fit} holds one fit, so --group-by means nothing to it")
+    names, labels, measure = _measure_for(fit, arguments)
+    dimension = len(names) if isinstance(fit, Groups) else fit.dimension
+    nearest = fit if arguments.nearest and isinstance(fit, Groups) else None
     reading = replace(ReadOptions(**values_of(arguments, READING)), expected=names, labels=labels)
     with ExitStack() as stack:
         files = stack.enter_context(open_files(arguments.files, reading))
@@ -61,7 +67,7 @@ def run(arguments: Namespace) -> int:
         write = (lambda text: file.write(text.encode())) if file else sys.stdout.write
         counts = np.zeros(3, dtype=np.int64)  # inside, outside, skipped
         runs = _distances(measure, files, counts)
-        _json(runs, files, counts, write) if as_json else _csv(runs, write)
+        _json(runs, nearest, files, counts, write) if as_json else _csv(runs, nearest, write)
     inside, outside, skipped = counts.tolist()
     print(
         f"{inside:,} of {inside + outside:,} points are inside, by the columns "
@@ -69,6 +75,36 @@ def run(arguments: Namespace) -> int:
         file=sys.stdout if output else sys.stderr,
     )
     return Exit.SUCCESS
+
+
+def _measure_for(fit: Ellipsoid | Groups, arguments: Namespace) -> tuple[Names, Names, Measure]:
+    """Also return the columns of the fit, and those that must be read as labels."""
+    if isinstance(fit, Groups) and not (isinstance(fit, Cover) or arguments.nearest):
+        return fit._names(), arguments.group_by or fit._group_by, _in_own_group(fit)
+    if arguments.group_by:
+        reason = (
+            "--nearest needs no labels" if arguments.nearest else f"{arguments.fit} holds one fit"
+        )
+        raise ValueError(f"{reason}, so --group-by means nothing to it")
+    if isinstance(fit, Ellipsoid):
+        if arguments.nearest:
+            raise ValueError(f"{arguments.fit} holds one fit; --nearest needs those of --group-by")
+        return fit.columns or (), (), lambda chunk: Measured(fit.distance(chunk.values))
+    if not fit:
+        raise ValueError(f"{arguments.fit} holds no groups")
+    frames, told = [each.ellipsoid._frame for each in fit.values()], not arguments.nearest
+
+    def note(count: int) -> None:
+        nonlocal told
+        if not told:
+            warn_of_flats(count)
+        told = True
+
+    def measure(chunk: Array) -> Measured:
+        found = nearest_of(frames, chunk, note)
+        return Measured(found.distances, found.numbers)
+
+    return fit._names(), (), measure
 
 
 def _load(path: Path) -> Ellipsoid | Groups:
@@ -98,11 +134,7 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _from_nearest(shapes: list[Ellipsoid], chunk: Array) -> Floats:
-    return np.asarray(reduce(np.minimum, (shape.distance(chunk.values) for shape in shapes)))
-
-
-def _in_own_group(groups: Groups) -> Callable[[Array], Floats]:
+def _in_own_group(groups: Groups) -> Measure:
     """A row whose label has no fit is infinitely far."""
 
     def spelt(label: Any) -> Any:
@@ -138,29 +170,39 @@ def _in_own_group(groups: Groups) -> Callable[[Array], Floats]:
             found[run] = groups[labels[own[run[0]]]].ellipsoid.distance(chunk.values[run])
         return found
 
-    return distances
+    return lambda chunk: Measured(distances(chunk))
 
 
-def _distances(measure: Callable[[Array], Floats], files: Files, counts: Any) -> Iterator[Floats]:
+def _distances(measure: Measure, files: Files, counts: Any) -> Iterator[Measured]:
     """Yield the distances in runs, with NaN for rows that are skipped, and add to `counts`."""
     with bar("measuring", files.source().rows) as advance:
         for file, span in files.spans:
             for chunk in (each for each in file.chunks(span) if len(each.values)):
-                distances = measure(chunk)
+                distances, nearest = measure(chunk)
                 distances[~np.isfinite(chunk.values).all(axis=1)] = np.nan
                 counts += (distances <= 1).sum(), (distances > 1).sum(), np.isnan(distances).sum()
-                yield from np.split(distances, range(_LINES, len(distances), _LINES))
+                for run in (slice(at, at + _LINES) for at in range(0, len(distances), _LINES)):
+                    yield Measured(distances[run], None if nearest is None else nearest[run])
                 advance(int(counts.sum()))
     if not counts.any():
         raise ValueError(f"there are no points in {files.files[0].name}")
 
 
-def _csv(runs: Iterator[Floats], write: Callable[[str], object]) -> None:
-    header, first = "row,inside,distance\n", 0
-    for distances in runs:
+def _csv(runs: Iterator[Measured], groups: Groups | None, write: Callable[[str], object]) -> None:
+    """With `groups`, each line ends with the label of the nearest."""
+    header, first, endings = "row,inside,distance\n", 0, ["\n"]
+    if groups is not None:
+        titles = [title + "_" * (title in header[:-1].split(",")) for title in groups._group_by]
+        cells = (key if len(titles) > 1 else [key] for key in groups)
+        named, *endings = as_csv(["", *each] for each in (titles, *cells, [""] * len(titles)))
+        header = header[:-1] + named
+    for distances, nearest in runs:
+        numbers = [0] * len(distances) if groups is None or nearest is None else nearest.tolist()
         lines = [
-            f"{row},{'true' if distance <= 1 else 'false'},{distance!r}\n"
-            for row, distance in enumerate(distances.tolist(), first)
+            f"{row},{'true' if distance <= 1 else 'false'},{distance!r}{endings[number]}"
+            for row, (distance, number) in enumerate(
+                zip(distances.tolist(), numbers, strict=True), first
+            )
             if distance == distance
         ]
         write(header + "".join(lines))
@@ -168,10 +210,14 @@ def _csv(runs: Iterator[Floats], write: Callable[[str], object]) -> None:
 
 
 def _json(
-    runs: Iterator[Floats], files: Files, counts: Any, write: Callable[[str], object]
+    runs: Iterator[Measured],
+    groups: Groups | None,
+    files: Files,
+    counts: Any,
+    write: Callable[[str], object],
 ) -> None:
-    distances = np.concatenate(list(runs))
-    inside, outside, skipped = counts.tolist()
+    every, nearest = zip(*runs, strict=True)
+    distances, (inside, outside, skipped) = np.concatenate(every), counts.tolist()
     record = {
         "format_version": stored.FORMAT_VERSION,
         "columns": files.columns,
@@ -181,4 +227,7 @@ def _json(
         "inside": (distances <= 1).tolist(),
         "distance": stored.strict(distances),
     }
+    if groups is not None:
+        labels = [*map(stored_labels.encode, groups), None]
+        record["label"] = [labels[at] for at in np.concatenate(nearest).tolist()]
     write(stored.dumps(record) + "\n")

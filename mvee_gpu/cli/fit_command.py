@@ -34,6 +34,8 @@ _SEAM_SAMPLE = 10_000
 def run(arguments: Namespace) -> int:
     began = time.perf_counter()
     options = {**values_of(arguments, FITTING), "nan_policy": "omit"}
+    if arguments.min_radius:
+        options["min_radius"] = arguments.min_radius
     Options(**options)
     radius = _radius(arguments.radius)
     column = radius if isinstance(radius, str) else None
@@ -98,6 +100,8 @@ def _check_flags(arguments: Namespace) -> None:
     given = [flag for flag, used in flags.items() if used]
     if (flags["--radius"] or flags["--pieces"]) and len(given) > 1:
         raise ValueError(f"{given[0]} and {given[1]} do not combine; give one of them")
+    if arguments.min_radius and (others := [flag for flag in given if flag != "--group-by"]):
+        raise ValueError(f"--min-radius and {others[0]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
     local = [flag for flag in given if flag not in ("--coverage", "--group-by")]
@@ -193,4 +197,7 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
         + summary.skipped(rows - count - outliers if rows else skipped, files)
         + "".join(f"; {name}: {text}" for name, text in summary.placed(files).items())
     )
+    few = int(np.count_nonzero(table["n_points"] <= len(files.columns) - arguments.centered))
+    if few and not (arguments.pieces or arguments.min_radius):
+        remark += f"; {few:,} have too few rows to span the columns, and are flat: see --min-radius"
     print_groups(fit, arguments, remark)

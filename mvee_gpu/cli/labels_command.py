@@ -26,7 +26,7 @@ fills less than this share of its ellipsoid."""
 
 
 def run(arguments: Namespace) -> int:
-    options = Options(eps=arguments.eps, nan_policy="omit")
+    options = Options(eps=arguments.eps, min_radius=arguments.min_radius, nan_policy="omit")
     spacing, background = _spacing(arguments.spacing), _background(arguments.background)
     outputs = Outputs(arguments, [arguments.image], grouped=True)
     with open_volume(arguments.image, arguments.dataset) as found:

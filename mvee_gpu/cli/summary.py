@@ -40,6 +40,7 @@ def summary(result: Result, files: Files, seconds: float) -> str:
         **placed(files),
         "centre": _row(_coordinate(value, shape) for value in shape.center),
         "radii": _row(f"{radius:.7g}" for radius in shape.radii),
+        **({"floor": f"no radius is below {result.min_radius:g}"} if result.min_radius else {}),
         "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
         "area" if planar else "volume": _volume(shape) + " (its volume, in the JSON)" * planar,
         "gap": f"{_upwards(result.gap)} ({verdict}), from {len(result.support):,} support {kind}",

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvee_gpu.geometry.floors import Pencil, ball_in, least_radius
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import check_magnitudes
 from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
@@ -53,6 +54,8 @@ class Evidence:
     centered: bool
     exact_below: float
     """See `Cloud.exact_below`."""
+    min_radius: float | None = None
+    """If it is given, the frame has full rank, and the gap is to the least that obeys it."""
 
 
 class Survey(NamedTuple):
@@ -87,6 +90,8 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
     blur = float(lengths(np.abs(frame.transform) @ rounded)) if rounded.any() else 0.0
 
     noise, others = frame.noise, evidence.others(frame)
+    if radius := evidence.min_radius:  # then the ball too must be inside
+        others = max(others, radius / least_radius(frame) * (1 + 8 * (frame.rank + 2) * UNIT))
     precise_noise = noise * precise_share(len(frame.center))
     rough = frame.distances(evidence.witnesses, error=np.inf)
     nearest = evidence.witnesses[rough >= rough.max() * (1 - 4 * noise)]
@@ -98,7 +103,12 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
         spread = _Spread.of(
             scaled.coordinates(evidence.support), evidence.weights, evidence.centered
         )
-        gap = np.expm1(spread.log_gap(error))
+        log_gap = (
+            spread.floored_log_gap(ball_in(scaled, radius), error)
+            if radius
+            else spread.log_gap(error)
+        )
+        gap = np.expm1(log_gap)
         # The inner ellipsoid is a scaled copy, whose T is rounded once more.
         factor = spread.rounding_factor(error, evidence.centered) * (1 + noise)
         return Certificate(scaled, float(gap), float(factor))
@@ -183,6 +193,30 @@ class _Spread(NamedTuple):
             return math.inf
         allowance = -0.5 * math.log1p(-doubt) + (rank + 4) * UNIT * np.abs(log_root).sum()
         return max(float(allowance - log_root.sum()), 0.0)
+
+    def floored_log_gap(self, ball: Floats, error: float) -> float:
+        """The same beside a least radius, whose ball is given: see `floors`."""
+        rank = len(self.mean)
+        try:
+            total = rank * Pencil.of(rank * self.moment, ball).best_factor(rank)
+            pencil = Pencil.of(total * self.moment, ball)
+        except np.linalg.LinAlgError:
+            return math.inf
+        # The value changes by the inverse of the best shape, which is about I, times these errors:
+        # of y, of the sums in S and B, and of the pencil's eigenvalues.
+        rooted = pencil.basis / np.sqrt(pencil.shape(1))[:, None]
+        stretch = float(np.abs(rooted.T @ rooted).sum(axis=1).max())
+        size = total * float(self.moment.trace()) + float(ball.trace())
+        doubt = total * error * (2 * math.sqrt(self.moment.trace()) + error)
+        doubt += 2 * UNIT * (self.terms + 8 * (rank + 2)) * (size + rank)
+        doubt *= max(stretch, 1)
+        if not doubt < 1:
+            return math.inf
+        summed = abs(pencil.log_det) + total + rank
+        allowance = 4 * (rank + 4) * UNIT * summed - math.log1p(-doubt)
+        # If no direction is wider than the ball, the best weights are none at all.
+        value = pencil.value(float(pencil.scatter.max() > 0.5), total)
+        return max((allowance - value) / 2, 0.0)
 
     def rounding_factor(self, error: float, centered: bool) -> float:
         """Return by how much the unit ball must shrink to fit in the hull of y."""

@@ -110,6 +110,12 @@ class Frame:
     def _geometry(self) -> "_Geometry":
         return _geometry_of(self)
 
+    def with_basis(self, basis: Floats) -> "Frame":
+        """Take the inverse of a full T, where that is cheaper to come by than by inverting."""
+        extent = lengths(basis)
+        self.__dict__["_geometry"] = _Geometry(basis, extent, map_noise(self.transform, extent))
+        return self
+
     @cached_property
     def stacked(self) -> Floats:
         """T above the hull's normals, (d, d): one product gives distance and flatness."""

@@ -20,13 +20,16 @@ class DaskArray(NamedTuple):
     labels: Sequence[Sequence[Any]] = ()
     """For each column of labels, a delayed chunk for each chunk of `values`."""
 
-    def map_rows(self, function: Callable[[Any], Any], dtype: type, to_points: bool) -> Any:
-        """Lazily apply a function from (..., d) to (...), or with `to_points` to (..., d)."""
+    def map_rows(self, function: Callable[[Any], Any], dtype: type, shape: tuple[int, ...]) -> Any:
+        """Lazily apply a function from (..., d) to (..., *shape). That has at most one axis."""
         array = self.values
-        if to_points:
+        if shape:
             meta = foreign.empty_like(array._meta, array.ndim, dtype)
-            return array.map_blocks(function, dtype=dtype, meta=meta)
-        meta = foreign.empty_like(array._meta, array.ndim - 1, dtype)
+            chunks = (*array.chunks[:-1], shape)
+            return array.map_blocks(function, dtype=dtype, meta=meta, chunks=chunks)
+        meta = foreign.empty_like(
+            np.empty(0) if dtype is object else array._meta, array.ndim - 1, dtype
+        )
         if array.ndim == 1:
             return array[None].map_blocks(function, drop_axis=1, dtype=dtype, meta=meta)[0]
         return array.map_blocks(function, drop_axis=array.ndim - 1, dtype=dtype, meta=meta)

@@ -117,6 +117,14 @@ def like(original: Any, values: Any) -> Any:
     return library.from_dlpack(values)
 
 
+def take(table: Any, places: Any) -> Any:
+    """Index a NumPy array by one of NumPy or CuPy, where that lies."""
+    if not _is_cupy(places):
+        return np.asarray(table[places])
+    with places.device:
+        return sys.modules["cupy"].asarray(table)[places]
+
+
 def empty_like(meta: Any, axes: int, dtype: type) -> Any:
     """Return an array with no elements, in the library of a Dask array's `_meta`."""
     return np.empty_like(meta, dtype, shape=(0,) * max(axes, 1))

@@ -17,6 +17,7 @@ from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import Lifted, Record, Solver, evaluate, farthest, support_limit
 from mvee_gpu.solvers.momentum import momentum
 from mvee_gpu.solvers.spectral import spectral
+from mvee_gpu.solvers.whitened import Whitened
 
 CROWDED_FROM = 14
 """Below this rank, Newton's method on working sets copes with any surface."""
@@ -65,7 +66,9 @@ def on_all_rows(z: Lifted, u: Floats, eta: float, budget: Budget) -> Floats:
     return spectral(z, u, eta, budget, max(_newton_cost(z) // 2, _FIRST_STEPS))
 
 
-def solve_crowded(newton: Solver, z: Lifted, u: Floats, eta: float, budget: Budget) -> Floats:
+def solve_crowded(
+    newton: Solver, z: Floats | Whitened, u: Floats, eta: float, budget: Budget
+) -> Floats:
     """With `newton` bound, a `Solver` for weights on about K points or more."""
     shell = _Shell(z, on_all_rows(z, u, eta, budget), eta)
     record, limit = Record(shell.u, z.shape[1]), support_limit(z.shape[1])

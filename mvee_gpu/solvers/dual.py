@@ -12,7 +12,7 @@ whose gradient is g − 1 and whose Hessian is −(Z M Zᵀ)∘(Z M Zᵀ).
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -22,10 +22,23 @@ from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.lazy import lapack
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.whitened import Whitened
 
-Lifted: TypeAlias = Floats | Whitened
-"""Z, for a solver that needs only `evaluate`."""
+
+class Objective(Protocol):
+    """Stands in for Z, in the solvers that need only gradients."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: Ints) -> Self: ...
+
+    def evaluate(self, w: Floats) -> tuple[float, Floats]:
+        """As the function of this name, but for a constant in the objective."""
+
+
+Lifted: TypeAlias = Floats | Objective
 
 Solver: TypeAlias = Callable[[Floats, Floats, float, Budget], Floats]
 """(Z, u, η, budget) → better weights, with κ ≤ 1 + η unless the budget or precision ran out."""
@@ -83,7 +96,7 @@ def leverages(z: Floats, root: Floats) -> Floats:
 
 def evaluate(z: Lifted, w: Floats) -> tuple[float, Floats]:
     """Return log det Σ w z zᵀ and g; or −∞ and ∞, if the weighted points do not span the space."""
-    if isinstance(z, Whitened):
+    if not isinstance(z, np.ndarray):
         return z.evaluate(w)
     support = np.flatnonzero(w)
     try:

@@ -13,7 +13,7 @@ There are two programs for this, which share that outline and the contract of a 
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -25,10 +25,9 @@ from mvee_gpu.solvers.crowded import CROWDED_FROM, MAX_NEWTON_ROWS, solve_crowde
 from mvee_gpu.solvers.dual import (
     Lifted,
     Record,
-    Solver,
+    evaluate,
     farthest,
     kappa,
-    leverages,
     support_limit,
     whitener,
 )
@@ -36,6 +35,8 @@ from mvee_gpu.solvers.interior_point import interior_point
 from mvee_gpu.solvers.spectral import spectral
 from mvee_gpu.solvers.whitened import Whitened
 from mvee_gpu.solvers.wide import solve_wide
+
+_Z = TypeVar("_Z", bound=Lifted)
 
 OnRound: TypeAlias = Callable[[float, int], None]
 """Told κ and N after each round."""
@@ -62,8 +63,8 @@ may lie under the ridge of its system, and then takes `fine` steps."""
 
 
 def on_working_sets(
-    solver: Solver,
-    z: Floats,
+    solver: Callable[[_Z, Floats, float, Budget], Floats],
+    z: _Z,
     u: Floats,
     eta: float,
     budget: Budget,
@@ -79,14 +80,15 @@ def on_working_sets(
     batch = max(60, min(2 * size * size, 240), min(size * size // 2, 10 * size))
     active, record = np.empty(0, dtype=np.int64), Record(u, size)
     while True:
-        root = whitener(z, u)
-        g = leverages(z, root)
+        value, g = evaluate(z, size * u)
+        if value == -np.inf:
+            raise np.linalg.LinAlgError("the weighted points do not span the space")
         excess, support = float(g.max()) - 1, np.flatnonzero(u)
         if on_round and len(active):
             on_round(1 + excess, size)
         if excess <= eta:
             return u
-        record.offer(u, -2 * float(np.log(root.diagonal()).sum()), excess)
+        record.offer(u, value, excess)
         if record.idle == _PATIENCE or budget.exhausted:
             return record.weights
         if len(active) and len(support) > most_support:
@@ -99,13 +101,14 @@ def on_working_sets(
         active = np.unique(np.concatenate([support, retained, added]))
         changing = size > _SLOW_TO_SETTLE and excess > _LOOSE and len(active) < len(z)
         asked = max(0.99 * eta, _LOOSE * min(excess, 1) * (violators > count or changing))
-        weights = solver(z[active] @ root, u[active], asked, budget)
+        rows: Any = z[active] @ whitener(z, u) if isinstance(z, np.ndarray) else z[active]
+        weights = solver(rows, u[active], asked, budget)
         u = np.zeros(len(z))
         u[active] = weights
 
 
 def solve_weights(
-    z: Lifted, u: Floats, eta: float, budget: Budget, on_round: OnRound | None = None
+    z: Floats | Whitened, u: Floats, eta: float, budget: Budget, on_round: OnRound | None = None
 ) -> Floats:
     """The default `Solver`: working sets, unless the support is or becomes too crowded for them."""
     size = z.shape[1]

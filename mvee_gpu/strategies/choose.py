@@ -4,6 +4,7 @@
   compiled. It declines thin, nearly flat and crowded clouds.
 - Many small sets go to `lanes` first, and those that it declines come here.
 - The paper's strategies run when they are asked for by name.
+- With a least radius, an array of fewer points than dimensions is fitted `in_span`.
 - The staged strategy takes everything else, and ends the fits of the paper's strategies too.
 
 Where the points are read is not a choice of path: see `backends.placement`.
@@ -69,13 +70,19 @@ def fit_cloud(cloud: Cloud, options: Options, columns: Names | None) -> Fitted:
             return Fitted(result, lambda: cloud.gather(rows).coordinates, sample, cloud.exact_below)
 
     # A direct fit is over sooner than these could be loaded.
+    from mvee_gpu.strategies.in_span import fit_in_span
     from mvee_gpu.strategies.staged.early_stop import against_equal_weights
     from mvee_gpu.strategies.steps import solve
 
     run, is_papers = Run(cloud, options, reporter), options.strategy != "auto"
     with closing(run), steady_arithmetic(cloud.dimension, heavy=is_papers):
-        found = (direct and direct.hand_over(run)) or solve(run)
-        stopped = found.proof.gap > options.eps and run.budget.exhausted
+        radius, found = options.min_radius, None
+        if not radius:
+            found = direct and direct.hand_over(run)
+        elif cloud.random_access and (cloud.size or 0) < cloud.dimension:
+            found = fit_in_span(run, radius)
+        found = found or solve(run)
+        stopped = found.proof.gap > options.eps and run.budget.exhausted and not radius
         # A wide fit starts from equal weights, so it is no worse than they are.
         if stopped and not is_papers and cloud.random_access and not cloud.is_wide:
             found = against_equal_weights(run, found)

@@ -15,6 +15,7 @@ from mvee_gpu.compiled import kernels
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.axes import unpack_axes
 from mvee_gpu.geometry.certificate import Certificate
+from mvee_gpu.geometry.floors import CLEAR_OF_FLOOR
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.inputs.column_names import Names
@@ -129,11 +130,15 @@ class DirectFits:
 
     @property
     def converged(self) -> Bools:
-        """Which of the fits were neither declined nor cut short."""
-        return self._records[:, _GAP] <= self._options.eps
+        """Which of the fits were neither declined, nor cut short, nor short of a least radius."""
+        stands = self._records[:, _GAP] <= self._options.eps
+        if (radius := self._options.min_radius) and stands.any():
+            shapes, lacking = self.shapes(np.flatnonzero(stands))
+            stands[stands] = ~lacking & (shapes.radii[:, -1] >= CLEAR_OF_FLOOR * radius)
+        return stands
 
     def result(self, which: int, columns: Names | None) -> Result | None:
-        """Return None unless that fit converged."""
+        """Return None unless that fit converged, and has any least radius that was asked for."""
         numbers = self._records[which].tolist()
         if not numbers[_GAP] <= (options := self._options).eps:
             return None
@@ -141,6 +146,8 @@ class DirectFits:
         frame, support, weights, kappas = self._parts(fit)
         packed = self._reals[fit.reals_at : fit.reals_at + fit.axes_length]
         axes = unpack_axes(packed, self._dimension) if fit.axes_length else None
+        if options.min_radius and not (axes and axes[0][-1] >= CLEAR_OF_FLOOR * options.min_radius):
+            return None
         size = int(self._sizes[which])
         stats = record(
             Stats,
@@ -167,6 +174,7 @@ class DirectFits:
             history=gaps,
             eps=options.eps,
             centered=bool(options.centered),
+            min_radius=options.min_radius,
         )
 
     def hand_over(self, run: Run) -> Conclusion | None:

@@ -10,8 +10,10 @@ from mvee_gpu.backends.records import Records, Request
 from mvee_gpu.backends.sets import Sets
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.axes import log_ball
+from mvee_gpu.geometry.floors import CLEAR_OF_FLOOR
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
+from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.result import Result, Stats, Status
 from mvee_gpu.runtime.aliases import Bools, Ints, read_only
@@ -30,6 +32,7 @@ class LaneFits(NamedTuple):
     kernels: str
     seconds: float
     """For each set: its share of the time."""
+    min_radius: float | None = None
 
     def result(self, which: int, columns: Names | None) -> Result:
         fit = self.records.one(which)
@@ -59,6 +62,7 @@ class LaneFits(NamedTuple):
             history=None,
             eps=self.eps,
             centered=self.centered,
+            min_radius=self.min_radius,
         )
 
     def dicts(self, which: Ints, columns: Names | None) -> list[dict[str, Any]] | None:
@@ -137,4 +141,9 @@ def fit_in_lanes(sets: Sets, options: Options, report: Reporter) -> tuple[LaneFi
         return None
     kernels = "cuda" if sets.uses_gpu else compiled.active()
     seconds = (time.perf_counter() - began) / len(sets)
-    return LaneFits(found[0], options.eps, centered, kernels, seconds), found[1]
+    records, declined = found
+    if options.min_radius:
+        with records.active():
+            least = foreign.to_host(records.field("radii")[:, -1].copy())
+        declined = np.union1d(declined, np.flatnonzero(least < CLEAR_OF_FLOOR * options.min_radius))
+    return LaneFits(records, options.eps, centered, kernels, seconds, options.min_radius), declined

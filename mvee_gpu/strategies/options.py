@@ -15,6 +15,9 @@ from mvee_gpu.strategies import ON_ALL_POINTS, STRATEGIES, StrategyName
 Backend: TypeAlias = Literal["auto", "numpy", "cuda"]
 NanPolicy: TypeAlias = Literal["raise", "omit"]
 
+_RADII = 1e-150, 1e150
+"""The squares of these fit in float64."""
+
 
 class CentredOptions(TypedDict, total=False):
     """The `**options` of a function whose fit is always centred."""
@@ -43,6 +46,7 @@ class FitOptions(CentredOptions, total=False):
 class Options:
     eps: float = 1e-6
     centered: bool = False
+    min_radius: float | None = None
     backend: str = "auto"
     device: int | None = None
     nan_policy: str = "raise"
@@ -59,7 +63,13 @@ class Options:
     @staticmethod
     def checked(function: str, options: Mapping[str, Any], **fixed: Any) -> "Options":
         """Check the `**options` of a function that sets the `fixed` ones, and has no warm start."""
-        known = [field.name for field in fields(Options) if field.name not in ("start", *fixed)]
+        if "min_radius" in options:
+            raise TypeError(
+                f"{function} has no option 'min_radius', which applies to mvee, mvee_groups, "
+                "mvee_labels and mvee_batch"
+            )
+        apart = "start", "min_radius", *fixed
+        known = [field.name for field in fields(Options) if field.name not in apart]
         if unknown := [name for name in options if name not in known]:
             raise TypeError(f"{function} has no option {unknown[0]!r}; it has {', '.join(known)}")
         return Options(**options, **fixed)
@@ -67,6 +77,13 @@ class Options:
     def __post_init__(self) -> None:
         object.__setattr__(self, "eps", checks.positive_number(self.eps, "eps"))
         checks.check_flag(self.centered, "centered")
+        if self.min_radius is not None:
+            radius = checks.as_number(self.min_radius, "min_radius")
+            if radius and not _RADII[0] <= radius <= _RADII[1]:
+                raise ValueError(
+                    f"min_radius must be 0, or from {_RADII[0]} to {_RADII[1]}, not {radius}"
+                )
+            object.__setattr__(self, "min_radius", radius or None)
         checks.check_choice(self.backend, "backend", BACKENDS)
         for name, least in (("device", 0), ("count", 1), ("max_iterations", 0)):
             if (value := getattr(self, name)) is not None:
@@ -117,6 +134,11 @@ class Options:
         strategy = f"strategy={self.strategy!r}"
         if self.device is not None and self.backend == "numpy":
             return "device picks a GPU, and means nothing to backend='numpy'"
+        if self.min_radius and not self.strategy == self.solver == "auto":
+            return (
+                "min_radius changes the problem, so the paper's strategies and solvers do not "
+                "apply; leave strategy and solver as 'auto'"
+            )
         if self.count is not None and self.strategy != "farthest":
             return f"count is the C of strategy='farthest', and means nothing to {strategy}"
         if self.filtering and self.strategy in ("baseline", "elimination"):

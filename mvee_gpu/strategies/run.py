@@ -89,4 +89,5 @@ class Run:
             history=(*self.gaps[:-1], proof.gap)[: len(self.gaps)] if options.history else None,
             eps=options.eps,
             centered=bool(options.centered),
+            min_radius=options.min_radius,
         )

@@ -27,7 +27,10 @@ def test_awkward_clouds_are_proved(kernels, name, n):
     points, rank = clouds.make(name, n, seed=3)
     result = mvee(points)
     prove(points, result, rank=rank if n > 100 else None)
-    assert (result.stats.backend, result.stats.kernels) == ("numpy", kernels)
+    ran = (
+        "numpy" if name == "fewer_points_than_dimensions" else kernels
+    )  # a simplex needs no solver
+    assert (result.stats.backend, result.stats.kernels) == ("numpy", ran)
 
 
 @pytest.mark.parametrize("centered", [False, True])

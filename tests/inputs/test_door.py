@@ -27,7 +27,7 @@ FORMS = {
 def test_every_function_takes_it(form):
     shape = mvee(POINTS).ellipsoid
     assert mvee(form()).ellipsoid == shape
-    assert mvee_groups(form(), [0] * 60)[0].ellipsoid == shape
+    assert mvee_groups(form(), [0] * 60)[0].ellipsoid == mvee_groups(POINTS, [0] * 60)[0].ellipsoid
     assert mvee_trimmed(form(), 1).ellipsoid == shape
     assert np.array_equal(d_optimal_design(form()).support, d_optimal_design(POINTS).support)
     assert np.array_equal(shape.distance(form()).ravel(), shape.distance(POINTS))

@@ -13,7 +13,13 @@ from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
 
-def mvee_batch(points: Any, *, sizes: Any = None, **options: Unpack[FitOptions]) -> Batch:
+def mvee_batch(
+    points: Any,
+    *,
+    sizes: Any = None,
+    min_radius: float | None = None,
+    **options: Unpack[FitOptions],
+) -> Batch:
     """Fit an ellipsoid to each of many small sets, where they lie.
 
     Sets in up to four dimensions are solved side by side: one in each lane of the CPU's vectors, or
@@ -26,6 +32,8 @@ def mvee_batch(points: Any, *, sizes: Any = None, **options: Unpack[FitOptions])
         loaded.
     sizes : (B,) array_like of int, optional
         How many leading rows of each set are in use. The rest may hold anything.
+    min_radius : float, optional
+        Give each the least ellipsoid whose radii are all at least this, as in `mvee`.
     **options
         The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
         `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
@@ -44,7 +52,7 @@ def mvee_batch(points: Any, *, sizes: Any = None, **options: Unpack[FitOptions])
     array([[1.414, 1.414],
            [5.   , 0.   ]])
     """
-    settings = Options.checked("mvee_batch", options)
+    settings = Options.checked("mvee_batch", options, min_radius=min_radius)
     sets = Sets(admit_batch(points), sizes, settings.backend, settings.device)
     report = Reporter(settings.progress, sets.rows if settings.progress else None)
     fits = GroupFits(len(sets), sets.dimension, None)

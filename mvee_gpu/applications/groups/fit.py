@@ -47,6 +47,7 @@ def mvee_groups(
     by: str | Sequence[str] | None = None,
     coverage: float,
     seed: Seed = 0,
+    min_radius: float | None = None,
     **options: Unpack[FitOptions],
 ) -> Groups[TrimmedResult]: ...
 @overload
@@ -57,6 +58,7 @@ def mvee_groups(
     by: str | Sequence[str] | None = None,
     coverage: float | None = None,
     seed: Seed = 0,
+    min_radius: float | None = None,
     **options: Unpack[FitOptions],
 ) -> Groups[Result]: ...
 def mvee_groups(
@@ -66,6 +68,7 @@ def mvee_groups(
     by: str | Sequence[str] | None = None,
     coverage: float | None = None,
     seed: Seed = 0,
+    min_radius: float | None = None,
     **options: Unpack[FitOptions],
 ) -> Groups[Any]:
     """Fit an ellipsoid to the points of each label.
@@ -85,6 +88,8 @@ def mvee_groups(
     coverage, seed : optional
         Hold only this share of each group, as `mvee_trimmed` does. That needs the points in
         this machine's memory.
+    min_radius : float, optional
+        Give each the least ellipsoid whose radii are all at least this, as in `mvee`.
     **options
         The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
         `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
@@ -104,7 +109,7 @@ def mvee_groups(
     >>> fits["a"].support, fits["b"].ellipsoid.rank
     (array([0, 2]), 0)
     """
-    settings = Options.checked("mvee_groups", options)
+    settings = Options.checked("mvee_groups", options, min_radius=min_radius)
     coverage = None if coverage is None else checks.share(coverage, "coverage")
     return fit_labelled(*admit_labelled(points, labels, by), coverage, settings, seed)
 
@@ -114,6 +119,8 @@ def fit_labelled(
     points: Input, titles: Names, coverage: float | None, options: Options, seed: Seed
 ) -> Groups[Any]:
     """Fit an input whose chunks carry their labels."""
+    if options.min_radius and coverage is not None:
+        raise ValueError("min_radius and coverage do not combine; give one of them")
     points, options = prepared(points, options)
     if coverage is None and _is_large(cloud := opened(points, options), options):
         return _where_they_lie(points, cloud, titles, options)

@@ -5,20 +5,25 @@ from __future__ import annotations
 import html
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from itertools import chain, islice, repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from mvee_gpu.applications.groups.lazy_dict import LazyDict, Pending
+from mvee_gpu.applications.groups.nearest import nearest_labels, warn_of_flats
 from mvee_gpu.applications.groups.store import GroupFits, Store, StoredFits, frames_of
 from mvee_gpu.applications.groups.table import Column, exact_array, label_columns, shape_columns
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.applications.trimmed.fit import TrimmedResult
+from mvee_gpu.backends.queries import map_arrays, measure_each
 from mvee_gpu.ellipsoid import brief
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
 from mvee_gpu.inputs.column_names import Names, or_numbers
+from mvee_gpu.inputs.door import Input, admit_query
+from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.aliases import Floats, Reals
@@ -129,6 +134,61 @@ class Groups(LazyDict[_Fit]):
             table[_unused(name, table)] = values
         names = list(table)
         return {name: table[name] for name in names[-count:] + names[:-count]}
+
+    def distances(self, points: Any) -> Any:
+        """Return the `distance` of each point from each group, in the order of the keys.
+
+        Parameters
+        ----------
+        points : (d,) or (n, d) array_like
+            Anything that `Ellipsoid.distance` takes. An array on a GPU is measured there.
+
+        Returns
+        -------
+        (groups,) or (n, groups) array
+            In the library of `points`, and on its device.
+
+        Examples
+        --------
+        >>> mvee_groups([[0], [10]], ["a", "b"], min_radius=2).distances([[4]]).round(3)
+        array([[2., 3.]])
+        """
+        warn_of_gradient(points)
+        frames, query = self._measured(points)
+        return measure_each(frames, query, warn_of_flats)
+
+    def nearest(self, points: Any) -> Any:
+        """Return the label of the group from which each point has the least `distance`.
+
+        It holds no table of `distances`. Of groups that are equally near, the first is taken.
+
+        Parameters
+        ----------
+        points : (d,) or (n, d) array_like
+            Anything that `Ellipsoid.distance` takes. An array on a GPU is measured there.
+
+        Returns
+        -------
+        label or (n,) array
+            Numbers are in the library of `points`, and on its device. Other labels are objects in
+            NumPy. So are all for a Dask array, or if a row has a NaN or is infinitely far from
+            every group. Such a row gets None.
+
+        Examples
+        --------
+        >>> mvee_groups([[0], [10]], ["a", "b"], min_radius=2).nearest([[4], [7]])
+        array(['a', 'b'], dtype=object)
+        """
+        frames, query = self._measured(points)
+        answer = partial(nearest_labels, list(self), frames)
+        return map_arrays(answer, query, len(frames[0].center), (), object)
+
+    def _measured(self, points: Any) -> tuple[list[Frame], Input]:
+        if not self:
+            raise ValueError("there are no groups to measure from")
+        shapes = [fit.ellipsoid for fit in self.values()]
+        query = admit_query(points, shapes[0].dimension, shapes[0].columns)
+        return [shape._frame for shape in shapes], query
 
     def _table(self, count: int | None = None) -> list[Column]:
         voxel = self._image.grid.log_voxel_volume if self._image else None

@@ -42,6 +42,7 @@ def mvee_labels(
     background: int | None = 0,
     components: bool = False,
     assume_labels: bool = False,
+    min_radius: float | None = None,
     **options: Unpack[FitOptions],
 ) -> Groups:
     """Fit an ellipsoid to each object of a segmented image.
@@ -65,6 +66,8 @@ def mvee_labels(
         loaded.
     assume_labels : bool
         Take whole numbers for labels even if they look like grey levels.
+    min_radius : float, optional
+        Give each the least ellipsoid whose radii are all at least this, as in `mvee`.
     **options
         The options of `mvee` that apply: `eps`, `centered`, `backend`, `device`, `nan_policy`,
         `strategy`, `solver`, `count`, `filtering`, `history`, `max_iterations`, `max_seconds`,
@@ -83,7 +86,8 @@ def mvee_labels(
     >>> shapes[7].n_points, (shapes[7].ellipsoid.radii ** 2).round(4)
     (4, array([8., 8.]))
     """
-    settings, admitted = Options.checked("mvee_labels", options), Image(image)
+    settings = Options.checked("mvee_labels", options, min_radius=min_radius)
+    admitted = Image(image)
     steps, matrix = (
         None if each is None else real_array(each, name).astype(np.float64)
         for each, name in ((spacing, "spacing"), (affine, "affine"))
@@ -127,7 +131,7 @@ def fit_objects(
         owners, offsets = rim.corners()
         voxels, indices = voxels[owners], indices[owners] + offsets
         sizes = np.diff(np.searchsorted(owners, np.cumsum(sizes)), prepend=0)
-    else:
+    elif not options.min_radius:
         _warn_if_all_flat(indices, sizes)
     points = Array(grid.positions(indices), columns=columns)
     fits = GroupFits.of(points, np.arange(len(voxels)), sizes, options, reporter)

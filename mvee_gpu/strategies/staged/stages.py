@@ -22,6 +22,7 @@ from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.working_sets import solve_weights
 from mvee_gpu.strategies.run import Conclusion, Run
+from mvee_gpu.strategies.staged.floored_pool import FlooredPool
 from mvee_gpu.strategies.staged.ledger import Ledger
 from mvee_gpu.strategies.staged.pool import Pool
 from mvee_gpu.strategies.staged.wide_pool import WidePool
@@ -97,6 +98,15 @@ class Staged:
             self._sample_size = _WIDE_SAMPLE * cloud.dimension
             self._keep = _WIDE_KEEP * cloud.dimension
         self.pool = kind(cloud.dimension, run.budget, centered=options.centered)
+        self._radius: float | None = None
+
+    def impose(self, radius: float) -> None:
+        """Go on with a least radius. The ledger's bounds carry over, as to any other ellipsoid."""
+        run, plain, self._radius = self._run, self.pool, radius
+        self.pool = pool = FlooredPool(
+            run.cloud.dimension, run.budget, radius, run.end_round, centered=run.options.centered
+        )
+        pool.take_over(plain)
 
     def take_sample(self) -> bool:
         """Step 1. Tell whether the weights of a warm start were taken."""
@@ -216,7 +226,9 @@ class Staged:
             survey = Survey(rows, pool.weights, *known)
             if (proof := certify_plainly(pool.frame, survey, eps)) is not None:
                 return Conclusion(proof, support, weights)
-        evidence = Evidence(support.coordinates, weights, pool.points.coordinates, *known)
+        evidence = Evidence(
+            support.coordinates, weights, pool.points.coordinates, *known, self._radius
+        )
         proof = certify(pool.frame, evidence, eps)
         for other in self._rivals() if persist and proof.gap > eps else ():
             proof = min(proof, certify(other, evidence, eps), key=lambda each: each.gap)

@@ -37,6 +37,17 @@ CALLS = {
     "mvee_batch": lambda on: mvee_gpu.mvee_batch(on(SETS), sizes=on(SIGNS[:10] + 20)).radii,
     "Batch.contains": lambda on: mvee_gpu.mvee_batch(SETS[:, :9]).contains(on(SETS)),
     "Batch.distance": lambda on: mvee_gpu.mvee_batch(SETS[:, :9]).distance(on(SETS)),
+    "min_radius": lambda on: (
+        mvee_gpu.mvee(on(POINTS * [1, 1e-3]), min_radius=on(1)).ellipsoid.radii
+    ),
+    "min_radius of sets": lambda on: mvee_gpu.mvee_batch(on(SETS), min_radius=on(4)).volume,
+    **{
+        f"{kind}.{query}": lambda on, query=query: getattr(
+            mvee_gpu.mvee_groups(POINTS, SIGNS), query
+        )(on(POINTS))
+        for kind in ("Groups", "Cover")
+        for query in ("distances", "nearest")
+    },
     "mvee_cover": lambda on: volumes(
         mvee_gpu.mvee_cover(on(POINTS), on(2), faces=on(np.arange(300).reshape(-1, 3)))
     ),
