@@ -66,7 +66,7 @@ class Floored:
     def at_best(self, w: Floats) -> _Measure:
         """Measure the best multiple of some weights. The last one's sum conditions the pencil."""
         u = w / w.sum()
-        if self._latest is None or not np.allclose(self._latest[0], u, 1e-15, 0):
+        if self._latest is None or (np.abs(self._latest[0] - u) > 1e-15 * u).any():
             found = self.measure(self._total * u, rescale=True)
             self._latest, self._total = (u, found), found.factor * self._total
         return self._latest[1]

@@ -65,7 +65,7 @@ def _lifted(
     center = origin + span @ inner.center
     skew = float(np.linalg.norm(span.T @ span - np.eye(k))) + d * UNIT * k**0.5
     # r times the rounding of T, in Frobenius's norm: of its products, and from the skew of P.
-    slip = 4 * (k + 2) * UNIT * k**1.5 + 4 * skew + 4 * UNIT * d**0.5
+    slip = 4 * (k + 2) * UNIT * k + 4 * skew + 4 * UNIT * d**0.5
     across = radius * (1 + slip)
 
     def frame_of(growth: float) -> Frame:
@@ -80,12 +80,12 @@ def _lifted(
         )
 
     def needed(frame: Frame) -> float:
-        """Return the growth that leaves the usual margin around every point."""
+        """Return the growth that covers this measurement, any other, and a scaling of T."""
         farthest = math.sqrt(squared_norms((points - center) @ frame.transform.T).max())
-        return farthest * (1 + (WIDE_MARGIN + 1) * frame.noise)
+        return farthest * (1 + (WIDE_MARGIN + 1 / (len(center) + 2)) * frame.noise)
 
     frame = frame_of(growth := 1 + slip)
-    growth *= max(needed(frame) * (1 + frame.noise), 1)
+    growth *= max(needed(frame) * (1 + frame.noise / d), 1)
     frame = frame_of(growth)
     if (last := max(needed(frame), 1)) > 1:
         frame = frame.scaled(last)
