@@ -137,6 +137,8 @@ class Result:
         The least radius that was asked for. The `gap` is then to the least ellipsoid that has it.
     reference_system : dict or None
         In a fit from the command line: the system that the files declare, and each column's unit.
+    where : str or None
+        In a fit from the command line: its `--where`. The rows that failed it are in `n_skipped`.
     """
 
     ellipsoid: Ellipsoid
@@ -153,6 +155,7 @@ class Result:
     centered: bool
     min_radius: float | None = None
     reference_system: dict[str, Any] | None = None
+    where: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "support", read_only(self.support))
@@ -199,6 +202,7 @@ class Result:
             "weights": self.weights.tolist(),
             "stats": {name: getattr(self.stats, name) for name in _STATS},
             **({"reference_system": self.reference_system} if self.reference_system else {}),
+            **({"where": self.where} if self.where else {}),
         }
 
     def to_json(self) -> str:
@@ -248,6 +252,7 @@ class Result:
                 centered=bool(record["centered"]),
                 min_radius=float(record.get("min_radius", 0)) or None,
                 reference_system=dict(record.get("reference_system", {})) or None,
+                where=str(record.get("where") or "") or None,
             )
 
     @classmethod

@@ -18,23 +18,29 @@ from tests.released.record import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
+EXAMPLE = re.compile(r"```(python|console)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name
 )
-def test_examples(page, command):
+def test_examples(page, command, capsys):
     matplotlib.use("agg")
     points, names = clusters(3000, 3), {}
     writers.las("scan.laz", points, classification=np.arange(3000) % 3)
     Path("table.csv").write_text("width,height,mass\n" + writers.lines(points, ","))
     tifffile.imwrite("cells.tif", np.arange(320, dtype=np.uint8).reshape(5, 8, 8) // 100)
-    for language, code in EXAMPLE.findall(page.read_text()):
+    for language, code, printed in EXAMPLE.findall(page.read_text()):
         if language == "python":
+            capsys.readouterr()
             exec(code, names)
-        for line in re.findall(r"^\$ mvee-gpu (.*)", code, re.MULTILINE):
-            assert command(*shlex.split(line, comments=True))[0] == 0, line
+            assert not printed or capsys.readouterr().out == printed
+        for line, shown in re.findall(r"^\$ mvee-gpu (.*)\n((?:[^$].*\n)*)", code, re.MULTILINE):
+            status, out, _ = command(*shlex.split(line, comments=True))
+            assert status == 0, line
+            if shown and page.name == "tutorial.md":
+                flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+                assert doctest.OutputChecker().check_output(shown, out, flags), out
 
 
 def documented():

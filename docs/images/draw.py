@@ -2,6 +2,8 @@
 
 import contextlib
 import re
+import shlex
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from scipy.spatial import ConvexHull
 
 import mvee_gpu
 from mvee_gpu import Ellipsoid
+from mvee_gpu.cli import main
 from mvee_gpu.plotting.drawing import inked_area
 
 GREY, BLUE, ORANGE = "#94a3b8", "#2563eb", "#ea580c"
@@ -120,6 +123,8 @@ def tutorial():
     page, names = Path(__file__).resolve().parents[1] / "tutorial.md", {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), names)
+        main(shlex.split(re.search(r"mvee-gpu (fit west.*)", page.read_text())[1]))
+        shutil.copy("crowns.png", page.parent / "images/forest.png")
     area = inked_area(names["ax"])
     names["ax"].figure.savefig(page.parent / "images/tutorial.png", dpi=100, bbox_inches=area)
 

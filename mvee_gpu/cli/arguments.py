@@ -37,6 +37,7 @@ _FIT = """examples:
   mvee-gpu fit scan.laz --output fit.json --mesh fit.ply --plot fit.png
   mvee-gpu fit table.csv --columns width,height,mass --coverage 0.95
   mvee-gpu fit scan.laz --group-by classification --output groups.csv
+  mvee-gpu fit tiles/*.laz --where "z > 2" --per-file --group-by treeID --footprints crowns.gpkg
   mvee-gpu fit atoms.csv --radius vdw
   mvee-gpu fit tiles/*.laz --scheduler tcp://127.0.0.1:8786
 """
@@ -44,6 +45,7 @@ _CONTAINS = """examples:
   mvee-gpu contains fit.json new.csv
   mvee-gpu contains fit.json scan.laz --output distances.csv
   mvee-gpu contains groups.json new.csv --nearest
+  mvee-gpu contains fit.json scan.laz --annotate out.laz
 """
 _LABELS = """examples:
   mvee-gpu labels tumours.nii.gz --output shapes.csv
@@ -150,7 +152,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="hold a ball around each point; column:3 takes the radii from a column by number",
     )
 
-    _results(parser, "store the fit as JSON; groups also as .csv")
+    add = _results(parser, "store the fit as JSON; groups also as .csv").add_argument
+    add("--footprints", type=Path, metavar="FILE", help="write polygons as .gpkg or .geojson")
     _reading(parser)
 
     add = parser.add_argument_group("how to fit").add_argument
@@ -194,8 +197,8 @@ def _labels(parser: argparse.ArgumentParser) -> None:
     _results(parser, "write the table as .csv, or else the fits as JSON")
 
 
-def _results(parser: argparse.ArgumentParser, output: str) -> None:
-    add = parser.add_argument_group("results").add_argument
+def _results(parser: argparse.ArgumentParser, output: str) -> Any:
+    add = (group := parser.add_argument_group("results")).add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("-o", "--output", type=Path, metavar="FILE", help=output)
     add("--support", type=Path, metavar="FILE", help="write the core-set as CSV")
@@ -209,6 +212,7 @@ def _results(parser: argparse.ArgumentParser, output: str) -> None:
         help="write a mesh whose faces lie outside the surface, here or to the file of --mesh",
     )
     add("--plot", type=Path, metavar="FILE", help="draw it as .png, .svg or .pdf")
+    return group
 
 
 def _contains(parser: argparse.ArgumentParser) -> None:
@@ -224,12 +228,19 @@ def _contains(parser: argparse.ArgumentParser) -> None:
     )
     add("--nearest", action="store_true", help="give the label of the nearest group or piece")
     add("-o", "--output", type=Path, metavar="FILE", help="write here, and print only the counts")
+    add("--annotate", type=Path, metavar="FILE", help="copy a LAS or LAZ, with inside and distance")
     _reading(parser)
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (what is not given is detected)").add_argument
     add("--columns", metavar="A,B,C", help="the coordinates, by name or by number from 0")
+    add(
+        "--where",
+        metavar="TEST",
+        help='take only rows such as "classification in (4, 5) and z > 2"',
+    )
+    add("--per-file", action="store_true", help="group by each file's name, as the label file")
     add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
     add(
         "--dataset",
@@ -252,7 +263,7 @@ def values_of(arguments: argparse.Namespace, names: str) -> dict[str, Any]:
 
 READING = (
     "columns format dataset delimiter decimal encoding header skip_lines keep_withheld "
-    "keep_summaries ignore_crs"
+    "keep_summaries ignore_crs where per_file"
 )
 FITTING = (
     "eps centered backend device strategy solver count filtering history max_iterations max_seconds"

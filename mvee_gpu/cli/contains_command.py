@@ -3,8 +3,9 @@
 import gc
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -26,6 +27,8 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import as_read, sort_by_code
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
+from mvee_gpu.io.blame import blaming
+from mvee_gpu.io.columns import FILE_LABEL, with_file_label
 from mvee_gpu.io.file_set import Files, open_files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.runtime.aliases import Floats, Ints
@@ -34,6 +37,12 @@ _LINES = 1 << 16
 
 _SMALL_GROUP_VALUES = 2000
 """Copying a frame of d² values for each of its rows costs less than a call, up to so many."""
+
+_ADDED = {
+    "inside": ("u1", "1 if it is inside the fit"),
+    "distance": ("<f8", "0 at centre, 1 on the surface"),
+}
+"""The dimensions of `--annotate`, with the dtype and the description of each."""
 
 
 class Measured(NamedTuple):
@@ -46,11 +55,14 @@ Measure: TypeAlias = Callable[[Array], Measured]
 
 
 def run(arguments: Namespace) -> int:
-    output = arguments.output
-    check_outputs({"--output": output} if output else {}, [str(arguments.fit), *arguments.files])
+    output, copy = arguments.output, arguments.annotate
+    paths = {flag: path for flag, path in (("--output", output), ("--annotate", copy)) if path}
+    check_outputs(paths, [str(arguments.fit), *arguments.files])
     as_json = arguments.json or (output and output.suffix.lower() == ".json")
     if output:
         warn_of_name("--output", output, "JSON" if as_json else "CSV")
+    if copy and copy.suffix.lower() not in (".las", ".laz"):
+        raise ValueError(f"--annotate {copy} must end in .las or .laz")
     fit = _load(arguments.fit)
     names, labels, measure = _measure_for(fit, arguments)
     dimension = len(names) if isinstance(fit, Groups) else fit.dimension
@@ -63,24 +75,56 @@ def run(arguments: Namespace) -> int:
                 f"the fit is {dimension}-D, but the points have the columns "
                 f"{summary.used(files.columns, [])}; pick with --columns"
             )
+        if isinstance(fit, Groups) and FILE_LABEL in files.labels:
+            at = files.labels.index(FILE_LABEL)
+            files = files.known_as({str(k[at] if isinstance(k, tuple) else k) for k in fit})
         file = stack.enter_context(replacing(output)) if output else None
         write = (lambda text: file.write(text.encode())) if file else sys.stdout.write
         counts = np.zeros(3, dtype=np.int64)  # inside, outside, skipped
         runs = _distances(measure, files, counts)
-        _json(runs, nearest, files, counts, write) if as_json else _csv(runs, nearest, write)
+        if copy:
+            runs = stack.enter_context(closing(_annotating(runs, files, copy)))
+        if as_json:
+            _json(runs, nearest, files, counts, write)
+        elif output or not copy:
+            _csv(runs, nearest, write)
+        deque(runs, maxlen=0)
     inside, outside, skipped = counts.tolist()
     print(
         f"{inside:,} of {inside + outside:,} points are inside, by the columns "
-        f"{summary.used(files.columns, [])}{summary.skipped(skipped, files)}",
-        file=sys.stdout if output else sys.stderr,
+        f"{summary.used(files.columns, [])}{summary.skipped(inside + outside, skipped, files)}",
+        file=sys.stdout if output or (copy and not as_json) else sys.stderr,
     )
     return Exit.SUCCESS
+
+
+def _annotating(
+    runs: Iterator[Measured], files: Files, path: Path
+) -> Generator[Measured, None, None]:
+    """Pass the runs on, and write the file's points with them."""
+    from mvee_gpu.io.formats.las import Las
+    from mvee_gpu.io.las_copy import LasCopy
+
+    if len(files.files) > 1 or not isinstance(reader := files.files[0].reader, Las):
+        raise ValueError("--annotate copies one LAS or LAZ file; give one, or use --output")
+    with replacing(path) as file:
+        copy = LasCopy(reader, file, _ADDED, packed=path.suffix.lower() == ".laz")
+        for measured in runs:
+            with blaming(files.files[0].name):
+                records = copy.following(len(measured.distances))
+            records["inside"], records["distance"] = measured.distances <= 1, measured.distances
+            copy.write(records)
+            yield measured
+        copy.finish()
 
 
 def _measure_for(fit: Ellipsoid | Groups, arguments: Namespace) -> tuple[Names, Names, Measure]:
     """Also return the columns of the fit, and those that must be read as labels."""
     if isinstance(fit, Groups) and not (isinstance(fit, Cover) or arguments.nearest):
-        return fit._names(), arguments.group_by or fit._group_by, _in_own_group(fit)
+        labels = arguments.group_by or fit._group_by
+        if len(labels) < len(fit._group_by) and fit._group_by[0] == FILE_LABEL:
+            labels = with_file_label(labels)
+        return fit._names(), tuple(labels), _in_own_group(fit)
     if arguments.group_by:
         reason = (
             "--nearest needs no labels" if arguments.nearest else f"{arguments.fit} holds one fit"
@@ -224,6 +268,7 @@ def _json(
         "n_points": inside + outside,
         "n_inside": inside,
         "n_skipped": skipped,
+        **({"where": files.where} if files.where else {}),
         "inside": (distances <= 1).tolist(),
         "distance": stored.strict(distances),
     }

@@ -20,6 +20,7 @@ from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError
+from mvee_gpu.io.columns import with_file_label
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import PointFiles
@@ -29,6 +30,7 @@ from mvee_gpu.runtime.aliases import Floats, Reals
 from mvee_gpu.strategies.options import Options
 
 _SEAM_SAMPLE = 10_000
+_GROUPING = "--per-file", "--group-by"
 
 
 def run(arguments: Namespace) -> int:
@@ -39,6 +41,8 @@ def run(arguments: Namespace) -> int:
     Options(**options)
     radius = _radius(arguments.radius)
     column = radius if isinstance(radius, str) else None
+    if arguments.per_file:
+        arguments.group_by = with_file_label(arguments.group_by or ())
     reading = ReadOptions(
         **values_of(arguments, READING), labels=arguments.group_by or (), radius=column
     )
@@ -51,6 +55,7 @@ def run(arguments: Namespace) -> int:
         files = opened._files
         dimension = len(files.columns) - (column is not None)
         outputs.check_dimension(dimension, "2 or 3 columns (see --columns)")
+        outputs.place(files, dimension)
         with bar("fitting", opened.n_rows) as advance, _explaining_skips(files):
             options["progress"] = lambda progress: advance(progress.rows_read)
             if radius is not None:
@@ -94,17 +99,18 @@ def _check_flags(arguments: Namespace) -> None:
         "--radius": arguments.radius is not None,
         "--pieces": arguments.pieces is not None,
         "--coverage": arguments.coverage is not None,
+        "--per-file": arguments.per_file,
         "--group-by": arguments.group_by is not None,
         f"--strategy {arguments.strategy}": arguments.strategy != "auto",
     }
     given = [flag for flag, used in flags.items() if used]
     if (flags["--radius"] or flags["--pieces"]) and len(given) > 1:
         raise ValueError(f"{given[0]} and {given[1]} do not combine; give one of them")
-    if arguments.min_radius and (others := [flag for flag in given if flag != "--group-by"]):
+    if arguments.min_radius and (others := [flag for flag in given if flag not in _GROUPING]):
         raise ValueError(f"--min-radius and {others[0]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
-    local = [flag for flag in given if flag not in ("--coverage", "--group-by")]
+    local = [flag for flag in given if flag not in ("--coverage", *_GROUPING)]
     local += ["--coverage for each group"] * (flags["--coverage"] and flags["--group-by"])
     if local and arguments.scheduler:
         raise ValueError(f"{local[0]} needs all points in this machine's memory; drop --scheduler")
@@ -128,20 +134,21 @@ def _fit(opened: PointFiles, coverage: float | None, options: Options) -> Outcom
 
 
 def _located(outcome: Outcome, files: Files, dimension: int) -> Outcome:
-    """Note the reference system in the fit. Check the longitudes, unless loading them has."""
+    """Note the reference system and the filter. Check the longitudes, unless loading them has."""
     at, fit = files.longitude, outcome.fit
     if at is not None and not isinstance(outcome.points, Array):
         shapes = outcome.shapes
         if (shapes.radii[:, 0] > 90).any():  # as a fit across the seam must be
             sample = thinned(outcome.points, _SEAM_SAMPLE, np.empty(0, np.int64))[0]
             warn_of_a_seam(files.files[0].name, np.vstack([sample, outcome.support()])[:, at])
-    if not files.system or set(files.axes) == {None}:
-        return outcome
-    system = files.system.to_dict() | {"units": files.units[:dimension]}
+    system = None
+    if files.system and set(files.axes) != {None}:
+        system = files.system.to_dict() | {"units": files.units[:dimension]}
     if not isinstance(fit, Result):
-        fit._reference_system = system
-        return outcome
-    return replace(outcome, fit=replace(fit, reference_system=system))
+        fit._reference_system, fit._where = system, files.where
+    else:
+        fit = replace(fit, reference_system=system, where=files.where)
+    return replace(outcome, fit=fit)
 
 
 def _cover(files: Files, points: Array, pieces: int | None, options: Options) -> Outcome:
@@ -194,7 +201,7 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
         f"{len(fit):,} {kind} {count:,} points in all, from the columns "
         f"{summary.used(files.columns, files.ignored)}"
         + f"; {outliers:,} more left out as outliers" * (arguments.coverage is not None)
-        + summary.skipped(rows - count - outliers if rows else skipped, files)
+        + summary.skipped(count + outliers, rows - count - outliers if rows else skipped, files)
         + "".join(f"; {name}: {text}" for name, text in summary.placed(files).items())
     )
     few = int(np.count_nonzero(table["n_points"] <= len(files.columns) - arguments.centered))

@@ -21,11 +21,13 @@ from mvee_gpu.strategies.direct import Shapes
 
 if TYPE_CHECKING:  # a plain fit should not wait for it to load
     from mvee_gpu.applications.groups.result import Groups
+    from mvee_gpu.io.file_set import Files
 
 _MESHES = "--mesh", "--enclosing-mesh"
 _SUFFIXES = {
     **dict.fromkeys(_MESHES, tuple(mesh_files.WRITERS)),
     "--plot": (".png", ".svg", ".pdf"),
+    "--footprints": (".gpkg", ".geojson"),
 }
 
 
@@ -71,7 +73,9 @@ class Outputs:
     """The files that the flags ask for. All that can be checked without the fit is checked here."""
 
     def __init__(self, arguments: Namespace, inputs: Sequence[str], *, grouped: bool) -> None:
-        named = {f"--{name}": getattr(arguments, name.replace("-", "_")) for name in _WRITERS}
+        self._writers = dict(_WRITERS)
+        names = *_WRITERS, "footprints"
+        named = {f"--{name}": getattr(arguments, name.replace("-", "_"), None) for name in names}
         if named["--enclosing-mesh"] is True:  # with no file of its own, it takes that of --mesh
             if not (path := named.pop("--mesh")):
                 raise ValueError("--enclosing-mesh needs a file, after it or after --mesh")
@@ -96,10 +100,20 @@ class Outputs:
             if flag in self._paths and dimension not in (2, 3):
                 raise ValueError(f"{flag} needs {needed}, not {dimension}")
 
+    def place(self, files: Files, dimension: int) -> None:
+        """Settle where the footprints lie on the map."""
+        if path := self._paths.get("--footprints"):
+            from mvee_gpu.cli import footprints
+
+            place = footprints.Map.of(files, dimension, path)
+            self._writers["footprints"] = lambda outcome, file, _: footprints.write(
+                outcome.fit, outcome.columns, place, file, path
+            )
+
     def write(self, outcome: Outcome) -> None:
         for flag, path in self._paths.items():
             with replacing(path) as file:
-                _WRITERS[flag[2:]](outcome, file, path.suffix.lower())
+                self._writers[flag[2:]](outcome, file, path.suffix.lower())
 
 
 def _fit(outcome: Outcome, file: BinaryIO, suffix: str) -> None:

@@ -26,6 +26,7 @@ _HULLS = {0: "a single point", 1: "a segment", 2: "an ellipse in a plane"}
 def summary(result: Result, files: Files, seconds: float) -> str:
     shape = result.ellipsoid
     points = f"{result.n_points:,} in {shape.dimension}-D"
+    taken = result.n_points + len(getattr(result, "outliers", ()))
     if hasattr(result, "outliers"):
         points += f"; {len(result.outliers):,} more left out as outliers"
     axes = [_row(f"{value + 0.0:+.6f}" for value in axis.round(6)) for axis in shape.axes.T]
@@ -35,7 +36,7 @@ def summary(result: Result, files: Files, seconds: float) -> str:
     radii = _names(files.columns[shape.dimension :], 1)
     planar = shape.dimension == 2
     lines = {
-        kind: points + skipped(result.n_skipped, files),
+        kind: points + skipped(taken, result.n_skipped, files),
         "columns": columns + f"; radii from {radii}" * bool(radii),
         **placed(files),
         "centre": _row(_coordinate(value, shape) for value in shape.center),
@@ -140,10 +141,15 @@ def used(columns: Sequence[str], ignored: Sequence[str]) -> str:
     return _names(columns, 40) + (f" (not used: {_names(ignored, 5)})" if ignored else "")
 
 
-def skipped(count: int, files: Files) -> str:
+def skipped(taken: int, count: int, files: Files) -> str:
+    """Say why `count` rows were not taken. Dask's workers do not tell which failed the filter."""
+    kept = ""
+    if files.where:
+        passed = max(files.passed or 0, taken)
+        kept, count = f"; --where kept {passed:,} of {taken + count:,} rows", passed - taken
     how = "with missing values" if files.skipped_as == "missing" else f"as {files.skipped_as}"
     how = how.replace("as without", "without") + " (see --keep-withheld)" * ("withheld" in how)
-    return f"; skipped {count:,} row{'s' * (count > 1)} {how}" if count else ""
+    return kept + f"; skipped {count:,} row{'s' * (count > 1)} {how}" * bool(count)
 
 
 def _back_end(stats: Stats) -> str:

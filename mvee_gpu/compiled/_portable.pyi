@@ -160,8 +160,8 @@ def concentrate(
 
 def swaps(
     z: Floats, copies: Ints, kept: Ints, need: int, solves: int, slack: float, threads: int, /
-) -> tuple[Ints, Floats] | None:
-    """`kept` is 0 or 1 for each row. Return it anew, and the weights."""
+) -> list[tuple[Ints, Floats, float]] | None:
+    """`kept` (k, n) is 0 or 1. Return each of its rows anew, with the weights and their value."""
 
 def fit(
     points: Reals,

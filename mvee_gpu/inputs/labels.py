@@ -243,6 +243,8 @@ def sort_by_code(codes: Reals) -> Ints:
 
 
 def _distinct(array: Reals) -> tuple[list[Hashable], Ints]:
+    if len(array) > 1 and not array.strides[0]:  # as the name of a file is repeated
+        return _distinct(array[:1])[0], np.zeros(len(array), np.int64)
     if (
         array.dtype.kind in "iu"
         and len(array)

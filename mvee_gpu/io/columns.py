@@ -19,12 +19,33 @@ _GEOMETRY = re.compile(r"(?i)(the_)?geom(etry)?|wk[tb](_geometry)?")
 _LEAST_RUN = 5
 """Fewer consecutive numbers may well be coordinates."""
 
+FILE_LABEL, FILE_FIELD = "file", -1
+"""The name and the position of the column that `per_file` adds."""
+
+
+def with_file_label(labels: Sequence[str]) -> list[str]:
+    """Put it first, unless it is named."""
+    return [FILE_LABEL] * (FILE_LABEL not in map(str.casefold, labels)) + list(labels)
+
+
+def field_of(reader: Reader, options: ReadOptions, name: str) -> int:
+    """Return the position of a column that labels or filters the rows."""
+    is_taken = FILE_LABEL in (each.strip().casefold() for each in reader.fields)
+    if name.casefold() == FILE_LABEL and options.per_file and is_taken:
+        raise ValueError(
+            f"it has a column {FILE_LABEL!r} of its own; rename that, or drop --per-file"
+        )
+    # An earlier fit may have been made per file.
+    if name.casefold() == FILE_LABEL and (options.per_file or options.expected) and not is_taken:
+        return FILE_FIELD
+    return _find(reader.fields, name)
+
 
 def choose(
     reader: Reader, options: ReadOptions
 ) -> tuple[tuple[int, ...], tuple[int, ...], list[str]]:
     """Return the fields of the coordinates and of the labels, and what to warn of."""
-    labels = tuple(_find(reader.fields, name) for name in options.labels)
+    labels = tuple(field_of(reader, options, name) for name in options.labels)
     if len(set(labels)) < len(labels):
         raise ValueError(f"--group-by must name each column once, not {list(options.labels)}")
     radius = [] if options.radius is None else [_find(reader.fields, options.radius)]

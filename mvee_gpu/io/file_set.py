@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,15 +24,17 @@ from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
 from mvee_gpu.io.blame import blaming, no_room
 from mvee_gpu.io.detect import format_of
-from mvee_gpu.io.folders import hive_keys, parquet_parts
+from mvee_gpu.io.folders import endings, file_labels, hive_keys, parquet_parts
 from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, Span, numbered
 from mvee_gpu.io.limits import Gunzipped, check_gzip
 from mvee_gpu.io.reference_systems import warn_of_a_seam
+from mvee_gpu.io.row_filter import RowFilter, blanked
 from mvee_gpu.io.spellings import is_longitude
 from mvee_gpu.io.text.lines import GZIP
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
+from mvee_gpu.runtime.printable import printable
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import share_out
 
@@ -52,22 +54,38 @@ class File:
     is_copy: bool
     notes: Sequence[str]
     format: str
+    where: RowFilter | None
+    label: str = ""
+    """What `per_file` calls it."""
 
     @property
     def columns(self) -> list[str]:
         return [self.reader.fields[position] for position in self.pick.columns]
 
     def chunks(self, span: Span, brief: bool = False) -> Iterator[Array]:
-        """A reader gives one column of labels, so each further one decodes the span again."""
-        picks = [self.pick._replace(label=at) for at in self.labels] or [self.pick]
+        wanted, where = self.pick._replace(extras=self.labels), self.where
+        wanted = where.widened(wanted) if where else wanted
+        pick = wanted._replace(extras=tuple(at for at in wanted.extras if at != columns.FILE_FIELD))
+        passed = 0
         with blaming(self.name):
             if _stamp(self.path) != self.stamp:
                 raise ValueError("it changed while it was being read; let its writer finish")
-            readings = zip(*(self.reader.read(span, pick, brief) for pick in picks), strict=True)
-            for chunks in islice(readings, 1 if brief else None):
-                check_dtype(chunks[0].points.dtype, "the coordinates")
-                labels = Labels(tuple(each.labels for each in chunks), from_files=True)
-                yield Array(chunks[0].points, labels=labels if self.labels else None)
+            for points, extras in islice(self.reader.read(span, pick, brief), 1 if brief else None):
+                check_dtype(points.dtype, "the coordinates")
+                fields = dict(zip(pick.extras, extras, strict=True))
+                fields[columns.FILE_FIELD] = np.broadcast_to(
+                    np.array(self.label, object), len(points)
+                )
+                if where and len(points):
+                    passing = where.passing(dict(zip(pick.columns, points.T, strict=True)) | fields)
+                    points = blanked(points[:, : len(self.pick.columns)], passing)
+                    passed += int(np.count_nonzero(passing))
+                labels = Labels(tuple(fields[at] for at in self.labels), from_files=True)
+                yield Array(
+                    points[:, : len(self.pick.columns)], labels=labels if self.labels else None
+                )
+        if where and not brief:
+            where.passed[span] = passed
 
     def labelled(self, names: Sequence[str]) -> "File":
         with blaming(self.name):
@@ -83,7 +101,11 @@ class Files:
         first = files[0]
         self.files = [_aligned(file, first) for file in files]
         self.columns = first.columns
-        taken = {*first.pick.columns, *first.labels}
+        taken = {
+            *first.pick.columns,
+            *first.labels,
+            *(first.where.fields.values() if first.where else ()),
+        }
         for vector, parts in first.reader.vectors.items():
             taken |= {*parts, *[vector] * bool(taken & {*parts})}
         self.ignored = [
@@ -93,7 +115,8 @@ class Files:
         self.axes = [columns.axis_of(first.reader, at) for at in first.pick.columns]
         """For each column, which of the system's x, y and z it is, or None."""
         self.skipped_as = " or ".join(sorted({file.reader.skipped_as for file in files}))
-        self.labels = tuple(first.reader.fields[at] for at in first.labels)
+        self.labels = tuple([*first.reader.fields, columns.FILE_LABEL][at] for at in first.labels)
+        self.where = first.options.where
         self.spans = [(file, span) for file in self.files for span in file.reader.spans()]
         self._concurrent = all(file.reader.concurrent for file in files)
 
@@ -119,7 +142,18 @@ class Files:
             return self.axes.index(0)
         return next((at for at, name in enumerate(self.columns) if is_longitude(name)), None)
 
+    @property
+    def passed(self) -> int | None:
+        """How many rows pass the filter, if there is one and this process has read them all."""
+        counts = [file.where.passed.get(span) if file.where else None for file, span in self.spans]
+        return None if None in counts else sum(filter(None, counts))
+
     def all_skipped(self) -> ValueError:
+        if self.where and not self.passed:
+            return ValueError(
+                f"there are no points: no {'' if self.passed == 0 else 'complete '}row of "
+                f"{self.files[0].name} passes --where {self.where!r}"
+            )
         how = "has a missing value" if self.skipped_as == "missing" else f"is {self.skipped_as}"
         advice = "; see --keep-withheld" if "withheld" in how else ""
         return ValueError(f"there are no points: every row of {self.files[0].name} {how}{advice}")
@@ -133,6 +167,19 @@ class Files:
 
     def labelled(self, names: Sequence[str]) -> "Files":
         return Files([file.labelled(names) for file in self.files])
+
+    def known_as(self, labels: Collection[str]) -> "Files":
+        """Give each file the longest label, among those of an earlier fit, that ends its path."""
+        if columns.FILE_FIELD not in self.files[0].labels:
+            return self
+        found = [next((e for e in endings(file.name) if e in labels), None) for file in self.files]
+        if strangers := [f.name for f, label in zip(self.files, found, strict=True) if not label]:
+            words = f"the groups are by file, and none is of {printable(strangers[0])}"
+            if not any(found):
+                raise ValueError(f"{words}; give the file its old name, or see --nearest")
+            warn(f"{words}, so its rows count as outside")
+        pairs = zip(self.files, found, strict=True)
+        return Files([replace(file, label=label or file.name) for file, label in pairs])
 
     def picking(self, positions: Sequence[int]) -> "Files":
         """Return the same files with only some of their columns."""
@@ -154,8 +201,10 @@ class Files:
         ]
         return Source(parts, len(self.columns), self._concurrent, scheduler, self, skips=True)
 
-    def load(self, tick: Callable[[int], None] = lambda rows: None) -> Array:
-        """Return all rows, those with missing values too. `tick` is told the rows so far."""
+    def load(
+        self, tick: Callable[[int], None] = lambda rows: None, *, complete: bool = False
+    ) -> Array:
+        """Return all rows, or only the `complete` ones. `tick` is told the rows so far."""
         found: list[list[Array]] = [[] for _ in self.spans]
         counts: list[int] = []
 
@@ -163,13 +212,15 @@ class Files:
             for task in tasks:
                 file, span = self.spans[task]
                 for chunk in file.chunks(span):
-                    found[task].append(chunk)
+                    found[task].append(_complete(chunk.values) if complete else chunk)
                     counts.append(len(chunk.values))
 
         grain = 1 if self._concurrent else len(found)
         share_out(len(found), work, grain=max(grain, 1), between=lambda: tick(sum(counts)))
         chunks = [chunk for each in found for chunk in each if len(chunk.values)]
         found.clear()
+        if not chunks and any(counts):
+            raise self.all_skipped()
         if not chunks:
             names = ", ".join(file.name for file in self.files[:3])
             raise ValueError(f"there are no points in {names}")
@@ -194,7 +245,10 @@ def open_files(names: Sequence[str], options: ReadOptions) -> Iterator[Files]:
         files = [file for name in names for file in _open_all(name, options, stack)]
         if not options.ignore_crs:
             _check_systems(files)
-        opened = Files(files)
+        labels = file_labels([file.name for file in files])
+        opened = Files(
+            [replace(file, label=each) for file, each in zip(files, labels, strict=True)]
+        )
         notes = {note: file.name for file in files[::-1] for note in file.notes if opened.spans}
         for note, name in notes.items():
             warn(f"{name}: {note}")
@@ -274,6 +328,8 @@ def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
         stamp, converts = _stamp(path), FORMATS[kind].converts
         reader = FORMATS[kind].open(path, options, *([scratch()] if converts else []))
         chosen, labels, notes = columns.choose(reader, options)
+        find = partial(columns.field_of, reader, options)
+        where = None if options.where is None else RowFilter(options.where, reader, find)
         is_copy = converts or path != Path(name).absolute()
         return File(
             shown,
@@ -286,6 +342,7 @@ def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
             is_copy,
             [*reader.notes, *notes],
             kind,
+            where,
         )
 
 
@@ -319,6 +376,11 @@ def _aligned(file: File, first: File) -> File:
         f"{file.name} gives the columns {file.columns}, but {first.name} gives {first.columns}; "
         "name columns that all the files have with --columns"
     )
+
+
+def _complete(points: Reals) -> Array:
+    finite = np.isfinite(points)
+    return Array(points if finite.all() else points[finite.all(axis=1)])
 
 
 def _joined(chunks: list[Array]) -> Array:

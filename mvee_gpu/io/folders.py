@@ -2,8 +2,10 @@
 
 import os
 import re
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 from urllib.parse import unquote
 
@@ -70,3 +72,16 @@ def _is_part(path: str) -> bool:
         return os.path.isfile(path)
     with open(path, "rb") as file:
         return file.read(4) == b"PAR1"
+
+
+def endings(name: str) -> list[str]:
+    """Return a file's whole path, and then with ever fewer of its folders."""
+    parts = PurePath(os.path.abspath(name)).parts
+    return [PurePath(*parts[first:]).as_posix() for first in range(len(parts))]
+
+
+def file_labels(names: Sequence[str]) -> list[str]:
+    """Return each file's name, with as many of its folders as tell it from the other files."""
+    paths = [tuple(endings(name)) for name in names]
+    uses = Counter(ending for path in set(paths) for ending in path)
+    return [next(ending for ending in path[::-1] if uses[ending] == 1) for path in paths]

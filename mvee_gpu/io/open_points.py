@@ -25,6 +25,8 @@ class FileOptions(TypedDict, total=False):
     """The `**options` of `open_points`."""
 
     columns: Sequence[str | int] | str | None
+    where: str | None
+    per_file: bool
     keep_missing: bool
     format: str | None
     dataset: str | None
@@ -106,9 +108,10 @@ def open_points(
         A Dask cluster, or its address. Its workers then read the files, so they must see them at
         the same paths.
     **options
-        Those of `read_points`: `columns`, `format`, `dataset`, `delimiter`, `decimal`, `encoding`,
-        `header`, `skip_lines`, `keep_withheld`, `keep_summaries` and `ignore_crs`. `keep_missing`
-        changes nothing.
+        Those of `read_points`: `columns`, `where`, `format`, `dataset`, `delimiter`, `decimal`,
+        `encoding`, `header`, `skip_lines`, `keep_withheld`, `keep_summaries` and `ignore_crs`.
+        `keep_missing` changes nothing. `per_file=True` offers each file's name as the column
+        "file", for `by` in `mvee_groups`.
 
     Returns
     -------

@@ -18,6 +18,7 @@ def read_points(
     path: Paths,
     *,
     columns: Sequence[str | int] | str | None = None,
+    where: str | None = None,
     keep_missing: bool = False,
     format: str | None = None,
     dataset: str | None = None,
@@ -43,8 +44,12 @@ def read_points(
     columns : list of str or int, optional
         Names, or positions from 0. By default those named as coordinates, or else the numeric
         columns of a table, but for IDs.
+    where : str, optional
+        Take only the rows that pass a test, such as "classification in (4, 5) and z > 2". It
+        compares any columns with numbers or 'text', and has `and`, `or`, `not` and `in`.
     keep_missing : bool
-        Keep rows with missing or infinite values, so that row numbers are those of the file.
+        Keep rows with missing or infinite values, so that row numbers are those of the file. Rows
+        that fail `where` are then NaN.
     format : str, optional
         "las", "e57", "ptx", "ply", "pcd", "obj", "stl", "off", "xyz", "csv", "xlsx" (any workbook),
         "parquet", "arrow", "npy", "npz", "mat", "hdf5" or "zarr".
@@ -85,6 +90,7 @@ def read_points(
     checks.check_flag(keep_missing, "keep_missing")
     options = ReadOptions(
         columns=columns,
+        where=where,
         format=format,
         dataset=dataset,
         delimiter=delimiter,
@@ -97,11 +103,7 @@ def read_points(
         ignore_crs=ignore_crs,
     )
     with open_files(names_of(path), options) as files:
-        points = files.load().values
-    if not keep_missing and not (finite := np.isfinite(points)).all():
-        points = points[finite.all(axis=1)]
-        if not len(points):
-            raise files.all_skipped()
+        points = files.load(complete=not keep_missing).values
     limit = exact_below(points.dtype)
     if limit < np.inf and not -limit <= points.min() <= points.max() <= limit:
         return np.asarray(points)

@@ -64,6 +64,17 @@ class Datum(NamedTuple):
             return len(names) > 1
         return None if any(other[:2]) or other.definition else False
 
+    def spelt(self) -> str | None:
+        """Return a definition that GDAL takes, in the unit that the file declares."""
+        crs, lengths = _parsed(self.definition), dict(_UNITS.values())
+        if crs is None or self.unit not in lengths or self.unit == _datum(crs).unit:
+            return self.definition or (f"EPSG:{self.code}" if self.code else None)
+        record = {key: value for key, value in crs.to_json_dict().items() if key != "id"}
+        unit = {"type": "LinearUnit", "name": self.unit, "conversion_factor": lengths[self.unit]}
+        for axis in record["coordinate_system"]["axis"]:
+            axis["unit"] = unit
+        return str(_parsed(json.dumps(record)).to_wkt())
+
     def __str__(self) -> str:
         name = printable(self.name[:80])
         return f"EPSG:{self.code}" + (f" ({name})" if name else "") if self.code else name

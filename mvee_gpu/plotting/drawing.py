@@ -18,6 +18,13 @@ _MAX_COLUMNS, _MAX_LEGEND, _MAX_NUMBERED = 6, 12, 100
 _MAX_STRETCH = 20
 """If one extent is more than this many times another, equal scales would show only a line."""
 
+_MANY, _LOW = 20, 0.75
+"""More groups than the first hide each other from the side. They are drawn from above, if their
+height is at most the second share of their width."""
+
+_FINEST_TICKS = 1e-9
+"""Coordinates are printed whole, unless the view is a smaller share of them than this."""
+
 _MARGIN_INCHES = 0.1
 _CLOUD, _SURFACE, _SUPPORT, _OUTLIER = "#64748b", "#2563eb", "#ea580c", "#be123c"
 _PALETTE = [f"C{number}" for number in (0, 1, 2, 3, 4, 5, 6, 8, 9)] + ["navy", "gold", "darkgreen"]
@@ -31,7 +38,8 @@ def plot(
     """Draw ellipsoids with a thinned cloud, its support points and its outliers.
 
     Up to 3-D the scales are equal, unless that would leave little to see. Above, it draws the
-    projections on pairs of the first six columns.
+    projections on pairs of the first six columns. Many groups in a wide, low scene, such as a
+    forest, are drawn from above, unless `ax` is 3-D.
 
     Parameters
     ----------
@@ -61,18 +69,26 @@ def plot(
 
 
 def new_axes(figure: Any, scene: Scene) -> Any:
-    dimension = scene.cloud.shape[1]
-    figure.set_size_inches({1: (8, 2), 2: (7, 6), 3: (8, 7)}.get(dimension, (10, 10)))
+    dimension, is_map = scene.cloud.shape[1], _is_map(scene)
+    sizes = {1: (8, 2), 2: (7, 6), 3: (9, 8) if is_map else (8, 7)}
+    figure.set_size_inches(sizes.get(dimension, (10, 10)))
     figure.set_layout_engine("constrained")
-    return figure.add_subplot(projection="3d" if dimension == 3 else None)
+    return figure.add_subplot(projection="3d" if dimension == 3 and not is_map else None)
+
+
+def _is_map(scene: Scene) -> bool:
+    if scene.cloud.shape[1] != 3 or scene.is_image or len(scene.ellipsoids) <= _MANY:
+        return False
+    *across, height = np.ptp(scene.box, axis=0)
+    return bool(height <= _LOW * max(across))
 
 
 def draw(scene: Scene, ax: Any) -> Any:
     dimension = scene.cloud.shape[1]
-    if (ax.name == "3d") != (dimension == 3):
+    if (ax.name == "3d") != (dimension == 3) and not _is_map(scene):
         kind = "projection='3d'" if dimension == 3 else "no projection"
         raise ValueError(f"a {dimension}-D fit needs axes with {kind}")
-    if dimension == 3:
+    if ax.name == "3d":
         _solid(scene, ax)
     elif dimension > 3:
         _pairs(scene, ax, min(dimension, _MAX_COLUMNS))
@@ -80,12 +96,26 @@ def draw(scene: Scene, ax: Any) -> Any:
         _image(scene, ax, scene.raster)
     else:
         _flat(scene, ax, np.eye(2, dimension))
-        if _is_even(np.ptp(_limits(scene), axis=0)):
-            ax.set_aspect("equal", adjustable="datalim")
+        if _is_even(np.ptp(_limits(scene), axis=0)[:2]):
+            ax.set_aspect("equal", adjustable="box" if dimension == 3 else "datalim")
         ax.set_xlabel(scene.names[0])
-        ax.set_ylabel(scene.names[1]) if dimension == 2 else ax.set_yticks([])
+        ax.set_ylabel(scene.names[1]) if dimension > 1 else ax.set_yticks([])
+    for each in ax.child_axes if dimension > 3 else [ax]:
+        _whole_ticks(each)
     _legend(scene, ax)
     return ax
+
+
+def _whole_ticks(ax: Any) -> None:
+    """Matplotlib would print a northing as a few digits and an offset."""
+    scalar = _matplotlib("ticker").ScalarFormatter
+    for name in "xyz" if ax.name == "3d" else "xy":
+        low, high = sorted(getattr(ax, f"get_{name}lim")())
+        formatter, most = getattr(ax, f"{name}axis").get_major_formatter(), max(-low, high)
+        if isinstance(formatter, scalar) and high - low > _FINEST_TICKS * most:
+            ax.ticklabel_format(axis=name, useOffset=False, scilimits=(-5, 9))
+            if name == "x" and ax.name != "3d" and most >= 1e4:
+                ax.locator_params(axis=name, nbins=2 if ax.get_subplotspec() is None else 5)
 
 
 def inked_area(ax: Any) -> Any:
@@ -129,9 +159,9 @@ def _legend(scene: Scene, ax: Any) -> None:
     if scene.labels is None and len(scene.support):
         handles.append(line([], [], color=_SUPPORT, marker="o", linestyle=""))
         labels.append("support points")
-    if len(scene.outliers):
+    if len(scene.outliers) or scene.is_cropped:
         handles.append(line([], [], color=_OUTLIER, marker="x", linestyle=""))
-        labels.append("outliers")
+        labels.append("outliers" + ",\nsome out of view" * scene.is_cropped)
     if labels:
         corner = (0.8, 0.93) if scene.cloud.shape[1] > 3 else (1.08 if ax.name == "3d" else 1, 1)
         ax.legend(
@@ -141,8 +171,7 @@ def _legend(scene: Scene, ax: Any) -> None:
 
 def _limits(scene: Scene) -> Floats:
     """Return the lowest and the highest corner of all that is drawn."""
-    boxes = [corner for shape in scene.ellipsoids for corner in shape.bounding_box]
-    every = np.vstack([*boxes, scene.cloud, scene.outliers])
+    every = np.vstack([scene.box, scene.cloud, scene.outliers])
     return np.array([every.min(axis=0), every.max(axis=0)]) if len(every) else np.zeros((2, 3))
 
 
@@ -169,7 +198,9 @@ def _dots(scene: Scene, ax: Any, view: Floats, scale: float = 1.0) -> None:
     elif len(scene.cloud):
         ax.scatter(*cloud, **faint, s=size**2, c=_colours(scene)[scene.owners], linewidths=0)
     if len(scene.outliers):
-        ax.plot(*outliers, "x", ms=5 * scale, color=_OUTLIER, zorder=4, label="outliers")
+        size = scale * float(np.clip(70 / np.sqrt(len(scene.outliers)), 1.5, 5))
+        crosses = {"ms": size, "mew": size / 5, "color": _OUTLIER, "zorder": 2}
+        ax.plot(*outliers, "x", **crosses, label="outliers")
 
 
 def _lines(scene: Scene, ax: Any, curves: Sequence[Floats], **style: Any) -> None:
@@ -202,10 +233,9 @@ def _flat(scene: Scene, ax: Any, view: Floats, scale: float = 1.0) -> None:
     few = len(scene.ellipsoids) < 100
     circle, outlines = _circle(720 if few else 60), []
     for ellipsoid in scene.ellipsoids:
-        shadow = ellipsoid if ellipsoid.dimension == 2 else ellipsoid.transformed(view)
-        outline = shadow.center[:, None] + (shadow.axes * shadow.radii) @ circle
-        outlines.append(view @ outline if shadow is ellipsoid else outline)
-    _lines(scene, ax, outlines, linewidth=(1.5 if few else 0.8) * scale)
+        shadow = np.linalg.qr((view @ (ellipsoid.axes * ellipsoid.radii)).T).R.T
+        outlines.append(view @ ellipsoid.center[:, None] + shadow @ circle[: shadow.shape[1]])
+    _lines(scene, ax, outlines, linewidth=(1.5 if few else 1.0) * scale)
     _numbers(scene, ax, view)
 
 
@@ -257,7 +287,9 @@ def _solid(scene: Scene, ax: Any) -> None:
         "xyz", [scene.names[at] for at in scene.order], middle, 0.52 * extent, box, strict=False
     ):
         getattr(ax, f"set_{axis}lim")(mid - half, mid + half)
-        getattr(ax, f"set_{axis}label")(name, labelpad=4 if axis == "z" else 12)
+        getattr(ax, f"set_{axis}label")(
+            name, labelpad=(4 if axis == "z" else 12) + 10 * (abs(mid) > 1e5)
+        )
         ax.locator_params(axis=axis, nbins=max(2, round(5.2 * side)))
     ax.set_box_aspect(box, zoom=0.9)
 

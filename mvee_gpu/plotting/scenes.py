@@ -18,6 +18,10 @@ from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.runtime.printable import printable
 
 _MAX_POINTS, _MAX_PIXELS = 20_000, 2_000_000
+_VIEW, _THIN = 5, 0.25
+"""Outliers are drawn up to so many extents of the fits from their middle, lest those shrink to a
+dot. An extent counts as at least the second share of the largest."""
+
 _NO_ROWS = np.empty(0, dtype=np.int64)
 
 
@@ -39,6 +43,9 @@ class Scene(NamedTuple):
     """The number of each point's ellipsoid, or −1."""
     support: Floats
     outliers: Floats
+    box: Floats
+    """The lowest and the highest corner of all the ellipsoids, if there are any."""
+    is_cropped: bool = False
     raster: Raster | None = None
     is_image: bool = False
     order: Sequence[int] = (0, 1, 2)
@@ -60,9 +67,10 @@ def scene_of(subject: Any, points: Any) -> Scene:
     labels = [_literal(str(key)) for key in subject] if isinstance(subject, Mapping) else None
     names, nothing = shapes[0].columns if shapes else None, np.empty((0, dimension))
     title = _literal(", ".join(groups._group_by)) if isinstance(subject, Groups) else None
-    scene = Scene(
-        shapes, labels, title, _titles(names, dimension), nothing, _NO_ROWS, nothing, nothing
-    )
+    corners = np.vstack([nothing, *(corner for shape in shapes for corner in shape.bounding_box)])
+    box = np.array([corners.min(axis=0), corners.max(axis=0)]) if shapes else nothing
+    titles = _titles(names, dimension)
+    scene = Scene(shapes, labels, title, titles, nothing, _NO_ROWS, nothing, nothing, box)
     if groups._image:
         return _with_image(scene, groups, groups._image, points)
     if points is not None:
@@ -97,13 +105,20 @@ def _with_points(scene: Scene, results: list[Result], groups: Groups, points: An
     else:
         owners = _sole_holders(scene.ellipsoids, cloud)
     contacts = [getattr(each, "contact_points", at(each.support)) for each in results]
-    finite = np.isfinite(cloud).all(axis=1)
+    middle, extent = scene.box.mean(axis=0), np.ptp(scene.box, axis=0)
+    reach = (
+        _VIEW * np.maximum(extent, _THIN * extent.max())
+        if len(outliers) and extent.any()
+        else np.inf
+    )
+    finite, near = ((np.abs(each - middle) < reach).all(axis=1) for each in (cloud, at(outliers)))
     return scene._replace(
         names=_titles(first.columns or admitted.columns, first.dimension),
         cloud=cloud[finite],
         owners=owners[finite],
         support=np.concatenate([scene.support, *contacts]),
-        outliers=at(outliers),
+        outliers=at(outliers)[near],
+        is_cropped=not near.all(),
     )
 
 

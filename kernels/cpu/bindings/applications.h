@@ -142,26 +142,35 @@ inline nb::tuple bind_concentrate(nb::handle array, const Writable<2>& centers,
     return nb::make_tuple(to_numpy(std::move(volumes)), collapsed.load());
 }
 
-inline nb::object bind_swaps(nb::handle z, const Ids& copies, const Ids& kept, Index need,
+inline nb::object bind_swaps(nb::handle z, const Ids& copies, const IdRows& kept, Index need,
                              Index solves, double slack, Index threads) {
     const Buffer buffer(z, 2);
     const Index count = buffer.points().count;
-    require(static_cast<Index>(copies.size()) == count && static_cast<Index>(kept.size()) == count);
-    require(buffer.points().dimension > 0 && threads > 0 && within(kept, 0, 1) &&
-            !within(kept, 0, 0));
+    require(static_cast<Index>(copies.size()) == count &&
+            static_cast<Index>(kept.shape(1)) == count);
+    require(buffer.points().dimension > 0 && threads > 0 && within(kept, 0, 1));
+    std::vector<Flags> starts;
+    for (const std::int64_t* row = kept.data(); starts.size() < kept.shape(0); row += count) {
+        require(std::count(row, row + count, 1) > 0);
+        starts.emplace_back(row, row + count);
+    }
     return unless_declined([&] {
-        Choice choice;
+        std::vector<Choice> ends;
         unlocked(nb::none(), [&](Pulse& pulse) {
             Team team(threads);
             Budget budget({infinity, infinity}, pulse);
             Swaps::Goal goal{Flags(copies.data(), copies.data() + count), need, solves, slack};
-            choice = Swaps(buffer.points(), std::move(goal), team, budget)
-                         .run(Flags(kept.data(), kept.data() + count));
+            ends = Swaps(buffer.points(), std::move(goal), team, budget).run(starts);
         });
-        for (double& weight : choice.fit.w) {
-            weight /= static_cast<double>(buffer.points().dimension);
+        nb::list choices;
+        for (Choice& end : ends) {
+            for (double& weight : end.fit.w) {
+                weight /= static_cast<double>(buffer.points().dimension);
+            }
+            choices.append(nb::make_tuple(to_numpy(std::move(end.kept)),
+                                          to_numpy(std::move(end.fit.w)), end.fit.value));
         }
-        return nb::make_tuple(to_numpy(std::move(choice.kept)), to_numpy(std::move(choice.fit.w)));
+        return choices;
     });
 }
 

@@ -1,6 +1,7 @@
 // A local optimum of the choice of points: see mvee_gpu/applications/trimmed/swaps.py.
 #pragma once
 
+#include <map>
 #include <optional>
 
 #include "solvers/working_sets.h"
@@ -32,7 +33,37 @@ public:
         all_.assign(z);
     }
 
-    Choice run(const Flags& kept) {
+    // Improves each of several choices. Their paths often meet, so no set is solved twice.
+    std::vector<Choice> run(const std::vector<Flags>& starts) {
+        remembers_ = starts.size() > 1;
+        std::vector<Choice> ends;
+        const Index solves = goal_.solves;
+        for (const Flags& kept : starts) {
+            goal_.solves = solves;
+            try {
+                ends.push_back(improved(kept));
+            } catch (const Declined&) {
+                if (!remembers_) {
+                    throw;
+                }
+                ends.push_back(unsolved(kept));
+            }
+        }
+        return ends;
+    }
+
+private:
+    static constexpr Index tries = 4;
+    static constexpr Index extra_solves = 200;
+
+    static Choice unsolved(const Flags& kept) {
+        Choice choice{kept, {}};
+        choice.fit.w.resize(kept.size());
+        choice.fit.value = -infinity;
+        return choice;
+    }
+
+    Choice improved(const Flags& kept) {
         Choice at = filled(solved(kept, Array<double>(kept.begin(), kept.end())));
         Flags failed(kept.size());
         bool changed = false;
@@ -54,10 +85,6 @@ public:
         }
         return at;
     }
-
-private:
-    static constexpr Index tries = 4;
-    static constexpr Index extra_solves = 200;
 
     // Returns the rows that pass a test, by ascending key and then by row.
     template <class Test, class Key>
@@ -102,9 +129,7 @@ private:
         if (!(reach(u, dropped) < 1e4)) {
             u.assign(kept.begin(), kept.end());
             if (!(reach(u, dropped) < 1e8)) {
-                Choice flat{kept, {}};
-                flat.fit.w.resize(kept.size());
-                return affordable ? std::optional(flat) : std::nullopt;
+                return affordable ? std::optional(unsolved(kept)) : std::nullopt;
             }
         }
         const Choice less = solved(kept, u);
@@ -161,6 +186,9 @@ private:
 
     Choice solved(const Flags& kept, const Array<double>& start) {
         --goal_.solves;
+        if (const auto known = known_.find(kept); known != known_.end()) {
+            return known->second;
+        }
         Flags rows;
         Array<double> u;
         for (Index j = 0; j < z_.count; ++j) {
@@ -176,13 +204,15 @@ private:
         rescale(u, 1);
         Array<double> kappas;
         solver_.solve(rows_of(chosen), u, goal_.slack / 10, length(rows), kappas);
-        Choice choice{kept, {}};
-        choice.fit.w.resize(kept.size());
+        Choice choice = unsolved(kept);
         for (Index k = 0; k < length(rows); ++k) {
             choice.fit.w[rows[k]] = size_ * u[k];
         }
         if (!all_.evaluate(choice.fit)) {
             throw Declined{};
+        }
+        if (remembers_) {
+            known_.emplace(kept, choice);
         }
         return choice;
     }
@@ -203,6 +233,8 @@ private:
     Goal goal_;
     Dual all_;
     WorkingSets solver_;
+    bool remembers_ = false;
+    std::map<Flags, Choice> known_;
 };
 
 }  // namespace mvee

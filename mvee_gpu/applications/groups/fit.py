@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack, overload
 
 import numpy as np
@@ -28,7 +30,7 @@ from mvee_gpu.result import ConvergenceWarning, Result
 from mvee_gpu.runtime.aliases import Ints, Seed
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.sizes import SIZES
-from mvee_gpu.runtime.threads import steady_arithmetic
+from mvee_gpu.runtime.threads import share_out, steady_arithmetic
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
@@ -37,6 +39,9 @@ _GLANCE = 4096
 
 _HELD_SHARE = 20
 """A large group has this many times the rows that a scan holds of it, which bounds the memory."""
+
+_SHARED_ROWS = 20_000
+"""Groups up to this size are trimmed side by side. A larger one can use all the threads itself."""
 
 
 @overload
@@ -143,7 +148,7 @@ def fit_labelled(
     if not len(numbers):
         raise NoFiniteRowsError
     report.finish()
-    names = as_shown(names, from_files=labels.from_files)
+    names = _shown(names, numbers, from_files=labels.from_files)
     if labels.from_files:
         numbers = numbers[in_order([names[at] for at in numbers.tolist()])]
     keys = map(names.__getitem__, listed := numbers.tolist())
@@ -153,6 +158,15 @@ def fit_labelled(
     groups._members = names, codes.astype(np.min_scalar_type(len(names)))
     warn_of_unconverged(groups, [names[at] for at in short], options)
     return groups
+
+
+def _shown(names: list[Any], fitted: Ints, *, from_files: bool) -> list[Any]:
+    """A file's label that got no fit, such as the ground's, has no say in the others' kind."""
+    if not from_files or len(fitted) == len(names):
+        return as_shown(names, from_files=from_files)
+    kept = as_shown([names[at] for at in fitted.tolist()], from_files=True)
+    shown = dict(zip(fitted.tolist(), kept, strict=True))
+    return [shown.get(at, name) for at, name in enumerate(names)]
 
 
 def _trimmed(
@@ -166,14 +180,29 @@ def _trimmed(
 ) -> dict[int, TrimmedResult]:
     """Trim each group that has a finite row."""
     finite, quiet = finite_rows(array.values, options.nan_policy), replace(options, progress=None)
-    results = {}
-    for at, every in enumerate(np.split(order, sizes.cumsum()[:-1])):
-        if len(rows := every if finite is None else every[finite[every]]):
-            points = Array(array.values[rows], columns=array.columns)
-            result = trim(points, rows, coverage, quiet, seed)
-            results[at] = replace(result, n_skipped=len(every) - len(rows))
-            report.add(len(rows), result.stats.rounds, result.stats.iterations)
-    return results
+    members, results = np.split(order, sizes.cumsum()[:-1]), {}
+    number = seed if isinstance(seed, int) else int(np.random.default_rng(seed).integers(1 << 62))
+    untold: deque[TrimmedResult] = deque()
+
+    def work(numbers: Ints, tasks: Iterable[int]) -> None:
+        for at in (int(numbers[task]) for task in tasks):
+            if len(rows := members[at] if finite is None else members[at][finite[members[at]]]):
+                points = Array(array.values[rows], columns=array.columns)
+                result = trim(points, rows, coverage, quiet, number)
+                results[at] = result = replace(result, n_skipped=len(members[at]) - len(rows))
+                untold.append(result)
+
+    def tell() -> None:
+        while untold:
+            fit = untold.popleft()
+            report.add(fit.n_points + len(fit.outliers), fit.stats.rounds, fit.stats.iterations)
+
+    is_small = (sizes <= _SHARED_ROWS) & (options.backend != "cuda")
+    for numbers, grain in (np.flatnonzero(is_small), 2), (np.flatnonzero(~is_small), len(sizes)):
+        d = array.values.shape[1]
+        share_out(len(numbers), partial(work, numbers), dimension=d, grain=grain, between=tell)
+        tell()
+    return dict(sorted(results.items()))
 
 
 def _is_large(cloud: Cloud, options: Options) -> bool:
@@ -202,7 +231,7 @@ def _where_they_lie(points: Input, cloud: Cloud, titles: Names, options: Options
         "passes": cloud.rows_read / (cloud.size or 1),
     }
     report(last=True, n_rows=cloud.size)
-    names = as_shown(list(large.sample.keys), from_files=large.sample.from_files)
+    names = _shown(list(large.sample.keys), fits.fitted, from_files=large.sample.from_files)
     numbers = fits.fitted[in_order([names[at] for at in fits.fitted.tolist()])].tolist()
     columns = or_numbers(points.columns, fits.dimension)
     keys = [names[at] for at in numbers]

@@ -82,6 +82,7 @@ class Groups(LazyDict[_Fit]):
     _store: Store | None = None
     _image: ImageFacts | None = None
     _reference_system: dict[str, Any] | None = None
+    _where: str | None = None
     _members: tuple[list[Any], Reals] | None = None
     """The labels, and each row's position among them. They colour a plot, and are not stored."""
 
@@ -258,6 +259,7 @@ class Groups(LazyDict[_Fit]):
             "columns": list(self._names()),
             **({"image": self._image.to_dict()} if self._image else {}),
             **({"reference_system": self._reference_system} if self._reference_system else {}),
+            **({"where": self._where} if self._where else {}),
         }
 
     def to_json(self) -> str:
@@ -306,6 +308,7 @@ class Groups(LazyDict[_Fit]):
             titles = tuple(map(str, by)) if isinstance(by, list) else (str(by),)
             groups = cls._of(labels, fits, columns, titles, image, store)
             groups._reference_system = dict(record.get("reference_system", {})) or None
+            groups._where = str(record.get("where") or "") or None
             return groups
 
     @classmethod

@@ -8,6 +8,7 @@
 """
 
 import math
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from mvee_gpu.applications.trimmed.swaps import slack_for, swap_points
 from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import lift
@@ -45,6 +47,12 @@ _LEAST_GAIN = 0.001
 
 _EFFORT_FEW, _EFFORT, _LEAST_SOLVES, _MOST_SOLVES = 15_000, 6000, 8, 150
 """The solves that swaps may spend, times (d + 1)², and the limits on their number."""
+
+_SAME_VOLUME = 1e-6
+"""Log volumes this close differ by rounding."""
+
+_HUGE = 1e40
+"""Coordinates are cut off here, so that their fourth powers are finite."""
 
 
 class _Found(NamedTuple):
@@ -100,16 +108,29 @@ def _best_settled(
     # Few points make a jagged volume, on which the descent loses variety.
     if finalists > _FINALISTS[FEW]:
         trials = trials.joined(starts)
-    seen, best = set(), _Found(np.ones(len(search.points), dtype=bool), math.inf)
-    for which in range(len(trials.volumes)):
-        squares = search.squares(trials, which)
-        kept = _within(squares, count)
-        if (key := kept.tobytes()) not in seen and best.free is None:
-            seen.add(key)
-            found = _settled(
-                search.points, None, kept, squares, count, search.centered, search.budget
-            )
-            best = found if found.volume < best.volume - 1e-6 else best
+    points, centered, budget = search.points, search.centered, search.budget
+    squares = search.all_squares(trials) if finalists > 1 else search.squares(trials)[None]
+    firsts: dict[bytes, int] = {}
+    for at, kept in enumerate(choices := _within(squares, count)):
+        firsts.setdefault(kept.tobytes(), at)
+    best, left = _Found(np.ones(len(points), dtype=bool), math.inf), list(firsts.values())
+    solves, dimension = _solves(*points.shape), points.shape[1]
+    # One call of the swaps takes them all, in the frame of the first, if that is far from flat.
+    if (
+        finalists > 1
+        and not search.collapsed
+        and _is_worth_swapping(squares[0], count, dimension, solves)
+    ):
+        frame = Frame(trials.centers[0], trials.transforms[0], Hull.whole(dimension))
+        copies = np.ones(len(points), np.int64)
+        found = _swapped(points, copies, frame, choices[left], count, solves, centered, budget)
+        if found.fitted is not None:
+            best = _Found(found.kept, -np.linalg.slogdet(found.fitted.transform).logabsdet)
+            left = list(compress(left, found.is_thin))
+    for at in left:
+        if best.free is None:
+            rival = _settled(points, None, choices[at], squares[at], count, centered, budget)
+            best = rival if rival.volume < best.volume - _SAME_VOLUME else best
     return best
 
 
@@ -133,7 +154,8 @@ def _without_clump(search: Search, kept: Ints, count: int, random: np.random.Gen
 
 
 def _within(squares: Floats, count: int) -> Bools:
-    return np.asarray(squares <= at_ranks(squares, count)[0] * (1 + TIE))
+    last = np.partition(squares, count - 1)[..., count - 1, None]
+    return np.asarray(squares <= last * (1 + TIE))
 
 
 def _gross(search: Search, count: int, random: np.random.Generator) -> Ints:
@@ -203,8 +225,7 @@ def _settled(
     copies = np.broadcast_to(1, size) if copies is None else copies
     reach, working = min(size // 16, _MAX_REACH) + 10 * dimension**2, np.zeros(size, dtype=bool)
     working[sample_rows(size, size if size <= max(2 * reach, 300) else 10 * dimension)] = True
-    effort, volume = _EFFORT_FEW if size <= FEW else _EFFORT, 1e300
-    solves = max(min(effort // (dimension + 1) ** 2, _MOST_SOLVES), _LEAST_SOLVES)
+    solves, volume = _solves(size, dimension), 1e300
     for _ in range(_MAX_ROUNDS):
         if not working.all():
             low, high = at_ranks(squares, rank - reach, rank + reach // 2)
@@ -220,8 +241,8 @@ def _settled(
             break
         rows = np.flatnonzero(working)
         need = count - int(copies.sum(where=kept & ~working))
-        choice, fitted = _swapped(
-            points[rows], copies[rows], frame, kept[rows], need, solves, centered, budget
+        choice, fitted, _ = _swapped(
+            points[rows], copies[rows], frame, kept[None, rows], need, solves, centered, budget
         )
         if fitted is not None:
             squares = np.fmin(fitted.scores(points), FARTHEST)
@@ -244,31 +265,49 @@ def _is_worth_swapping(squares: Floats, rank: int, dimension: int, solves: int) 
     return not inner > outer * math.exp(-2 * _LEAST_GAIN / dimension)
 
 
+def _solves(size: int, dimension: int) -> int:
+    effort = _EFFORT_FEW if size <= FEW else _EFFORT
+    return max(min(effort // (dimension + 1) ** 2, _MOST_SOLVES), _LEAST_SOLVES)
+
+
+class _Swapped(NamedTuple):
+    kept: Bools
+    """Which rows the best choice keeps."""
+    fitted: Frame | None
+    """Their ellipsoid, unless every choice became too thin for the frame."""
+    is_thin: list[bool]
+    """For each choice."""
+
+
 def _swapped(
     rows: Reals,
     copies: Ints,
     frame: Frame,
-    kept: Bools,
+    starts: Bools,
     need: int,
     solves: int,
     centered: bool,
     budget: Budget,
-) -> tuple[Bools, Frame | None]:
-    """Return which of the rows to keep, and their ellipsoid, unless it is too thin for `frame`."""
+) -> _Swapped:
+    """Improve each of some choices (k, n). Of those that end alike, the first is the best."""
     points = np.asarray(rows, dtype=np.float64)
-    z = np.clip(np.nan_to_num(lift(frame, points, np.inf, centered=centered)), -1e40, 1e40)
-    firsts = owners = np.arange(len(z))
-    if len(np.unique(z[:, -1 - (not centered)])) < len(z):  # copies come and go together
+    z = lift(frame, points, np.inf, centered=centered)
+    if not np.abs(z).max() < _HUGE:
+        z = np.clip(np.nan_to_num(z), -_HUGE, _HUGE)
+    owners = np.arange(len(z))
+    if not np.diff(np.sort(z[:, -1 - (not centered)])).all():  # copies come and go together
         _, firsts, owners = np.unique(points, return_index=True, return_inverse=True, axis=0)
-        owners, firsts = np.argsort(np.argsort(firsts))[owners], np.sort(firsts)
-    z, chosen = z[firsts], np.bincount(owners, kept) > 0
-    try:
-        choice = swap_points(
-            z, np.bincount(owners, copies).astype(np.int64), chosen, need, solves, budget
-        )
-    except np.linalg.LinAlgError:  # a move left too few distinct points
-        return kept, None
-    if not (support := choice.weights > 0).any():
-        return choice.kept[owners], None
-    mean, moment = moments(z[support, : frame.rank], choice.weights[support], centered)
-    return choice.kept[owners], frame.reshaped(mean, frame.rank * moment)
+        owners, z = np.argsort(np.argsort(firsts))[owners], z[np.sort(firsts)]
+        starts = np.array([np.bincount(owners, each) > 0 for each in starts])
+    ends = swap_points(
+        z, np.bincount(owners, copies).astype(np.int64), starts, need, solves, budget
+    )
+    is_thin = [not each.weights.any() for each in ends]
+    if all(is_thin):
+        return _Swapped(ends[0].kept[owners], None, is_thin)
+    solid = [each for each, thin in zip(ends, is_thin, strict=True) if not thin]
+    least = min(each.value for each in solid)
+    best = next(each for each in solid if each.value < least + 2 * _SAME_VOLUME)
+    support = best.weights > 0
+    mean, moment = moments(z[support, : frame.rank], best.weights[support], centered)
+    return _Swapped(best.kept[owners], frame.reshaped(mean, frame.rank * moment), is_thin)

@@ -28,6 +28,9 @@ TINY, FEW = 50, 600
 _MOST_STARTS, _START_WORK = 500, 1_700_000
 """A start costs about d³, so in many dimensions there are only as many as this work allows."""
 
+_LEAST_STARTS = 30
+"""So many are tried even if hardly any point is to be left out."""
+
 _COARSE, _FINER, _FINEST = [0.3], [0.15, 0.05, 0.015], [0.1, 0.03, 0.008, 0.002]
 """The widths of successive shells, as shares of h, for each round of the funnel. A wide shell is a
 smooth, long step. A sample that is not the whole cloud stops after two: more would fit noise."""
@@ -76,6 +79,11 @@ class Search:
         squares = mapped_squares(self.points, trials.centers[which], trials.transforms[which])
         return np.asarray(np.fmin(squares, FARTHEST, out=squares))
 
+    def all_squares(self, trials: Trials) -> Floats:
+        """Return them for every trial at once, which is quicker if the points are few."""
+        y = (self.points - trials.centers[:, None]) @ trials.transforms.mT
+        return np.asarray(np.fmin(np.einsum("kij,kij->ki", y, y), FARTHEST))
+
     def starts(self, count: int, keep: int) -> Trials:
         """Return the best few that concentration makes of random simplices, and the plain one."""
         sample, d = self._first, self._dimension
@@ -93,6 +101,9 @@ class Search:
 
         tries = min(100 * d, _MOST_STARTS) if self._size <= FEW else min(35 * d, 160)
         tries = _MOST_STARTS if self._size <= TINY else max(min(tries, _START_WORK // d**3), 4)
+        if self._size <= FEW:  # clean starts all lead to the same few places
+            spoilt = 1 - (count / self._size) ** (d + 1)
+            tries = max(round(tries * spoilt), min(tries, _LEAST_STARTS))
         found = grown(self._subsets(tries, d + (not self.centered)))
         if clumps.worth_seeking(len(sample), d) and not self.budget.exhausted:
             y = self.frame.coordinates(sample, np.inf)

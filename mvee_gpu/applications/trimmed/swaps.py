@@ -7,6 +7,7 @@ and, if too few points are then inside, takes in the nearest from outside.
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Choice(NamedTuple):
     kept: Bools
     weights: Floats
     """Those of their least ellipsoid: all zero if the points kept do not span the space."""
+    value: float
+    """Their objective, which grows with the volume."""
 
 
 def slack_for(size: int) -> float:
@@ -48,24 +51,30 @@ def slack_for(size: int) -> float:
 
 def _compiled_swaps(
     z: Floats, copies: Ints, kept: Bools, need: int, solves: int, budget: Budget
-) -> Choice | None:
+) -> list[Choice] | None:
     is_timed = budget.remaining[1] < math.inf and z.shape[1] > _MAX_UNTIMED_SIZE
     if z.shape[1] > _MAX_COMPILED_SIZE or is_timed:
         return None
     slack, flags = slack_for(z.shape[1]), kept.astype(np.int64)
     found = kernels.swaps(z, copies, flags, need, solves, slack, free_threads())
-    return found and Choice(found[0] > 0, found[1])
+    if found is None:
+        return None
+    return [Choice(flags > 0, weights, value) for flags, weights, value in found]
 
 
 @twin(_compiled_swaps)
 def swap_points(
     z: Floats, copies: Ints, kept: Bools, need: int, solves: int, budget: Budget
-) -> Choice:
-    """Improve a choice of rows, each of which stands for some `copies`, keeping `need` in all.
+) -> list[Choice]:
+    """Improve each of k choices (k, n) of rows, which stand for some `copies`, keeping `need`.
 
-    It ends when no move gains, or when about so many `solves` are spent and no point is to spare.
+    Each ends when no move gains, or when about so many `solves` are spent and no point is to spare.
     """
-    return _Swaps(z, copies, need, solves, budget).run(kept)
+    choices = [Choice(each, np.zeros(len(z)), -math.inf) for each in kept]
+    for at, each in enumerate(kept):
+        with suppress(np.linalg.LinAlgError):  # a move left too few distinct points
+            choices[at] = _Swaps(z, copies, need, solves, budget).run(each)
+    return choices
 
 
 class _Fit(NamedTuple):
@@ -100,7 +109,7 @@ class _Swaps:
                 at, changed = moved, True
             else:
                 failed[rows[0]] = True
-        return Choice(at.kept, at.u)
+        return Choice(at.kept, at.u, at.value)
 
     def _moved(self, at: _Fit, dropped: Ints) -> _Fit | None:
         kept, u = at.kept.copy(), at.u.copy()

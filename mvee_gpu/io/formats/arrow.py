@@ -102,17 +102,15 @@ class _ArrowTable(Reader):
         """Yield some columns, given by position and name, about `step` rows at a time."""
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
-        label = [] if pick.label is None else [pick.label]
-        sources = [self._sources[position] for position in (*pick.columns, *label)]
+        sources = [self._sources[position] for position in pick.fields]
         wanted = {at: self.fields[at] for at, _ in sources}
         step = SIZES.glance_rows if brief else max(1, SIZES.part_values // len(pick.columns))
         for batch in self._batches(span, wanted, step):
             split = {at for at, part in sources if part is not None}
             parts = {at: self._split(at, _storage(batch[at])) for at in split}
             columns = [batch[at] if part is None else parts[at][part] for at, part in sources]
-            labels = _labels(columns.pop()) if label else None
             numbers = map(_numbers, columns, (self.fields[at] for at in pick.columns))
-            yield contract.side_by_side(list(numbers), labels)
+            yield contract.side_by_side(list(numbers), map(_labels, columns[len(pick.columns) :]))
 
     def _split(self, at: int, column: Any) -> Sequence[Any]:
         if self._primary and self._primary[:2] == (self.fields[at], "wkb"):

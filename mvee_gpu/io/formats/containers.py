@@ -89,10 +89,8 @@ class _Container(Reader):
                     return self._packings[name].apply(arrays[name][rows])
 
                 if self._name is None:
-                    labels = None if pick.label is None else load(self.fields[pick.label])
-                    yield contract.side_by_side(
-                        [load(self.fields[i]) for i in pick.columns], labels
-                    )
+                    columns, extras = ([load(self.fields[at]) for at in each] for each in pick)
+                    yield contract.side_by_side(columns, extras)
                 else:
                     block = load(self._name)
                     plain = block.dtype.names is None

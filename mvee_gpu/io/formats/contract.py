@@ -2,7 +2,7 @@
 
 import codecs
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.real_arrays import MAX_DIMENSION
 from mvee_gpu.inputs.streams import row_ranges
+from mvee_gpu.io import conditions
 from mvee_gpu.io.folders import Key
 from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.reference_systems import System
@@ -43,6 +44,8 @@ class ReadOptions:
     keep_withheld: bool = False
     keep_summaries: bool = False
     ignore_crs: bool = False
+    where: str | None = None
+    per_file: bool = False
 
     def __post_init__(self) -> None:
         if self.format is not None:
@@ -54,6 +57,9 @@ class ReadOptions:
         checks.check_flag(self.keep_withheld, "keep_withheld")
         checks.check_flag(self.keep_summaries, "keep_summaries")
         checks.check_flag(self.ignore_crs, "ignore_crs")
+        checks.check_flag(self.per_file, "per_file")
+        if self.where is not None:
+            conditions.parse(self.where)
         checks.check_count(self.skip_lines, "skip_lines", 0)
         if self.delimiter is not None:
             mark = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
@@ -83,12 +89,17 @@ class Pick(NamedTuple):
     """Positions among a reader's fields."""
 
     columns: tuple[int, ...]
-    label: int | None = None
+    extras: tuple[int, ...] = ()
+    """Each of these comes by itself, as the numbers or the text that the file has."""
+
+    @property
+    def fields(self) -> tuple[int, ...]:
+        return *self.columns, *self.extras
 
 
 class Chunk(NamedTuple):
     points: Reals
-    labels: Reals | None = None
+    extras: tuple[Reals, ...] = ()
 
 
 class Reader(ABC):
@@ -138,19 +149,19 @@ def numbered(count: int) -> list[str]:
     return [str(position) for position in range(count)]
 
 
-def side_by_side(columns: Sequence[Any], labels: Any = None) -> Chunk:
+def side_by_side(columns: Sequence[Any], extras: Iterable[Any] = ()) -> Chunk:
     """Join 1-D arrays. Column-major order makes each a plain copy, and scans as fast."""
     dtype = np.result_type(*(column.dtype for column in columns))
     points = np.empty((len(columns[0]), len(columns)), dtype.newbyteorder("="), order="F")
     for position, column in enumerate(columns):
         points[:, position] = column
-    return Chunk(points, None if labels is None else np.array(labels, subok=True))
+    return Chunk(points, tuple(np.array(each, subok=True) for each in extras))
 
 
 def scan_chunk(fields: Mapping[int, Any], pick: Pick, invalid: Any) -> Chunk:
     """Pick from 1-D arrays by position, with NaN in the rows that are `invalid`."""
     columns = [np.asarray(fields[position], dtype=np.float64) for position in pick.columns]
-    chunk = side_by_side(columns, None if pick.label is None else fields[pick.label])
+    chunk = side_by_side(columns, (fields[at] for at in pick.extras))
     chunk.points[invalid] = np.nan
     return chunk
 
@@ -158,7 +169,7 @@ def scan_chunk(fields: Mapping[int, Any], pick: Pick, invalid: Any) -> Chunk:
 def from_array(array: Reals, pick: Pick) -> Chunk:
     """Pick from records (m,) or from a matrix (m, k)."""
     names = array.dtype.names
-    if names is None and pick == (tuple(range(array.shape[1])), None):
+    if names is None and pick == Pick(tuple(range(array.shape[1]))):
         return Chunk(array)
     fields: Any = array.T
     if names is not None:
@@ -166,8 +177,7 @@ def from_array(array: Reals, pick: Pick) -> Chunk:
         fields += [
             part for each in fields if is_vector(each.dtype, each.shape[1:]) for part in each.T
         ]
-    labels = None if pick.label is None else fields[pick.label]
-    return side_by_side([fields[position] for position in pick.columns], labels)
+    return side_by_side([fields[at] for at in pick.columns], (fields[at] for at in pick.extras))
 
 
 def truncated(promised: int, held: int | None = None) -> ValueError:

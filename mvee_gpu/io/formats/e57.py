@@ -44,7 +44,7 @@ class E57(Reader):
         return [Span(scan, scan + 1, count) for scan, count in enumerate(self._counts) if count]
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
-        extra = {at: self.fields[at] for at in (*pick.columns, pick.label or 0) if at > 3}
+        extra = {at: self.fields[at] for at in pick.fields if at > 3}
         count = self._counts[span.start]
         with self._open() as file:
             scan = file.root()["data3D"][span.start]

@@ -13,21 +13,30 @@ from mvee_gpu.io import reference_systems
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.reference_systems import System
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.aliases import Ints, Reals
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import thread_count
+
+_LAYERS = {
+    **{name: name.upper() for name in ["classification", "intensity", "user_data", "gps_time"]},
+    **dict.fromkeys(["return_number", "number_of_returns"], "XY_RETURNS_CHANNEL"),
+    **dict.fromkeys(["synthetic", "key_point", "withheld", "overlap"], "FLAGS"),
+    "point_source_id": "POINT_SOURCE_ID",
+    "scan_angle": "SCAN_ANGLE",
+}
+"""LAZ packs each of these apart, from point format 6 on. For any other field, all are decoded."""
 
 
 class Las(Reader):
     skipped_as = "withheld"
 
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self._path, size = path, path.stat().st_size
+        self.path, size = path, path.stat().st_size
         with path.open("rb") as file:
             _check_preamble(file.read(104), size)
             with _laspy().open(path, read_evlrs=False) as opened:
-                self._header = header = opened.header
+                self.header = header = opened.header
             self._count = header.point_count
             self.concurrent = not header.are_points_compressed  # lazrs has threads of its own
             packed = header.are_points_compressed and self._count
@@ -63,25 +72,40 @@ class Las(Reader):
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         layers = _laspy().DecompressionSelection
-        only_xyz = max(pick.columns) < 3 and pick.label is None
-        selection = layers.base() | layers.Z | layers.FLAGS if only_xyz else layers.all()
+        selection = layers.base() | layers.Z | layers.FLAGS
+        for name in (self.fields[at] for at in pick.fields if at > 2):
+            is_extra = name in self.header.point_format.extra_dimension_names
+            selection |= (
+                layers.ALL_EXTRA_BYTES
+                if is_extra
+                else getattr(layers, _LAYERS.get(name, ""), layers.all())
+            )
         stop = min(span.stop, span.start + SIZES.glance_rows) if brief else span.stop
-        whole = (
-            self._chunks is not None and np.diff(self._chunks[:, 0]).max() <= SIZES.laz_chunk_rows
-        )
-        for records in (self._decoded if whole else self._in_pieces)(span.start, stop, selection):
+        for records in self._records(span.start, stop, selection):
             points = np.empty((len(records), len(pick.columns)), order="F")
             for column, field in zip(points.T, pick.columns, strict=True):
                 if field < 3:  # as laspy scales them, without its temporaries
                     column[:] = records.array["XYZ"[field]]
-                    column *= self._header.scales[field]
-                    column += self._header.offsets[field]
+                    column *= self.header.scales[field]
+                    column += self.header.offsets[field]
                 else:
                     column[:] = np.ma.filled(self._attribute(records, field).astype(float), np.nan)
             if not self._keep_withheld:
                 points[np.flatnonzero(records.withheld)] = np.nan
-            labels = None if pick.label is None else self._attribute(records, pick.label)
-            yield Chunk(points, labels)
+            yield Chunk(points, tuple(self._attribute(records, at) for at in pick.extras))
+
+    def stored_rows(self) -> Iterator[Reals]:
+        """Yield the bytes of all the points, a row for each."""
+        for span in self.spans():
+            for records in self._records(
+                span.start, span.stop, _laspy().DecompressionSelection.all()
+            ):
+                yield records.array.view(np.uint8).reshape(len(records), -1)
+
+    def _records(self, start: int, stop: int, selection: Any) -> Iterator[Any]:
+        chunks = self._chunks
+        whole = chunks is not None and np.diff(chunks[:, 0]).max() <= SIZES.laz_chunk_rows
+        return (self._decoded if whole else self._in_pieces)(start, stop, selection)
 
     def _attribute(self, records: Any, field: int) -> Any:
         """An extra dimension is masked where it holds the value that it declares for no data."""
@@ -95,12 +119,12 @@ class Las(Reader):
         assert self._chunks is not None
         rows, ends = self._chunks.T
         last = rows.searchsorted(self._count)
-        start, layered = int(rows[last - 1]), self._header.point_format.id >= 6
-        if ends[-1] - ends[last] > 64 + self._header.point_format.size:
+        start, layered = int(rows[last - 1]), self.header.point_format.id >= 6
+        if ends[-1] - ends[last] > 64 + self.header.point_format.size:
             raise contract.undercounted(self._count)
         if layered:
-            offset = ends[last - 1] + self._header.point_format.size
-            if np.fromfile(self._path, "<u4", 1, offset=offset).sum() > self._count - start:
+            offset = ends[last - 1] + self.header.point_format.size
+            if np.fromfile(self.path, "<u4", 1, offset=offset).sum() > self._count - start:
                 raise contract.undercounted(self._count)
         elif self._count - start <= SIZES.laz_chunk_rows and ends[last] - ends[last - 1] > 64:
             with suppress(_lazrs().LazrsError):
@@ -112,11 +136,11 @@ class Las(Reader):
     def _decoded(self, start: int, stop: int, selection: Any, cut: int = 0) -> Iterator[Any]:
         """Hand lazrs just these chunks, which is quicker than reopening and seeking."""
         assert self._chunks is not None
-        header, rows = self._header, self._chunks[:, 0]
+        header, rows = self.header, self._chunks[:, 0]
         edges = self._chunks[rows.searchsorted(start, "right") - 1 : rows.searchsorted(stop) + 1]
         sizes = np.diff(np.minimum(edges, [stop, edges[-1, 1]]), axis=0)
         sizes[-1, 1] -= cut
-        with self._path.open("rb") as file:
+        with self.path.open("rb") as file:
             file.seek(edges[0, 1])
             packed = file.read(sizes[:, 1].sum())
         records = np.empty(stop - start, header.point_format.dtype())
@@ -134,7 +158,7 @@ class Las(Reader):
     def _in_pieces(self, start: int, stop: int, selection: Any) -> Iterator[Any]:
         laspy = _laspy()
         settings = {"laz_backend": laspy.LazBackend.Lazrs, "decompression_selection": selection}
-        with laspy.open(self._path, read_evlrs=False, **settings) as opened:
+        with laspy.open(self.path, read_evlrs=False, **settings) as opened:
             if start:
                 opened.seek(start)
             for first in range(start, stop, SIZES.las_span_rows):

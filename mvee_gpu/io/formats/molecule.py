@@ -77,7 +77,7 @@ class _Molecule(Reader):
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         cursor, count = Cursor(self._text, size=_GLANCE_BYTES if brief else None), 0
-        needed = 1 + max(3, *pick.columns, pick.label or 0)
+        needed = 1 + max(3, *pick.fields)
         dialect = Dialect(self.fields[:needed], ragged=True)
         while words := cursor.words():
             if _is_atom(words):

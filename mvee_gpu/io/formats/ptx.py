@@ -33,7 +33,7 @@ class Ptx(Reader):
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         last = len(self.fields) - 1
-        needed = max(at + 1 for at in (2, *pick.columns, pick.label or 0) if at < last)
+        needed = max(at + 1 for at in (2, *pick.fields) if at < last)
         cursor, scan = Cursor(self._text, size=1 << 16 if brief else None), 0
         while words := cursor.peek():
             if scan and len(words) > 1:

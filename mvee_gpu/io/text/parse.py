@@ -112,7 +112,7 @@ def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -
         return True
 
     values: list[float] = []
-    labels = []
+    extras: list[list[str]] = [[] for _ in pick.extras]
     for index, row in rows_of(data, dialect.delimiter, is_comment):
         if len(row) < width or (any(row[width:]) and not dialect.ragged):
             if dialect.counts and len(row) == 1 and row[0].isdecimal():
@@ -127,10 +127,10 @@ def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -
             if (value := read(row[position])) is None:
                 raise LineError(index, _not_a_number(row[position], position, dialect))
             values.append(value)
-        if pick.label is not None:
-            labels.append(row[pick.label])
+        for texts, position in zip(extras, pick.extras, strict=True):
+            texts.append(row[position])
     points = np.array(values).reshape(-1, len(pick.columns))
-    return Chunk(points, None if pick.label is None else np.array(labels, dtype=str))
+    return Chunk(points, tuple(np.array(texts, dtype=str) for texts in extras))
 
 
 def _not_a_number(cell: str, position: int, dialect: Dialect) -> str:
@@ -149,7 +149,7 @@ def _with_arrow(data: bytes, dialect: Dialect, pick: Pick) -> Chunk | None:
     quoted = b'"' in data
     if (
         len(data) < SIZES.arrow_text_bytes
-        or pick.label in pick.columns
+        or {*pick.extras} & {*pick.columns}
         or (quoted and data.count(b'"') % 2)
     ):
         return None
@@ -164,8 +164,7 @@ def _with_arrow(data: bytes, dialect: Dialect, pick: Pick) -> Chunk | None:
     # Cells that must be empty, and with blanks as the delimiter those that must not be.
     types |= dict.fromkeys([] if dialect.ragged else names[width:], arrow.null())
     types |= {name: arrow.binary() for name in names[:width] if blanks and name not in types}
-    if pick.label is not None:
-        types[names[pick.label]] = arrow.string()
+    types |= {names[position]: arrow.string() for position in pick.extras}
     table = arrow_csv.read_csv(
         arrow.BufferReader(data),
         arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
@@ -181,20 +180,19 @@ def _with_arrow(data: bytes, dialect: Dialect, pick: Pick) -> Chunk | None:
     picked = [table[names[position]] for position in pick.columns]
     if blanks and any(table[name].null_count for name in names[:width]):
         return None
-    chunk = side_by_side([column.to_numpy() for column in picked], _labels(table, pick))
+    extras = (_texts(table[names[position]]) for position in pick.extras)
+    chunk = side_by_side([column.to_numpy() for column in picked], extras)
     maybe_blank = all(column.null_count for column in picked)
     return None if maybe_blank and np.isnan(chunk.points).all(axis=1).any() else chunk
 
 
-def _labels(table: Any, pick: Pick) -> Any:
-    if pick.label is None:
-        return None
-    coded = table[str(pick.label)].combine_chunks().dictionary_encode()
+def _texts(column: Any) -> Any:
+    coded = column.combine_chunks().dictionary_encode()
     return np.array(cells.trimmed(coded.dictionary.to_pylist()), str)[coded.indices.to_numpy()]
 
 
 def _with_numpy(data: bytes, dialect: Dialect, pick: Pick) -> Chunk | None:
-    if pick.label is not None or dialect.notation.decimal != "." or not data.strip():
+    if pick.extras or dialect.notation.decimal != "." or not data.strip():
         return None
     delimiter = None if dialect.delimiter == BLANKS else dialect.delimiter
     if not data.isascii():

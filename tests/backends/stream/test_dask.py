@@ -1,5 +1,6 @@
 """Dask arrays and files, on the local schedulers and on worker processes over loopback."""
 
+import json
 import os
 import pickle
 from pathlib import Path
@@ -110,3 +111,16 @@ def test_workers_read_the_files(client, command):
     code, _, err = command(*words)
     assert code == 2
     assert "4.csv: line 10002, column 'z'" in err
+
+
+def test_workers_filter_the_rows_and_keep_the_files_apart(client, command):
+    for name, rows in ("a.npy", POINTS[:5000]), ("b.npy", POINTS[5000:9000]):
+        np.save(name, rows)
+    middle = np.median(POINTS[:9000, 2])
+    flags = "--where", f"`2` > {middle}", "--per-file", "--scheduler", client.scheduler.address
+    status, out, told = command("fit", "a.npy", "b.npy", "--json", *flags)
+    fits = json.loads(out)["groups"]
+    assert (status, [fit["label"] for fit in fits]) == (0, ["a.npy", "b.npy"])
+    assert "--where kept 4,500 of 9,000 rows" in told
+    assert all((POINTS[fit["support"], 2] > middle).all() for fit in fits)
+    assert fits[0]["stats"]["backend"] == "dask"
