@@ -70,8 +70,8 @@ class RowFilter:
             if len({isinstance(each, str) for each in choices}) > 1:
                 raise ValueError(f"the list for {name!r} in --where mixes numbers and text")
             values, known = self._as(name, columns[name], text=isinstance(choices[0], str))
-            found = np.isin(values, _in_dtype(choices, values.dtype), invert=condition.negated)
-            return np.asarray(found & known)
+            found = np.isin(values, _in_dtype(choices, values.dtype), kind="sort")
+            return np.asarray((found != condition.negated) & known)
         sides: list[Any] = [
             columns[each.name] if isinstance(each, Column) else each for each in condition[1:]
         ]
@@ -123,7 +123,7 @@ def blanked(points: Reals, passing: Bools) -> Reals:
             raise ValueError("--where would round its integers on this machine; filter them first")
         dtype = np.dtype(np.longdouble)
     # Adding costs the same whichever rows pass, and leaves the reader's own array alone.
-    return np.asarray(points + np.array([np.nan, -0.0], dtype)[passing.view(np.uint8), None])
+    return np.asarray(points + np.array([np.nan, -0.0], dtype).take(passing)[:, None])
 
 
 def _needs_spelling(value: Column | Literal) -> bool:

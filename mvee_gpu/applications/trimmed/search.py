@@ -129,7 +129,7 @@ class Search:
         h, whole = self._covered(count, len(sample)), len(sample) == self._size
         plain = trials.take(slice(-1, None))
         trials = self._run(sample, trials, [Stage(h, h, 2), *_thinning(h, _COARSE, 6)])
-        plan = _thinning(h, _FINER[: None if whole else 2], 8 if keep == 1 else 12)
+        plan = _thinning(h, _FINER[: None if whole else 2], 12 if self._size <= TINY else 8)
         trials = self._run(sample, trials.best(max(keep, 3)), plan).best(max(keep, 2))
         if whole or self.budget.exhausted:
             return trials.best(keep)
