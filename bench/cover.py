@@ -6,13 +6,14 @@ Give files of points, such as meshes and scans, to add them to the made shapes.
 import statistics
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
 
-from bench.timing import against, header, row
+from bench.timing import against, header, row, side_by_side
 from mvee_gpu import mvee_cover, mvee_groups, read_points
 from mvee_gpu.applications.cover.pieces import FLAT
 
@@ -58,6 +59,18 @@ def compare(points: np.ndarray, count: int) -> tuple[float, float]:
     return volume / min(volume_of(points, each) for each in (mixture, means)), ratio
 
 
+def growth() -> None:
+    header("ten times the", "from, s", "to, s", "ratio (10)")
+    points, random = body(0), np.random.default_rng(0)
+    many = random.choice(points, 10**7) + random.normal(0, 0.01, (10**7, 3))
+    for name, *jobs in [
+        *((f"pieces, from {k}", (points, k), (points, 10 * k)) for k in (3, 8)),
+        ("points, from a million", (many[: 10**6], 8), (many, 8)),
+    ]:
+        few, more = side_by_side(*(partial(mvee_cover, *job) for job in jobs), repeats=3)
+        row(name, f"{few:.2f}", f"{more:.2f}", against(more / few, 10))
+
+
 def main() -> None:
     shapes = {"ring": ring(2), "torus": ring(3), "body": body(0), "another body": body(1, 4)}
     shapes |= {Path(name).name: read_points(name) for name in sys.argv[1:]}
@@ -70,6 +83,7 @@ def main() -> None:
     contested = [each for each in found if each[0]]  # 0 means that both rivals had flat pieces
     volume, took = map(statistics.geometric_mean, zip(*contested, strict=True))
     print(f"\nGeometric means: volume {against(volume, 0.85, 3)}, time {against(took, 10)}")
+    growth()
 
 
 if __name__ == "__main__":

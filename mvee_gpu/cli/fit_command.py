@@ -41,6 +41,8 @@ def run(arguments: Namespace) -> int:
     Options(**options)
     radius = _radius(arguments.radius)
     column = radius if isinstance(radius, str) else None
+    if arguments.solid and arguments.pieces is None:
+        arguments.pieces = "auto"
     if arguments.per_file:
         arguments.group_by = with_file_label(arguments.group_by or ())
     reading = ReadOptions(
@@ -61,7 +63,9 @@ def run(arguments: Namespace) -> int:
             if radius is not None:
                 outcome = _fit_balls(files, files.load(advance).values, radius, options)
             elif arguments.pieces:
-                outcome = _cover(files, files.load(advance), pieces, Options(**options))
+                outcome = _cover(
+                    files, files.load(advance), pieces, Options(**options), solid=arguments.solid
+                )
             else:
                 outcome = _fit(opened, arguments.coverage, Options(**options))
         seconds = time.perf_counter() - began
@@ -151,12 +155,16 @@ def _located(outcome: Outcome, files: Files, dimension: int) -> Outcome:
     return replace(outcome, fit=fit)
 
 
-def _cover(files: Files, points: Array, pieces: int | None, options: Options) -> Outcome:
+def _cover(
+    files: Files, points: Array, pieces: int | None, options: Options, *, solid: bool
+) -> Outcome:
     from mvee_gpu.applications.cover.fit import cover_input
     from mvee_gpu.io.faces import triangles_of
 
-    cover = cover_input(points, pieces, triangles_of(files), 0, options)
-    return Outcome(cover, partial(_supports, cover, points), points, files.columns)
+    cover = cover_input(points, pieces, faces := triangles_of(files), 0, options, solid=solid)
+    covered = "the surface is covered, but the inside is not: see --solid"
+    remark = "the whole solid is covered" if solid else "" if faces is None else covered
+    return Outcome(cover, partial(_supports, cover, points), points, files.columns, remark)
 
 
 def _supports(groups: Mapping[Any, Result], points: Input) -> Floats:
@@ -203,6 +211,7 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
         + f"; {outliers:,} more left out as outliers" * (arguments.coverage is not None)
         + summary.skipped(count + outliers, rows - count - outliers if rows else skipped, files)
         + "".join(f"; {name}: {text}" for name, text in summary.placed(files).items())
+        + f"; {outcome.remark}" * bool(outcome.remark)
     )
     few = int(np.count_nonzero(table["n_points"] <= len(files.columns) - arguments.centered))
     if few and not (arguments.pieces or arguments.min_radius):

@@ -38,6 +38,7 @@ class Outcome:
     """Gives the coordinates of each fit's support in turn."""
     points: Any
     columns: Sequence[str]
+    remark: str = ""
 
     @property
     def fits(self) -> dict[Any, Result]:

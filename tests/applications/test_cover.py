@@ -8,6 +8,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from mvee_gpu import Cover, Ellipsoid, mvee, mvee_cover, mvee_groups, plot, read_points
+from mvee_gpu.applications.cover import partition
+from mvee_gpu.applications.cover.pieces import Fitter
 from tests.checker import prove_groups
 
 RANDOM = np.random.default_rng(0)
@@ -165,3 +167,92 @@ def test_enclosing_meshes_name_their_pieces(command, suffix, bare):
     name = {"ply": b"comment group 3 3\n", "obj": b"o 3\n", "stl": b"solid 3\n"}[suffix]
     assert name in Path(f"m.{suffix}").read_bytes()
     assert command("fit", f"m.{suffix}", "--pieces", 4, "--json")[1].count('"label"') == 4
+
+
+def noisy_ring(d, count=2000):
+    random = np.random.default_rng(d)
+    angles, points = random.uniform(0, 2 * np.pi, count), 0.01 * random.standard_normal((count, d))
+    points[:, :2] += np.column_stack([np.cos(angles), np.sin(angles)])
+    return points @ np.linalg.qr(random.standard_normal((d, d))).Q, angles
+
+
+@pytest.mark.parametrize("d", [3, pytest.param(5, marks=pytest.mark.slow)])
+def test_a_ring_is_split_though_one_cut_gains_nothing(d):
+    assert not mvee_cover(noisy_ring(d)[0]).contains(np.zeros(d))
+
+
+@pytest.mark.slow
+def test_a_ring_among_many_columns_of_noise():
+    points, angles = noisy_ring(8)
+    arcs = mvee_groups(points, angles // (np.pi / 6)).table()["volume"].sum()
+    assert mvee_cover(points, 12).volume <= arcs
+
+
+@pytest.mark.parametrize(("count", "d", "apart"), [(2, 2, 1e9), (3, 3, 1e7), (9, 2, 1e10)])
+def test_clumps_are_judged_by_their_own_size(count, d, apart):
+    random, owners = np.random.default_rng(1), np.arange(900) % count
+    points = random.standard_normal((900, d)) + apart * random.random((count, d))[owners]
+    np.testing.assert_array_equal(mvee_cover(points).assignment, owners)
+
+
+def test_far_rings_are_each_cut_up():
+    cover = mvee_cover(np.vstack([RING, RING + 1e8]), 12)
+    assert cover.volume < 2.3 * mvee_cover(RING, 6).volume
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_a_few_far_points_do_not_swell_the_rest(count):
+    points = np.random.default_rng(0).standard_normal((1000, 3))
+    points[:count] += 1e9
+    cover = mvee_cover(points, 2)
+    assert cover.contains(points).all()
+    assert (cover.assignment == 0).sum() < 30
+    assert cover.volume < (300 if count == 5 else 3e10)
+
+
+def test_a_clump_that_the_pool_misses_is_found_by_the_pass(monkeypatch):
+    monkeypatch.setattr(partition, "_POOL", 0)
+    random = np.random.default_rng(0)
+    points = random.standard_normal((300_000, 2)) + 300 * np.eye(3, 2)[np.arange(300_000) % 3]
+    points[:6] = 100 + random.standard_normal((6, 2))
+    cover = mvee_cover(points, 4)
+    assert cover.volume < 300
+    for number, fit in cover.items():
+        assert fit.ellipsoid.contains(points[cover.assignment == number]).all()
+
+
+@pytest.mark.slow
+def test_the_fits_grow_in_proportion_to_the_pieces(monkeypatch):
+    sets, fit = [], Fitter.fit
+    monkeypatch.setattr(Fitter, "fit", lambda self, each: sets.append(len(each)) or fit(self, each))
+    points = noisy_ring(2, 8000)[0]
+    assert len(mvee_cover(points, 8)) == 8
+    few = sum(sets)
+    assert len(mvee_cover(points, 80)) > 70
+    assert sum(sets) - few < 20 * few
+
+
+def test_samples_are_uniform_over_the_union():
+    cover = mvee_cover(RING, 3)
+    for number, (center, radius) in enumerate([(0, 2), (1, 2), (9, 1)]):
+        cover[number] = mvee(radius * np.vstack([np.eye(2), -np.eye(2)]) + [center, 0])
+    drawn, box = cover.sample(40_000, seed=0), RANDOM.uniform([-2, -2], [10, 2], (400_000, 2))
+    assert cover.contains(drawn).all()
+    bins = [-2, -1, 0, 1, 2, 3, 10]
+    expected = np.histogram(inside := box[cover.contains(box), 0], bins)[0] / len(inside)
+    for part in drawn, drawn[:10_000]:
+        np.testing.assert_allclose(
+            np.histogram(part[:, 0], bins)[0] / len(part), expected, atol=0.015
+        )
+    np.testing.assert_array_equal(cover.sample(5, seed=1), cover.sample(5, seed=1))
+    assert cover.sample(0).shape == (0, 2)
+    assert cover.log_volume == pytest.approx(np.log(9 * np.pi), abs=1e-5)
+
+
+def test_flat_and_tiny_covers_are_sampled_and_measured():
+    flat = mvee_cover(RING @ [[1, 0, 2], [0, 1, -1]], 4)
+    assert flat.log_volume == -np.inf
+    assert flat.contains(flat.sample(500, seed=0)).all()
+    tiny = mvee_cover(CLUMPS * 1e-150)
+    assert tiny.log_volume == pytest.approx(mvee_cover(CLUMPS).log_volume + 3 * np.log(1e-150))
+    assert tiny.contains(tiny.sample(500, seed=0)).all()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence, Sized
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,12 +13,15 @@ from mvee_gpu.applications.cover.partition import partition
 from mvee_gpu.applications.cover.result import Cover
 from mvee_gpu.applications.groups.fit import warn_of_unconverged
 from mvee_gpu.applications.groups.store import GroupFits
+from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.fit import fit_points, prepared
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.column_names import or_numbers
 from mvee_gpu.inputs.door import Input, admit, on_host
-from mvee_gpu.inputs.real_arrays import finite_rows
-from mvee_gpu.runtime.aliases import Ints, Seed
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.labels import sort_by_code
+from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows
+from mvee_gpu.runtime.aliases import Bools, Ints, Seed
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
@@ -27,6 +32,7 @@ def mvee_cover(
     pieces: int | None = None,
     *,
     faces: ArrayLike | None = None,
+    solid: bool = False,
     seed: Seed = 0,
     **options: Unpack[FitOptions],
 ) -> Cover:
@@ -42,7 +48,10 @@ def mvee_cover(
     pieces : int, optional
         The most ellipsoids to use. By default it splits only where that clearly pays.
     faces : (m, 3) array_like of int, optional
-        The rows of each triangle's corners. Each triangle then lies whole in one piece.
+        The rows of each triangle's corners. Each triangle then lies whole in one piece. That
+        covers the surface, and not the inside.
+    solid : bool
+        Cover all the solid inside the closed mesh of `faces`, with little volume outside it.
     seed : int or numpy.random.Generator, optional
         The same number gives the same partition.
     **options
@@ -53,7 +62,7 @@ def mvee_cover(
     Returns
     -------
     Cover
-        `Groups` numbered from 0, with `assignment`, `volume` and `contains`.
+        `Groups` numbered from 0, with `assignment`, `volume`, `contains` and `sample`.
 
     Examples
     --------
@@ -65,52 +74,136 @@ def mvee_cover(
     """
     settings = Options.checked("mvee_cover", options)
     pieces = None if pieces is None else checks.check_count(pieces, "pieces", 1)
-    return cover_input(admit(points), pieces, faces, seed, settings)
+    checks.check_flag(solid, "solid")
+    return cover_input(admit(points), pieces, faces, seed, settings, solid=solid)
 
 
 def cover_input(
-    points: Input, count: int | None, faces: Any, seed: Seed, options: Options
+    points: Input,
+    count: int | None,
+    faces: Any,
+    seed: Seed,
+    options: Options,
+    *,
+    solid: bool = False,
 ) -> Cover:
     points, options = prepared(points, options)
     array = on_host(points, "mvee_cover")
     values, random = array.values, np.random.default_rng(seed)
     finite = finite_rows(values, options.nan_policy)
-    finite = np.ones(len(values), dtype=bool) if finite is None else finite
     given = np.arange(len(values))[:, None] if faces is None else _checked(faces, len(values))
-    complete = finite[given].all(axis=1)
-    loose = finite.copy()  # points in no face are covered too, as faces with equal corners
-    loose[given[complete]] = False
-    corners = np.vstack([given[complete], np.flatnonzero(loose)[:, None].repeat(given.shape[1], 1)])
-
-    plain = Options(centered=options.centered, nan_policy="omit", backend="numpy")
-    frame = fit_points(array, plain).ellipsoid._frame
-    owners = np.zeros(len(corners), dtype=np.int64)
-    if frame.rank and count != 1:
-        items = frame.coordinates(values[corners.ravel()].astype(np.float64))
-        with steady_arithmetic(0):
-            items = items.reshape(*corners.shape, frame.rank)
-            owners = partition(items, count, random, centered=options.centered)
-        firsts = np.unique(owners, return_index=True)[1]
-        owners = firsts.argsort().argsort()[owners]  # number them as they first appear
-
-    members = [_rows(corners[owners == at], len(values)) for at in range(owners.max() + 1)]
-    order, numbers = np.concatenate(members), range(len(members))
-    report = Reporter(options.progress, len(order))
-    fits = GroupFits.of(array, order, np.array(list(map(len, members))), options, report)
-    report(last=True)
-    columns = or_numbers(array.columns, values.shape[1])
-    cover = Cover._of(numbers, numbers, columns, ("piece",), store=fits)
+    complete = np.ones(len(given), bool) if finite is None else finite[given].all(axis=1)
+    finite = np.ones(len(values), bool) if finite is None else finite
+    corners = given if complete.all() else given[complete]
+    if solid:
+        _check_solid(values.shape[1], faces, options)
+        cover, owners, shown = _of_solid(array, finite, corners, count, random, options)
+    else:
+        cover, owners, shown = _of_items(array, finite, corners, count, random, options)
     cover._assignment = np.full(len(given), -1)
-    cover._assignment[complete] = owners[: complete.sum()]
-    shown = np.full(len(values), len(members))
-    shown[corners] = owners[:, None]
-    cover._members = [*numbers, -1], shown
-    warn_of_unconverged(cover, sorted(fits.unconverged), options)
+    cover._assignment[complete] = owners[: len(corners)]
+    cover._members = [*cover, -1], shown
+    warn_of_unconverged(cover, np.flatnonzero(~cover._shapes().converged).tolist(), options)
     return cover
 
 
-def _rows(corners: Ints, size: int) -> Ints:
-    return np.flatnonzero(np.bincount(corners.ravel(), minlength=size))
+def _of_items(
+    array: Array,
+    finite: Bools,
+    corners: Ints,
+    count: int | None,
+    random: np.random.Generator,
+    options: Options,
+) -> tuple[Cover, Ints, Ints]:
+    """Also return the piece of each item, and one that holds each row."""
+    loose, size = finite.copy(), len(finite)
+    loose[corners] = False
+    if loose.any():  # points in no face are covered too, as faces with equal corners
+        corners = np.vstack([corners, np.flatnonzero(loose)[:, None].repeat(corners.shape[1], 1)])
+    whole = fit_points(
+        array, Options(centered=options.centered, nan_policy="omit", backend="numpy")
+    )
+    owners = np.zeros(len(corners), dtype=np.int64)
+    if whole.ellipsoid.rank and count != 1:
+        with steady_arithmetic(0):
+            owners = partition(array.values, corners, whole, count, random)
+
+    runs = np.split(sort_by_code(owners), np.bincount(owners).cumsum()[:-1])
+    runs = sorted(filter(len, runs), key=lambda run: run[0])  # number them as they first appear
+    members, shown = [_distinct(corners[run].ravel()) for run in runs], np.full(size, len(runs))
+    for number, (run, rows) in enumerate(zip(runs, members, strict=True)):
+        owners[run] = shown[rows] = number
+    fits, numbers = _fitted(array, np.concatenate(members), members, options), range(len(runs))
+    columns = or_numbers(array.columns, array.values.shape[1])
+    return Cover._of(numbers, numbers, columns, ("piece",), store=fits), owners, shown
+
+
+def _of_solid(
+    array: Array,
+    finite: Bools,
+    corners: Ints,
+    count: int | None,
+    random: np.random.Generator,
+    options: Options,
+) -> tuple[Cover, Ints, Ints]:
+    from scipy.spatial import KDTree  # these are slow to import
+
+    from mvee_gpu.applications.cover.mesh import Solid
+    from mvee_gpu.applications.cover.solid import solid_members
+
+    rows = np.flatnonzero(finite)
+    if not len(rows):
+        raise NoFiniteRowsError
+    vertices = array.values[np.where(finite, np.arange(len(finite)), rows[0])].astype(np.float64)
+    fans = [corners[:, [0, at - 1, at]] for at in range(2, corners.shape[1])]
+    with steady_arithmetic(0, heavy=True):
+        members = solid_members(Solid(vertices, np.vstack(fans)), count, random)
+    points = Array(np.vstack(members), columns=array.columns)
+    fits, tree = (
+        _fitted(points, np.arange(len(points.values)), members, options),
+        KDTree(vertices[rows]),
+    )
+    pieces = []
+    for fit in map(fits.result, range(len(members))):
+        contacts = points.values[fit.support]
+        nearest = rows[tree.query(contacts)[1]]
+        support, places = np.unique(nearest, return_inverse=True)
+        weights = np.bincount(places, fit.weights).astype(np.float64)
+        fields = vars(replace(fit, support=support, weights=weights))
+        pieces.append(
+            ShapesResult(
+                **fields,
+                contact_points=contacts,
+                contact_weights=fit.weights,
+                contact_shapes=nearest,
+            )
+        )
+    cover = Cover._of(range(len(pieces)), pieces, or_numbers(array.columns, 3), ("piece",))
+    middles, shown = cover.nearest(vertices[corners].mean(axis=1)), cover.nearest(vertices)
+    return cover, middles, np.where(finite, shown, len(cover))
+
+
+def _check_solid(dimension: int, faces: Any, options: Options) -> None:
+    if faces is None or np.shape(faces)[1] < 3:
+        raise ValueError(
+            "solid (--solid) needs the triangles of a closed mesh: faces, or a PLY, OBJ, STL or "
+            "OFF file that has them. Without it the points themselves are covered"
+        )
+    if dimension != 3:
+        raise ValueError(f"solid needs a mesh in 3-D, not {dimension}-D; see --columns")
+    if options.centered:
+        raise ValueError("solid and centered do not combine; give one of them")
+
+
+def _fitted(array: Array, order: Ints, members: Sequence[Sized], options: Options) -> GroupFits:
+    report = Reporter(options.progress, len(order))
+    fits = GroupFits.of(array, order, np.array(list(map(len, members))), options, report)
+    report(last=True)
+    return fits
+
+
+def _distinct(rows: Ints) -> Ints:
+    return rows if (rows[1:] > rows[:-1]).all() else np.unique(rows)
 
 
 def _checked(faces: Any, size: int) -> Ints:

@@ -10,17 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from mvee_gpu.applications.groups.store import GroupFits
+from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.aliases import Floats, Ints
 from mvee_gpu.strategies.choose import direct_limit
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.progress import Reporter
 
-FLAT = 2e-6
-"""A piece with a radius below this is flat but for rounding, as in float32, and is not allowed."""
+FLAT, _FLAT_ITSELF = 2e-6, 1e-4
+"""A piece is flat but for rounding, as in float32, if it has a radius below the first, and is below
+the second in its own terms too. A tiny or a far clump is thin only beside the whole cloud."""
 
 _THIN = 1e-3
-"""A radius costs at least this much, so that nothing is gained by making a piece nearly flat."""
+"""A thinner piece costs as if it were this thick, so nothing is gained by being nearly flat."""
+
+_JITTERS = 20
+"""A piece is flat in any case if it is no thicker than so many times the jitter."""
+
+_APART = 2
+"""A piece of few items must be so many of its own widths from all the others."""
 
 _EPS = 3e-3
 """The gap of the trial fits, which only have to rank the choices."""
@@ -43,18 +51,27 @@ def total(pieces: Sequence[Piece]) -> float:
 class Fitter:
     """Makes pieces of some items, many in one call of the solver."""
 
-    def __init__(self, items: Floats, *, centered: bool) -> None:
+    def __init__(
+        self, items: Floats, *, centered: bool, basis: Floats | None = None, jitter: float = 1e-14
+    ) -> None:
+        """`basis` takes the items back to the input's columns. `jitter` has been added to them."""
         self.items, self.middles, self.centered = items, items.mean(axis=1), centered
         self._options = Options(eps=_EPS, centered=centered, backend="numpy")
         _, corners, dimension = items.shape
+        self._basis, self._jitter = np.eye(dimension) if basis is None else basis, jitter
         self.least = -(-2 * (dimension + 1) // corners)
-        """The fewest items in a piece: twice the corners of a simplex."""
+        """The fewest items in a piece that is not apart: twice the corners of a simplex."""
         self.is_quick = direct_limit(self._options, dimension) > 0
+
+    def of(self, members: Ints) -> "Fitter":
+        items = self.items[members]
+        return Fitter(items, centered=self.centered, basis=self._basis, jitter=self._jitter)
 
     def fit(self, sets: Sequence[Ints]) -> list[Piece]:
         _, corners, d = self.items.shape
-        pieces = [Piece(each, np.inf, np.zeros(d), np.eye(d)) for each in sets]
-        if not (large := [at for at, each in enumerate(sets) if len(each) >= self.least]):
+        origin, identity = np.zeros(d), np.eye(d)
+        pieces = [Piece(each, np.inf, origin, identity) for each in sets]
+        if not (large := [at for at, each in enumerate(sets) if self._is_enough(each)]):
             return pieces
         rows = np.concatenate([sets[at] for at in large])
         rows = rows if corners == 1 else (rows[:, None] * corners + np.arange(corners)).ravel()
@@ -62,12 +79,30 @@ class Fitter:
         points = Array(self.items.reshape(-1, d))
         fits = GroupFits.of(points, rows, sizes, self._options, Reporter(None, 0))
         shapes = fits.shapes(np.arange(len(large)))
-        costs = np.where(
-            shapes.radii[:, -1] > FLAT, np.maximum(shapes.radii, _THIN).prod(1), np.inf
-        )
+        costs, least = shapes.radii.prod(axis=1), shapes.radii[:, -1]
+        costs[least <= _JITTERS * self._jitter] = np.inf
+        for at in np.flatnonzero((least < _THIN) & (costs < np.inf)).tolist():
+            own = self._own_thickness(sets[large[at]], shapes.axes[at] * shapes.radii[at])
+            is_flat = least[at] <= FLAT and own <= _FLAT_ITSELF
+            costs[at] *= np.inf if is_flat else max(_THIN / max(least[at], own), 1)
         for at, *parts in zip(large, costs.tolist(), shapes.center, shapes.transform, strict=True):
             pieces[at] = Piece(sets[at], *parts)
         return pieces
+
+    def _is_enough(self, members: Ints) -> bool:
+        if len(members) >= self.least or 2 * len(members) < self.least:
+            return bool(len(members) >= self.least)
+        squares = squared_norms(self.middles - self.middles[members].mean(axis=0))
+        reach = (1 + 2 * _APART) ** 2 * squares[members].max()
+        return int(np.count_nonzero(squares <= reach)) == len(members)
+
+    def _own_thickness(self, members: Ints, axes: Floats) -> float:
+        """Return the least radius, if each column's unit is the spread of its densest eighth."""
+        columns = np.sort(self._basis @ self.items[members].reshape(-1, len(axes)).T)
+        run = min(max(columns.shape[1] // 8, 4), columns.shape[1] - 1)
+        spreads = (columns[:, run:] - columns[:, :-run]).min(axis=1).clip(1e-300)
+        scaled = self._basis @ axes / spreads[:, None]
+        return float(np.linalg.svd(scaled.clip(-1e100, 1e100), compute_uv=False)[-1])
 
     def partition(self, owners: Ints) -> list[Piece]:
         """Fit the items of each owner. Those of a flat or tiny piece go to the other pieces."""

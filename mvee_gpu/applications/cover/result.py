@@ -10,8 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from mvee_gpu.applications.groups.result import Groups
+from mvee_gpu.inputs import checks
 from mvee_gpu.io import stored
-from mvee_gpu.runtime.aliases import Ints, read_only
+from mvee_gpu.runtime.aliases import Floats, Ints, Seed, read_only
+
+_SPARE_DRAWS = 16
+"""So many more are drawn than seem needed, which mostly saves another round."""
 
 
 class Cover(Groups):
@@ -21,13 +25,67 @@ class Cover(Groups):
 
     @property
     def assignment(self) -> Ints:
-        """The piece of each row, or of each face if there were faces. It is −1 for one skipped."""
+        """The piece of each row, or of each face if there were faces. It is −1 for one skipped.
+
+        In a cover of a solid, a face may reach into several, and this one holds its middle.
+        """
         return read_only(self._assignment)
 
     @property
     def volume(self) -> float:
         """The sum of the pieces' volumes, in which an overlap counts twice."""
         return float(sum(fit.ellipsoid.volume for fit in self.values()))
+
+    @property
+    def log_volume(self) -> float:
+        """The natural logarithm of `volume`, which cannot overflow. It is −inf if that is flat."""
+        return float(
+            np.logaddexp.reduce([-np.inf, *(f.ellipsoid.log_volume for f in self.values())])
+        )
+
+    def sample(self, count: int, *, seed: Seed = None) -> Floats:
+        """Draw `count` points, (count, d), uniformly from the union of the pieces.
+
+        An overlap is no denser than the rest. A flat cover is sampled within its subspace.
+
+        Parameters
+        ----------
+        count : int
+        seed : int or numpy.random.Generator, optional
+            The same number gives the same points.
+
+        Returns
+        -------
+        (count, d) ndarray
+
+        Examples
+        --------
+        >>> mvee_cover([[0], [1], [2]]).sample(5, seed=0).shape
+        (5, 1)
+        """
+        count, random = checks.check_count(count, "count", 0), np.random.default_rng(seed)
+        if not self:
+            raise ValueError("the cover has no pieces to draw from")
+        rank = max(fit.ellipsoid.rank for fit in self.values())
+        shapes = [fit.ellipsoid for fit in self.values() if fit.ellipsoid.rank == rank]
+        sizes = np.array([np.log(shape.radii[:rank]).sum() for shape in shapes])
+        chances = np.exp(sizes - np.logaddexp.reduce(sizes))
+        drawn, found = 1, np.empty((0, shapes[0].dimension))
+        while len(found) < count:
+            wanted = min(
+                (count - len(found)) * drawn // (len(found) + 1) + _SPARE_DRAWS,
+                count + _SPARE_DRAWS,
+            )
+            counts = random.multinomial(wanted, chances / chances.sum())
+            parts = [
+                shape.sample(each, seed=random) for shape, each in zip(shapes, counts, strict=True)
+            ]
+            # A point counts only if it was drawn from the first piece that holds it.
+            points, is_first = np.vstack(parts), np.ones(wanted, bool)
+            for shape, later in zip(shapes[:-1], counts.cumsum(), strict=False):
+                is_first[later:] &= ~shape.contains(points[later:])
+            drawn, found = drawn + wanted, np.vstack([found, random.permutation(points[is_first])])
+        return found[:count]
 
     def contains(self, points: Any) -> Any:
         """Tell whether one point (d,), or each of many (n, d), is in any piece.

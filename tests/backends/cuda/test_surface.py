@@ -51,6 +51,7 @@ CALLS = {
     "mvee_cover": lambda on: volumes(
         mvee_gpu.mvee_cover(on(POINTS), on(2), faces=on(np.arange(300).reshape(-1, 3)))
     ),
+    "Cover.sample": lambda on: mvee_gpu.mvee_cover(POINTS[:99], 2).sample(on(5), seed=0),
     "Cover.contains": lambda on: mvee_gpu.mvee_cover(POINTS[:99], 2).contains(on(POINTS)),
     "Ellipsoid.from_covariance": lambda on: (
         Ellipsoid.from_covariance(on(SHAPE.center), on(SHAPE.matrix), probability=on(0.5)).radii
