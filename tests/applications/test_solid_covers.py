@@ -125,6 +125,48 @@ def test_the_hulls_of_the_members_hold_the_solid_for_any_ellipsoids(most, monkey
     assert held.all()
 
 
+def rod(sides):
+    """Return a cylinder as CAD programs write it, in slivers."""
+    angles, a = np.arange(sides) * 2 * np.pi / sides, np.arange(sides)
+    rim = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(sides)])
+    b, middle = np.roll(a, -1), np.full(sides, 2 * sides)
+    faces = [
+        a,
+        b,
+        b + sides,
+        a,
+        b + sides,
+        a + sides,
+        a,
+        b,
+        middle,
+        a + sides,
+        b + sides,
+        middle + 1,
+    ]
+    points = np.vstack([rim, rim + np.array([0, 0, 10]), [[0, 0, 0], [0, 0, 10]]])
+    return points, np.transpose(faces).reshape(-1, 3)
+
+
+@pytest.mark.parametrize("turn", [np.eye(3), np.linalg.qr(RANDOM.random((3, 3))).Q])
+def test_inside_a_mesh_of_slivers(turn):
+    points, faces = rod(300)
+    mesh, spots = Solid(points @ turn, faces), RANDOM.uniform(-1.2, [1.2, 1.2, 11], (50_000, 3))
+    depths = np.minimum(1 - np.hypot(*spots.T[:2]), 5 - np.abs(spots[:, 2] - 5))
+    found = mesh.holds(on_lattice(mesh, spots @ turn))
+    assert found[depths > 1e-4].all()
+    assert not found[depths < -1e-6].any()
+
+
+@pytest.mark.parametrize("turns", range(3))
+def test_a_sliver_is_cut_across_and_loses_nothing(turns):
+    sliver = np.roll([[0.0, 0, 0], [1024, 0, 0], [1024, 1, 0]], turns, axis=0)
+    patches = cells._shortened(cells._patches(sliver[None]), 8)
+    assert len(patches) == 128
+    diagonals = np.cross(patches[:, 2] - patches[:, 0], patches[:, 3] - patches[:, 1])
+    assert np.abs(diagonals).sum() / 2 == 512
+
+
 @pytest.mark.slow
 def test_more_pieces_give_less_excess():
     points, faces = soup(ELBOW)

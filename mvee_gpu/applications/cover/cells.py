@@ -2,10 +2,10 @@
 
 Take any box. The part of the solid in it has extreme points of two kinds only: corners of the box
 that are inside the solid, and points of the surface. So it lies in the hull of those corners, and
-of the corners of any triangles that hold the surface there. An ellipsoid that holds these points
+of the corners of any patches that hold the surface there. An ellipsoid that holds these points
 holds all that part.
 
-Boxes are halved, and the triangles with them, until the points of each fit in one ellipsoid. Then
+Boxes are halved, and the patches with them, until the points of each fit in one ellipsoid. Then
 they become its members. A box that is given up on has members too, so nothing is left out: the
 search decides only how far the final fits must grow.
 """
@@ -14,7 +14,7 @@ from itertools import product
 
 import numpy as np
 
-from mvee_gpu.applications.cover.mesh import SIDE, Solid, runs
+from mvee_gpu.applications.cover.mesh import SIDE, Solid, bounds, runs
 from mvee_gpu.applications.cover.union import Union
 from mvee_gpu.runtime.aliases import Floats, Ints
 
@@ -35,24 +35,25 @@ def members(solid: Solid, union: Union, slack: float) -> list[Floats]:
 
     In squared distance, a member is outside by at most `slack` more than the solid near it is.
     """
-    size, triangles = _FIRST_SIZE, solid.vertices[solid.faces]
+    size, patches = _FIRST_SIZE, _patches(solid.vertices[solid.faces])
     boxes = np.indices((SIDE // size,) * 3).reshape(3, -1).T
     found: list[tuple[Floats, Ints]] = []
     while len(boxes):
         boxes = boxes[_keys(boxes).argsort()]
-        triangles = _shortened(triangles, size)
-        holders, touching = _meetings(triangles, boxes, size)
-        corners = ((boxes[:, None] + _CORNERS) * size).reshape(-1, 3).astype(float)
-        inside = np.flatnonzero(solid.holds(corners))
-        points = np.vstack([corners[inside], triangles[touching].reshape(-1, 3)])
-        homes = np.concatenate([inside // len(_CORNERS), holders.repeat(3)])
+        patches = _shortened(patches, size)
+        holders, touching = _meetings(patches, boxes, size)
+        corners = (boxes[:, None] + _CORNERS).reshape(-1, 3)
+        _, firsts, same = np.unique(_keys(corners), return_index=True, return_inverse=True)
+        inside = np.flatnonzero(solid.holds(corners[firsts] * float(size))[same])
+        points = np.vstack([corners[inside] * size, patches[touching].reshape(-1, 3)])
+        homes = np.concatenate([inside // len(_CORNERS), holders.repeat(patches.shape[1])])
 
         worst = _worst(union, points, homes, len(boxes))
         owners, beyond = worst[:-1].argmin(axis=0), worst[:-1].min(axis=0) - worst[-1].clip(1)
         is_open = (beyond > slack) & (size > _LEAST_SIZE)
         is_open[np.argsort(-beyond)[_MOST_BOXES:]] = False
         found.append((points[~is_open[homes]], owners[homes[~is_open[homes]]]))
-        triangles = triangles[np.unique(touching[is_open[holders]])]
+        patches = patches[np.unique(touching[is_open[holders]])]
         boxes, size = (2 * boxes[is_open, None] + _CORNERS).reshape(-1, 3), size // 2
     points, owners = map(np.concatenate, zip(*found, strict=True))
     return [points[owners == at] for at in range(len(union))]
@@ -75,24 +76,34 @@ def _keys(boxes: Ints) -> Ints:
     return np.asarray(boxes[..., 0] << 42 | boxes[..., 1] << 21 | boxes[..., 2])
 
 
-def _shortened(triangles: Floats, size: int) -> Floats:
-    """Halve the longest edges, until none spans more than `size` in any coordinate."""
+def _patches(triangles: Floats) -> Floats:
+    """Return each as four corners, with the sharpest twice. A sliver then halves into just two."""
+    spans = np.abs(triangles - np.roll(triangles, -1, axis=1)).sum(axis=2)
+    turned = (spans.argmin(axis=1)[:, None] + [0, 1, 2, 2]) % 3
+    return np.take_along_axis(triangles, turned[:, :, None], 1)
+
+
+def _shortened(patches: Floats, size: int) -> Floats:
+    """Cut through the longest edge and its opposite, until none spans more than `size`."""
     short = []
-    while len(triangles):
-        spans = np.abs(triangles - np.roll(triangles, -1, axis=1)).max(axis=2)
-        is_long = spans.max(axis=1) > size
-        short.append(triangles[~is_long])
-        turned = (spans[is_long].argmax(axis=1)[:, None] + np.arange(3)) % 3
-        a, b, c = np.take_along_axis(triangles[is_long], turned[:, :, None], 1).swapaxes(0, 1)
-        triangles = np.hstack([a, (a + b) / 2, c, (a + b) / 2, b, c]).reshape(-1, 3, 3)
-    return np.concatenate([*short, triangles])
+    while len(patches):
+        low, high = bounds(patches)
+        is_long = (high - low > size).any(axis=1)
+        short.append(patches[~is_long])
+        patches = patches[is_long]
+        spans = np.abs(patches - np.roll(patches, -1, axis=1)).max(axis=2)
+        turned = (spans.argmax(axis=1)[:, None] + np.arange(4)) % 4
+        a, b, c, d = np.take_along_axis(patches, turned[:, :, None], 1).swapaxes(0, 1)
+        near, far = (a + b) / 2, (c + d) / 2
+        patches = np.hstack([a, near, far, d, near, b, c, far]).reshape(-1, 4, 3)
+    return np.concatenate([*short, patches])
 
 
-def _meetings(triangles: Floats, boxes: Ints, size: int) -> tuple[Ints, Ints]:
-    """Return each pair of one of the sorted boxes, and a triangle that may touch it."""
-    ends = np.maximum(triangles.min(axis=1) - 1, 0), triangles.max(axis=1) + 1
-    low, high = ((each // size).astype(np.int64) for each in ends)
-    touching, cells = np.arange(len(triangles)), low
+def _meetings(patches: Floats, boxes: Ints, size: int) -> tuple[Ints, Ints]:
+    """Return each pair of one of the sorted boxes, and a patch that may touch it."""
+    least, most = bounds(patches)
+    low, high = ((each / size).astype(np.int64) for each in (np.maximum(least - 1, 0), most + 1))
+    touching, cells = np.arange(len(patches)), low
     for axis in range(3):
         copies, places = runs(cells[:, axis], high[touching, axis])
         touching, cells = touching[copies], cells[copies]

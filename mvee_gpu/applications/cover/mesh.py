@@ -6,8 +6,9 @@ round a point. Some cannot be, as where bodies share a wall. There a point is ou
 six rays from it meets no face, which can only err towards covering more.
 """
 
+from functools import reduce
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -26,6 +27,9 @@ _CRACK = 2e-6 * SIDE
 
 _PAIRS = 1 << 20
 """So many pairs of a point and a face are tested at a time."""
+
+_LONG_RUN = 16
+"""If more points lie in a face's box, it pays to find which are near the face, as for a sliver."""
 
 
 class Solid:
@@ -184,10 +188,13 @@ def _crossings(spots: Ints, corners: Ints) -> tuple[Ints, Ints, Ints]:
     cuts = np.unique(np.sort(spots[:, 0])[:: int(len(spots) ** 0.5)])
     keys = (cuts.searchsorted(spots[:, 0], "right") << 32) + spots[:, 1]
     order = keys.argsort()
-    keys, low, high = keys[order], corners.min(axis=1), corners.max(axis=1)
+    keys, low, high = keys[order], *bounds(corners)
     faces, strips = runs(*(cuts.searchsorted(each[:, 0], "right") for each in (low, high)))
     firsts = keys.searchsorted((strips << 32) + low[faces, 1])
     stops = keys.searchsorted((strips << 32) + high[faces, 1], "right")
+    long, borders = np.flatnonzero(stops - firsts > _LONG_RUN), np.r_[-1, cuts, SIDE]
+    ends = _reach(corners[faces[long]], borders[strips[long]], borders[strips[long] + 1])
+    firsts[long], stops[long] = keys.searchsorted((strips[long] << 32) + ends)
     found, totals = [], np.cumsum(stops - firsts)
     for part in np.split(np.arange(len(faces)), np.flatnonzero(np.diff(totals // _PAIRS)) + 1):
         owners, places = runs(firsts[part], stops[part] - 1)
@@ -199,6 +206,18 @@ def _crossings(spots: Ints, corners: Ints) -> tuple[Ints, Ints, Ints]:
         found.append(np.array([rows, over, signs])[:, signs != 0])
     rows, over, signs = np.hstack(found)
     return rows, over, signs
+
+
+def _reach(corners: Ints, left: Ints, right: Ints) -> Ints:
+    """Return a y below each face, and one above it, where it lies between two values of x."""
+    x, y = corners[..., 0].T, corners[..., 1].T
+    next_x, next_y = np.roll(x, -1, axis=0), np.roll(y, -1, axis=0)
+    slopes = (next_y - y) / np.where(next_x == x, 1, next_x - x)
+    is_met = (np.maximum(x, next_x) >= left) & (np.minimum(x, next_x) <= right)
+    ends = [y + slopes * (each.clip(left, right) - x) for each in (x, next_x)]
+    low = np.minimum(*ends).min(axis=0, where=is_met, initial=SIDE)
+    high = np.maximum(*ends).max(axis=0, where=is_met, initial=0)
+    return np.array([low - 2, np.maximum(low, high) + 2]).astype(np.int64)
 
 
 def _sides(corners: Ints) -> Ints:
@@ -213,6 +232,11 @@ def _sides(corners: Ints) -> Ints:
     side = np.trunc(signs.sum(axis=1) / 3).astype(np.int64)
     heights = (areas.astype(float) * np.roll(z, 1, axis=1)).sum(axis=1)
     return np.asarray(side * (heights * side > 0))
+
+
+def bounds(shapes: Any) -> tuple[Any, Any]:
+    """Return the lowest and the highest corner of the box around each shape (k, corners, 3)."""
+    return reduce(np.minimum, shapes.swapaxes(0, 1)), reduce(np.maximum, shapes.swapaxes(0, 1))
 
 
 def runs(firsts: Ints, lasts: Ints) -> tuple[Ints, Ints]:

@@ -29,6 +29,9 @@ _MOMENTUM, _MEMORY, _FAINT = 0.7, 0.9, 1e-4
 _REVIEW, _FRESH, _NEAR = 8, 5000, 1200
 """Every so many steps, so many points are drawn afresh. So many of the outermost push."""
 
+_FEW = 20
+"""For more ellipsoids than this, those two numbers grow in proportion."""
+
 _ROWS, _COLUMNS = np.triu_indices(4)
 _PLACES = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 """Where each entry of a symmetric 4 × 4 matrix is among those ten."""
@@ -110,13 +113,14 @@ def descended(union: Union, points: Floats, lengths: Floats, random: np.random.G
     """Take a step of each length, as a share of the radii. Return a union that holds the points."""
     count, near = len(union), np.empty((len(_ROWS), 0))
     drift, power = np.zeros((count, 3, 4)), np.zeros((count, 1, 1))
+    drawn, kept = (each * max(count, _FEW) // _FEW for each in (_FRESH, _NEAR))
     turns = np.linalg.qr(random.standard_normal((len(lengths), 3, 3))).Q
     for step, length in enumerate(lengths.tolist()):
         if not step % _REVIEW:
-            fresh = _products(points.take(random.integers(len(points), size=_FRESH), 0))
+            fresh = _products(points.take(random.integers(len(points), size=drawn), 0))
             near = np.hstack([near, fresh if step else _products(points)])
             least = union.of_products(near).min(axis=0)
-            near = near[:, np.argpartition(-least, min(_NEAR, len(least) - 1))[:_NEAR]]
+            near = near[:, np.argpartition(-least, min(kept, len(least) - 1))[:kept]]
         force = _pull(union, sphere(_RAYS) @ turns[step]) - _push(union, near, length)
         drift = _MOMENTUM * drift + (1 - _MOMENTUM) * force
         power = _MEMORY * power + (1 - _MEMORY) * (force**2).sum(axis=(1, 2), keepdims=True)
