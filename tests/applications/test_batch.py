@@ -3,7 +3,6 @@
 import pickle
 from dataclasses import replace
 
-import array_api_strict
 import numpy as np
 import pytest
 from hypothesis import given
@@ -228,6 +227,8 @@ def test_it_is_a_sequence_of_results_that_cannot_be_changed(random):
 
 
 def test_answers_are_in_the_callers_library(random):
+    import array_api_strict
+
     points = array_api_strict.asarray(random.random((3, 9, 2)))
     batch = mvee_batch(points, sizes=array_api_strict.asarray([9, 2, 5]))
     for array in batch.center, batch.rank, batch.converged, batch.contains(points):
