@@ -96,8 +96,9 @@ def proofs(rehearsal: bool) -> Iterator[Row]:
         return {"proved": True}
 
     for job in JOBS:
-        rows = job.rows.rehearsed if rehearsal else job.rows.proved
-        yield _attempt({"job": job.name, "rows": rows}, partial(prove, job, rows))
+        if job.rows.proved:
+            rows = job.rows.rehearsed if rehearsal else job.rows.proved
+            yield _attempt({"job": job.name, "rows": rows}, partial(prove, job, rows))
 
 
 def scan(rehearsal: bool) -> Iterator[Row]:
