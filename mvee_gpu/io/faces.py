@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.io.blame import blaming
-from mvee_gpu.io.file_set import File, Files
+from mvee_gpu.io.file import File
+from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats import meshes, off, ply
 from mvee_gpu.io.formats.polygons import Polygons
 from mvee_gpu.io.text.lines import Text

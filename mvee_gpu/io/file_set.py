@@ -1,16 +1,11 @@
 """Several files as one cloud: to load whole, or to stream."""
 
-import errno
-import gzip
-import os
-import shutil
 import sys
-import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import combinations, islice
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -19,19 +14,15 @@ import numpy as np
 from mvee_gpu.inputs.column_names import ColumnOrder
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import Labels
-from mvee_gpu.inputs.real_arrays import check_dtype
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
-from mvee_gpu.io.blame import blaming, no_room
-from mvee_gpu.io.detect import format_of
+from mvee_gpu.io.blame import blaming
+from mvee_gpu.io.file import File, open_file
 from mvee_gpu.io.folders import endings, file_labels, hive_keys, parquet_parts
 from mvee_gpu.io.formats import FORMATS
-from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, Span, numbered
-from mvee_gpu.io.limits import Gunzipped, check_gzip
+from mvee_gpu.io.formats.contract import ReadOptions, numbered
 from mvee_gpu.io.reference_systems import warn_of_a_seam
-from mvee_gpu.io.row_filter import RowFilter, blanked
 from mvee_gpu.io.spellings import is_longitude
-from mvee_gpu.io.text.lines import GZIP
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.printable import printable
@@ -40,58 +31,6 @@ from mvee_gpu.runtime.threads import share_out
 
 _FEW_ROWS = 6
 """At most so many rows, with so many times the columns, are likely to be the coordinates."""
-
-
-@dataclass(frozen=True)
-class File:
-    name: str
-    path: Path
-    stamp: tuple[int, int]
-    reader: Reader
-    pick: Pick
-    labels: tuple[int, ...]
-    options: ReadOptions
-    is_copy: bool
-    notes: Sequence[str]
-    format: str
-    where: RowFilter | None
-    label: str = ""
-    """What `per_file` calls it."""
-
-    @property
-    def columns(self) -> list[str]:
-        return [self.reader.fields[position] for position in self.pick.columns]
-
-    def chunks(self, span: Span, brief: bool = False) -> Iterator[Array]:
-        wanted, where = self.pick._replace(extras=self.labels), self.where
-        wanted = where.widened(wanted) if where else wanted
-        pick = wanted._replace(extras=tuple(at for at in wanted.extras if at != columns.FILE_FIELD))
-        passed = 0
-        with blaming(self.name):
-            if _stamp(self.path) != self.stamp:
-                raise ValueError("it changed while it was being read; let its writer finish")
-            for points, extras in islice(self.reader.read(span, pick, brief), 1 if brief else None):
-                check_dtype(points.dtype, "the coordinates")
-                fields = dict(zip(pick.extras, extras, strict=True))
-                fields[columns.FILE_FIELD] = np.broadcast_to(
-                    np.array(self.label, object), len(points)
-                )
-                if where and len(points):
-                    passing = where.passing(dict(zip(pick.columns, points.T, strict=True)) | fields)
-                    points = blanked(points[:, : len(self.pick.columns)], passing)
-                    passed += int(np.count_nonzero(passing))
-                labels = Labels(tuple(fields[at] for at in self.labels), from_files=True)
-                yield Array(
-                    points[:, : len(self.pick.columns)], labels=labels if self.labels else None
-                )
-        if where and not brief:
-            where.passed[span] = passed
-
-    def labelled(self, names: Sequence[str]) -> "File":
-        with blaming(self.name):
-            chosen, labels, _ = columns.choose(self.reader, replace(self.options, labels=names))
-        pick = Pick(tuple(at for at in chosen if at not in labels))
-        return replace(self, pick=pick, labels=labels)
 
 
 class Files:
@@ -259,14 +198,14 @@ def _open_all(name: str, options: ReadOptions, stack: ExitStack) -> list[File]:
     with blaming(name):
         parts = parquet_parts(name) if options.format in (None, "parquet") else []
     if not parts:
-        return [_open(name, options, stack)]
+        return [open_file(name, options, stack)]
     keyed = {
         part: replace(options, format="parquet", keys=keys)
         for part, keys in zip(parts, hive_keys(name, parts), strict=True)
     }
     lead, *rest = [part for part in parts if _has_rows(part, options)] or parts[:1]
-    first = _open(lead, keyed[lead], stack)  # one choice of columns serves the whole table
-    later = (_open(part, replace(keyed[part], expected=first.columns), stack) for part in rest)
+    first = open_file(lead, keyed[lead], stack)  # one choice of columns serves the whole table
+    later = (open_file(part, replace(keyed[part], expected=first.columns), stack) for part in rest)
     return [first, *later]
 
 
@@ -290,75 +229,6 @@ def _check_systems(files: Sequence[File]) -> None:
                 f"{name} is in {one}, but {other_name} is in {second}; reproject one, or give "
                 "--ignore-crs if their coordinates do agree"
             )
-
-
-def _open(name: str, options: ReadOptions, stack: ExitStack) -> File:
-    def scratch() -> Path:
-        try:
-            return Path(stack.enter_context(tempfile.TemporaryDirectory())) / "points"
-        except OSError as error:
-            raise no_room(error.strerror) from None
-
-    def copied(stream: Any) -> Path:
-        with (copy := scratch()).open("wb") as file:
-            shutil.copyfileobj(stream, file, 1 << 20)
-        return copy
-
-    path, shown = Path(name).absolute(), "standard input" if name == "-" else name
-    with blaming(shown):
-        if name == "-":
-            if sys.stdin is None or sys.stdin.isatty():
-                raise ValueError("nothing is piped in; pipe a file in, or name one")
-            path = copied(sys.stdin.buffer)
-        elif not path.exists():
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
-        elif path.is_fifo():
-            path = copied(stack.enter_context(path.open("rb")))
-        if path.is_dir():
-            kind = "zarr"
-        else:
-            head = _head(path, open)
-            packed = head.startswith(GZIP)
-            if packed:
-                check_gzip(path)
-            kind = options.format or format_of(name, _head(path, gzip.open) if packed else head)
-            if packed and FORMATS[kind].seeks:
-                with Gunzipped(path) as unpacked:
-                    path = copied(unpacked)
-        stamp, converts = _stamp(path), FORMATS[kind].converts
-        reader = FORMATS[kind].open(path, options, *([scratch()] if converts else []))
-        chosen, labels, notes = columns.choose(reader, options)
-        find = partial(columns.field_of, reader, options)
-        where = None if options.where is None else RowFilter(options.where, reader, find)
-        is_copy = converts or path != Path(name).absolute()
-        return File(
-            shown,
-            path,
-            stamp,
-            reader,
-            Pick(chosen),
-            labels,
-            options,
-            is_copy,
-            [*reader.notes, *notes],
-            kind,
-            where,
-        )
-
-
-def _head(path: Path, opener: Callable[..., Any]) -> bytes:
-    head = b""
-    if path.is_file():
-        with opener(path, "rb") as file:
-            head = file.read(4096)
-    if not head:
-        raise ValueError("it is empty, so there are no points")
-    return head
-
-
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
 
 
 def _aligned(file: File, first: File) -> File:
