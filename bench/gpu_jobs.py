@@ -112,7 +112,7 @@ JOBS = [
     _fit("50 columns, float32", Rows(6000, 100_000), partial(_cloud, 50, np.float32)),
     _fit("128 columns", Rows(13_000, 30_000, 200_000), partial(_cloud, 128, np.float64)),
     _fit("384 columns, float32", Rows(500, None, 100_000), partial(_cloud, 384, np.float32)),
-    _fit("256 columns", Rows(8500, 8500, 10**6), partial(_cloud, 256, np.float64)),
+    _fit("256 columns", Rows(8500, 12_000, 10**6), partial(_cloud, 256, np.float64)),
     _fit("a plane far from the origin", Rows(5000, 3 * 10**6), _far_plane),
     _fit("a terrain in raster order", Rows(40_960, 1 << 22), _valley),
     Job("fit, 10 columns in blocks", Rows(8000, 10**6, 10**7), _TABLE, _fit_blocks, _prove_fit),
