@@ -130,22 +130,10 @@ def rod(sides):
     angles, a = np.arange(sides) * 2 * np.pi / sides, np.arange(sides)
     rim = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(sides)])
     b, middle = np.roll(a, -1), np.full(sides, 2 * sides)
-    faces = [
-        a,
-        b,
-        b + sides,
-        a,
-        b + sides,
-        a + sides,
-        a,
-        b,
-        middle,
-        a + sides,
-        b + sides,
-        middle + 1,
-    ]
+    wall = [a, b, b + sides, a, b + sides, a + sides]
+    lids = [a, b, middle, a + sides, b + sides, middle + 1]
     points = np.vstack([rim, rim + np.array([0, 0, 10]), [[0, 0, 0], [0, 0, 10]]])
-    return points, np.transpose(faces).reshape(-1, 3)
+    return points, np.transpose(wall + lids).reshape(-1, 3)
 
 
 @pytest.mark.parametrize("turn", [np.eye(3), np.linalg.qr(RANDOM.random((3, 3))).Q])

@@ -68,8 +68,9 @@ class Solid:
     def boxes(self) -> tuple[Floats, Floats]:
         """Return the lowest and the highest corner of each body."""
         low, high = np.full((2, self._bodies.numbers.max() + 1, 3), [[[np.inf]], [[0]]])
-        np.minimum.at(low, self._bodies.numbers, self._corners.min(axis=1).astype(float))
-        np.maximum.at(high, self._bodies.numbers, self._corners.max(axis=1).astype(float))
+        least, most = bounds(self.vertices[self.faces])
+        np.minimum.at(low, self._bodies.numbers, least)
+        np.maximum.at(high, self._bodies.numbers, most)
         return low, high
 
     def holds(self, points: Floats) -> Bools:
