@@ -36,8 +36,11 @@ class LaneFits(NamedTuple):
 
     def result(self, which: int, columns: Names | None) -> Result:
         fit = self.records.one(which)
-        used = fit["weights"] > 0
-        support, slots = np.unique(fit["support"][used].astype(np.int64), return_inverse=True)
+        shares: dict[float, float] = {}  # on so few rows, np.unique is several times slower
+        for row, weight in zip(fit["support"].tolist(), fit["weights"].tolist(), strict=True):
+            if weight > 0:
+                shares[row] = shares.get(row, 0.0) + weight
+        support = sorted(shares)
         hull = Hull.whole(self.records.dimension)
         frame = record(Frame, center=fit["center"], transform=fit["transform"], hull=hull)
         rounds, size = int(fit["rounds"]), int(fit["n_points"] + fit["n_skipped"])
@@ -51,8 +54,8 @@ class LaneFits(NamedTuple):
         return record(
             Result,
             ellipsoid=Ellipsoid._of(frame, columns, (fit["radii"], fit["axes"])),
-            support=read_only(support),
-            weights=read_only(np.bincount(slots, fit["weights"][used])),
+            support=read_only(np.array(support, np.int64)),
+            weights=read_only(np.array([shares[row] for row in support])),
             gap=float(fit["gap"]),
             status=Status.CONVERGED,
             stats=stats,

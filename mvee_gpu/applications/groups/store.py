@@ -16,7 +16,8 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, missing_value
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.runtime.frozen import record
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.strategies.choose import direct_limit
 from mvee_gpu.strategies.direct import DirectFits, Shapes
@@ -181,12 +182,12 @@ class GroupFits:
         assert result is not None
         changes: dict[str, Any] = {}
         if listing:
-            changes["support"] = listing.order[listing.starts[number] + result.support]
+            changes["support"] = read_only(listing.order[listing.starts[number] :][result.support])
         if self.counts is not None:
             changes["n_points"], changes["n_skipped"] = self.counts[:, number].tolist()
         if self.stats:
             changes["stats"] = replace(result.stats, **self.stats)
-        return replace(result, **changes) if changes else result
+        return record(Result, **vars(result) | changes) if changes else result
 
     def shapes(self, numbers: Ints) -> Shapes:
         parts = list(self._shapes_by_part(numbers))
