@@ -20,7 +20,7 @@ class Runs(NamedTuple):
     stops: Ints
 
 
-def one_of_each_run(size: int, count: int, random: np.random.Generator) -> Ints:
+def one_of_each_run(size: int, count: int, random: "np.random.Generator") -> Ints:
     """Cut the rows into `count` equal runs, and pick one of each. Their order cannot bias that."""
     edges = np.arange(count + 1) * size // max(count, 1)
     return random.integers(edges[:-1], edges[1:])

@@ -186,7 +186,8 @@ def best(scans: Sequence[Scan], keep: int, *, each: bool = False) -> Scan:
     """
     scan = joined(scans)
     scores, count = scan.scores, len(scan.keys)
-    slots = scan.keys.searchsorted(scan.owners)
+    is_counted = np.array_equal(scan.keys, np.arange(count))  # as the keys of groups are
+    slots = scan.owners if is_counted else scan.keys.searchsorted(scan.owners)
     cuts = cuts_for(scores, slots, count, keep) if each else cut_for(scores, keep)
     stays = scores > np.maximum(scan.bounds, cuts)[slots]
     if stays.all():

@@ -30,6 +30,7 @@ def test_a_plain_fit_loads_neither_scipy_nor_the_applications(command):
         pytest.skip("NumPy's solver needs SciPy")
     loaded = python("main(['fit', 'a.csv']); print(*sys.modules)").splitlines()[-1].split()
     assert "mvee_gpu.fit" in loaded
+    assert "numpy.random" not in loaded
     assert [each for each in loaded if each.startswith(("scipy", "mvee_gpu.applications"))] == []
 
 
