@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -27,7 +28,10 @@ def no_room(cause: str | None) -> ValueError:
 
 @contextmanager
 def blaming(name: str) -> Iterator[None]:
-    """Name the file in any error. Libraries raise all sorts on damaged input, even Rust panics."""
+    """Name the file in any error. Libraries raise all sorts, even Rust panics.
+
+    One that we did not expect is only quoted: the fault may be the library's, or ours.
+    """
     try:
         yield
     except (KeyboardInterrupt, SystemExit, GeneratorExit, ImportError, MemoryError, Warning):
@@ -40,6 +44,11 @@ def blaming(name: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno in FULL:  # reading writes only copies
             raise ValueError(f"{printable(name)}: {no_room(error.strerror)}") from error
         reason = str(error)
-        if type(error) not in (ValueError, TypeError):
-            reason = f"it is damaged or truncated ({reason or type(error).__name__})"
+        if isinstance(error, (EOFError, zlib.error)):
+            reason = f"it is damaged or truncated ({reason})"
+        elif type(error) not in (ValueError, TypeError):
+            reason = (
+                f"reading it raised {error!r}; if no other program opens it either, it may be "
+                "truncated, so copy or export it again"
+            )
         raise ValueError(printable(f"{name}: {reason}")) from error

@@ -4,6 +4,7 @@ import io
 import json
 import re
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import laspy
@@ -151,6 +152,18 @@ def test_merged_labels(command, name, corner):
     table = FRAME.assign(g=["a"] * 25 + ["b"] * 15, i=range(40)).set_index(["g", "i"])
     table.to_excel(name, **corner)
     assert sizes(command, name, "--group-by", "g") == {"a": 25, "b": 15}
+
+
+def test_an_error_that_was_not_expected_is_quoted_and_not_called_damage():
+    Path("a.xlsx").write_bytes(b"PK\5\6" + bytes(18))
+    with pytest.raises(ValueError, match="as a workbook raised CalamineError") as first:
+        read_points("a.xlsx")
+    with (
+        mock.patch("mvee_gpu.io.file.format_of", side_effect=KeyError("novel")),
+        pytest.raises(ValueError, match=r"xlsx: reading it raised KeyError\('novel'\)") as second,
+    ):
+        read_points("a.xlsx")
+    assert "damaged" not in f"{first.value}{second.value}"
 
 
 def test_numeric_cells_have_no_notation():

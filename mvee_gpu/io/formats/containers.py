@@ -245,7 +245,7 @@ def open_mat(path: Path, options: ReadOptions, copy: Path) -> Reader:
     with path.open("rb") as file:
         if file.read(10) == b"MATLAB 7.3":
             return Hdf5(path, options)
-    unread = convert("mat_export.py", path, copy, otherwise="it is damaged, or not a MATLAB file")
+    unread = convert("mat_export.py", path, copy, otherwise="SciPy's MATLAB reader crashed on it")
     reader = Npz(copy, options)
     reader.notes += matlab.unread_note(unread) * (options.dataset is None)
     return reader

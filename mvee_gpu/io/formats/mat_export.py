@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
+from scipy.io.matlab import MatReadError
 
 
 def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -52,3 +53,9 @@ if __name__ == "__main__":
         _export(*sys.argv[1:])
     except MemoryError:
         sys.exit(4)
+    except Exception as error:
+        message = f"reading it as a MATLAB file raised {error!r}"
+        if isinstance(error, (OSError, MatReadError)):  # how SciPy tells of bytes that it lacks
+            message = f"it is damaged, or not a MATLAB file ({error})"
+        sys.stdout.buffer.write(message[:500].encode(errors="replace"))
+        sys.exit(2)

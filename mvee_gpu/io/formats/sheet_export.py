@@ -10,8 +10,9 @@ import io
 import sys
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from importlib import import_module
 from itertools import islice
 from typing import Any
@@ -28,9 +29,8 @@ def _text(cell: Any, decimal: str) -> str:
 
 def _rows(sheet: Any, source: str) -> Iterator[list[Any]]:
     """A cell that is merged downwards counts in each of its rows that has a number."""
-    merged = [(top, left, low) for (top, left), (low, _) in sheet.merged_cell_ranges or ()]
     starts = defaultdict(list)
-    for top, left, low in merged or _merged_in_ods(source, sheet.name):
+    for top, left, low in _merged(sheet, source):
         starts[top].append((left - sheet.start[1], low))
     held: list[tuple[int, int, Any]] = []
     for number, row in enumerate(sheet.iter_rows()):
@@ -42,15 +42,21 @@ def _rows(sheet: Any, source: str) -> Iterator[list[Any]]:
         yield row
 
 
+def _is_ods(source: str) -> bool:
+    return zipfile.is_zipfile(source) and zipfile.Path(source, "content.xml").exists()
+
+
+def _merged(sheet: Any, source: str) -> Iterable[tuple[int, int, int]]:
+    """Give the first row, the column and the last row of each merged cell."""
+    if _is_ods(source):
+        return _merged_in_ods(source, sheet.name)
+    return [(top, left, low) for (top, left), (low, _) in sheet.merged_cell_ranges or ()]
+
+
 def _merged_in_ods(source: str, name: str) -> Iterator[tuple[int, int, int]]:
-    """Yield the first row, the column and the last row of each, since calamine does not."""
-    if not zipfile.is_zipfile(source):
+    """calamine does not read these."""
+    if b"number-rows-spanned" not in (content := zipfile.Path(source, "content.xml").read_bytes()):
         return
-    with zipfile.ZipFile(source) as archive:
-        if "content.xml" not in archive.namelist():
-            return
-        if b"number-rows-spanned" not in (content := archive.read("content.xml")):
-            return
     top, is_wanted = 0, False
     for event, node in ElementTree.iterparse(io.BytesIO(content), ("start", "end")):
         if (event, node.tag) == ("start", f"{_ODS}table"):
@@ -72,7 +78,7 @@ def _has_numbers(sheet: Any) -> bool:
     return sum(rows) > 1
 
 
-def _choose(book: Any, wanted: str | None) -> Any:
+def _choose(book: Any, load: Callable[[str], Any], wanted: str | None) -> Any:
     sheets = [each for each in book.sheets_metadata if "WorkSheet" in str(each.typ)]
     names = [each.name for each in sheets]
     listed = ", ".join(repr(name) for name in names[:20])
@@ -81,12 +87,8 @@ def _choose(book: Any, wanted: str | None) -> Any:
         found = found or (names[int(wanted) :][:1] if wanted.isdecimal() else [])
         if not found:
             raise ValueError(f"it has no sheet {wanted!r}, only {listed}; see --dataset")
-        return book.get_sheet_by_name(found[0])
-    shown = (
-        book.get_sheet_by_name(each.name)
-        for each in sheets
-        if str(each.visible).endswith(".Visible")
-    )
+        return load(found[0])
+    shown = (load(each.name) for each in sheets if str(each.visible).endswith(".Visible"))
     filled = [sheet for sheet in shown if sheet.height]
     filled = [sheet for sheet in filled if _has_numbers(sheet)] or filled
     if len(filled) > 1:
@@ -101,7 +103,9 @@ def _export(source: str, target: str, cap: str, decimal: str, wanted: str | None
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
         resource.setrlimit(resource.RLIMIT_DATA, (int(cap), int(cap)))
     with open(source, "rb") as file:
-        sheet = _choose(calamine.CalamineWorkbook.from_filelike(file), wanted)
+        book = calamine.CalamineWorkbook.from_filelike(file)
+        load = partial(book.get_sheet_by_name, load_merged_cells=not _is_ods(source))
+        sheet = _choose(book, load, wanted)
     if sheet is None or not sheet.height:
         raise ValueError("there are no points: the sheet is empty")
     try:
@@ -119,7 +123,7 @@ if __name__ == "__main__":
         _export(*sys.argv[1:])
     except Exception as error:
         known = type(error) is ValueError
-        message = str(error) if known else f"it is damaged, locked or not a workbook ({error})"
+        message = str(error) if known else f"reading it as a workbook raised {error!r}"
         if "limit" in message and not known:
             sys.exit(3)  # with no message, as when the cap is met
         sys.stdout.buffer.write(message[:500].encode(errors="replace"))

@@ -14,8 +14,8 @@ _BASE_BYTES, _BYTES_PER_BYTE = 256 << 20, 12
 """The memory that reading may take: this much, and so much for each byte of the unpacked file."""
 
 _TOO_SPARSE = (
-    "it is damaged, or a sheet spans far more cells than it fills, past the limit on memory; "
-    "delete stray cells, or save it as CSV"
+    "the workbook reader crashed on it, as it does if a sheet spans far more cells than it fills, "
+    "past the limit on memory; delete stray cells, or save it as CSV"
 )
 
 
