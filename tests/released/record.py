@@ -19,6 +19,7 @@ from unittest import mock
 
 import numpy as np
 import pandas
+from scipy.spatial import ConvexHull
 
 import mvee_gpu
 import mvee_gpu.sklearn
@@ -26,6 +27,7 @@ from mvee_gpu.cli import main
 from mvee_gpu.cli.arguments import Exit
 
 UTM = 'PROJCS["WGS 84 / UTM zone 17N",UNIT["metre",1],AUTHORITY["EPSG","32617"]]'
+STACKED = ("center", "transform", "radii", "axes", "rank", "volume", "gap", "converged")
 
 
 def public_objects():
@@ -107,7 +109,25 @@ def values(points):
         "parts": mvee_gpu.mvee_labels([[7, 7, 0, 7], [0, 7, 0, 7]], components=True),
         "two-labels": mvee_gpu.mvee_groups(labelled, by=["part", "side"]),
         "streamed-groups": mvee_gpu.mvee_groups([points], [np.arange(40) % 2]),
+        "least-radius": mvee_gpu.mvee(flat, min_radius=0.5),
+        "least-radius-groups": mvee_gpu.mvee_groups(flat, np.arange(40) % 2, min_radius=0.5),
+        "solid": mvee_gpu.mvee_cover(points, 2, faces=ConvexHull(points).simplices, solid=True),
     }
+
+
+def batches(points):
+    """Return sets that take each engine: ordinary ones, a line, and one in five dimensions."""
+    sets = points.reshape(4, 10, 3).copy()
+    sets[2] = np.outer(np.arange(10), [1, 2, 3])
+    return {
+        "batch": mvee_gpu.mvee_batch(sets, sizes=[10, 8, 10, 9]),
+        "least-radius-batch": mvee_gpu.mvee_batch(sets, min_radius=0.1),
+        "wide-batch": mvee_gpu.mvee_batch(points.reshape(2, 12, 5)),
+    }
+
+
+def stacked(batch):
+    return {name: getattr(batch, name).tolist() for name in STACKED}
 
 
 def flat_queries(points):
@@ -160,6 +180,10 @@ def record(folder):
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
         if hasattr(value, "to_json"):
             (folder / f"{name}.json").write_text(value.to_json() + "\n")
+    for name, batch in batches(points).items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(batch))
+        listed = {"groups": [fit.to_dict() for fit in batch], **stacked(batch)}
+        (folder / f"{name}.json").write_text(json.dumps(listed) + "\n")
     for name, flags in {
         "command.json": [],
         "command-groups.json": ["--group-by", "part"],

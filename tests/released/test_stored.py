@@ -10,13 +10,14 @@ import pytest
 
 import mvee_gpu
 from mvee_gpu import Cover, Design, Ellipsoid, Groups, Result, ShapesResult, TrimmedResult
-from tests.released.record import fields, flat_queries
+from tests.released.record import fields, flat_queries, stacked
 
 KINDS = {"ellipsoid": Ellipsoid, "full": Result, "flat": Result, "trimmed": TrimmedResult}
 LATER = {"named": Result, "balls": ShapesResult, "groups": Groups}
 LATER |= {"trimmed-groups": Groups, "objects": Groups}
 SINCE_DC67D8B = {"cover": Cover, "surveyed": Result, "surveyed-groups": Groups}
 SINCE_DC67D8B |= {"parts": Groups, "two-labels": Groups, "streamed-groups": Groups}
+SINCE_109F81B = {"least-radius": Result, "least-radius-groups": Groups, "solid": Cover}
 DERIVED = ("matrix", "radii", "axes", "volume", "log_volume")
 
 
@@ -74,9 +75,24 @@ def test_later_classes_keep_every_field(later, name):
     assert_opens_whole(later, name, LATER[name])
 
 
+@pytest.mark.parametrize("folder", ["v1-dc67d8b", "v1-109f81b"])
 @pytest.mark.parametrize("name", SINCE_DC67D8B)
-def test_covers_parts_and_reference_systems_keep_every_field(name):
-    assert_opens_whole(Path(__file__).with_name("v1-dc67d8b"), name, SINCE_DC67D8B[name])
+def test_covers_parts_and_reference_systems_keep_every_field(folder, name):
+    assert_opens_whole(Path(__file__).with_name(folder), name, SINCE_DC67D8B[name])
+
+
+@pytest.mark.parametrize("name", SINCE_109F81B)
+def test_least_radii_and_solids_keep_every_field(name):
+    assert_opens_whole(Path(__file__).with_name("v1-109f81b"), name, SINCE_109F81B[name])
+
+
+@pytest.mark.parametrize("name", ["batch", "least-radius-batch", "wide-batch"])
+def test_batches_keep_every_field(name):
+    release = Path(__file__).with_name("v1-109f81b")
+    batch = unpickled(release, name)
+    assert type(batch) is mvee_gpu.Batch
+    listed = {"groups": [fit.to_dict() for fit in batch], **stacked(batch)}
+    assert_whole(listed, stored(release, name))
 
 
 @pytest.mark.parametrize(
