@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet
 CPU_SOURCES := $(wildcard kernels/cpu/*/*.h kernels/cpu/*/*.cpp kernels/sets/*.h)
-CUDA_SOURCES := $(addprefix kernels/cuda/,rows.cuh mapper.cuh select.cuh haul.cuh scan.cu select.cu groups.cu \
-    lanes.cuh sets.cu wide.cu)
+CUDA_SOURCES := $(addprefix kernels/cuda/,points.cuh rows.cuh mapper.cuh select.cuh haul.cuh scan.cu select.cu groups.cu \
+    lanes.cuh sets.cu sort.cu wide.cu)
 SOFTGPU := tests/softgpu/interpreter
 
 # The tests' libraries are installed without bytecode, and Python caches it for those that it imports.

@@ -16,6 +16,7 @@ from unittest import mock
 
 import numpy as np
 
+from bench import gpu_work
 from bench.gpu_jobs import JOBS, Job
 from bench.report.page import Row, as_markdown
 from bench.timing import seconds, side_by_side
@@ -35,6 +36,9 @@ from tests import checker
 
 SCANNED_BYTES = 4 << 30
 """The fastest cards take over a millisecond to read so many."""
+
+QUICK_SECONDS = 0.25
+"""A job that takes longer on the device is timed only once."""
 
 REHEARSED_BYTES = 200_000
 WIDE = 128
@@ -58,10 +62,10 @@ class Timed(float):
     """A figure that comes from a clock, and so is left out of a rehearsal."""
 
 
-def _attempt(title: Row, work: Callable[[], Row]) -> Row:
+def _attempt(title: Row, make: Callable[[], Row]) -> Row:
     """A row that fails is recorded, and the next ones are still made."""
     try:
-        return title | work()
+        return title | make()
     except Exception as error:
         line = traceback.extract_tb(error.__traceback__)[-1].line
         return title | {"failed": f"{type(error).__name__}: {error}"[:500] + f", at {line}"}
@@ -129,11 +133,12 @@ def jobs(rehearsal: bool) -> Iterator[Row]:
         arrays = job.make(rows)
         placed = [require_gpu(None).cupy.asarray(each) for each in arrays]
         job.run(*placed)  # which compiles
+        is_quick = not rehearsal and seconds(partial(job.run, *placed)) < QUICK_SECONDS
         cpu, uploaded, resident = side_by_side(
             partial(job.run, *arrays, backend="numpy"),
             partial(job.run, *arrays, backend="cuda"),
             partial(job.run, *placed),
-            repeats=1 if rehearsal else 3,
+            repeats=3 if is_quick else 1,
         )
         return {
             "CPU, s": Timed(cpu),
@@ -146,6 +151,20 @@ def jobs(rehearsal: bool) -> Iterator[Row]:
         if job.rows.timed:
             rows = min(job.rows.rehearsed, 3000) if rehearsal else job.rows.timed
             yield _attempt({"job": job.name, "rows": rows}, partial(measure, job, rows))
+
+
+def work(rehearsal: bool) -> Iterator[Row]:
+    """The instructions of each job, on a soft GPU of 132 processors: see `bench.gpu_work`."""
+    cupy = gpu_work.card()
+
+    def count(job: Job, rows: int) -> Row:
+        counts = gpu_work.counted(partial(job.run, *map(cupy.asarray, job.make(rows))))
+        found = {name: counts[name] for name in ("launches", "work", "span")}
+        return found | {"work / span": counts["work"] / max(counts["span"], 1)}
+
+    for job in JOBS:
+        rows = job.rows.rehearsed if rehearsal else job.rows.proved or job.rows.rehearsed
+        yield _attempt({"job": job.name, "rows": rows}, partial(count, job, rows))
 
 
 def rates(rehearsal: bool) -> Iterator[Row]:
@@ -208,27 +227,30 @@ def strategies(rehearsal: bool) -> Iterator[Row]:
 
 
 TABLES = {table.__name__: table for table in (doctor, proofs, scan, jobs, rates, strategies)}
+BESIDE_THE_CPU = "jobs", "rates", "strategies"
 
 
 def command() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=TABLES)
+    parser.add_argument("--only", choices=[*TABLES, "work"], help="`work` needs the soft GPU")
     parser.add_argument("--json", action="store_true", help="print each row as it is made")
     parser.add_argument("--rehearsal", action="store_true", help="small sizes, and no speeds")
     arguments = parser.parse_args()
     try:
-        require_gpu(None)
+        gpu_work.card() if arguments.only == "work" else require_gpu(None)
     except RuntimeError as error:
         sys.exit(f"nothing was measured: {error}")
     for name in [arguments.only] if arguments.only else TABLES:
-        rows = []
-        for row in TABLES[name](arguments.rehearsal):
+        if name in BESIDE_THE_CPU and compiled.active() == "numpy":
+            sys.exit("nothing was measured: beside a CPU with no compiled kernels, any GPU is fast")
+        table, rows = TABLES.get(name, work), []
+        for row in table(arguments.rehearsal):
             hidden = [key for key in row if arguments.rehearsal and isinstance(row[key], Timed)]
             rows.append(row | dict.fromkeys(hidden))
             if arguments.json:
                 print(json.dumps(rows[-1]), flush=True)
         if not arguments.json:
-            print(f"{TABLES[name].__doc__} The CPU has the {compiled.active()} kernels.\n")
+            print(f"{table.__doc__} The CPU has the {compiled.active()} kernels.\n")
             print(as_markdown(rows))
 
 

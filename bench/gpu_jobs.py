@@ -63,7 +63,7 @@ def _prove_groups(points: Any, labels: Any, fits: Any) -> None:
 
 
 def _sets(size: int, rows: int) -> tuple[Any, ...]:
-    return (np.random.default_rng(0).standard_normal((rows // size, size, 3), np.float32),)
+    return (np.random.default_rng(0).standard_normal((max(rows // size, 1), size, 3), np.float32),)
 
 
 def _prove_batch(points: Any, batch: Any) -> None:
@@ -104,46 +104,46 @@ def _fit(name: str, rows: Rows, make: Callable[[int], tuple[Any, ...]]) -> Job:
 
 _SCAN = partial(_cloud, 3, np.float32)
 _TABLE = partial(_cloud, 10, np.float64)
+_LAYOUT = Rows(40_000, 10**6, 2 * 10**7)
+
+
+def _job(name: str, rows: Rows, make: Callable[[int], tuple[Any, ...]], job: str) -> Job:
+    run, prove = {
+        "trimming": (partial(mvee_gpu.mvee_trimmed, coverage=0.99), _prove_trimming),
+        "groups": (mvee_gpu.mvee_groups, _prove_groups),
+        "batch": (mvee_gpu.mvee_batch, _prove_batch),
+    }[job]
+    return Job(name, rows, make, run, prove)
+
 
 JOBS = [
     _fit("3 columns, float32", Rows(40_000, 10**7, 10**8), _SCAN),
+    _job("trimming at 0.99", Rows(1_100_000, 3 * 10**6, 3 * 10**7), _SCAN, "trimming"),
+    _job("20 groups", Rows(530_000, 3 * 10**6, 3 * 10**7), partial(_classes, 20), "groups"),
+    _job("1,100 groups", Rows(150_000, 10**6, 10**7), partial(_classes, 1100), "groups"),
+    _job("sets of 10", Rows(2000, 30_000, 10**7), partial(_sets, 10), "batch"),
+    _job("sets of 1,000", Rows(20_000, 10**6, 3 * 10**7), partial(_sets, 1000), "batch"),
+    _job("sets of 30,000", Rows(120_000, 10**6, 3 * 10**7), partial(_sets, 30_000), "batch"),
+    _fit("3 columns, column-major", _LAYOUT, lambda rows: (np.asfortranarray(_SCAN(rows)[0]),)),
+    Job(
+        "fit, 3 of 4 columns",
+        _LAYOUT,
+        partial(_cloud, 4, np.float32),
+        lambda points, **options: mvee_gpu.mvee(points[:, :3], **options),
+        lambda points, result: _prove_fit(points[:, :3], result),
+    ),
+    _fit("3 columns, int32", _LAYOUT, lambda rows: ((1e4 * _SCAN(rows)[0]).astype(np.int32),)),
+    _fit("3 columns, float16", _LAYOUT, partial(_cloud, 3, np.float16)),
+    Job("contains and distance", Rows(8000, 10**6, 3 * 10**7), _SCAN, _query, _prove_query),
     _fit("3 columns", Rows(5000, 10**6, 10**6), partial(_cloud, 3, np.float64)),
-    _fit("25 columns, float32", Rows(4000, 500_000, 10**7), partial(_cloud, 25, np.float32)),
-    _fit("50 columns, float32", Rows(6000, 100_000), partial(_cloud, 50, np.float32)),
-    _fit("128 columns", Rows(13_000, 30_000, 200_000), partial(_cloud, 128, np.float64)),
-    _fit("384 columns, float32", Rows(500, None, 100_000), partial(_cloud, 384, np.float32)),
-    _fit("256 columns", Rows(8500, 12_000, 10**6), partial(_cloud, 256, np.float64)),
+    _fit("25 columns, float32", Rows(4000, 500_000, 4 * 10**6), partial(_cloud, 25, np.float32)),
+    Job("fit, 10 columns in blocks", Rows(8000, 10**6, 4 * 10**6), _TABLE, _fit_blocks, _prove_fit),
     _fit("a plane far from the origin", Rows(5000, 3 * 10**6), _far_plane),
     _fit("a terrain in raster order", Rows(40_960, 1 << 22), _valley),
-    Job("fit, 10 columns in blocks", Rows(8000, 10**6, 10**7), _TABLE, _fit_blocks, _prove_fit),
-    Job("contains and distance", Rows(8000, 10**6, 3 * 10**7), _SCAN, _query, _prove_query),
-    Job(
-        "trimming at 0.99",
-        Rows(1_100_000, 3 * 10**6, 3 * 10**7),
-        _SCAN,
-        partial(mvee_gpu.mvee_trimmed, coverage=0.99),
-        _prove_trimming,
-    ),
-    Job(
-        "20 groups",
-        Rows(530_000, 3 * 10**6, 3 * 10**7),
-        partial(_classes, 20),
-        mvee_gpu.mvee_groups,
-        _prove_groups,
-    ),
-    Job(
-        "sets of 10",
-        Rows(2000, 30_000, 10**7),
-        partial(_sets, 10),
-        mvee_gpu.mvee_batch,
-        _prove_batch,
-    ),
-    Job(
-        "sets of 1,000",
-        Rows(20_000, 10**6, 3 * 10**7),
-        partial(_sets, 1000),
-        mvee_gpu.mvee_batch,
-        _prove_batch,
-    ),
     Job("D-optimal design", Rows(4000, 10**6), _TABLE, mvee_gpu.d_optimal_design, _prove_design),
+    _fit("50 columns, float32", Rows(6000, 100_000), partial(_cloud, 50, np.float32)),
+    _fit("128 columns", Rows(13_000, 30_000, 200_000), partial(_cloud, 128, np.float64)),
+    _fit("256 columns", Rows(8500, 12_000, 200_000), partial(_cloud, 256, np.float64)),
+    _fit("384 columns, float32", Rows(500, None, 100_000), partial(_cloud, 384, np.float32)),
 ]
+"""The slow ones come last, so that a step which runs out of time has the others."""

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import sys
 from collections import Counter
 from importlib.util import find_spec
@@ -39,25 +40,27 @@ def steps(*, rehearsal: bool) -> list[Step]:
     return [
         Step("card", "The first GPU.", 15, [card], json_rows),
         Step("build", "Compiling the kernels for the CPU.", 60, _build()),
-        table("doctor", 45, "`mvee-gpu doctor` compares each kernel with NumPy."),
+        table("doctor", 50, "`mvee-gpu doctor` compares each kernel with NumPy."),
         table("proofs", 70, "Each job runs from the device and from the host, and is proved."),
-        table("scan", 40, "Each kernel is timed alone. The host's time is the rest of the call."),
-        table("jobs", 75, "Whole jobs, warm, beside this machine's CPU on all its threads."),
+        table("scan", 30, "Each kernel is timed alone. The host's time is the rest of the call."),
+        table("jobs", 90, "Whole jobs, warm, beside this machine's CPU on all its threads."),
         table("rates", 20, 'What `backend="auto"` assumes, and what this machine does.'),
-        table("strategies", 35, "The paper's strategies, each proved, beside the CPU."),
+        table("strategies", 25, "The paper's strategies, each proved, beside the CPU."),
+        *[table("work", 60, "The instructions of all warps, and of the longest ones.")] * rehearsal,
         tests("neighbours", 40, "Arrays of PyTorch and JAX.", _NEIGHBOURS, 0),
         tests("tests", TOTAL_SECONDS, "The other tests on a GPU.", f"not ({_NEIGHBOURS})", workers),
     ]
 
 
 def _build() -> list[list[str]]:
-    """If this fails, the other steps run on NumPy's kernels, as `doctor` then says."""
+    """If this fails, the steps that time the CPU refuse to run. A node may lack make."""
     nanobind = find_spec("nanobind")
     settings = {"CMAKE_BUILD_TYPE": "Release", "Python_EXECUTABLE": sys.executable}
     if nanobind and nanobind.origin:
         settings["nanobind_DIR"] = str(Path(nanobind.origin).with_name("cmake"))
+    options = [f"-D{name}={value}" for name, value in settings.items()]
     return [
-        ["cmake", "-B", "build", *(f"-D{name}={value}" for name, value in settings.items())],
+        ["cmake", "-B", "build", *options, *["-GNinja"] * (shutil.which("make") is None)],
         ["cmake", "--build", "build", "--parallel"],
         ["cmake", "--install", "build", "--prefix", "."],
     ]

@@ -127,30 +127,24 @@ struct Summary {
 
     // Writes a report: the summary, and then the coordinates of its high peak, if that is among the
     // `count` rows from `first` that `points` holds. Every thread of one block calls it.
-    template <class T>
-    __device__ void report(const T* points, i64 first, i64 count, int d, double* out) const {
+    template <class P>
+    __device__ void report(const P& points, i64 first, i64 count, double* out) const {
         if (threadIdx.x == 0) store(out);
         const i64 row = high.row - first;
         if (row < 0 || row >= count) return;
 #pragma unroll 1
-        for (int j = threadIdx.x; j < d; j += THREADS) out[SUMMARY + j] = widen(points[row * d + j]);
+        for (int j = threadIdx.x; j < points.d; j += THREADS)
+            out[SUMMARY + j] = points.from(row)[j];
     }
 
     // Ends a pass of the paper's strategies. `desk` holds a count of blocks, which starts as zero,
     // then the report, and then room for the partial summaries. Unless `first` is 0, the report
     // already covers earlier rows, so a cloud can pass through in chunks with no wait between.
-    template <class T>
-    __device__ void conclude(const T* points, i64 first, i64 count, int d, double* desk) {
+    template <class P>
+    __device__ void conclude(const P& points, i64 first, double* desk) {
         double* out = desk + 1;
         if (first > 0 && grid_index() == 0) merge(out);
-        if (reduce_grid(out + SUMMARY + d, (unsigned*)desk)) report(points, first, count, d, out);
+        if (reduce_grid(out + SUMMARY + points.d, (unsigned*)desk))
+            report(points, first, points.rows, out);
     }
 };
-
-template <class T>
-__device__ bool row_is_finite(const T* row, int d) {
-    bool finite = true;
-#pragma unroll 1
-    for (int j = 0; j < d; ++j) finite = finite && is_finite(widen(row[j]));
-    return finite;
-}

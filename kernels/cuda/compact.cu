@@ -2,13 +2,13 @@
 
 // Sets g = -inf off the support wherever g < below. Summary: tally counts the live points.
 __global__ void __launch_bounds__(THREADS)
-eliminate(double* g, const unsigned char* marks, i64 count, int d, double below, double* desk) {
+eliminate(double* g, const unsigned char* marks, i64 count, double below, double* desk) {
     Summary summary = Summary::empty();
     for (i64 i = grid_index(); i < count; i += grid_step()) {
         if (g[i] < below && !marks[i]) g[i] = -infinity();
         summary.tally += g[i] > -infinity();
     }
-    summary.conclude(g, 0, 0, d, desk);
+    summary.conclude(Points<double, true>{}, 0, desk);
 }
 
 __global__ void __launch_bounds__(THREADS)

@@ -1,4 +1,4 @@
-// Passes over the points that keep the paper's g. `points` holds the `count` rows from `first`,
+// Passes over the points that keep the paper's g. `points` holds the rows from `first`,
 // while `g` and `marks` cover all rows. A point that is not live has g = -inf, and marks[row] is
 // non-zero on the support.
 
@@ -9,18 +9,19 @@ __device__ inline void watch(Summary& summary, double g, bool supported, i64 row
 }
 
 // g += gain * y^2 for a map with one output, after setting the mark of row `changed`.
-template <class T, int D>
+template <class P, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-update(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d, double* g,
+update(P given, i64 first, const double* map, double* g,
        unsigned char* marks, double gain, i64 changed, int supported, double* desk) {
-    typedef Mapper<T, D, LINE> M;
+    typedef Mapper<P, D, LINE> M;
     __shared__ typename M::Storage storage;
-    const int d = D ? D : any_d;
-    M mapper(storage, Map(map, d, 1));
+    const P points = given.template of_width<D>();
+    const int d = points.d;
+    M mapper(storage, points, Map(map, d, 1));
     Summary summary = Summary::empty();
 
-    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
-        mapper.apply(points + base * d, Consecutive{rows}, rows, Output{}, [&](int r, Output line) {
+    for_each_tile<M::ROWS>(points.rows, [&](i64 base, int rows) {
+        mapper.apply(points.from(base), Consecutive{rows}, rows, Output{}, [&](int r, Output line) {
             const i64 row = first + base + r;
             if (g[row] == -infinity()) return;
             if (row == changed) marks[row] = supported;
@@ -29,23 +30,24 @@ update(const T* __restrict__ points, i64 first, i64 count, const double* map, in
             watch(summary, value, marks[row], row);
         });
     });
-    summary.conclude(points, first, count, d, desk);
+    summary.conclude(points, first, desk);
 }
 
 // g = |y|^2. With growth > 0 this is the distance filter: a point off the support whose old value
 // times `growth` stays below 1 keeps that bound, and is not even read. tally counts the others.
-template <class T, int D>
+template <class P, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d, int k,
+rebuild(P given, i64 first, const double* map, int k,
         double* g, const unsigned char* marks, double growth, double* desk) {
-    typedef Mapper<T, D, LIFTED> M;
+    typedef Mapper<P, D, LIFTED> M;
     __shared__ typename M::Storage storage;
     __shared__ bool due[M::ROWS];
-    const int d = D ? D : any_d;
-    M mapper(storage, Map(map, d, k));
+    const P points = given.template of_width<D>();
+    const int d = points.d;
+    M mapper(storage, points, Map(map, d, k));
     Summary summary = Summary::empty();
 
-    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
+    for_each_tile<M::ROWS>(points.rows, [&](i64 base, int rows) {
         bool any = false;
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             const i64 row = first + base + r;
@@ -59,7 +61,7 @@ rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, i
             }
         }
         if (!__syncthreads_or(any)) return;
-        mapper.apply(points + base * d, Wanted{due}, rows, Norm<double>{}, [&](int r, Norm<double> norm) {
+        mapper.apply(points.from(base), Wanted{due}, rows, Norm<double>{}, [&](int r, Norm<double> norm) {
             if (!due[r]) return;
             const i64 row = first + base + r;
             g[row] = norm.square;
@@ -67,25 +69,26 @@ rebuild(const T* __restrict__ points, i64 first, i64 count, const double* map, i
             ++summary.tally;
         });
     });
-    summary.conclude(points, first, count, d, desk);
+    summary.conclude(points, first, desk);
 }
 
 // For the Kumar-Yildirim start. Summary: the greatest and least y of a map with one output.
-template <class T, int D>
+template <class P, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-extremes(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d,
+extremes(P given, i64 first, const double* map,
          const double* g, double* desk) {
-    typedef Mapper<T, D, LINE> M;
+    typedef Mapper<P, D, LINE> M;
     __shared__ typename M::Storage storage;
-    const int d = D ? D : any_d;
-    M mapper(storage, Map(map, d, 1));
+    const P points = given.template of_width<D>();
+    const int d = points.d;
+    M mapper(storage, points, Map(map, d, 1));
     Summary summary = Summary::empty();
 
-    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
-        mapper.apply(points + base * d, Consecutive{rows}, rows, Output{}, [&](int r, Output line) {
+    for_each_tile<M::ROWS>(points.rows, [&](i64 base, int rows) {
+        mapper.apply(points.from(base), Consecutive{rows}, rows, Output{}, [&](int r, Output line) {
             const i64 row = first + base + r;
             if (g[row] > -infinity()) watch(summary, line.y, true, row);
         });
     });
-    summary.conclude(points, first, count, d, desk);
+    summary.conclude(points, first, desk);
 }

@@ -45,26 +45,25 @@ struct Keys {
 
 // Takes the float64 scores of rows of one piece, and reports on it. Summary: high is the best
 // score; low is the first row with NaN or infinity; tally counts those.
-template <class T>
+template <class P>
 struct Collector {
     Haul* haul;
     int number;
     Piece* piece;
-    const T* points;
-    int d, rank, skip;
+    P points;
+    int rank, skip;
     double level;
     Finding* findings;
     i64 capacity;
     double high = -infinity();
     int high_row = 0, first_missing = 0x7fffffff, missing = 0;
 
-    __device__ Collector(const T* batch, int d, int rank, double* state, double* pieces,
-                         int first_piece, int skip, double level, double* findings, i64 capacity)
+    __device__ Collector(const P& batch, int rank, double* state, double* pieces, int first_piece,
+                         int skip, double level, double* findings, i64 capacity)
         : haul((Haul*)state),
           number(first_piece + blockIdx.y),
           piece((Piece*)pieces + number),
-          points(batch + (i64)piece->position * d),
-          d(d),
+          points(batch.from((i64)piece->position)),
           rank(rank),
           skip(skip),
           level(level),
@@ -84,7 +83,7 @@ struct Collector {
     __device__ void score(Exact& mapper, const int* rows, int count) {
         const auto row_of = [&](int r) { return rows[r]; };
         mapper.apply(points, row_of, count, Squares{rank}, [&](int r, const Squares& squares) {
-            note(score_of(squares, points + (i64)rows[r] * d, d), rows[r]);
+            note(score_of(squares, points.from(rows[r])), rows[r]);
         });
     }
 
@@ -119,6 +118,7 @@ struct Collector {
         summary.tally = missing;
         if (!summary.reduce_grid(partials + blockIdx.y * gridDim.x * SUMMARY, &piece->arrived))
             return;
-        summary.report(points, first, (i64)piece->count, d, reports + (i64)number * (SUMMARY + d));
+        summary.report(points, first, (i64)piece->count,
+                       reports + (i64)number * (SUMMARY + points.d));
     }
 };

@@ -1,6 +1,6 @@
 // Applying a `Map` to a tile of rows. Each thread takes whole rows.
 //
-// A kernel declares `__shared__ Mapper<T, D, FORM>::Storage`, and for each tile every thread calls
+// A kernel declares `__shared__ Mapper<P, D, FORM>::Storage`, and for each tile every thread calls
 //
 //     mapper.apply(points, row_of, count, sink, visit)
 //
@@ -30,9 +30,9 @@ __device__ inline double constant_of(const Map& map, int i) {
 }
 
 // For d = D, with every loop unrolled and a row's outputs in registers.
-template <class T, int D, Form FORM, class Real = double>
+template <class P, int D, Form FORM, class Real = double>
 struct Mapper {
-    typedef Tile<T, D, Real> Rows;
+    typedef Tile<P, D, Real> Rows;
     static constexpr int ROWS = Rows::ROWS;
     static constexpr int K = FORM == LINE ? 1 : FORM == SQUARE ? D : D + 1;
     static constexpr int TOGETHER = Rows::EACH > 1 ? 2 : 1;  // rows that share a load of the matrix
@@ -53,7 +53,8 @@ struct Mapper {
     Storage& shared;
     Rows rows;
 
-    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), rows(shared.rows, map) {
+    __device__ Mapper(Storage& shared, const P& points, const Map& map)
+        : shared(shared), rows(shared.rows, points, map) {
 #pragma unroll 1
         for (int entry = threadIdx.x; entry < K * D; entry += THREADS) {
             const int i = entry / D, j = entry % D;
@@ -65,7 +66,7 @@ struct Mapper {
     }
 
     template <class RowOf, class Sink, class Visit>
-    __device__ void apply(const T* points, RowOf row_of, int count, const Sink& empty,
+    __device__ void apply(const P& points, RowOf row_of, int count, const Sink& empty,
                           Visit visit) {
         rows.load(points, row_of);
 #pragma unroll
@@ -106,12 +107,12 @@ struct Mapper {
 // D = 0 takes any d and any A. It is a tiled matrix product: a slab of columns against a slab of
 // outputs. Only a tile's first sweep comes from device memory; the later ones find it in the cache.
 // The short slab comes first, where a triangle has the least to do, so the cost is smooth in d.
-template <class T, Form FORM, class Real>
-struct Mapper<T, 0, FORM, Real> {
+template <class P, Form FORM, class Real>
+struct Mapper<P, 0, FORM, Real> {
     static constexpr int SLAB = 32;
     static constexpr int K = FORM == LINE ? 1 : SLAB;
     static constexpr int GROUP = 4;  // columns that are skipped or taken together
-    typedef SharedTile<T, SLAB, Real, true> Rows;
+    typedef SharedTile<P, SLAB, Real, true> Rows;
     static constexpr int EACH = Rows::EACH;
     static constexpr int ROWS = Rows::ROWS;
 
@@ -123,10 +124,10 @@ struct Mapper<T, 0, FORM, Real> {
     Storage& shared;
     const Map map;
 
-    __device__ Mapper(Storage& shared, const Map& map) : shared(shared), map(map) {}
+    __device__ Mapper(Storage& shared, const P&, const Map& map) : shared(shared), map(map) {}
 
     template <class RowOf, class Sink, class Visit>
-    __device__ void apply(const T* points, RowOf row_of, int count, const Sink& empty,
+    __device__ void apply(const P& points, RowOf row_of, int count, const Sink& empty,
                           Visit visit) {
         const bool lower = FORM != LINE && map.is_lower();
         const int start = -(-map.k & (K - 1));
@@ -142,7 +143,7 @@ struct Mapper<T, 0, FORM, Real> {
             const int end = lower ? smaller(output + SLAB, map.d) : map.d;
 #pragma unroll 1
             for (int column = start; column < end; column += SLAB) {
-                Rows rows(shared.rows, map, column);
+                Rows rows(shared.rows, points, map, column);
                 __syncthreads();  // the last slab has been used
                 rows.fill(points, row_of);
                 stage(output, column);
@@ -252,13 +253,14 @@ struct Squares {
 };
 
 // A frame is a rank, a centre and a stacked map.
-template <class T>
-__device__ Squares squares_in(const double* frame, const T* row, int d) {
+template <class P>
+__device__ Squares squares_in(const double* frame, const P& row) {
+    const int d = row.d;
     Squares squares{(int)frame[0]};
     for (int i = 0; i < d; ++i) {
         const double* weights = frame + 1 + (i + 1) * d;
         double y = 0.0;
-        for (int j = 0; j < d; ++j) y = fma(weights[j], widen(row[j]) - frame[1 + j], y);
+        for (int j = 0; j < d; ++j) y = fma(weights[j], row[j] - frame[1 + j], y);
         squares.add(i, y);
     }
     return squares;
@@ -268,9 +270,9 @@ __device__ Squares squares_in(const double* frame, const T* row, int d) {
 constexpr double FAR = 1e200;
 constexpr double NOTHING = -1.0;
 
-template <class T>
-__device__ double score_of(const Squares& squares, const T* row, int d) {
+template <class P>
+__device__ double score_of(const Squares& squares, const P& row) {
     if (squares.sum <= FAR && squares.excess <= 1.0) return squares.sum;
-    if (!row_is_finite(row, d)) return NOTHING;
+    if (!row_is_finite(row)) return NOTHING;
     return squares.excess > 1.0 ? FAR * (1.0 + fmin(squares.excess, 1e100)) : FAR;
 }

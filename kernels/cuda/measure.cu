@@ -31,78 +31,62 @@ __device__ double precise_square(const Value& value, const double* center, const
 }
 
 // Distances within `doubt` of 1 are taken again, from `precise()`.
-template <class T, class Precise>
-__device__ double distance_of(const Squares& squares, const T* row, int d, double doubt,
-                              const Precise& precise) {
+template <class P, class Precise>
+__device__ double distance_of(const Squares& squares, const P& row, double doubt, const Precise& precise) {
     double distance = sqrt(squares.sum);
     if (fabs(distance - 1.0) <= doubt) distance = sqrt(precise());
     // Rounding across a flat hull grows with the distance along it.
     if (!is_finite(distance) || !(squares.excess <= fmax(squares.sum, 1.0))) {
         distance = infinity();
 #pragma unroll 1
-        for (int j = 0; j < d; ++j)
-            if (row[j] != row[j]) distance = widen(row[j]);
+        for (int j = 0; j < row.d; ++j)
+            if (row[j] != row[j]) distance = row[j];
     }
     return distance;
 }
 
 // Fills `inside` if `as_mask`, and
 // otherwise `distances`.
-template <class T, int D>
+template <class P, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-measure(const T* __restrict__ points, i64 first, i64 count, const double* packed, int any_d, int rank,
+measure(P given, i64 first, const double* packed, int rank,
         double doubt, int as_mask, bool* inside, double* distances) {
-    typedef Mapper<T, D, SQUARE> M;
+    typedef Mapper<P, D, SQUARE> M;
     __shared__ typename M::Storage storage;
-    const int d = D ? D : any_d;
+    const P points = given.template of_width<D>();
+    const int d = points.d;
     const Map map(packed, d, d);
-    M mapper(storage, map);
+    M mapper(storage, points, map);
 
-    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
+    for_each_tile<M::ROWS>(points.rows, [&](i64 base, int rows) {
         const auto answer = [&](int r, const Squares& squares) {
-            const T* row = points + (base + r) * d;
-            const auto value = [&](int j) { return widen(row[(int)map.order[j]]); };
-            const double distance = distance_of(squares, row, d, doubt, [&] {
+            const P row = points.from(base + r);
+            const auto value = [&](int j) { return row[(int)map.order[j]]; };
+            const double distance = distance_of(squares, row, doubt, [&] {
                 return precise_square(value, map.center, map.matrix, d, rank);
             });
             if (as_mask) inside[first + base + r] = distance <= 1.0;
             else distances[first + base + r] = distance;
         };
-        mapper.apply(points + base * d, Consecutive{rows}, rows, Squares{rank}, answer);
+        mapper.apply(points.from(base), Consecutive{rows}, rows, Squares{rank}, answer);
     });
 }
 
-// The same for a frame of full rank, from the squared distances that cuBLAS has given.
-template <class T>
+// The same for (sets, rows, d) points, from set `first` on. Each set has a frame of its own, followed
+// by its noise.
+template <class P>
 __global__ void __launch_bounds__(THREADS, 1)
-measure_scored(const T* __restrict__ points, i64 first, i64 count, const double* scores,
-               const double* center, const double* matrix, int d, double doubt, int as_mask,
-               bool* inside, double* distances) {
-    for (i64 i = grid_index(); i < count; i += grid_step()) {
-        const T* row = points + i * d;
-        const auto value = [&](int j) { return widen(row[j]); };
-        const double distance = distance_of(Squares{d, scores[i]}, row, d, doubt, [&] {
-            return precise_square(value, center, matrix, d, d);
-        });
-        if (as_mask) inside[first + i] = distance <= 1.0;
-        else distances[first + i] = distance;
-    }
-}
-
-// The same where each run of `each` rows has a frame of its own, followed by its noise.
-template <class T>
-__global__ void __launch_bounds__(THREADS, 1)
-measure_sets(const T* __restrict__ points, i64 first, i64 count, const double* frames, int d, i64 each,
-             int as_mask, bool* inside, double* distances) {
-    const int width = 2 + d + d * d;
-    for (i64 i = grid_index(); i < count; i += grid_step()) {
-        const T* row = points + i * d;
-        const double* frame = frames + (first + i) / each * width;
-        const auto value = [&](int j) { return widen(row[j]); };
-        const double distance = distance_of(squares_in(frame, row, d), row, d, frame[width - 1], [&] {
+measure_sets(P points, i64 first, const double* frames, int as_mask, bool* inside, double* distances) {
+    const int d = points.d, width = 2 + d + d * d;
+    for (i64 i = grid_index(); i < points.sets * points.rows; i += grid_step()) {
+        const i64 set = i / points.rows, answer = first * points.rows + i;
+        const P row = points.set(set).from(i - set * points.rows);
+        const double* frame = frames + (first + set) * width;
+        const auto value = [&](int j) { return row[j]; };
+        const double distance = distance_of(squares_in(frame, row), row, frame[width - 1], [&] {
             return precise_square(value, frame + 1, frame + 1 + d, d, (int)frame[0]);
         });
-        if (as_mask) inside[first + i] = distance <= 1.0;
-        else distances[first + i] = distance;
+        if (as_mask) inside[answer] = distance <= 1.0;
+        else distances[answer] = distance;
     }
 }

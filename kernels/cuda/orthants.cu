@@ -18,17 +18,18 @@ struct SignBits {
 };
 
 // Writes the keys of the rows with g > above, and reads no other points.
-template <class T, int D>
+template <class P, int D>
 __global__ void __launch_bounds__(THREADS, 1)
-orthant_keys(const T* __restrict__ points, i64 first, i64 count, const double* map, int any_d, int k,
+orthant_keys(P given, i64 first, const double* map, int k,
              const double* g, double above, u64* keys) {
-    typedef Mapper<T, D, LIFTED> M;
+    typedef Mapper<P, D, LIFTED> M;
     __shared__ typename M::Storage storage;
     __shared__ bool outside[M::ROWS];
-    const int d = D ? D : any_d, words = (k + M::K - 1) / M::K;
-    M mapper(storage, Map(map, d, k));
+    const P points = given.template of_width<D>();
+    const int d = points.d, words = (k + M::K - 1) / M::K;
+    M mapper(storage, points, Map(map, d, k));
 
-    for_each_tile<M::ROWS>(count, [&](i64 base, int rows) {
+    for_each_tile<M::ROWS>(points.rows, [&](i64 base, int rows) {
         bool any = false;
         for (int r = threadIdx.x; r < M::ROWS; r += THREADS) {
             outside[r] = r < rows && g[first + base + r] > above;
@@ -37,7 +38,7 @@ orthant_keys(const T* __restrict__ points, i64 first, i64 count, const double* m
         if (!__syncthreads_or(any)) return;
         const auto key_of = [&](int r) { return keys + (first + base + r) * words; };
         const SignBits empty = {outside[threadIdx.x] ? key_of(threadIdx.x) : nullptr, k, 0};
-        mapper.apply(points + base * d, Wanted{outside}, rows, empty, [&](int r, const SignBits& signs) {
+        mapper.apply(points.from(base), Wanted{outside}, rows, empty, [&](int r, const SignBits& signs) {
             if (outside[r]) key_of(r)[words - 1] = signs.word;
         });
     });

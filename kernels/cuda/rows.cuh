@@ -1,6 +1,6 @@
 // Reading a tile of rows, as offsets from a centre. The centre is subtracted first, so far-off data
-// loses no digits. Points are row-major, of type T. Offsets are of type Real, which is float for
-// the scan's screen, and double otherwise.
+// loses no digits. P is a kind of `Points`. Offsets are of type Real, which is float for the scan's
+// screen, and double otherwise.
 //
 // Every load is of one value, so a view may start anywhere. A tile's rows are row_of(r), for r
 // below ROWS. They need not be consecutive, and all must exist: a short tile names some twice. Row
@@ -63,48 +63,44 @@ struct Origin<float, float> {
 };
 
 // Column j of a map: where it lies in a row, and its origin.
-template <class T, class Real>
+template <class P, class Real>
 struct Column {
-    int place;
-    Origin<T, Real> origin;
+    typedef Origin<typename P::Value, Real> Zero;
 
-    __device__ static Column of(const Map& map, int j) {
-        return {(int)map.order[j], Origin<T, Real>::of(map, j)};
-    }
+    i64 place;
+    Zero origin;
 
-    // Counted in bytes, the address takes one instruction.
-    __device__ T read(const T* points, int row, int d) const {
-        return __ldg((const T*)((const char*)(points + place) +
-                                (u64)(unsigned)row * (unsigned)(d * sizeof(T))));
+    __device__ static Column of(const P& points, const Map& map, int j) {
+        return {points.place_of((int)map.order[j]), Zero::of(map, j)};
     }
 };
 
 // Short rows go straight to registers. The few loads of a row find the same lines of the cache.
-template <class T, int D, class Real>
+template <class P, int D, class Real>
 struct RegisterTile {
     // Rows a thread. A screen has about 100 bytes a thread in flight, to cover the memory's
     // latency.
-    static constexpr int EACH = sizeof(Real) == 8 ? 4 : (D <= 2 ? 64 : 32) / sizeof(T);
+    static constexpr int EACH = sizeof(Real) == 8 ? 4 : (D <= 2 ? 64 : 32) / P::LOADED_BYTES;
     static constexpr int ROWS = EACH * THREADS;
 
     struct Storage {};
 
-    Column<T, Real> columns[D];
+    Column<P, Real> columns[D];
     Real offsets[EACH][D];
 
-    __device__ RegisterTile(Storage&, const Map& map) {
+    __device__ RegisterTile(Storage&, const P& points, const Map& map) {
 #pragma unroll
-        for (int j = 0; j < D; ++j) columns[j] = Column<T, Real>::of(map, j);
+        for (int j = 0; j < D; ++j) columns[j] = Column<P, Real>::of(points, map, j);
     }
 
     template <class RowOf>
-    __device__ void load(const T* __restrict__ points, RowOf row_of) {
+    __device__ void load(const P& points, RowOf row_of) {
 #pragma unroll
         for (int u = 0; u < EACH; ++u) {
             const int row = row_of(u * THREADS + (int)threadIdx.x);
 #pragma unroll
             for (int j = 0; j < D; ++j)
-                offsets[u][j] = columns[j].origin(columns[j].read(points, row, D));
+                offsets[u][j] = columns[j].origin(points.read(row, columns[j].place));
         }
     }
 
@@ -114,13 +110,13 @@ struct RegisterTile {
 // Longer rows pass through shared memory. A thread keeps to one of the D columns while it loads, so
 // the loads are coalesced, and it needs only that column's origin. A LEAN tile leaves most
 // registers to its caller.
-template <class T, int D, class Real, bool LEAN = false>
+template <class P, int D, class Real, bool LEAN = false>
 struct SharedTile {
     static constexpr int EACH = D <= (sizeof(Real) == 8 ? 10 : NARROW) ? 2 : 1;
     static constexpr int ROWS = EACH * THREADS;
     static constexpr int AT_ONCE = THREADS / D;  // the rows that the block loads in one step
     static constexpr int STEPS = (ROWS + AT_ONCE - 1) / AT_ONCE;
-    static constexpr int IN_FLIGHT = LEAN ? 16 : 128 / sizeof(T);  // loads a thread
+    static constexpr int IN_FLIGHT = LEAN ? 16 : 128 / P::LOADED_BYTES;  // loads a thread
 
     // A row is read 16 bytes at a time. With an odd number of those, its neighbours use other
     // banks.
@@ -132,61 +128,68 @@ struct SharedTile {
     };
 
     Storage& shared;
-    Column<T, Real> column;
-    int stride;
+    Column<P, Real> column;
 
-    __device__ static int own_column() { return threadIdx.x % D; }
+    // Neighbouring threads load neighbouring values.
+    __device__ static int own_column(const P& points) {
+        return points.is_column_major() ? threadIdx.x / AT_ONCE : threadIdx.x % D;
+    }
+
+    __device__ static int own_row(const P& points) {
+        return points.is_column_major() ? threadIdx.x % AT_ONCE : threadIdx.x / D;
+    }
 
     // It holds the columns from `first`. Any that the map lacks repeat its nearest one.
-    __device__ SharedTile(Storage& shared, const Map& map, int first = 0)
+    __device__ SharedTile(Storage& shared, const P& points, const Map& map, int first = 0)
         : shared(shared),
-          column(Column<T, Real>::of(map, max(0, min(first + own_column(), map.d - 1)))),
-          stride(map.d) {}
+          column(Column<P, Real>::of(points, map,
+                                     max(0, min(first + own_column(points), map.d - 1)))) {}
 
     template <class RowOf>
-    __device__ void load(const T* __restrict__ points, RowOf row_of) {
+    __device__ void load(const P& points, RowOf row_of) {
         __syncthreads();  // the last tile has been used
         fill(points, row_of);
         __syncthreads();
     }
 
     template <class RowOf>
-    __device__ void fill(const T* __restrict__ points, RowOf row_of) {
+    __device__ void fill(const P& points, RowOf row_of) {
         if (threadIdx.x >= AT_ONCE * D) return;
 #pragma unroll(LEAN ? 1 : STEPS)
         for (int step = 0; step < STEPS; step += IN_FLIGHT) fill_steps(step, points, row_of);
     }
 
     template <class RowOf>
-    __device__ void fill_steps(int first, const T* __restrict__ points, RowOf row_of) {
-        const int top = first * AT_ONCE + threadIdx.x / D;
+    __device__ void fill_steps(int first, const P& points, RowOf row_of) {
+        const int top = first * AT_ONCE + own_row(points);
         const auto exists = [&](int step) {
             if (ROWS % (AT_ONCE * IN_FLIGHT) == 0) return true;
             return first + step < ROWS / AT_ONCE ||
                    (first + step < STEPS && top + step * AT_ONCE < ROWS);
         };
-        T values[IN_FLIGHT];
+        typename P::Value values[IN_FLIGHT];
 #pragma unroll
         for (int step = 0; step < IN_FLIGHT; ++step)
             if (exists(step))
-                values[step] = column.read(points, row_of(top + step * AT_ONCE), stride);
+                values[step] = points.read(row_of(top + step * AT_ONCE), column.place);
 #pragma unroll
         for (int step = 0; step < IN_FLIGHT; ++step)
             if (exists(step))
-                shared.offsets[top + step * AT_ONCE][own_column()] = column.origin(values[step]);
+                shared.offsets[top + step * AT_ONCE][own_column(points)] =
+                    column.origin(values[step]);
     }
 
     __device__ const Real* row(int u) const { return shared.offsets[u * THREADS + threadIdx.x]; }
 };
 
-template <class T, int D, class Real, bool SHORT = (D <= 4)>
-struct Tile : RegisterTile<T, D, Real> {
-    using RegisterTile<T, D, Real>::RegisterTile;
+template <class P, int D, class Real, bool SHORT = (D <= 4)>
+struct Tile : RegisterTile<P, D, Real> {
+    using RegisterTile<P, D, Real>::RegisterTile;
 };
 
-template <class T, int D, class Real>
-struct Tile<T, D, Real, false> : SharedTile<T, D, Real> {
-    using SharedTile<T, D, Real>::SharedTile;
+template <class P, int D, class Real>
+struct Tile<P, D, Real, false> : SharedTile<P, D, Real> {
+    using SharedTile<P, D, Real>::SharedTile;
 };
 
 // Calls visit(first row, rows) for this block's share of the tiles of `count` rows.

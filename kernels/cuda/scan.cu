@@ -1,17 +1,18 @@
 // The scan in one frame. It reads each point once, and writes only findings and bounds. haul.cuh
 // has the outline.
 
-template <class T, int D>
+template <class P, int D>
 __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
-    scan(const T* __restrict__ points, int any_d, const double* map, int rank, double* state,
-         double* pieces, int first_piece, int skip, const double* levels, double* findings,
-         i64 capacity, double* partials, double* reports) {
-    typedef Mapper<T, D, SQUARE> Exact;
+    scan(P given, const double* map, int rank, double* state, double* pieces, int first_piece,
+         int skip, const double* levels, double* findings, i64 capacity, double* partials,
+         double* reports) {
+    typedef Mapper<P, D, SQUARE> Exact;
     __shared__ typename Exact::Storage storage;
     __shared__ int rows[Exact::ROWS];
-    const int d = D ? D : any_d;
-    Exact exact(storage, Map(map, d, d));
-    Collector<T> collector(points, d, rank, state, pieces, first_piece, skip, levels[0], findings,
+    const P points = given.template of_width<D>();
+    const int d = points.d;
+    Exact exact(storage, points, Map(map, d, d));
+    Collector<P> collector(points, rank, state, pieces, first_piece, skip, levels[0], findings,
                            capacity);
 
     for_each_tile<Exact::ROWS>(collector.due(), [&](int base, int count) {
@@ -42,22 +43,22 @@ struct Queue {
 // mvee_gpu/geometry/screen.py. The best of those enters the summary with a bound on its score. The
 // others are queued, and so are a pilot's rows and those of a short tile. NaN and overflow fail the
 // test. So a row that fails costs what it would in `scan`, whichever rows its neighbours are.
-template <class T, int D>
+template <class P, int D>
 __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
-    screened_scan(const T* __restrict__ points, int any_d, const double* map,
-                  const double* screen_map, double shrink, double slack, double* state,
-                  double* pieces, int first_piece, int skip, const double* levels, double* findings,
-                  i64 capacity, double* partials, double* reports) {
-    typedef Mapper<T, D, SQUARE, float> Screen;
-    typedef Mapper<T, (D <= NARROW ? D : 0), SQUARE> Exact;
+    screened_scan(P given, const double* map, const double* screen_map, double shrink, double slack,
+                  double* state, double* pieces, int first_piece, int skip, const double* levels,
+                  double* findings, i64 capacity, double* partials, double* reports) {
+    typedef Mapper<P, D, SQUARE, float> Screen;
+    typedef Mapper<P, (D <= NARROW ? D : 0), SQUARE> Exact;
     __shared__ union {
         typename Screen::Storage screen;
         typename Exact::Storage exact;
     } storage;
     __shared__ Queue<Exact::ROWS + Screen::ROWS> queue;
-    const int d = D ? D : any_d;
-    Collector<T> collector(points, d, FULL_RANK, state, pieces, first_piece, skip, levels[0],
-                           findings, capacity);
+    const P points = given.template of_width<D>();
+    const int d = points.d;
+    Collector<P> collector(points, FULL_RANK, state, pieces, first_piece, skip, levels[0], findings,
+                           capacity);
     const float safe = __double2float_rd(shrink * fmin(collector.level, 1e30) - slack);
     const int due = collector.due(), step = gridDim.x * Screen::ROWS;
     const int screened = skip == 1 ? due - due % Screen::ROWS : 0;
@@ -66,7 +67,7 @@ __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
     int best_row = 0;
 
     const auto screen_until_full = [&] {
-        Screen screen(storage.screen, Map(screen_map, d, d));
+        Screen screen(storage.screen, points, Map(screen_map, d, d));
         bool full = false;
 #pragma unroll 1
         for (; base < screened && !full; base += step) {
@@ -80,8 +81,7 @@ __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
                 best_here = better ? r - threadIdx.x : best_here;
             };
             const auto in_order = [](int r) { return r; };
-            screen.apply(collector.points + (i64)base * d, in_order, Screen::ROWS, Norm<float>{},
-                         judge);
+            screen.apply(collector.points.from(base), in_order, Screen::ROWS, Norm<float>{}, judge);
             if (best > best_before) best_row = base + best_here + threadIdx.x;
 #pragma unroll 1
             for (; failed; failed &= failed - 1) {
@@ -107,7 +107,7 @@ __global__ void __launch_bounds__(THREADS, blocks_at_once(D))
             screen_until_full();
         }
         int waiting = queue.size;
-        Exact exact(storage.exact, Map(map, d, d));
+        Exact exact(storage.exact, points, Map(map, d, d));
 #pragma unroll 1
         while (waiting >= (base < due ? Exact::ROWS : 1)) {
             const int count = smaller(waiting, Exact::ROWS);

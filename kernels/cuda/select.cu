@@ -1,9 +1,9 @@
 // Keeping the best of what a scan finds, and fetching rows.
 
-template <class T>
-__device__ void copy_row(const T* row, int d, double* to) {
+template <class P>
+__device__ void copy_row(const P& row, int d, double* to) {
 #pragma unroll 1
-    for (int j = 0; j < d; ++j) to[j] = widen(row[j]);
+    for (int j = 0; j < d; ++j) to[j] = row[j];
 }
 
 // An entry is these, and then `copied` coordinates: all or none.
@@ -13,12 +13,11 @@ enum Field { SCORE, ROW, KEY, FIELDS };
 // it. Then it puts the findings above that among the entries, in no order. They first take the
 // places of those that fell behind. A pilot only raises the levels, by its own findings. Past its
 // `capacity` findings, `scratch` has room for a number for each entry.
-template <class T>
+template <class P>
 __global__ void __launch_bounds__(THREADS, 1)
-    settle(const T* points, int d, double* state, const double* piece_table,
-           const unsigned char* codes, int code_bytes, int keys, double* levels,
-           double* ranking_table, double* scratch, i64 capacity, i64 keep, int pilot, int copied,
-           double* entries) {
+    settle(P points, double* state, const double* piece_table, const unsigned char* codes,
+           int code_bytes, int keys, double* levels, double* ranking_table, double* scratch,
+           i64 capacity, i64 keep, int pilot, int copied, double* entries) {
     constexpr int VACATE = Ranking::PHASES, ADMIT = VACATE + 1;
     Haul& haul = *(Haul*)state;
     const Piece* pieces = (const Piece*)piece_table;
@@ -58,7 +57,7 @@ __global__ void __launch_bounds__(THREADS, 1)
         place[SCORE] = finding.score;
         place[ROW] = row_of(finding);
         place[KEY] = key;
-        copy_row(points + ((i64)pieces[finding.piece].position + finding.row) * d, copied,
+        copy_row(points.from((i64)pieces[finding.piece].position + finding.row), copied,
                  place + FIELDS);
     };
 
@@ -84,9 +83,9 @@ __global__ void __launch_bounds__(THREADS, 1)
 }
 
 // Copies some rows to `table` (count, d).
-template <class T>
+template <class P>
 __global__ void __launch_bounds__(THREADS)
-    gather(const T* points, int d, const i64* rows, i64 count, double* table) {
+    gather(P points, const i64* rows, i64 count, double* table) {
     for (i64 i = grid_index(); i < count; i += grid_step())
-        copy_row(points + rows[i] * d, d, table + i * d);
+        copy_row(points.from(rows[i]), points.d, table + i * points.d);
 }

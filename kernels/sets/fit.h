@@ -10,7 +10,10 @@
 //
 // A `Reader` has a set in each lane. `rows()` is the most rows of any, and `size()` those of each.
 // Calling it gives a row: the same of all lanes, or each lane's own. A row that is missing, or past
-// the end, has NaN for its first coordinate.
+// the end, has NaN for its first coordinate. `id` gives a row's number in the input.
+//
+// Several threads may share one set. Each then reads the rows from `first()`, `step()` apart, and
+// `sum`, `largest` and `pool` give them all what they have found together.
 
 namespace mvee::sets {
 
@@ -117,9 +120,12 @@ public:
         out.log_volume = log(out.volume);
         int count = 0;
         for (int slot = 0; slot < solver_.count() && count < M; ++slot) {
-            out.support[count] = own(rows_[slot]);
-            out.weights[count] = own(solver_.weight(slot)) * own(per_weight_);
-            count += out.weights[count] > 0 ? 1 : 0;
+            const double weight = own(solver_.weight(slot)) * own(per_weight_);
+            if (weight > 0 && own(rows_[slot]) >= 0) {
+                const int row = static_cast<int>(own(rows_[slot]));
+                out.support[count] = static_cast<double>(points_.id(lane, row));
+                out.weights[count++] = weight;
+            }
         }
         for (; count < M; ++count) {
             out.support[count] = out.weights[count] = 0;
@@ -146,30 +152,38 @@ private:
     static constexpr double MOST_NOISE = 1e-6;
 
     MVEE_LANES void whiten() {
+        const Row<D> origin = request_.centered ? Row<D>{} : some_point();
         Moments<D> moments;
-        Row<D> origin{};
-        for (int row = 0; row < points_.rows(); ++row) {
+        for (int row = points_.first(); row < points_.rows(); row += points_.step()) {
             Row<D> x = points_(row);
             const Mask exists = is_number(x[0]);
-            MVEE_UNROLL for (int j = 0; j < D; ++j) {
-                if (!request_.centered) {
-                    origin[j] = moments.total > 0.0 ? origin[j] : x[j];
-                }
-                x[j] = exists ? x[j] - origin[j] : 0.0;
-            }
+            MVEE_UNROLL for (int j = 0; j < D; ++j) { x[j] = exists ? x[j] - origin[j] : 0.0; }
             moments.add(exists ? everywhere(1) : 0.0, x);
         }
-        n_points_ = moments.total;
+        n_points_ = moments.total = points_.sum(moments.total);
+        MVEE_UNROLL for (int j = 0; j < D; ++j) { moments.mean[j] = points_.sum(moments.mean[j]); }
+        MVEE_UNROLL for (int p = 0; p < Lower<D>::ENTRIES; ++p) {
+            moments.moment[p] = points_.sum(moments.moment[p]);
+        }
         moments.finish(request_.centered);
-        add_multiple(origin, everywhere(1), moments.mean);
         whitening_ = {origin, whitener(moments.moment)};
+        add_multiple(whitening_.center, everywhere(1), moments.mean);
+    }
+
+    [[nodiscard]] MVEE_LANES Row<D> some_point() const {
+        Real found = everywhere(-1);
+        for (int row = points_.first(); row < points_.rows() && any_lane(found < 0.0);
+             row += points_.step()) {
+            found = found < 0.0 && is_number(points_(row)[0]) ? everywhere(row) : found;
+        }
+        return points_(points_.largest(found));
     }
 
     // Offers every row that scores below `low` or above `high`, and returns the highest score.
     MVEE_LANES Real scan(const Frame<D>& frame, Real low, Real high,
                          Leaders<SLOTS>& leaders) const {
         Real peak{};
-        for (int row = 0; row < points_.rows(); ++row) {
+        for (int row = points_.first(); row < points_.rows(); row += points_.step()) {
             const Row<D> y = frame(points_(row));
             const Real score = dot(y, y);
             peak = larger(peak, score);
@@ -181,7 +195,8 @@ private:
                 leaders.offer(due ? score + 1e-9 * tilt : -KEPT, everywhere(row));
             }
         }
-        return peak;
+        points_.pool(leaders);
+        return points_.largest(peak);
     }
 
     // Step 2.

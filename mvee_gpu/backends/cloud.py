@@ -18,7 +18,6 @@ from mvee_gpu.backends.selection import NO_ROWS, Points, Scan, Window
 from mvee_gpu.backends.tracker import Tracker
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, missing_value
 from mvee_gpu.runtime.aliases import Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
@@ -205,7 +204,7 @@ class ArrayCloud(Cloud):
         assert self._chunk.labels is not None
         step = prime_from(self.size // glance)  # which labels that take turns hardly ever match
         codes = self._chunk.labels[::step].coded(len(range(0, self.size, step)))[1]
-        return len(np.unique(foreign.to_host(codes)))
+        return len(np.unique(codes))
 
     def gather(self, rows: Ints) -> Points:
         return self._chunk.gather(rows)

@@ -1,16 +1,19 @@
 """Where the work on one array runs: on its GPU, on another, or on the host."""
 
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from mvee_gpu import compiled
 from mvee_gpu.backends.chunk import Chunk
 from mvee_gpu.backends.cuda.chunk import CudaChunk
 from mvee_gpu.backends.cuda.gpu import Gpu, find_gpu
-from mvee_gpu.backends.cuda.store import fits, kernel_dtype
+from mvee_gpu.backends.cuda.store import fits
 from mvee_gpu.backends.cuda.tracker import TRACKED_BYTES
 from mvee_gpu.backends.host.chunk import HostChunk
+from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
 from mvee_gpu.runtime.aliases import Reals
@@ -36,6 +39,8 @@ class Rates(NamedTuple):
 
 
 RATES = Rates()
+
+Setting: TypeAlias = Callable[[], AbstractContextManager[None]]
 
 _NUMPY_SPEED = 1 / 3
 """That of the host without compiled kernels."""
@@ -92,6 +97,19 @@ class Placement(NamedTuple):
         chunk = CudaChunk(gpu, values) if gpu else HostChunk(values, reserving=False)
         return _described(chunk, array)
 
+    def for_threads(self) -> Setting:
+        """Return what gives another thread this one's GPU and allocator, which CuPy keeps apart."""
+        if (gpu := self._gpu_for(False)) is None:
+            return nullcontext
+        allocator = gpu.cupy.cuda.get_allocator()
+
+        @contextmanager
+        def setting() -> Iterator[None]:
+            with gpu.active(), gpu.cupy.cuda.using_allocator(allocator):
+                yield
+
+        return setting
+
     def for_products(self, dimension: int, *, remote: bool) -> Gpu | None:
         """Return the GPU for the solver of a wide stream. A cluster's client may have none."""
         if self.backend == "cuda" and remote:
@@ -111,7 +129,8 @@ class Placement(NamedTuple):
         if gpu is None:
             return array.on_host(), None
         values = gpu.view(array.values)
-        check_dtype(values.dtype, "points")
+        if not foreign.is_narrow_float(values):
+            check_dtype(values.dtype, "points")
         return values, gpu
 
     def _rows(self, array: Array) -> tuple[Any, Gpu | None]:
@@ -128,7 +147,7 @@ class Placement(NamedTuple):
         beside = size * TRACKED_BYTES if passes > 1 else 0  # only the paper's strategies make many
         with gpu.active():
             room = gpu.room()
-        if fits(size * dimension * kernel_dtype(values.dtype).itemsize + beside, room):
+        if fits(values.nbytes + beside, room):
             return gpu
         streaming = 2 * SIZES.batch_bytes  # one batch is read while the next arrives
         return gpu if fits(streaming + beside, room) and repays(uploads=passes) else None

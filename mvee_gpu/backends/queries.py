@@ -155,8 +155,7 @@ def measure_sets(
         )
         if gpu is None:
             return host_query.measure_sets(near, frame_of, array, as_mask=as_mask)
-        rows = array.reshape(-1, d)
-        return cuda_query.measure_sets(gpu, near, rows, array.shape[1], as_mask=as_mask)
+        return cuda_query.measure_sets(gpu, near, array, as_mask=as_mask)
 
     return _where_they_lie(answer, points)
 

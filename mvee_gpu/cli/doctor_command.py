@@ -100,9 +100,7 @@ def _examine(runtime: Any, number: int) -> Report:
             f"{name} (d = {d}, {dtype.__name__})"
             for n, d, dtype in CASES
             for name in selftest.disagreements(gpu, *selftest.exact_case(n, d, dtype, missing=True))
-        ] + ([] if selftest.keeps_subnormals(gpu) else ["subnormal float32"])
-        report["wrong"] += [] if selftest.fits_sets(gpu) else ["small sets"]
-        report["wrong"] += [] if selftest.multiplies_rows(gpu) else ["wide products"]
+        ] + [name for name, passes in selftest.CHECKS.items() if not passes(gpu)]
         for d, dtype in () if report["wrong"] else TIMED:
             times = time_scan(gpu, d, dtype, BANDWIDTH_BYTES)
             report["scans"].append(

@@ -142,7 +142,7 @@ def certify_plainly(trial: Frame, survey: Survey, eps: float) -> Certificate | N
         return None
     lifted = np.zeros((rank + 1, dimension + 1))
     lifted[:-1, :-1], lifted[-1, -1] = frame.transform, _TINY
-    scores, sums, _ = survey.witnesses.mapped(frame.center, lifted, weights)
+    scores, sums, _ = survey.witnesses.measured(frame.center, lifted, weights)
     # One share of noise for these products, and the usual margin.
     scale = max(math.sqrt(scores.max()) * (1 + noise), survey.others(frame)) * (
         1 + WIDE_MARGIN * noise

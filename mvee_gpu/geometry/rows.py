@@ -107,6 +107,10 @@ class Rows:
 
         return self._run(work)
 
+    def measured(self, center: Floats, matrix: Floats, weights: Floats | None = None) -> Mapped:
+        """Return `mapped` in IEEE's own float64, on any device. Proofs rest on this alone."""
+        return self.mapped(center, matrix, weights)
+
     def moment(self, weights: Floats) -> Floats:
         """Return Σ w x xᵀ, in the precision of the array. Weights may be negative."""
         used = np.flatnonzero(weights)

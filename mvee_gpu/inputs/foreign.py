@@ -1,6 +1,7 @@
 """Arrays of other libraries: where they are, and how to answer in their type."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -53,22 +54,36 @@ def cuda_device(array: Any) -> int | None:
 
 
 def is_narrow_float(array: Any) -> bool:
-    """Tell bfloat16 and float8, which NumPy and the kernels lack, and which float32 holds."""
+    """Tell bfloat16 and float8, which NumPy lacks, and which float32 holds."""
     dtype = getattr(array, "dtype", "")
     if isinstance(dtype, np.dtype) and dtype.isbuiltin == 1:
         return False  # without making its name, which is slow
     return str(dtype).removeprefix("torch.").startswith(("bfloat16", "float8"))
 
 
-def shareable(array: Any) -> Any:
-    """Return what NumPy or CuPy can view. CuPy's own arrays wait until their GPU is current."""
-    if _is_cupy(array):
+def is_bfloat16(array: Any) -> bool:
+    return str(getattr(array, "dtype", "")).endswith("bfloat16")
+
+
+def widened(array: Any) -> Any:
+    """Return a narrow float as float32, and all else as it is."""
+    if not is_narrow_float(array):
         return array
-    if getattr(array, "requires_grad", False):  # PyTorch will not share such a tensor
+    return array.float() if hasattr(array, "float") else array.astype("float32")
+
+
+def shareable(array: Any) -> Any:
+    """Return an array whose memory holds its values, and which its library will lend."""
+    if getattr(array, "requires_grad", False):
         array = array.detach()
-    if is_narrow_float(array):
-        return array.float() if hasattr(array, "float") else array.astype("float32")
-    return array
+    return array.resolve_neg() if hasattr(array, "resolve_neg") else array  # PyTorch negates lazily
+
+
+def its_device_current(array: Any) -> AbstractContextManager[Any]:
+    """PyTorch keeps its own idea of the current GPU, and lends no tensor of another."""
+    torch = sys.modules.get("torch")
+    is_tensor = torch is not None and isinstance(array, torch.Tensor)
+    return sys.modules["torch"].cuda.device(array.device) if is_tensor else nullcontext()
 
 
 def warn_of_gradient(points: Any, *, signed: bool = False) -> None:
@@ -89,11 +104,11 @@ def to_host(array: Any) -> Any:
     if isinstance(array, np.ndarray) and array.dtype.isbuiltin == 1:
         return array
     if _is_cupy(array := viewed(array)):
-        return shareable(array.get())
+        return widened(_fetched(array))
     if hasattr(array, "__dask_graph__") and hasattr(array, "numblocks"):
         let_cupy_travel()
         return to_host(array.compute())
-    library, array = library_of(array), shareable(array)
+    library, array = library_of(array), widened(shareable(array))
     if library is None:
         return array
     if library.__name__ == "torch":
@@ -102,6 +117,17 @@ def to_host(array: Any) -> Any:
         return np.from_dlpack(array)
     except (AttributeError, BufferError, RuntimeError, TypeError):
         return array
+
+
+def _fetched(array: Any) -> Any:
+    """On a view with gaps, CuPy's `get` forgets a stream that was chosen by `Stream.use`."""
+    stream = sys.modules["cupy"].cuda.get_current_stream(array.device.id)
+    try:
+        return array.get()
+    finally:
+        if sys.modules["cupy"].cuda.get_current_stream(array.device.id) != stream:
+            with array.device:
+                stream.use()
 
 
 def like(original: Any, values: Any) -> Any:

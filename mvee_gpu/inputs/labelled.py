@@ -77,7 +77,7 @@ def _whole(labels: Any) -> Any:
         return list(labels)
     if hasattr(labels, "compute"):
         return labels.compute()
-    if foreign.library_of(labels := foreign.viewed(labels)) and type(labels).__module__ != "cupy":
+    if foreign.library_of(labels := foreign.viewed(labels)) and foreign.cuda_device(labels) is None:
         return foreign.to_host(labels)
     is_sized = hasattr(labels, "__len__") and not isinstance(labels, (str, bytes))
     return labels if is_sized and getattr(labels, "shape", None) != () else np.asarray(labels)

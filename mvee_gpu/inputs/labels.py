@@ -3,7 +3,7 @@
 import datetime
 import operator
 from collections.abc import Hashable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -133,12 +133,12 @@ class Labels:
     def coded(self, count: int) -> tuple[list[Hashable], Any]:
         """Return distinct `recognised` labels, and each row's position among them.
 
-        Some may have no rows. The positions are of any integer dtype, and on a GPU if small whole
-        labels are.
+        Some may have no rows. The positions are on the host, and of any integer dtype.
         """
         first, *others = self.columns
-        if not others and (most := _most_if_dense(first, count)) is not None:
-            return list(range(most + 1)), first
+        is_plain = not others and type(first) is np.ndarray and first.shape == (count,)
+        if is_plain and (own := dense_names(first)) is not None:
+            return own, first
         names, codes = self._of_column(first, count)
         names = [(name,) for name in names] if others else names
         for column in others:
@@ -156,13 +156,13 @@ class Labels:
         return names, merged[codes]
 
 
-def _most_if_dense(column: Any, count: int) -> int | None:
-    is_array = type(column) is np.ndarray or type(column).__module__ == "cupy"
-    if not is_array or column.dtype.kind not in "iu" or column.shape != (count,):
+def dense_names(column: Any) -> list[Hashable] | None:
+    """Return 0, 1 and so on, if the labels in a NumPy or CuPy array can be their own codes."""
+    if column.dtype.kind not in "iu":
         return None
-    with nullcontext() if isinstance(column, np.ndarray) else column.device:
-        most = int(column.view(column.dtype.str.replace("i", "u")).max())  # negatives are huge
-    return most if most < min(max(_DENSE, count // 16), np.iinfo(column.dtype).max + 1) else None
+    most = int(column.view(column.dtype.str.replace("i", "u")).max())  # negatives are huge
+    limit = min(max(_DENSE, len(column) // 16), np.iinfo(column.dtype).max + 1)
+    return list(range(most + 1)) if most < limit else None
 
 
 def as_read(label: Any) -> Hashable:
@@ -240,6 +240,11 @@ def sort_by_code(codes: Reals) -> Ints:
     if 2 * bits < 64:
         return np.sort(codes.astype(np.int64) << bits | np.arange(len(codes))) & ((1 << bits) - 1)
     return np.argsort(codes, kind="stable")
+
+
+def grouped(codes: Reals, count: int) -> tuple[Ints, Ints]:
+    """Return the rows of each code below `count` in turn, and how many each has."""
+    return sort_by_code(codes), np.bincount(codes.astype(np.intp), minlength=count)
 
 
 def _distinct(array: Reals) -> tuple[list[Hashable], Ints]:

@@ -22,8 +22,6 @@ class Sizes:
     """From this dimension on, BLAS beats the compiled float64 product with a triangular map."""
     uncached_columns: int = 600
     """The same for any map, which has by then outgrown the cache that the kernels count on."""
-    cublas_columns: int = 256
-    """From here, on paper, cuBLAS's float64 tensor cores beat our tiles at half the work."""
     settling_rounds: int = 200
     """A fit takes a few second looks. After so many it stops, with the gap that it can prove."""
 
@@ -51,11 +49,15 @@ class Sizes:
     # Small sets.
     lane_rows: int = 2048
     """The direct fit overtakes lanes at about twice this, since it solves a sample first."""
-    thread_rows: int = 1 << 17
-    """On paper, a GPU thread takes a tenth of a second for so many."""
+    thread_rows: int = 1 << 15
+    """On a full card, a warp solves a set this long as cheaply as a thread, and reads it better."""
+    warp_rows: int = 1 << 22
+    """On paper, a warp takes a quarter of a second for so many."""
     run_values: int = 1 << 21
     """Sets are gathered and solved so many values at a time: enough to share among threads, and few
     enough for progress."""
+    uploaded_set_values: int = 1 << 27
+    """The same for host sets that go to a GPU. It bounds their copy on the host."""
     fetched_set_values: int = 1 << 17
     """The host fits a smaller set in less time than it would spend on driving the GPU."""
 

@@ -29,9 +29,21 @@ _ELEMENTS = {0: np.dtype(np.float32), 1: np.dtype(np.float64)}
 _TF32_BITS = np.uint32(0xFFFFE000)
 
 
+class CUBLASError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"cuBLAS status {status}")
+        self.status = status
+
+
 class Cublas:
     def __init__(self, machine):
         self._machine = machine
+
+    def reset(self):
+        self.failure = None
+        """The status with which every product fails."""
+        self.float64_error = 0.0
+        """An emulated product falls short by this share."""
 
     def install(self, entry):
         """`entry` wraps a method as a call of the machine."""
@@ -54,6 +66,8 @@ class Cublas:
         machine, element = self._machine, _ELEMENTS[c[1]]
         if not machine.has_cublas:
             raise ImportError("libcublas.so.13: cannot open shared object file")
+        if self.failure:
+            raise CUBLASError(self.failure)
         alpha, beta = (
             np.frombuffer(ctypes.string_at(at, element.itemsize), element)[0]
             for at in (alpha, beta)
@@ -67,6 +81,9 @@ class Cublas:
             _as_tf32 if arguments[11] == _CONSTANTS["CUBLAS_COMPUTE_32F_FAST_TF32"] else np.asarray
         )
         machine.counts.update({"launches": 1, f"{element.name}_products": rows * columns * terms})
+
+        if element == np.float64:
+            alpha *= 1 - self.float64_error
 
         def multiply():
             with np.errstate(all="ignore"):

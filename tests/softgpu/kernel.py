@@ -23,6 +23,7 @@ class _Launch(ctypes.Structure):
         *(("parameters", c_void_p), ("parameter_bytes", c_uint64)),
         *(("ranges", c_void_p), ("range_count", c_uint64)),
         *(("constants", c_void_p), ("constant_count", c_uint64)),
+        *(("work", c_uint64), ("span", c_uint64)),
         *(("position", c_uint32), ("message", ctypes.c_char * 200)),
     )
 
@@ -42,7 +43,7 @@ class Kernel:
     def __init__(self, entry):
         self._entry, self._program = entry, interpreter().new_program()
         self.name, self.max_threads = entry.name, entry.max_threads
-        self.shared_bytes = entry.sizes["shared"]
+        self.shared_bytes, self.stack_bytes = entry.sizes["shared"], entry.sizes["local"]
         for opcode, operands, guard, negated, _ in entry.code:
             listed = (c_uint32 * len(operands))(*operands)
             interpreter().append(
@@ -59,8 +60,8 @@ class Kernel:
             ctypes.memmove(block.ctypes.data + place.start, address, place.stop - place.start)
         return block
 
-    def run(self, grid, threads, dynamic_bytes, parameters, ranges, seed):
-        """Return None, or the CUDA status and the description of a fault."""
+    def run(self, grid, threads, dynamic_bytes, parameters, ranges, seed, counts):
+        """Add to the work and the span. Return None, or a fault's CUDA status and description."""
         entry, ranges = self._entry, np.array(ranges, np.uint64)
         sizes = len(entry.registers), self.shared_bytes + dynamic_bytes, entry.sizes["local"]
         arrays = (parameters, ranges, self._constants)
@@ -69,4 +70,8 @@ class Kernel:
         if status := interpreter().run(self._program, ctypes.byref(launch)):
             where = f"{entry.code[launch.position].text!r} in {self.name}"
             return status, f"{launch.message.decode()}, at {where}"
+        counts["work"] += launch.work
+        # Here one block takes every turn of these, which a card shares out among all.
+        takes_turns = any(name in self.name for name in ("settle", "find_level"))
+        counts["span"] += launch.span // (grid[0] if takes_turns else 1)
         return None

@@ -5,7 +5,7 @@ Most public methods take the place of the CUDA function of the same name: see `h
 
 import itertools
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cache
 
 from tests.softgpu import errors, ptx
@@ -19,6 +19,7 @@ _PROCESSORS = 2
 """Few, so that even a small input gives each block several tiles."""
 
 _MAX_THREADS, _MAX_GRID_Y, _SHARED_BYTES = 1024, 65_535, 48 << 10
+_STACK_BYTES = 1024
 _CUDA_VERSION = 13_000
 
 
@@ -27,7 +28,13 @@ class Machine:
 
     def __init__(self):
         self.counts = Counter()
-        """Launches, waits, bytes_up, bytes_down, pinned_copies, refusals and cuBLAS's products."""
+        """Launches, waits, bytes_up, bytes_down, pinned_copies, refusals and cuBLAS's products.
+
+        `work` is the PTX instructions of all warps. `span` adds up those of each launch's longest
+        warp, which no card can run side by side.
+        """
+        self.stacks = defaultdict(lambda: _STACK_BYTES)
+        """For each device, the stack of a thread. As in CUDA, a launch only ever raises it."""
         self.contexts = set()
         """The devices that have been used."""
         self.seconds = 0.0
@@ -42,8 +49,9 @@ class Machine:
 
     def reset(self):
         self.devices, self.capacity, self.architecture, self.busy = 2, 1 << 30, (8, 9), False
-        self.has_cublas = True
+        self.has_cublas, self.has_watchdog, self.processors = True, False, _PROCESSORS
         self.thread.device = 0
+        self.cublas.reset()
 
     def function(self, name):
         for part in self, self.memory, self.streams, self.cublas:
@@ -78,8 +86,17 @@ class Machine:
     def device_get_attribute(self, attribute, device):
         """The keys are values of cudaDeviceAttr."""
         major, minor = self.architecture
-        known = {1: _MAX_THREADS, 8: _SHARED_BYTES, 10: 32, 16: _PROCESSORS, 75: major, 76: minor}
-        return known.get(attribute, 0)
+        known = {1: _MAX_THREADS, 8: _SHARED_BYTES, 10: 32, 75: major, 76: minor}
+        return (known | {16: self.processors, 17: int(self.has_watchdog)}).get(attribute, 0)
+
+    def device_get_limit(self, limit):
+        assert limit == 0, "only the stack has a limit here"
+        return self.stacks[self.get_device()]
+
+    def device_set_limit(self, limit, size):
+        assert limit == 0, "only the stack has a limit here"
+        self.streams.device_synchronize()
+        self.stacks[self.get_device()] = size
 
     def get_device_properties(self, device):
         return {
@@ -87,7 +104,7 @@ class Machine:
             "totalGlobalMem": self.capacity,
             "major": self.architecture[0],
             "minor": self.architecture[1],
-            "multiProcessorCount": _PROCESSORS,
+            "multiProcessorCount": self.processors,
             "warpSize": 32,
         }
 
@@ -120,12 +137,13 @@ class Machine:
         parameters, seed = kernel.copy_arguments(values), next(self._numbers)
         confined = vars(self.thread).pop("confined", None)  # see `arguments.py`
         self.counts["launches"] += 1
+        self.stacks[device] = max(self.stacks[device], kernel.stack_bytes)
 
         def run():
             ranges = self.memory.ranges(device)
             if confined is not None:
                 ranges = [each for each in confined if any(_within(each, r) for r in ranges)]
-            if fault := kernel.run(grid, block[0], dynamic, parameters, ranges, seed):
+            if fault := kernel.run(grid, block[0], dynamic, parameters, ranges, seed, self.counts):
                 self.streams.abort(*fault)
 
         self.streams.submit(stream, run)

@@ -25,7 +25,6 @@ def anchors(monkeypatch):
     monkeypatch.setattr(SIZES, "wide_columns", D)
     monkeypatch.setattr(SIZES, "wide_device_columns", D)
     monkeypatch.setattr(SIZES, "blas_columns", D)
-    monkeypatch.setattr(SIZES, "cublas_columns", D)
     made, anchor = [], whitened._Path._anchor
 
     def noted(path, *, rough=False):

@@ -6,7 +6,7 @@ from importlib.machinery import PathFinder
 ABSENT = {
     *("dask", "distributed", "polars", "zarr", "pip", "cvxpy", "array_api_strict", "formulaic"),
     *("laspy", "lazrs", "pye57", "pypcd4", "shapely", "python_calamine", "odf", "openpyxl"),
-    *("nibabel", "nrrd", "SimpleITK", "tifffile", "imagecodecs", "skimage"),
+    *("nibabel", "nrrd", "SimpleITK", "tifffile", "imagecodecs", "skimage", "array_api_compat"),
 }
 
 

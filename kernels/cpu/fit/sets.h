@@ -88,6 +88,17 @@ public:
     [[nodiscard]] Real size() const { return size_; }
     const Row<D>& operator()(int row) const { return values_[row + 1]; }
 
+    [[nodiscard]] std::int64_t id(int lane, int row) const {
+        return sets_[lane].picks != nullptr ? sets_[lane].picks[row] : row;
+    }
+
+    // A lane has its set to itself.
+    static int first() { return 0; }
+    static int step() { return 1; }
+    static Real sum(Real own) { return own; }
+    static Real largest(Real own) { return own; }
+    static void pool(Leaders<Solver<D>::SLOTS>& /*own*/) {}
+
     Row<D> operator()(Real rows) const {
         std::array<std::array<double, LANES>, D> x{};
         unrolled<LANES>([&](Index lane) {

@@ -18,13 +18,14 @@ from mvee_gpu.applications.trimmed.fit import TrimmedResult, trim
 from mvee_gpu.backends.by_label import least_kept
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.opening import returns_device_memory
+from mvee_gpu.backends.sets import Sets
 from mvee_gpu.fit import opened, prepared
-from mvee_gpu.inputs import checks, foreign
+from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.column_names import Names, or_numbers
 from mvee_gpu.inputs.door import Input, in_memory, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labelled import admit_labelled
-from mvee_gpu.inputs.labels import as_shown, in_order, sort_by_code
+from mvee_gpu.inputs.labels import as_shown, grouped, in_order
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, as_rows, finite_rows
 from mvee_gpu.result import ConvergenceWarning, Result
 from mvee_gpu.runtime.aliases import Ints, Seed
@@ -134,15 +135,15 @@ def fit_labelled(
     array = array._replace(values=as_rows(array.values, "points"))
     labels, (size, dimension) = array.labels, array.values.shape
     assert labels is not None
-    names, codes = labels.coded(size)
-    codes = foreign.to_host(codes)
-    order, sizes = sort_by_code(codes), np.bincount(codes.astype(np.intp), minlength=len(names))
     report, store = Reporter(options.progress, size), None
     if coverage is None:
-        store = GroupFits.of(array, order, sizes, options, report)
+        sets, names, codes = Sets.by_label(array, options.backend, options.device)
+        store = GroupFits(len(sets), dimension, array.columns)
+        store.fit(sets, options, report)
         numbers, short = store.fitted, sorted(store.unconverged)
     else:
-        trimmed = _trimmed(array, order, sizes, coverage, options, seed, report)
+        names, codes = labels.coded(size)
+        trimmed = _trimmed(array, *grouped(codes, len(names)), coverage, options, seed, report)
         numbers = np.fromiter(trimmed, np.int64)
         short = [at for at, result in trimmed.items() if not result.converged]
     if not len(numbers):
@@ -155,7 +156,8 @@ def fit_labelled(
     fits = listed if store else map(trimmed.get, listed)
     columns = or_numbers(array.columns, dimension)
     groups: Groups[Any] = Groups._of(keys, fits, columns, titles, store=store)
-    groups._members = names, codes.astype(np.min_scalar_type(len(names)))
+    if isinstance(codes, np.ndarray):  # those on a GPU are not worth their copy
+        groups._members = names, codes.astype(np.min_scalar_type(len(names)))
     warn_of_unconverged(groups, [names[at] for at in short], options)
     return groups
 

@@ -119,16 +119,21 @@ class GroupFits:
 
         Lanes take most, the direct fit most of the rest, and the last are fitted one by one.
         """
-        listing, left = sets.listing, np.arange(len(sets))
+        left = np.arange(len(sets))
+        if found := fit_in_lanes(sets, options, report):
+            if rows is not None and len(rows):
+                support = found[0].records.field("support")
+                support[...] = rows.take(support.astype(np.int64), mode="clip")
+            self.add_lanes(*found)
+            left = found[1]
+        if not len(left):
+            return
+        if options.nan_policy == "raise" and (index := sets.first_missing()):
+            raise missing_value(*index)
+        listing = sets.listing_of(left)
         if listing and rows is not None:
             listing = listing._replace(order=rows[listing.order])
-        if found := fit_in_lanes(sets, options, report):
-            self.add_lanes(*found, listing)
-            left = found[1]
-        if len(left) and options.nan_policy == "raise" and (index := sets.first_missing()):
-            raise missing_value(*index)
-        if len(left):
-            self._fit_rest(sets, left, listing, options, report)
+        self._fit_rest(sets, left, listing, options, report)
 
     def _fit_rest(
         self, sets: Sets, left: Ints, listing: Listing | None, options: Options, report: Reporter
@@ -138,7 +143,7 @@ class GroupFits:
         most = _SAMPLED_VALUES if options.backend == "cuda" else SIZES.fetched_set_values
         on_host = sizes * d <= (most if sets.uses_gpu else np.inf)
         small = np.flatnonzero(waiting & on_host & (sizes <= direct_limit(options, d)))
-        for run in runs(small, np.maximum(sizes[small] * d, _LEAST_VALUES)):
+        for run in runs(small, np.maximum(sizes[small] * d, _LEAST_VALUES), SIZES.run_values):
             points = sets.take(left[run], sizes[run], to_host=True).values
             fits = DirectFits(points, sets.exact_below, sizes[run], options, lambda _: report())
             done = np.flatnonzero(fits.converged)
@@ -157,9 +162,9 @@ class GroupFits:
                 report.add(result.n_points, result.stats.rounds, result.stats.iterations)
         self.add_results(results, listing)
 
-    def add_lanes(self, lanes: LaneFits, declined: Ints, listing: Listing | None = None) -> None:
+    def add_lanes(self, lanes: LaneFits, declined: Ints) -> None:
         done = np.delete(np.arange(len(lanes.records)), declined)
-        self._add(_Part(lanes, listing), done, done)
+        self._add(_Part(lanes, None), done, done)
         self.lanes = lanes, declined
 
     def add_results(self, results: dict[int, Result], listing: Listing | None = None) -> None:
@@ -202,7 +207,7 @@ class GroupFits:
         parts, places = self._places[:, numbers]
         made: dict[int, dict[str, Any]] = {}
         for part in np.unique(parts).tolist():
-            (fits, listing), own = self._parts[part], numbers[parts == part].tolist()
+            fits, own = self._parts[part].fits, numbers[parts == part].tolist()
             if not isinstance(fits, LaneFits):
                 continue
             for number, each in zip(
@@ -210,10 +215,6 @@ class GroupFits:
             ):
                 made[number] = each
                 each["stats"] |= self.stats
-                if listing:
-                    each["support"] = listing.order[listing.starts[number] :][
-                        each["support"]
-                    ].tolist()
                 if self.counts is not None:
                     each["n_points"], each["n_skipped"] = self.counts[:, number].tolist()
         return [made.get(number) or self.result(number).to_dict() for number in numbers.tolist()]

@@ -1,6 +1,6 @@
 """A chunk whose passes run on a GPU."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -8,10 +8,11 @@ import numpy as np
 
 from mvee_gpu.backends.blocks import growing_stages
 from mvee_gpu.backends.chunk import Chunk, Farthest, LabelWindow
+from mvee_gpu.backends.cuda import labels
 from mvee_gpu.backends.cuda.compact import largest
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.lens import Keys, LabelLens, Lens
-from mvee_gpu.backends.cuda.rows import CudaRows, prefers_cublas, scorer
+from mvee_gpu.backends.cuda.rows import CudaRows, rough_scorer
 from mvee_gpu.backends.cuda.scan import FIELDS, KEY, ROW, SCORE, Findings, Scanner
 from mvee_gpu.backends.cuda.sources import RANKING, SUMMARY, Summary
 from mvee_gpu.backends.cuda.store import Store
@@ -20,7 +21,6 @@ from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.backends.selection import FAR, NO_ROWS, NOTHING, Points, Scan, Tick, Window, unheard
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.runtime.aliases import Floats, Ints
@@ -48,7 +48,7 @@ class CudaChunk(Chunk):
 
     def as_rows(self) -> Rows | None:
         store = self._store
-        if self.is_on_device() and store.resident is not None and store.gpu.has_cublas:
+        if self.is_on_device() and store.gpu.has_cublas:
             rows: Rows = CudaRows(store, store.resident, NO_ROWS)
         elif isinstance(store.array, np.ndarray):
             rows = Rows(store.array, NO_ROWS)
@@ -76,9 +76,8 @@ class CudaChunk(Chunk):
         return growing_stages(self.block_count, first)
 
     def select(self, frame: Frame, window: Window, blocks: Ints, tick: Tick) -> Scan:
-        gpu = self._store.gpu
         is_plain = window.keep and window.low == NOTHING and window.high == np.inf
-        if is_plain and ((window.rough and gpu.has_cublas) or prefers_cublas(gpu, frame)):
+        if is_plain and window.rough and self._store.gpu.has_cublas:
             work = partial(self._select_by_products, frame, window, blocks, tick)
             if (scan := self._store.with_room(work)) is not None:
                 return scan
@@ -87,10 +86,10 @@ class CudaChunk(Chunk):
     def _select_by_products(
         self, frame: Frame, window: Window, blocks: Ints, tick: Tick
     ) -> Scan | None:
-        """Score with cuBLAS. It leaves rows that are missing, or far off, to our own kernels."""
+        """Score roughly, with cuBLAS. It leaves missing or far-off rows to our own kernels."""
         store, (firsts, counts), done = self._store, self._runs_of(blocks), 0
         scores = store.gpu.cupy.empty(int(counts.sum()), np.float64)
-        score = scorer(store, frame, rough=window.rough)
+        score = rough_scorer(store, frame)
         starts = np.flatnonzero(np.diff(blocks, prepend=-2) != 1)  # of consecutive blocks
         for batch, points in store.arrays(
             store.plan(firsts[starts], np.add.reduceat(counts, starts))
@@ -108,8 +107,7 @@ class CudaChunk(Chunk):
         order = np.argsort(places)
         slots = counts.cumsum().searchsorted(places[order], side="right")
         rows = places[order] + (firsts + counts - counts.cumsum())[slots]
-        bound = FAR if window.rough else found.min() if len(found) < done else NOTHING
-        bounds = np.full(len(blocks), bound)
+        bounds = np.full(len(blocks), FAR)
         return Scan(self.gather(rows), found[order], blocks[slots], blocks, bounds, 0 * blocks)
 
     def _runs_of(self, blocks: Ints) -> tuple[Ints, Ints]:
@@ -191,16 +189,16 @@ class CudaChunk(Chunk):
         return lens.screened(self._store.dtype) if pays else lens
 
     @cached_property
+    def _coded(self) -> tuple[list[Hashable], Any]:
+        assert self.labels is not None
+        if isinstance(self._store.array, np.ndarray):  # its stream is not that of device labels
+            return self.labels.coded(self.size)
+        return self._store.with_room(partial(labels.coded, self._store.gpu, self.labels, self.size))
+
+    @cached_property
     def _keys(self) -> Keys:
-        """Codes on this GPU are read where they lie. Others go up once, in few bytes."""
-        (names, codes), gpu = self._coded, self._store.gpu
-
-        def place() -> Any:
-            if foreign.cuda_device(codes) == gpu.number:
-                return gpu.cupy.ascontiguousarray(codes)
-            return gpu.upload(foreign.to_host(codes).astype(np.min_scalar_type(len(names))))
-
-        placed = self._store.with_room(place)
+        names, codes = self._coded
+        placed = self._store.with_room(partial(labels.placed, self._store.gpu, codes, len(names)))
         return Keys(placed.view(np.uint8), np.int32(placed.itemsize), np.int32(len(names)))
 
 

@@ -4,14 +4,14 @@ import ctypes
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module
-from mvee_gpu.inputs.foreign import is_narrow_float
+from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module, described
+from mvee_gpu.inputs import foreign
 from mvee_gpu.runtime.aliases import Reals
 from mvee_gpu.runtime.extras import how_to_install
 from mvee_gpu.runtime.memo import cached_property
@@ -19,17 +19,21 @@ from mvee_gpu.runtime.notices import warn
 
 _OUT_OF_MEMORY, _BUSY = 2, 46
 _TO_DEVICE, _TO_HOST = 1, 2
-_FLOAT32_OVER_FLOAT64 = 87
+_HAS_TIME_LIMIT = 17
+_STACK_SIZE = 0
+
+_CUBLAS_OUT_OF_MEMORY = (1, 3)
+"""The first is what making a handle gives on a full card."""
 
 _SELECTED_A_BLOCK = 4 * THREADS
 """With fewer values, a block would spend most of a phase on taking its turn."""
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 
 
 def _unlock_in_child() -> None:
     global _lock
-    _lock = threading.Lock()
+    _lock = threading.RLock()
 
 
 if hasattr(os, "register_at_fork"):
@@ -57,7 +61,7 @@ class Gpu:
         self.max_blocks = 8 * self.processors
         self._copy = cupy.cuda.runtime.memcpyAsync
         self._modules: dict[Module, Any] = {}
-        self._functions: dict[tuple[str, Any, int], Any] = {}
+        self._functions: dict[tuple[str, Any, int, bool], Any] = {}
 
     def active(self) -> AbstractContextManager[None]:
         """Make this the current device.
@@ -78,10 +82,26 @@ class Gpu:
                 self.cupy.cuda.runtime.setDevice(before)
 
     @cached_property
-    def is_fast_in_float64(self) -> bool:
-        """Cards for computing run float64 at half the rate of float32, and the others at 1/32."""
-        ratio = self.cupy.cuda.runtime.deviceGetAttribute(_FLOAT32_OVER_FLOAT64, self.number)
-        return bool(ratio <= 4)
+    def has_watchdog(self) -> bool:
+        """A card that drives a display kills long launches."""
+        return bool(self.cupy.cuda.runtime.deviceGetAttribute(_HAS_TIME_LIMIT, self.number))
+
+    @contextmanager
+    def returning_stack(self) -> Iterator[None]:
+        """Give back the stack that a kernel makes the driver keep for every thread of the card.
+
+        That lies outside every pool, and can exceed a gigabyte. Call it with the GPU active.
+        """
+        runtime = self.cupy.cuda.runtime
+        try:
+            before = runtime.deviceGetLimit(_STACK_SIZE)
+        except RuntimeError:  # the limit is not supported
+            before = None
+        try:
+            yield
+        finally:
+            if before is not None and runtime.deviceGetLimit(_STACK_SIZE) > before:
+                runtime.deviceSetLimit(_STACK_SIZE, before)  # waits
 
     @cached_property
     def has_cublas(self) -> bool:
@@ -104,10 +124,14 @@ class Gpu:
     def view(self, array: Any) -> Any:
         """View a device array in CuPy. DLPack makes the current stream wait for its producer."""
         is_ours = isinstance(array, self.cupy.ndarray)
-        if is_ours and not is_narrow_float(array):
+        if is_ours and not foreign.is_narrow_float(array):
             return array
-        with self.active():
-            return array.astype(np.float32) if is_ours else self.cupy.from_dlpack(array)
+        with self.active(), foreign.its_device_current(array):
+            if foreign.is_bfloat16(array):
+                with suppress(Exception):  # CuPy has that type only beside ml_dtypes
+                    return array if is_ours else self.cupy.from_dlpack(array)
+            array = foreign.widened(array)
+            return array if is_ours else self.cupy.from_dlpack(array)
 
     def upload(self, values: Reals) -> Any:
         """Copy a small array to the device. `cupy.asarray` would go through pinned memory."""
@@ -118,7 +142,8 @@ class Gpu:
     def send(self, values: Reals, array: Any) -> None:
         """Do what `array.set` does, for contiguous arrays on the active GPU, at half the cost.
 
-        CUDA has read ordinary host memory by the time that the call returns.
+        CUDA has read ordinary host memory by the time that the call returns. CuPy counts on that
+        too, but NVIDIA does not promise it, so `doctor` checks it.
         """
         stream = self.cupy.cuda.get_current_stream().ptr
         self._copy(array.data.ptr, values.ctypes.data, values.nbytes, _TO_DEVICE, stream)
@@ -149,12 +174,20 @@ class Gpu:
         kernel: str,
         grid: int | tuple[int, int],
         *arguments: Any,
-        dtype: Any = np.float64,
+        points: Any = None,
         width: int = 0,
     ) -> None:
-        """Run a kernel. CuPy checks no argument, so scalars must be NumPy's, of the exact type."""
-        if (key := (kernel, dtype, width)) not in self._functions:
-            self._functions[key] = self._compile(Module.of(*key), kernel)
+        """Run a kernel. `points` is its first argument, and decides which instantiation runs.
+
+        CuPy checks no argument, so scalars must be NumPy's, of the exact type.
+        """
+        key = kernel, np.float64, width, True
+        if points is not None:
+            key = kernel, points.dtype, width, points.flags.c_contiguous
+            arguments = described(points), *arguments
+        if key not in self._functions:
+            with _lock:  # or each thread that decodes a file would compile it
+                self._functions[key] = self._compile(Module.of(*key), kernel)
         self._functions[key](grid if isinstance(grid, tuple) else (grid,), (THREADS,), arguments)
 
     def _compile(self, module: Module, kernel: str) -> Any:
@@ -190,8 +223,9 @@ def has_context(number: int) -> bool:
 
 
 def lacks_memory(error: Exception) -> bool:
-    """Outside its pool, CuPy reports a full device by a status code."""
-    return isinstance(error, MemoryError) or getattr(error, "status", None) == _OUT_OF_MEMORY
+    """Outside its pool, CuPy reports a full device by a status code. cuBLAS has its own codes."""
+    codes = _CUBLAS_OUT_OF_MEMORY if type(error).__name__ == "CUBLASError" else (_OUT_OF_MEMORY,)
+    return isinstance(error, MemoryError) or getattr(error, "status", None) in codes
 
 
 def _is_passing(error: Exception) -> bool:

@@ -12,6 +12,7 @@ from mvee_gpu.backends.cuda.sources import (
     THREADS,
     pack,
     tile_rows,
+    value_dtype,
     width_for,
 )
 from mvee_gpu.backends.tracker import Affine
@@ -56,7 +57,7 @@ class Lens(NamedTuple):
         center, matrix = self.packed[:d], self.packed[3 * d : -1].reshape(d, d)
         with np.errstate(all="ignore"):
             screen = screen_for(Frame(center, matrix, Hull.whole(d)))
-        if screen is None or (dtype == np.float32 and not screen.suits_float32):
+        if screen is None or (value_dtype(dtype) == np.float32 and not screen.suits_float32):
             return self
         packed = self.packed.copy()
         packed[2 * d : 3 * d] = screen.scales

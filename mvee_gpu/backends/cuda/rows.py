@@ -1,4 +1,8 @@
-"""Matrix products over rows on a GPU: cuBLAS, between the kernels of kernels/cuda/wide.cu."""
+"""Matrix products over rows on a GPU: cuBLAS, between the kernels of kernels/cuda/wide.cu.
+
+They only guide the solver. cuBLAS may be told to round float32 to 11 bits, or to emulate float64 in
+fixed point, and cannot be asked whether it did. So no proof rests on one of its products.
+"""
 
 import os
 from collections.abc import Callable
@@ -7,27 +11,22 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.cuda.sources import THREADS
+from mvee_gpu.backends.cuda.query import measure_by_map
+from mvee_gpu.backends.cuda.sources import THREADS, WARP, described, value_dtype
 from mvee_gpu.backends.cuda.store import Store, fits
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.rows import Rows
+from mvee_gpu.geometry.rows import Mapped, Rows
 from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
 from mvee_gpu.runtime.sizes import SIZES
 
 _T = TypeVar("_T")
 
 _PICK, _SHIFT, _WEIGH, _NARROW_OUTPUT = 1, 2, 4, 8
-_ROWS_A_BLOCK = THREADS // 32
+_ROWS_A_BLOCK = THREADS // WARP
 
 
 def with_cublas(gpu: Gpu | None) -> Gpu | None:
     return gpu if gpu and gpu.has_cublas else None
-
-
-def prefers_cublas(gpu: Gpu, frame: Frame) -> bool:
-    """cuBLAS cannot skip the zeros of a triangle, so in float64 it needs tensor cores to gain."""
-    is_wide = frame.rank == len(frame.center) >= SIZES.cublas_columns
-    return is_wide and gpu.is_fast_in_float64 and gpu.has_cublas
 
 
 def on_device(gpu: Gpu, rows: Rows) -> Rows:
@@ -43,7 +42,7 @@ def on_device(gpu: Gpu, rows: Rows) -> Rows:
 
 
 class CudaRows(Rows):
-    """Rows of a row-major array of floats on the device. Its memory is that of `store`."""
+    """Rows of an array on the device. Its memory is that of `store`."""
 
     def __init__(self, store: Store, values: Any, picks: Ints | None = None) -> None:
         super().__init__(values, picks)
@@ -54,6 +53,28 @@ class CudaRows(Rows):
     def on_host(self) -> Floats:
         """Only for rows of the store's own array."""
         return self._store.with_room(lambda: self._store.gather(self.picks))
+
+    def measured(self, center: Floats, matrix: Floats, weights: Floats | None = None) -> Mapped:
+        """Our own kernel gives the norms, and the host the moment of the rows that have weight."""
+        d, gpu = self.width, self._gpu
+        square = np.zeros((d, d))
+        square[: len(matrix)] = matrix[:d, :d]
+
+        def work() -> Floats:
+            distances = self._empty((len(self),), np.float64)
+
+            def visit(run: slice) -> None:
+                rows = self._copied(run)
+                distances[run] = measure_by_map(gpu, center, square, d, -1, rows, as_mask=False)
+
+            self._summed(visit, 0)
+            return np.asarray(self._fetched(distances) ** 2)
+
+        norms = self._run(work)
+        if weights is None:
+            return Mapped(norms, np.zeros((0, 0)), self[:0])
+        support = Rows(self[weights > 0].on_host())
+        return support.mapped(center, matrix, weights[weights > 0])._replace(norms=norms)
 
     def finite(self) -> Bools:
         return np.asarray(self.hashes() & 1, bool)
@@ -87,7 +108,9 @@ class CudaRows(Rows):
         return self._gpu.fetch(values)  # waits
 
     def _copied(self, run: slice) -> Any:
-        return self._products.take(self.values, self.values.dtype, picks=self.picks[run])
+        return self._products.take(
+            self.values, value_dtype(self.values.dtype), picks=self.picks[run]
+        )
 
     def _offsets(self, run: slice, center: Any, width: int, dtype: Any) -> Any:
         picks = self.picks[run]
@@ -119,10 +142,10 @@ def _run_rows(store: Store, width: int) -> int:
     return min(store.launch_rows, max(SIZES.batch_bytes // (8 * width), 1))
 
 
-def scorer(store: Store, frame: Frame, *, rough: bool = False) -> Callable[[Any, Any], None]:
-    """Return what writes the scores of some rows to an array. The frame must have full rank."""
+def rough_scorer(store: Store, frame: Frame) -> Callable[[Any, Any], None]:
+    """Return what writes rough scores of some rows to an array. The frame must have full rank."""
     products = Products(store.gpu)
-    dtype = products.quick if rough else np.float64
+    dtype = products.quick
     center, matrix = store.gpu.upload(frame.center), store.gpu.upload(frame.transform.astype(dtype))
 
     def score(points: Any, scores: Any) -> None:
@@ -144,12 +167,11 @@ class Products:
         self.quick: type[np.floating[Any]] = np.float64 if uses_tf32 else np.float32
 
     def launch(self, kernel: str, values: Any, count: int, *arguments: Any) -> None:
-        leading = values, np.int32(values.shape[1]), np.int64(count)
         blocks = self._gpu.blocks_for(count, _ROWS_A_BLOCK)
-        self._gpu.launch(kernel, blocks, *leading, *arguments, dtype=values.dtype)
+        self._gpu.launch(kernel, blocks, np.int64(count), *arguments, points=values)
 
     def dots(self, a: Any, b: Any, out: Any) -> None:
-        self.launch("row_dots", a, len(a), b, out)
+        self.launch("row_dots", a, len(a), described(b), out)
 
     def take(
         self,

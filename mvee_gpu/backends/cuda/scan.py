@@ -281,18 +281,17 @@ class _Scan:
 
     def _collect(self, memory: _Memory, points: Any, batch: Batch, done: int, skip: int) -> None:
         """Score one row of every `skip`, and raise the levels. `done` pieces came before these."""
-        gpu, lens, views, dtype = self._store.gpu, self._lens, memory.views, self._store.dtype
+        gpu, lens, views = self._store.gpu, self._lens, memory.views
         tiles = -(-batch.rows // (skip * lens.tile_rows))
         blocks = min(max(tiles // TILES_A_BLOCK, gpu.max_blocks // 2), 2 * gpu.max_blocks, tiles)
-        leading = points, np.int32(self._store.dimension)
         buffer = views.scratch, np.int64(self._capacity)
         gpu.launch(
             lens.kernel,
             (max(1, blocks // len(batch.counts)), len(batch.counts)),
-            *(*leading, *lens.arguments(Views(views.map, views.screen, views.tallies))),
+            *lens.arguments(Views(views.map, views.screen, views.tallies)),
             *(views.haul, views.pieces, np.int32(done), np.int32(skip), views.levels),
             *(*buffer, views.partials, views.reports),
-            dtype=dtype,
+            points=points,
             width=lens.width,
         )
         if self._window.keep is None:
@@ -300,9 +299,9 @@ class _Scan:
         gpu.launch(
             "settle",
             gpu.blocks_to_select(self._capacity + self._most_held),
-            *(*leading, views.haul, views.pieces, *(lens.keys or memory.no_keys)),
+            *(views.haul, views.pieces, *(lens.keys or memory.no_keys)),
             *(views.levels, views.rankings, *buffer),
             *(np.int64(self._keep if skip == 1 else self._aim(skip)), np.int32(skip > 1)),
             *(np.int32(self._copied), views.entries),
-            dtype=dtype,
+            points=points,
         )

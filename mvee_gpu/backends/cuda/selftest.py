@@ -1,11 +1,13 @@
 """Comparing every kernel with the NumPy back end."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mvee_gpu.backends.chunk import LabelWindow
+from mvee_gpu.backends.cuda import labels as cuda_labels
 from mvee_gpu.backends.cuda import query as cuda_query
 from mvee_gpu.backends.cuda import sets as cuda_sets
 from mvee_gpu.backends.cuda.chunk import CudaChunk
@@ -25,7 +27,7 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.inputs.labels import Labels
+from mvee_gpu.inputs.labels import Labels, grouped
 from mvee_gpu.runtime.aliases import Floats, Reals
 
 _COMPARED = ("scores", "owners", "bounds", "missing", "first_missing")
@@ -163,20 +165,20 @@ def _groups_agree(chunk: CudaChunk, points: Reals, frame: Frame) -> bool:
     return True
 
 
-def fits_sets(gpu: Gpu) -> bool:
+def fits_sets(gpu: Gpu, size: int = 30) -> bool:
     """Fit triangles with points inside, whose ellipses have known areas, and one flat set."""
-    random, count, size = np.random.default_rng(0), 200, 30
+    random, count = np.random.default_rng(0), 6000 // size
     corners = random.standard_normal((count, 3, 2))
     corners[-1, :, 1] = 0
     shares = np.vstack([random.dirichlet(np.ones(3), size - 3), np.eye(3)])
     points = (shares @ corners).reshape(-1, 2)
     request = Request(1e-6, np.inf, np.inf, False, False)
-    records, declined = cuda_sets.fit(gpu, points, 0, np.full(count, size), request)
+    records, declined = cuda_sets.fit(gpu, cuda_sets.Runs(points, np.full(count, size)), request)
     areas = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) * 2 * np.pi / 27**0.5
     frames = records.table[:-1, : records.start("noise") + 1].copy()
     with gpu.active():
-        placed = gpu.upload(points[:-size])
-        reach = cuda_query.measure_sets(gpu, frames, placed, size, as_mask=False).get()
+        placed = gpu.upload(points.reshape(count, size, 2)[:-1])
+        reach = cuda_query.measure_sets(gpu, frames, placed, as_mask=False).get()
     return bool(
         declined.tolist() == [count - 1]
         and np.allclose(records.field("volume")[:-1], areas[:-1], rtol=1e-6, atol=0)
@@ -211,3 +213,49 @@ def keeps_subnormals(gpu: Gpu) -> bool:
     with gpu.active():
         got = cuda_query.measure(gpu, frame, gpu.cupy.asarray(points), as_mask=False).get()
     return bool(np.allclose(got, np.abs(points[:, 0].astype(float)) * 2.0**130, atol=0))
+
+
+def groups_rows(gpu: Gpu) -> bool:
+    """Compare the codes of labels that need every byte, and the order of their rows."""
+    labels = np.random.default_rng(0).integers(-300, 300, 5000) * 0x0102030405060
+    names, codes = Labels((labels,)).coded(len(labels))
+    with gpu.active():
+        ours, placed = cuda_labels.coded(gpu, Labels((gpu.upload(labels),)), len(labels))
+        order, sizes = cuda_labels.grouped(gpu, placed, len(ours))
+        found = gpu.fetch(order), sizes
+    return ours == names and all(map(np.array_equal, found, grouped(codes, len(names))))
+
+
+def sends_at_once(gpu: Gpu) -> bool:
+    """Tell whether a copy to a busy device has read the host's array when the call returns."""
+    with gpu.active():
+        for size in 100, 1 << 19:  # the driver treats small copies apart
+            values, busy = np.ones(size), gpu.cupy.empty(size, np.float64)
+            for _ in range(4):
+                busy.fill(0.5)
+            placed = gpu.upload(values)
+            values[:] = 0
+            if not gpu.fetch(placed).all():
+                return False
+    return True
+
+
+def reads_in_place(gpu: Gpu) -> bool:
+    """Compare the distances of some columns of a column-major array of half floats."""
+    points, frame = exact_case(700, 5, np.float16)
+    with gpu.active():
+        placed = gpu.upload(np.pad(points, 1).T).T[1:-1, 1:-1]
+        found = gpu.fetch(cuda_query.measure(gpu, frame, placed, as_mask=False))
+    return np.allclose(found, host_query.measure(frame, points, as_mask=False), 1e-14, 0)
+
+
+CHECKS: dict[str, Callable[[Gpu], bool]] = {
+    "subnormal float32": keeps_subnormals,
+    "other layouts": reads_in_place,
+    "small sets": fits_sets,
+    "long sets": partial(fits_sets, size=1500),
+    "sorting by label": groups_rows,
+    "wide products": multiplies_rows,
+    "copies from the host": sends_at_once,
+}
+"""What `doctor` checks beside `disagreements`."""

@@ -1,11 +1,11 @@
 """The launches that fit many small sets: see kernels/cuda/sets.cu."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
-from mvee_gpu.backends.cuda.sources import THREADS
+from mvee_gpu.backends.cuda.sources import THREADS, WARP, stored_dtype
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.records import Records, Request, width_of
 from mvee_gpu.runtime.aliases import Ints
@@ -14,55 +14,81 @@ from mvee_gpu.runtime.sizes import SIZES
 _SET_PRODUCTS, _ROW_PRODUCTS = 30_000, 100
 """About those of a set in 3-D, and of each of its rows."""
 
-_MOST_LAUNCHES = 4
-"""A card that holds more sets than these would take is fast, and drives no display."""
+_ROWS_A_SOLVE = 1000
+"""Solving a set takes about as many instructions as scanning this many of its rows."""
+
+_LEAST_WARP_ROWS = 4 * WARP
+"""With fewer rows, a warp spends longer on pooling its threads' findings than it saves."""
+
+_WARPS_A_PROCESSOR = 8
+"""The kernel's registers leave room for this many."""
+
+_REQUEST = np.dtype(list(zip(Request._fields, ("f8", "f8", "f8", "?", "?"), strict=True)), True)
+SHIFT = np.dtype(
+    [
+        *((name, "i8") for name in ("first", "last", "thread_rows", "warp_rows")),
+        ("request", _REQUEST),
+        ("team", "i4"),
+        ("is_listed", "i4"),
+    ],
+    align=True,
+)
 
 
-def most_rows(count: int) -> int:
-    """Return the most rows for a thread. Few sets are sooner fitted in turn, by the whole card."""
-    return min(max(SIZES.lane_rows, count * SIZES.lane_rows // 2), SIZES.thread_rows)
+class Runs(NamedTuple):
+    """The sets of an array (B, n, d), or runs that lie end to end in one that is (n, d)."""
+
+    points: Any
+    sizes: Any
+    """On the device in the first case, and on the host in the second."""
+    listed: Any = None
+    """If it is given, the runs are of these row numbers, which are on the device."""
 
 
-def fit(gpu: Gpu, points: Any, pitch: int, sizes: Any, request: Request) -> tuple[Records, Ints]:
-    """Return the fits of runs of points (n, d), and the numbers of those that were declined.
+def thread_rows(gpu: Gpu, count: int) -> int:
+    """Return the most rows for a thread. A warp scans faster, but solves only one set at a time."""
+    waves = count / (_WARPS_A_PROCESSOR * gpu.processors)
+    return int(min(max(_ROWS_A_SOLVE * (waves - 1), _LEAST_WARP_ROWS), SIZES.thread_rows))
 
-    The runs start `pitch` rows apart, and their fits stay on the device. With a pitch of 0 they lie
-    end to end, their sizes are on the host, and their fits come there.
+
+def warp_rows(count: int) -> int:
+    """Return the most rows for a warp. Few sets are sooner fitted in turn, by the whole card."""
+    return min(WARP * count * SIZES.lane_rows // 2, SIZES.warp_rows)
+
+
+def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Records, Ints]:
+    """Return the fits, and the numbers of the sets that were declined.
+
+    The fits of an array (B, n, d) stay on the device, and the others come to the host.
     """
-    store, cupy = Store(gpu, points), gpu.cupy
-    count, d = len(sizes), store.dimension
-    products = count * _SET_PRODUCTS + store.size * _ROW_PRODUCTS
-    step = -(-count // min(-(-products // SIZES.launch_products), _MOST_LAUNCHES))
-    eps, exact_below, most_steps, centered, omits_missing = request
+    points, sizes, listed = runs
+    cupy, count, d = gpu.cupy, len(sizes), points.shape[-1]
+    is_padded, limits = points.ndim == 3, (thread_rows(gpu, count), warp_rows(count))
+    shortest, longest = (0, points.shape[1]) if is_padded else (sizes.min(), sizes.max())
+    teams = [1] * int(shortest <= limits[0]) + [WARP] * int(longest > limits[0])
+    products = count * _SET_PRODUCTS + points.size // d * _ROW_PRODUCTS
+    step = -(-count // -(-products // SIZES.launch_products)) if gpu.has_watchdog else count
 
     def work() -> tuple[Records, Ints]:
+        rows = points
         if isinstance(points, np.ndarray):
-            rows = gpu.upload(points.astype(store.dtype, copy=False))
+            rows = gpu.upload(points.astype(stored_dtype(points.dtype), copy=False))
+        if is_padded:
+            starts, lengths = cupy.zeros(count, np.int64), sizes
         else:
-            rows = cupy.ascontiguousarray(points, store.dtype)
-        if pitch:
-            runs = cupy.arange(0, count * pitch, pitch, dtype=np.int64), sizes
-        else:
-            runs = gpu.upload(np.cumsum(sizes) - sizes), gpu.upload(sizes)
+            starts, lengths = gpu.upload(np.cumsum(sizes) - sizes), gpu.upload(sizes)
         table = cupy.empty((count, width_of(d)), np.float64)
         declined = cupy.zeros(1 + count, np.int64)
-        for first in range(0, count, step):
-            last = min(first + step, count)
-            gpu.launch(
-                "fit_sets",
-                -(-(last - first) // THREADS),
-                *(
-                    rows,
-                    *runs,
-                    *np.array([first, last, most_rows(count) if pitch else store.size], np.int64),
-                ),
-                *np.array([eps, exact_below, most_steps], np.float64),
-                *(np.int32(centered), np.int32(omits_missing), table, declined),
-                dtype=store.dtype,
-                width=d,
-            )
+        arrays = starts if listed is None else listed, starts, lengths, table, declined
+        for team in teams:
+            for first in range(0, count, step):
+                last = min(first + step, count)
+                shift = np.array((first, last, *limits, request, team, listed is not None), SHIFT)
+                blocks = -(-(last - first) * team // THREADS)
+                gpu.launch("fit_sets", blocks, shift, *arrays, points=rows, width=d)
         left = int(gpu.fetch(declined, 1)[0])  # waits
         numbers = np.sort(gpu.fetch(declined[1:], left)) if left else np.empty(0, np.int64)  # waits
-        return (Records(table, d, gpu) if pitch else Records(gpu.fetch(table), d)), numbers  # waits
+        return Records(table, d, gpu) if is_padded else Records(gpu.fetch(table), d), numbers
 
-    return store.with_room(work)
+    with gpu.active(), gpu.returning_stack():
+        return Store(gpu, points[0] if is_padded else points).with_room(work)

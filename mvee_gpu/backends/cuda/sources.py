@@ -10,7 +10,7 @@ from mvee_gpu.runtime.aliases import Floats
 
 OPTIONS = ("--std=c++17",)
 
-THREADS = 128
+THREADS, WARP = 128, 32
 SUMMARY, RANKING = 5, 258
 """How many doubles make each of those structures."""
 
@@ -29,64 +29,105 @@ SLAB = 32
 
 KERNELS = {
     "add_one": ("probe.cu", ""),
-    "scan": ("scan.cu", "<{T}, {D}>"),
-    "screened_scan": ("scan.cu", "<{T}, {D}>"),
-    "settle": ("select.cu", "<{T}>"),
-    "gather": ("select.cu", "<{T}>"),
-    "update": ("gradient.cu", "<{T}, {D}>"),
-    "rebuild": ("gradient.cu", "<{T}, {D}>"),
-    "extremes": ("gradient.cu", "<{T}, {D}>"),
-    "mark_missing": ("finite.cu", "<{T}>"),
+    "scan": ("scan.cu", "<{P}, {D}>"),
+    "screened_scan": ("scan.cu", "<{P}, {D}>"),
+    "settle": ("select.cu", "<{P}>"),
+    "gather": ("select.cu", "<{P}>"),
+    "update": ("gradient.cu", "<{P}, {D}>"),
+    "rebuild": ("gradient.cu", "<{P}, {D}>"),
+    "extremes": ("gradient.cu", "<{P}, {D}>"),
+    "mark_missing": ("finite.cu", "<{P}>"),
     "eliminate": ("compact.cu", ""),
     "set_marks": ("compact.cu", ""),
     "count_between": ("compact.cu", ""),
     "copy_between": ("compact.cu", ""),
     "find_level": ("compact.cu", ""),
-    "orthant_keys": ("orthants.cu", "<{T}, {D}>"),
+    "orthant_keys": ("orthants.cu", "<{P}, {D}>"),
     "claim_orthants": ("orthants.cu", ""),
-    "labelled_scan": ("groups.cu", "<{T}, {D}>"),
-    "measure": ("measure.cu", "<{T}, {D}>"),
-    "measure_sets": ("measure.cu", "<{T}>"),
-    "measure_scored": ("measure.cu", "<{T}>"),
-    "take_rows": ("wide.cu", "<{T}>"),
-    "row_dots": ("wide.cu", "<{T}>"),
-    "row_hashes": ("wide.cu", "<{T}>"),
-    "fit_sets": ("sets.cu", "<{T}, {D}>"),
+    "labelled_scan": ("groups.cu", "<{P}, {D}>"),
+    "measure": ("measure.cu", "<{P}, {D}>"),
+    "measure_sets": ("measure.cu", "<{P}>"),
+    "take_rows": ("wide.cu", "<{P}>"),
+    "row_dots": ("wide.cu", "<{P}>"),
+    "row_hashes": ("wide.cu", "<{P}>"),
+    "fit_sets": ("sets.cu", "<{P}, {D}>"),
+    "count_bytes": ("sort.cu", ""),
+    "place_rows": ("sort.cu", ""),
 }
 """Each kernel's file and template arguments."""
 
-_APART = ("scan", "screened_scan", "measure_sets", "measure_scored")
+_APART = ("scan", "screened_scan", "measure_sets")
 """A job seldom needs the other kernels of their files, so each compiles alone."""
 
 _FOR_SCANS = ("rows.cuh", "mapper.cuh", "select.cuh", "haul.cuh")
 _FOR_SETS = ("lanes.cuh", *(f"../sets/{n}.h" for n in ("algebra", "solver", "certificate", "fit")))
 
-_ELEMENTS = {"float32": "float", "float64": "double"}
+_STORED = {
+    "float16": "Half",
+    "bfloat16": "Bfloat16",
+    "float32": "float",
+    "float64": "double",
+    "bool": "unsigned char",
+    "int8": "signed char",
+    "uint8": "unsigned char",
+    "int16": "short",
+    "uint16": "unsigned short",
+    "int32": "int",
+    "uint32": "unsigned",
+    "int64": "i64",
+    "uint64": "u64",
+}
+"""The C++ type of each dtype that the kernels read."""
+
+_SHAPE_AND_STEPS = ("sets", "rows", "set_step", "row_step", "column_step")
+POINTS = np.dtype(
+    [("data", "u8"), *((name, "i8") for name in _SHAPE_AND_STEPS), ("d", "i4")], align=True
+)
+"""The `Points` of points.cuh."""
+
+
+def stored_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the dtype in which a host array goes to the device."""
+    return dtype.newbyteorder("=") if dtype.itemsize <= 8 else np.dtype(np.float64)
+
+
+def value_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return that of `Points::Value`: float32 if that holds every value, and otherwise float64."""
+    is_narrow = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
+    return np.dtype(np.float32 if is_narrow else np.float64)
+
+
+def described(points: Any) -> Any:
+    """Return the argument that stands for a device array, which is (n, d) or (sets, n, d)."""
+    sets, rows, d = (1, *points.shape)[-3:]
+    return np.array((points.data.ptr, sets, rows, *(0, *points.strides)[-3:], d), POINTS)
 
 
 class Module(NamedTuple):
-    """Kernels that compile together: those of one file, for one element type and width."""
+    """Kernels that compile together: those of one file, for one kind of `Points` and one width."""
 
     file: str
     kernels: tuple[str, ...]
-    element: str
+    points: str
     width: int
 
     @staticmethod
-    def of(kernel: str, dtype: Any = np.float64, width: int = 0) -> "Module":
-        element, file = _ELEMENTS[np.dtype(dtype).name], KERNELS[kernel][0]
+    def of(kernel: str, dtype: Any = np.float64, width: int = 0, packed: bool = True) -> "Module":
+        file = KERNELS[kernel][0]
+        points = f"Points<{_STORED[np.dtype(dtype).name]}, {str(packed).lower()}>"
         others = [name for name in KERNELS if KERNELS[name][0] == file and name not in _APART]
-        return Module(file, (kernel,) if kernel in _APART else tuple(others), element, width)
+        return Module(file, (kernel,) if kernel in _APART else tuple(others), points, width)
 
     def expression(self, kernel: str) -> str:
-        return kernel + KERNELS[kernel][1].format(T=self.element, D=self.width)
+        return kernel + KERNELS[kernel][1].format(P=self.points, D=self.width)
 
     def expressions(self) -> list[str]:
         return [self.expression(name) for name in self.kernels]
 
     def source(self) -> str:
         """Return the text with its headers joined in, since CuPy's cache ignores includes."""
-        names = "common.cuh", *(_FOR_SETS if self.file == "sets.cu" else _FOR_SCANS), self.file
+        headers = _FOR_SETS if self.file == "sets.cu" else _FOR_SCANS
+        names = "common.cuh", "points.cuh", *headers, self.file
         return "".join(f'#line 1 "{name}"\n{read_source(name)}' for name in names)
 
 

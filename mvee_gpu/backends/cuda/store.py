@@ -1,7 +1,7 @@
-"""Presenting any array to the kernels, which read only row-major float32 or float64 on the device.
+"""Presenting any array to the kernels.
 
-Such an array is used where it lies. A host array that fits is uploaded once. Anything else passes
-through a chunk at a time: converted on the device, or streamed from the host.
+One on the device is read where it lies. A host array is uploaded once if it fits, and is otherwise
+streamed, a chunk at a time.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu, lacks_memory
-from mvee_gpu.backends.cuda.sources import tile_rows
+from mvee_gpu.backends.cuda.sources import stored_dtype, tile_rows
 from mvee_gpu.backends.cuda.workspace import Workspace
 from mvee_gpu.backends.selection import Tick
 from mvee_gpu.runtime.aliases import Floats, Ints
@@ -34,12 +34,6 @@ class Batch(NamedTuple):
     """In all."""
 
 
-def kernel_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Return float32 if that holds every value exactly, and otherwise float64."""
-    is_narrow = dtype.itemsize <= (4 if dtype.kind == "f" else 2)
-    return np.dtype(np.float32 if is_narrow else np.float64)
-
-
 def fits(size: int, room: int) -> bool:
     """Tell whether so many bytes leave enough of the device's `room` for the work on them."""
     return size <= SIZES.upload_share * room
@@ -52,11 +46,10 @@ class Store:
         self.gpu, self.array = gpu, array
         self.size: int = array.shape[0]
         self.dimension: int = array.shape[1]
-        self.dtype = kernel_dtype(array.dtype)
+        self.dtype = stored_dtype(array.dtype)
         self._row_bytes = self.dimension * self.dtype.itemsize
         self._on_host = self._may_upload = isinstance(array, np.ndarray)
-        usable = not self._on_host and array.dtype == self.dtype and array.flags.c_contiguous
-        self.resident = array if usable else None
+        self.resident = None if self._on_host else array
         self.launch_rows = max(
             1, SIZES.launch_products // (self.dimension * (self.dimension // 2 + 10))
         )
@@ -92,11 +85,11 @@ class Store:
         """Upload a host array if it fits, and tell whether the points are now on the device."""
         if self._may_upload and self.resident is None:
             self._upload()
-        return self.resident is not None or not self._on_host
+        return self.resident is not None
 
     def plan(self, firsts: Ints, counts: Ints) -> list[Batch]:
         """Pack runs of rows into the batches of one launch each."""
-        if not self.is_on_device() or self.resident is None:
+        if not self.is_on_device():
             return _packed(firsts, counts, self._chunk_rows)
         batches = _packed(firsts, counts, self.launch_rows)
         return [batch._replace(positions=batch.firsts) for batch in batches]
@@ -105,21 +98,20 @@ class Store:
         """Yield each batch of a plan with its array, which lasts until the next is drawn."""
         if self.resident is not None:
             return ((batch, self.resident) for batch in plan)
-        return self._streamed(plan) if self._on_host else self._converted(plan)
+        return self._streamed(plan)
 
     def sweep(self, kernel: str, width: int, *arguments: Any) -> None:
-        """Launch kernel(points, first, count, *arguments) over all rows, in order, and not wait."""
-        for points, first, count in self.runs():
-            blocks = self.gpu.blocks_for(count, tile_rows(width))
-            leading = points, np.int64(first), np.int64(count)
-            self.gpu.launch(kernel, blocks, *leading, *arguments, dtype=self.dtype, width=width)
+        """Launch kernel(points, first row, *arguments) over all rows, in order, and not wait."""
+        for points, first in self._runs():
+            blocks = self.gpu.blocks_for(len(points), tile_rows(width))
+            self.gpu.launch(kernel, blocks, np.int64(first), *arguments, points=points, width=width)
 
-    def runs(self) -> Iterable[tuple[Any, int, int]]:
-        """Give the points, the first row and the rows of each launch over the whole array."""
+    def _runs(self) -> Iterable[tuple[Any, int]]:
+        """Give the points and the first row of each launch over the whole array."""
         if self.resident is not None and self.size <= self.launch_rows:
-            return [(self.resident, 0, self.size)]  # each step of the paper's baseline comes here
+            return [(self.resident, 0)]  # each step of the paper's baseline comes here
         return (
-            (array[batch.positions[0] :][: batch.rows], int(batch.firsts[0]), batch.rows)
+            (array[batch.positions[0] :][: batch.rows], int(batch.firsts[0]))
             for batch, array in self.arrays(self.plan(*self.whole))
         )
 
@@ -129,16 +121,9 @@ class Store:
             return np.asarray(self.array[rows], np.float64)
         if not len(rows):
             return np.empty((0, self.dimension))
-        if self.resident is None:
-            return np.asarray(self.array[self.gpu.upload(rows)].get(), np.float64)  # waits
         table = self.gpu.cupy.empty((len(rows), self.dimension), np.float64)
-        self.gpu.launch(
-            "gather",
-            self.gpu.blocks_for(len(rows)),
-            *(self.array, np.int32(self.dimension), self.gpu.upload(rows)),
-            *(np.int64(len(rows)), table),
-            dtype=self.dtype,
-        )
+        arguments = self.gpu.upload(rows), np.int64(len(rows)), table
+        self.gpu.launch("gather", self.gpu.blocks_for(len(rows)), *arguments, points=self.array)
         return self.gpu.fetch(table)  # waits
 
     def subset(self, rows: Ints) -> "Store":
@@ -184,12 +169,6 @@ class Store:
     def _fill(self, buffer: Any, batch: Batch) -> None:
         for position, count, row in zip(batch.positions, batch.counts, batch.firsts, strict=True):
             buffer[position : position + count] = self.array[row : row + count]
-
-    def _converted(self, plan: list[Batch]) -> Iterator[tuple[Batch, Any]]:
-        buffer = self.gpu.cupy.empty((self._chunk_rows, self.dimension), self.dtype)
-        for batch in plan:
-            self._fill(buffer, batch)
-            yield batch, buffer[: batch.rows]
 
     def _streamed(self, plan: list[Batch], into: Any = None) -> Iterator[tuple[Batch, Any]]:
         """Copy each batch through a pinned buffer, on a second stream, while the last is in use."""

@@ -35,7 +35,6 @@ class CudaTracker:
     def __init__(self, store: Store) -> None:
         self._store, self._gpu, self._cupy = store, store.gpu, store.gpu.cupy
         self._map = RowMap()
-        self._d = np.int32(store.dimension)
         self._width = width_for(store.dimension)
         zeros = np.zeros(store.dimension)
         self._line_on_host = pack(Affine(zeros, zeros[None], np.zeros(1))).numbers
@@ -49,7 +48,7 @@ class CudaTracker:
         self._desk = self._cupy.zeros(1 + length + self._gpu.max_blocks * SUMMARY, np.float64)
         self._report = self._desk[1 : 1 + length]
         self._line = self._gpu.upload(self._line_on_host)
-        summary = self._pass("mark_missing", 0, self._d, self.g)[0]
+        summary = self._pass("mark_missing", 0, self.g)[0]
         self.first_missing = int(summary.low_row) if summary.low == 0 else None
         self.live = self.stored if self.first_missing is None else self._kill(-np.inf)
 
@@ -59,7 +58,7 @@ class CudaTracker:
 
     @_on_device
     def extremes(self, line: Affine) -> tuple[int, int]:
-        summary = self._pass("extremes", self._width, self._send(line), self._d, self.g)[0]
+        summary = self._pass("extremes", self._width, self._send(line), self.g)[0]
         return self._map.row(int(summary.low_row)), self._map.row(int(summary.high_row))
 
     @_on_device
@@ -71,14 +70,14 @@ class CudaTracker:
             blocks = self._gpu.blocks_for(len(support))
             self._gpu.launch("set_marks", blocks, self._marks, positions, np.int64(len(support)))
         outputs, factor = np.int32(len(form.matrix)), np.float64(growth or 0.0)
-        arguments = packed, self._d, outputs, self.g, self._marks, factor
+        arguments = packed, outputs, self.g, self._marks, factor
         summary, point = self._pass("rebuild", width, *arguments)
         return self._peaks(summary, point), int(summary.tally)
 
     @_on_device
     def update(self, line: Affine, gain: float, row: int, supported: bool) -> Peaks:
         change = np.float64(gain), np.int64(self._map.position(row)), np.int32(supported)
-        arguments = self._send(line), self._d, self.g, self._marks, *change
+        arguments = self._send(line), self.g, self._marks, *change
         return self._peaks(*self._pass("update", self._width, *arguments))
 
     @_on_device
@@ -94,7 +93,7 @@ class CudaTracker:
         slots = 2 * min(Between(self._gpu, self.g, above).count, 2**outputs) + 1
         keys = self._cupy.empty(self.stored * words, np.uint64)
         table = self._cupy.zeros(slots, np.uint64)
-        arguments = packed, self._d, np.int32(outputs), self.g, level, keys
+        arguments = packed, np.int32(outputs), self.g, level, keys
         self._store.sweep("orthant_keys", width, *arguments)
         self._gpu.launch(
             "claim_orthants",
@@ -145,7 +144,7 @@ class CudaTracker:
 
     def _kill(self, below: float) -> int:
         """Eliminate, and return the number of live points."""
-        arguments = self.g, self._marks, np.int64(self.stored), self._d, np.float64(below)
+        arguments = self.g, self._marks, np.int64(self.stored), np.float64(below)
         self._gpu.launch("eliminate", self._gpu.blocks_for(self.stored), *arguments, self._desk)
         return int(self._read_report()[0].tally)
 

@@ -10,7 +10,7 @@ arrays only borrow their memory, and the end of the fit calls in every loan.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -53,14 +53,22 @@ class Workspace:
     @contextmanager
     def active(self) -> Iterator[None]:
         """Make its GPU current, allocate from this workspace, and queue work on its stream."""
-        with self._gpu.active(), self._cuda.using_allocator(self._borrow), self._stream:
+        with self._gpu.active(), self._using(self._borrow, self._stream):
             yield
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
+    def paused(self) -> AbstractContextManager[None]:
         """Give the caller's code its own allocator and stream back for a while."""
-        with self._cuda.using_allocator(self._callers[0]), self._callers[1]:
-            yield
+        return self._using(*self._callers)
+
+    @contextmanager
+    def _using(self, allocator: Any, stream: Any) -> Iterator[None]:
+        """`with stream` ends in the stream of the last `with`, and not in one chosen by `use`."""
+        before = self._cuda.get_current_stream()
+        try:
+            with self._cuda.using_allocator(allocator), stream:
+                yield
+        finally:
+            before.use()
 
     def _borrow(self, size: int) -> Any:
         loan = _Loan(self._callers[0](size))

@@ -23,7 +23,6 @@ from mvee_gpu.backends.selection import (
 )
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.inputs import foreign
 from mvee_gpu.runtime.aliases import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
 from mvee_gpu.runtime.sizes import SIZES
@@ -88,7 +87,7 @@ class HostChunk(Chunk):
             yield rows, HostChunk(self.points[rows], reserving=False)
 
     def select_by_label(self, window: LabelWindow, tick: Tick) -> tuple[Scan, Ints]:
-        codes = foreign.to_host(self._coded[1])
+        codes = self._coded[1]
         found = sweep_groups(self.points, codes, window, tick)
         self.kernels = found.kernels
         scan = Scan(

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from mvee_gpu.backends.passes import Finding
+from mvee_gpu.backends.placement import Setting
 from mvee_gpu.backends.selection import Tick
 from mvee_gpu.backends.stream.cloud import Answer, Task
 from mvee_gpu.inputs.streams import Part
@@ -18,8 +19,8 @@ class LocalWorkers:
 
     remote = False
 
-    def __init__(self, parts: Sequence[Part], *, concurrent: bool) -> None:
-        self._parts, self._concurrent = parts, concurrent
+    def __init__(self, parts: Sequence[Part], as_caller: Setting, *, concurrent: bool) -> None:
+        self._parts, self._as_caller, self._concurrent = parts, as_caller, concurrent
 
     def run(self, task: Task[Finding], numbers: list[int], tick: Tick) -> Answer[Finding]:
         if not self._concurrent:
@@ -41,7 +42,8 @@ class LocalWorkers:
 
         def work(turns: Iterator[int]) -> None:
             for turn in turns:
-                answers[turn] = task.run(numbers[turn], self._parts[numbers[turn]], note)
+                with self._as_caller():
+                    answers[turn] = task.run(numbers[turn], self._parts[numbers[turn]], note)
 
         share_out(len(numbers), work, dimension=task.dimension or 0, grain=1, failures=failures)
         note(0)

@@ -21,7 +21,7 @@ def open_stream(points: DaskArray | Source, placement: Placement, nan_policy: st
     if points.scheduler is not None:
         remote = dask.DaskWorkers(points.parts, points.scheduler)
         return PartedCloud(points, remote, placement, nan_policy)
-    # CuPy's current device and stream belong to the calling thread.
-    local = LocalWorkers(points.parts, concurrent=points.concurrent and placement.backend != "cuda")
+    as_caller = placement.for_threads()
+    local = LocalWorkers(points.parts, as_caller, concurrent=points.concurrent)
     kind = SequentialCloud if len(points.parts) == 1 else PartedCloud
     return kind(points, local, placement, nan_policy)

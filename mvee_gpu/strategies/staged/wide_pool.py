@@ -71,7 +71,7 @@ class WidePool(Pool):
         return points[fresh - known]
 
     def _scores(self, frame: Frame, rows: slice) -> Floats:
-        return self._rows[rows].mapped(frame.center, frame.transform).norms
+        return self._rows[rows].measured(frame.center, frame.transform).norms
 
     def _spanning(self) -> Frame:
         return Frame.of_moments(self._rows, centered=self._centered) or super()._spanning()

@@ -1,6 +1,7 @@
 import gc
 import importlib
 import os
+import sys
 from collections import Counter
 
 import pytest
@@ -75,6 +76,8 @@ def cupy(request, monkeypatch):
     if machine:
         machine.devices = 0
     assert after[0] <= before[0], "an array on the device outlived the test"
+    if not machine and {"torch", "jax"} & sys.modules.keys():
+        return  # they take much of a real card when they start, and keep it
     assert after[1] <= before[1] + (0 if machine else _MODULE_BYTES), "device memory leaked"
 
 

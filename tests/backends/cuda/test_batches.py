@@ -19,6 +19,7 @@ from tests.applications.test_batch import (
     probes,
     prove_batch,
 )
+from tests.backends.cuda.test_neighbours import Tensor
 from tests.checker import prove_groups
 
 
@@ -44,8 +45,7 @@ def test_other_types_and_strides(cupy, random, dtype):
 
 
 @pytest.mark.parametrize("count", [100, 3000])
-def test_the_fits_stay_on_the_device(cupy, machine, random, count, monkeypatch):
-    monkeypatch.setattr(SIZES, "launch_products", 10**7)
+def test_the_fits_stay_on_the_device(cupy, machine, random, count):
     points = cupy.asarray(random.standard_normal((count, 10, 3)))
     mvee_batch(points[:1])
     machine.counts.clear()
@@ -75,6 +75,43 @@ def test_declined_sets_and_queries(cupy, random, d, on_device):
     again = pickle.loads(pickle.dumps(batch))
     assert isinstance(again.radii, np.ndarray)
     np.testing.assert_array_equal(again.groups().table()["gap"], batch.groups().table()["gap"])
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("centered", [False, True])
+def test_warps_take_the_long_sets_and_threads_the_rest(cupy, random, d, centered):
+    points = np.concatenate([ordinary(kind, random, 2, 2500, d) for kind in KINDS])
+    sizes = np.resize([2500, 20, 129, 128, 1000, 2499], len(points))
+    points[0, :70], points[4, 500:] = np.nan, points[4, 1]
+    options = {"sizes": sizes, "centered": centered, "nan_policy": "omit"}
+    batch = mvee_batch(cupy.asarray(points), **options)
+    assert not declined(batch)
+    prove_batch(points, batch, sizes, centered=centered)
+
+
+def test_long_sets_have_a_short_span(cupy, machine, random):
+    points = random.standard_normal((4, 30_000, 3))
+    batch = mvee_batch(cupy.asarray(points))
+    assert machine.counts["span"] < 1e6
+    assert not declined(batch)
+    prove_batch(points, batch)
+
+
+@pytest.mark.parametrize("has_watchdog", [False, True])
+def test_only_a_watchdog_cuts_a_launch(cupy, machine, forget_gpus, monkeypatch, has_watchdog):
+    monkeypatch.setattr(SIZES, "launch_products", 10**6)
+    machine.has_watchdog = has_watchdog
+    points = np.random.default_rng(0).standard_normal((100, 10, 3))
+    mvee_batch(points[:1], backend="cuda")
+    machine.counts.clear()
+    prove_batch(points, mvee_batch(points, backend="cuda"))
+    assert machine.counts["launches"] == (4 if has_watchdog else 1)
+
+
+def test_the_drivers_stack_is_given_back(cupy, random):
+    before = cupy.cuda.runtime.deviceGetLimit(0)
+    mvee_batch(cupy.asarray(random.standard_normal((5, 10, 3))))
+    assert cupy.cuda.runtime.deviceGetLimit(0) == before
 
 
 def test_a_few_large_sets_are_fitted_by_the_whole_card(cupy, random, downloads):
@@ -110,18 +147,48 @@ def test_a_batch_on_another_gpu(cupy, second_gpu, random):
 
 @pytest.mark.parametrize("on_device", [True, False])
 def test_small_groups(cupy, machine, random, on_device, monkeypatch):
-    monkeypatch.setattr(SIZES, "run_values", 20_000)
+    monkeypatch.setattr(SIZES, "uploaded_set_values", 20_000)
     points, labels = random.standard_normal((20_000, 3)), random.integers(0, 100, 20_000)
     labels[:3], points[50] = [200, 201, 201], np.nan
     placed = [cupy.asarray(each) if on_device else each for each in (points, labels)]
     machine.counts.clear()
     fits = mvee_groups(*placed, backend="cuda", nan_policy="omit")
-    assert machine.counts["launches"] <= 30
-    assert machine.counts["bytes_down"] <= labels.nbytes + points.nbytes / 4
+    assert machine.counts["launches"] <= 40
+    assert machine.counts["bytes_down"] <= points.nbytes / 4
     assert {fits[label].stats.backend for label in range(100)} == {"cuda"}
     prove_groups(points, labels, fits)
     with pytest.raises(ValueError, match="row 50 holds"):
         mvee_groups(*placed, backend="cuda")
+
+
+NAMES = {
+    "dense": lambda codes: codes.astype(np.int32),
+    "with noise": lambda codes: codes.astype(np.int16) - 1,
+    "sparse": lambda codes: codes * 10**15 - 7,
+    "floats": lambda codes: np.where(codes == 5, np.nan, (codes - 9.0) * 0.1).astype(np.float32),
+    "strided": lambda codes: np.column_stack([codes, codes]),
+    "flags": lambda codes: codes > 100,
+}
+
+
+@pytest.mark.parametrize("kind", NAMES)
+@pytest.mark.parametrize("lent", [lambda array: array, Tensor], ids=["CuPy", "another library"])
+def test_labels_on_the_device_are_grouped_there(cupy, downloads, random, kind, lent):
+    points, labels = (
+        random.standard_normal((60_000, 3)),
+        NAMES[kind](random.integers(0, 270, 60_000)),
+    )
+    placed = cupy.asarray(labels)
+    labels, placed = (labels[:, 0], placed[:, 0]) if kind == "strided" else (labels, placed)
+    points[labels == labels[0], 2] = 1  # a flat group, which goes to the host
+    fits, expected = mvee_groups(cupy.asarray(points), lent(placed)), mvee_groups(points, labels)
+    assert downloads() < (0.7 if kind == "flags" else 0.12) * points.nbytes
+    np.testing.assert_equal(list(fits), list(expected))
+    for ours, theirs in zip(fits.values(), expected.values(), strict=True):
+        assert ours.n_points == theirs.n_points
+        assert ours.ellipsoid.volume == pytest.approx(theirs.ellipsoid.volume, rel=2e-6)
+    if kind != "floats":
+        prove_groups(points, labels, fits)
 
 
 def test_labels_and_covers_use_threads(cupy, random):

@@ -142,7 +142,9 @@ def test_launches_of_bounded_length(gpu, monkeypatch, d, resident):
     launch, counts = gpu.launch, []
 
     def watch(kernel, grid, *arguments, **options):
-        counts.extend([arguments[2]] if kernel in ("rebuild", "measure", "update") else [])
+        counts.extend(
+            [len(options["points"])] if kernel in ("rebuild", "measure", "update") else []
+        )
         launch(kernel, grid, *arguments, **options)
 
     monkeypatch.setattr(gpu, "launch", watch)

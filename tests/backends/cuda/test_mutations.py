@@ -1,13 +1,15 @@
 """The tests notice broken kernels and bad launches."""
 
+import ctypes
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from mvee_gpu.backends.cuda import gpu as gpu_module
 from mvee_gpu.backends.cuda import sources
-from mvee_gpu.backends.cuda.selftest import disagreements, exact_case, keeps_subnormals
+from mvee_gpu.backends.cuda.selftest import CHECKS, disagreements, exact_case, keeps_subnormals
 from mvee_gpu.runtime.sizes import SIZES
 
 
@@ -34,7 +36,7 @@ def barriers():
     for file in *files, "compact.cu":
         text = sources.read_source(file)
         for index, found in enumerate(re.finditer(r"__syncthreads\(\);", text)):
-            tiled = file == "mapper.cuh" and found.start() > text.index("struct Mapper<T, 0,")
+            tiled = file == "mapper.cuh" and found.start() > text.index("struct Mapper<P, 0,")
             yield (
                 file,
                 "__syncthreads();",
@@ -108,3 +110,28 @@ def test_sound_kernels_pass_the_same_check(machine, forget_gpus, monkeypatch, d)
 def test_a_plain_widening_flushes_subnormals(machine, forget_gpus, monkeypatch):
     mutate(monkeypatch, "common.cuh", "return wide;", "return x;")
     assert not keeps_subnormals(gpu_module.require_gpu(None))
+
+
+@pytest.mark.parametrize(
+    ("check", "file", "old", "new"),
+    [
+        ("other layouts", "points.cuh", ": column_step)", ": 2)"),
+        ("long sets", "sets.cu", "if (team == 1) return;", "return;"),
+        ("sorting by label", "sort.cu", "place + __popc(alike)", "place + 1"),
+    ],
+)
+@pytest.mark.slow
+def test_the_other_checks_can_fail(machine, forget_gpus, monkeypatch, check, file, old, new):
+    mutate(monkeypatch, file, old, new)
+    with suppress(gpu_module.import_cupy()[0].cuda.runtime.CUDARuntimeError):
+        assert not CHECKS[check](gpu_module.require_gpu(None))
+
+
+def test_a_copy_that_reads_the_host_late_is_noticed(machine, gpu, monkeypatch):
+    def late(target, source, size, direction, stream):
+        machine.streams.submit(stream, lambda: ctypes.memmove(target, source, size))
+
+    assert CHECKS["copies from the host"](gpu)
+    copy = gpu._copy
+    monkeypatch.setattr(gpu, "_copy", lambda *given: (late if given[3] == 1 else copy)(*given))
+    assert not CHECKS["copies from the host"](gpu)

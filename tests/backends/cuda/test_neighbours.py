@@ -2,13 +2,18 @@
 
 import subprocess
 import sys
+import threading
+from contextlib import contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from mvee_gpu import mvee, mvee_groups
+from mvee_gpu import mvee, mvee_batch, mvee_groups, open_points
 from mvee_gpu.backends.cuda import gpu as gpu_module
 from mvee_gpu.datasets import clusters
+from mvee_gpu.io.file import File
+from mvee_gpu.runtime.sizes import SIZES
 from tests.checker import prove
 from tests.softgpu import errors
 
@@ -20,6 +25,10 @@ class Tensor:
 
     def __init__(self, array, requires_grad=False, dtype="torch.float64"):
         self.array, self.requires_grad, self.dtype = array, requires_grad, dtype
+        self.shape = array.shape
+
+    def __len__(self):
+        return len(self.array)
 
     def detach(self):
         return Tensor(self.array, dtype=self.dtype)
@@ -144,8 +153,80 @@ def test_a_stream_that_is_not_the_default(gpu, on_device):
         prove(POINTS, mvee(points, backend="cuda"))
 
 
+def test_every_job_leaves_the_callers_stream_current(cupy, monkeypatch):
+    """`Stream.use` is not on the stack that `with stream` keeps."""
+    monkeypatch.setattr("mvee_gpu.strategies.progress.INTERVAL", 0)
+    mine, seen = cupy.cuda.Stream(non_blocking=True).use(), set()
+    try:
+        view = cupy.asarray(np.column_stack([POINTS, POINTS]))[:, :3]
+        for points, backend in (POINTS, "cuda"), (view, "cuda"), (view, "numpy"):
+            options = {"progress": lambda _: seen.add(cupy.cuda.get_current_stream().ptr)}
+            mvee([points[:99], points[99:]], backend=backend, **options)
+            mvee(points, backend=backend, **options)
+            mvee_groups(points, np.arange(5000) % 3, backend=backend, **options)
+            mvee_batch(points.reshape(-1, 50, 3), backend=backend, **options).groups().table()
+            assert seen | {cupy.cuda.get_current_stream().ptr} == {mine.ptr}
+    finally:
+        cupy.cuda.Stream.null.use()
+
+
+def test_a_tensor_is_lent_from_its_own_device_and_with_its_sign(second_gpu, monkeypatch):
+    """PyTorch has a current device of its own, and leaves a negation out of what it lends."""
+    current = [0]
+
+    @contextmanager
+    def device(number):
+        current.append(number)
+        yield
+        current.pop()
+
+    class Lazy(Tensor):
+        device, sign = 1, 1
+
+        def resolve_neg(self):
+            with self.array.device:
+                return Lazy(self.sign * self.array)
+
+        def __dlpack__(self, **options):
+            assert current[-1] == self.device
+            return super().__dlpack__(**options)
+
+    torch = SimpleNamespace(Tensor=Lazy, cuda=SimpleNamespace(device=device))
+    monkeypatch.setitem(sys.modules, "torch", torch)
+    with second_gpu.active():
+        tensor = Lazy(second_gpu.cupy.asarray(POINTS))
+    tensor.sign = -1
+    prove(-POINTS, mvee(tensor))
+
+
+def test_files_are_decoded_on_all_threads(cupy, second_gpu, tmp_path, monkeypatch):
+    monkeypatch.setenv("MVEE_GPU_THREADS", "2")
+    monkeypatch.setattr(SIZES, "loaded_bytes", -1)
+    for number, part in enumerate(np.split(POINTS, 4)):
+        np.save(tmp_path / f"{number}.npy", part)
+    own, chunks, meeting, users = cupy.cuda.MemoryPool(), File.chunks, threading.Barrier(2), set()
+
+    def met(file, *arguments, **options):
+        if not users:
+            meeting.wait(60)
+        return chunks(file, *arguments, **options)
+
+    def allocate(size):
+        users.add((threading.get_ident(), cupy.cuda.runtime.getDevice()))
+        return own.malloc(size)
+
+    with open_points(sorted(tmp_path.iterdir())) as files, cupy.cuda.Device(1):
+        monkeypatch.setattr(File, "chunks", met)
+        with cupy.cuda.using_allocator(allocate):
+            result = mvee(files, backend="cuda")
+        own.free_all_blocks()
+    prove(POINTS, result)
+    assert {device for _, device in users} == {1}
+    assert not meeting.broken
+
+
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "int32", "column-major"])
-def test_conversions_happen_on_the_arrays_own_device(second_gpu, dtype):
+def test_other_layouts_are_read_on_the_arrays_own_device(second_gpu, dtype):
     kind = {"bfloat16": pytest.importorskip("ml_dtypes").bfloat16, "column-major": np.float64}.get(
         dtype, dtype
     )

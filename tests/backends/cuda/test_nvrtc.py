@@ -34,7 +34,8 @@ def modules():
                     continue
                 module = Module.of(kernel, dtype, width)
                 found.setdefault((file, tuple(module.expressions())), module)
-    return list(found.values())
+    others = ("screened_scan", "f4", 3), ("screened_scan", "f2", 3), ("scan", "i4", 10)
+    return [*found.values(), *(Module.of(*each, packed=False) for each in others)]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -68,7 +69,7 @@ def test_the_options_are_cupys():
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 89, 90, 120])
-@pytest.mark.parametrize("module", modules(), ids=lambda m: f"{m.kernels[0]}-{m.element}-{m.width}")
+@pytest.mark.parametrize("module", modules(), ids=lambda m: f"{m.kernels[0]}-{m.points}-{m.width}")
 @pytest.mark.slow
 def test_compiles_without_spills_or_flushes(module, architecture):
     log, flushes = compiled(module, architecture)

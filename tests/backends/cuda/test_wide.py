@@ -20,9 +20,7 @@ def test_wide_fits_are_proved(cupy, kind):
     prove(points, mvee(cupy.asarray(points), nan_policy="omit"), rank=rank)
 
 
-@pytest.mark.parametrize("own_scan", [False, True])
-def test_the_rows_stay_on_the_device(cupy, machine, monkeypatch, own_scan):
-    monkeypatch.setattr(SIZES, "cublas_columns", D + own_scan)
+def test_the_rows_stay_on_the_device(cupy, machine):
     points = clusters(4500, D)
     placed = cupy.asarray(points)
     fit = mvee(placed)
@@ -78,7 +76,25 @@ def test_queries(cupy, machine, monkeypatch, dtype):
     distances = ellipsoid.distance(placed).get()
     np.testing.assert_allclose(distances, ellipsoid.distance(points), rtol=1e-11)
     np.testing.assert_array_equal(ellipsoid.contains(placed).get(), ellipsoid.contains(points))
-    assert machine.counts["float64_products"] >= 2 * 700 * D * D
+    assert not machine.counts["float64_products"]
+
+
+@pytest.mark.parametrize("kind", ["clusters", "unit vectors", "wild units"])
+def test_no_proof_rests_on_an_emulated_product(cupy, machine, kind):
+    machine.cublas.float64_error = 1e-7
+    points, rank = wide_cloud(kind, 2500)
+    prove(points, mvee(cupy.asarray(points)), rank=rank)
+    assert machine.counts["float64_products"]
+
+
+@pytest.mark.parametrize("status", [1, 3])
+def test_a_full_card_is_not_remembered_as_a_missing_cublas(cupy, machine, forget_gpus, status):
+    machine.cublas.failure, points = status, clusters(2500, D)
+    with pytest.raises(MemoryError, match="no room for cuBLAS"):
+        mvee(cupy.asarray(points))
+    machine.reset()
+    prove(points, mvee(cupy.asarray(points)))
+    assert machine.counts["float32_products"]
 
 
 def test_auto_counts_the_products_of_the_solver(monkeypatch):

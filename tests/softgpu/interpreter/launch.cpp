@@ -76,6 +76,10 @@ void run_grid(const Program& program, Launch& launch) {
             warp.start(launch.threads);
         }
         run_block(warps, random);
+        for (const Scheduler& warp : warps) {
+            launch.work += warp.steps();
+            launch.span = std::max(launch.span, warp.steps());
+        }
     }
 }
 

@@ -28,6 +28,8 @@ struct Launch {
     Bits range_count;
     const std::array<Bits, 2>* constants;  // a register and its value
     Bits constant_count;
+    Bits work;  // the instructions of all warps
+    Bits span;  // those of the longest
     std::uint32_t position;
     std::array<char, 200> message;
 };

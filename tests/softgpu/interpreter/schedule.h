@@ -19,9 +19,13 @@ public:
 
     [[nodiscard]] Register* registers() const { return warp_.registers; }
 
+    // The instructions that the warp has issued since its start.
+    [[nodiscard]] Bits steps() const { return steps_; }
+
     void start(Bits threads) {
         const Bits count = std::min<Bits>(warp_size, threads - warp_.first_thread);
         alive_ = static_cast<Lanes>((Bits{1} << count) - 1);
+        steps_ = 0;
         paths_.assign(1, {.next = 0, .lanes = alive_});
     }
 
@@ -88,6 +92,7 @@ private:
     void follow(Path path, std::uint32_t meeting) {
         while (path.next < meeting) {
             *position_ = path.next;
+            ++steps_;
             const Instruction& step = code_[path.next];
             warp_.active = path.lanes;
             if (step.guard != 0) {
@@ -148,6 +153,7 @@ private:
     std::uint32_t* position_;  // of the latest instruction, for the report of a fault
     Lanes alive_ = 0;
     int polls_ = 0;
+    Bits steps_ = 0;
     std::vector<Path> paths_;
 };
 
