@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from mvee_gpu.plotting import plot
     from mvee_gpu.result import ConvergenceWarning, Progress, Result, Stats, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Batch",

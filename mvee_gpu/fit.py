@@ -45,7 +45,7 @@ def mvee(
     ----------
     points : (n, d) array_like
         One point a row, of any real dtype, with d at most 2,000. It is never changed. An array is
-        copied whole only if it is bfloat16 or float8, or on a GPU under backend="numpy".
+        copied whole only if it is float8, bfloat16 on the host, or on a GPU under backend="numpy".
         CuPy, PyTorch, JAX and Dask arrays are used where they lie. The column
         names of a pandas, Polars or Arrow table are remembered for later queries. An h5py
         dataset, a Zarr array, a sequence of (m, d) blocks, a function that yields such blocks, and

@@ -19,10 +19,11 @@ enum Form {
 // How many blocks a multiprocessor should hold at least, so that some load while others multiply.
 // That limits a thread to 65,536 / (blocks x THREADS) registers. These are the most
 // at which no width spills, on any card.
+template <class P>
 constexpr int blocks_at_once(int D) {
     const int most_for_four = __CUDA_ARCH__ < 1000 ? 25 : 16;
     if (D == 0 || D > 40) return 2;
-    return D <= 3 ? 5 : D <= most_for_four ? 4 : 3;
+    return D <= 3 && P::IS_PACKED ? 5 : D <= most_for_four ? 4 : 3;
 }
 
 __device__ inline double constant_of(const Map& map, int i) {

@@ -36,6 +36,7 @@ __device__ inline float load(const Bfloat16* at) {
 template <class Stored, bool PACKED>
 struct Points {
     typedef decltype(load((const Stored*)nullptr)) Value;
+    static constexpr bool IS_PACKED = PACKED;
 
     // What a value takes in flight: a whole register at least.
     static constexpr int LOADED_BYTES = sizeof(Stored) < 4 ? 4 : sizeof(Stored);

@@ -2,7 +2,7 @@
 // has the outline.
 
 template <class P, int D>
-__global__ void __launch_bounds__(THREADS, blocks_at_once(D))
+__global__ void __launch_bounds__(THREADS, blocks_at_once<P>(D))
     scan(P given, const double* map, int rank, double* state, double* pieces, int first_piece,
          int skip, const double* levels, double* findings, i64 capacity, double* partials,
          double* reports) {
@@ -44,7 +44,7 @@ struct Queue {
 // others are queued, and so are a pilot's rows and those of a short tile. NaN and overflow fail the
 // test. So a row that fails costs what it would in `scan`, whichever rows its neighbours are.
 template <class P, int D>
-__global__ void __launch_bounds__(THREADS, blocks_at_once(D))
+__global__ void __launch_bounds__(THREADS, blocks_at_once<P>(D))
     screened_scan(P given, const double* map, const double* screen_map, double shrink, double slack,
                   double* state, double* pieces, int first_piece, int skip, const double* levels,
                   double* findings, i64 capacity, double* partials, double* reports) {

@@ -23,7 +23,7 @@ def mvee_batch(
     """Fit an ellipsoid to each of many small sets, where they lie.
 
     Sets in up to four dimensions are solved side by side: one in each lane of the CPU's vectors, or
-    in each thread of a GPU. Every set gets the same proof as any fit.
+    in each thread or warp of a GPU. Every set gets the same proof as any fit.
 
     Parameters
     ----------
