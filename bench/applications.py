@@ -16,7 +16,7 @@ from bench.peers import run_r
 from bench.timing import against, header, row, run_tables, seconds, side_by_side
 from mvee_gpu import Ellipsoid, exact_design, mvee, mvee_trimmed
 from mvee_gpu.datasets import clusters
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from tests.applications.test_trimming import HARD, hard_to_count
 
 

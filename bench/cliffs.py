@@ -11,7 +11,7 @@ import numpy as np
 
 from bench.timing import against, header, peak_megabytes, row, run_tables, side_by_side
 from mvee_gpu import ConvergenceWarning, Ellipsoid, mvee, mvee_balls, mvee_ellipsoids, mvee_groups
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 
 Random = np.random.Generator
 SHAPES = [(100_000, 3), (20_000, 10), (10_000, 20), (6000, 30), (5000, 40), (5000, 64)]

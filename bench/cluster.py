@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster, wait
 
 from bench.timing import header, row, side_by_side
 from mvee_gpu import mvee
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _CHUNK_ROWS, _CHUNKS = 1_000_000, 100
 

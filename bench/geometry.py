@@ -11,7 +11,7 @@ from bench.speed import SEEDS, pca
 from bench.timing import against, header, row, run_tables, side_by_side
 from mvee_gpu import Ellipsoid, inscribed_ellipsoid, mvee, mvee_balls, mvee_ellipsoids
 from mvee_gpu.datasets import clusters
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 
 def around_with_cvxpy(shapes: list[Ellipsoid]) -> float:

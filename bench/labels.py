@@ -6,7 +6,7 @@ from skimage.measure import regionprops_table
 
 from bench.timing import header, row, run_tables, side_by_side
 from mvee_gpu import mvee_labels
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 SHAPE, COUNT = (200, 256, 256), 7000
 

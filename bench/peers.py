@@ -19,7 +19,7 @@ import numpy as np
 from bench.timing import header, row, run_tables
 from mvee_gpu import Ellipsoid, mvee
 from mvee_gpu.datasets import clusters
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 Peer = Callable[[Floats], tuple[Ellipsoid, float]]
 

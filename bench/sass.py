@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bench.timing import against, row, run_tables
+from mvee_gpu.backends.columns import LANE_COLUMNS
 from mvee_gpu.backends.cuda.scan import TILES_A_BLOCK
 from mvee_gpu.backends.cuda.sources import (
     MAX_STATIC,
@@ -26,7 +27,6 @@ from mvee_gpu.backends.cuda.sources import (
     Module,
     width_for,
 )
-from mvee_gpu.backends.records import LANE_COLUMNS
 
 ADDED_BY_CUPY = ("-ftz=true", "--device-as-default-execution-space")
 KINDS = ("all", "float64", "memory")

@@ -11,7 +11,7 @@ import numpy as np
 from bench.timing import against, header, peak_megabytes, row, run_tables, side_by_side
 from mvee_gpu import mvee, mvee_groups
 from mvee_gpu.datasets import clusters
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 CASES = [
     ("clusters", 10**7, 1, 1.3),

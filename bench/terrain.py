@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 ORIGIN = np.array([636_000.0, 4_849_000.0, 0.0])
 _SIDE = 5000.0

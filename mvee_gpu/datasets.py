@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mvee_gpu.inputs import checks
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 __all__ = ["clusters"]
 

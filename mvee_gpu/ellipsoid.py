@@ -26,10 +26,12 @@ from mvee_gpu.inputs.door import admit_query
 from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.io import stored
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals, read_only
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.memo import cached_property
+from mvee_gpu.runtime.public import public
 
 
+@public
 class Ellipsoid:
     """The points x with ‖transform @ (x − center)‖ ≤ 1, within an affine subspace if it is flat.
 
@@ -204,6 +206,11 @@ class Ellipsoid:
         except that the last column has whichever sign makes the determinant +1.
         """
         return read_only(self._principal[1])
+
+    @property
+    def _has_axes(self) -> bool:
+        """Whether the radii and the axes were found already, or were stored."""
+        return "_principal" in self.__dict__ or "_stored" in self.__dict__
 
     @cached_property
     def _principal(self) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""The front end: check the options, admit the points, and hand both to `strategies.choose`."""
+"""The front end: check the options, admit the points, and hand both to `strategies.engines`."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from mvee_gpu.backends.placement import Placement
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.streams import Source
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.solvers import SolverName
 from mvee_gpu.strategies import StrategyName
-from mvee_gpu.strategies.choose import Fitted, fit_cloud
+from mvee_gpu.strategies.engines import Fitted, fit_cloud
 from mvee_gpu.strategies.options import Backend, NanPolicy, Options
 
 

@@ -12,13 +12,16 @@ import numpy as np
 
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.io import stored
-from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.runtime.array_types import Floats, Ints, read_only
+from mvee_gpu.runtime.public import public
 
 
+@public
 class ConvergenceWarning(UserWarning):
     """A fit stopped with a gap above `eps`. Its ellipsoid still holds every point."""
 
 
+@public
 class Status(StrEnum):
     """Why a fit ended."""
 
@@ -44,12 +47,18 @@ _MESSAGES = {
 }
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class Stats:
     """What a fit cost.
 
     Attributes
     ----------
+    engine : str
+        The program that ended the fit: "lanes", "direct", "staged" or "paper". It is empty in a
+        fit that was stored before version 0.4.
+    declined : str
+        The engines that were tried before it, each with its reason, such as "direct: crowded".
     backend : str
         "numpy" for any fit on the host, "cuda" if a GPU read the points, or "dask".
     kernels : str
@@ -66,6 +75,8 @@ class Stats:
         The wall time.
     """
 
+    engine: str = ""
+    declined: str = ""
     backend: str
     kernels: str = "numpy"
     passes: float
@@ -78,6 +89,7 @@ class Stats:
 _STATS = [field.name for field in fields(Stats)]
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class Progress:
     """The argument of the `progress` callback.
@@ -103,6 +115,7 @@ class Progress:
     seconds: float
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """An enclosing ellipsoid, with the evidence that it is nearly the smallest.
@@ -158,8 +171,7 @@ class Result:
     where: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "support", read_only(self.support))
-        object.__setattr__(self, "weights", read_only(self.weights))
+        vars(self).update(support=read_only(self.support), weights=read_only(self.weights))
 
     @property
     def converged(self) -> bool:
@@ -243,7 +255,7 @@ class Result:
                 weights=np.array(record["weights"], dtype=np.float64).reshape(support.shape),
                 gap=stored.or_infinity(record["gap"]),
                 status=Status(record["status"]),
-                stats=Stats(**{name: stats[name] for name in _STATS}),
+                stats=Stats(**{name: stats[name] for name in _STATS if name in stats}),
                 n_points=int(record["n_points"]),
                 n_skipped=int(record["n_skipped"]),
                 rounding=stored.or_infinity(record["rounding"]),

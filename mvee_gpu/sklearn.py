@@ -12,7 +12,7 @@ from mvee_gpu.applications.detector.rounding import unrounded
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import check_shape
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.strategies.options import Backend, Options
 

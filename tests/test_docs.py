@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 import tifffile
 
+import mvee_gpu.sklearn
 from mvee_gpu.datasets import clusters
 from tests.io import writers
-from tests.released.record import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,6 +41,12 @@ def test_examples(page, command, capsys):
             if shown and page.name == "tutorial.md":
                 flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
                 assert doctest.OutputChecker().check_output(shown, out, flags), out
+
+
+def public_objects():
+    yield from ((name, getattr(mvee_gpu, name)) for name in mvee_gpu.__all__)
+    yield "datasets.clusters", mvee_gpu.datasets.clusters
+    yield "sklearn.MinimumVolumeEllipsoid", mvee_gpu.sklearn.MinimumVolumeEllipsoid
 
 
 def documented():

@@ -9,7 +9,8 @@ PACKAGE = Path(mvee_gpu.__file__).parent
 LAYERS = [
     {"runtime", "compiled"},
     {"geometry", "inputs"},
-    {"backends", "solvers", "io"},
+    {"backends", "io"},
+    {"solvers"},
     {"ellipsoid", "datasets"},
     {"result"},
     {"strategies"},
@@ -45,7 +46,7 @@ def test_each_part_imports_only_those_below_it():
 
 def test_a_backward_import_is_seen():
     source = "def f():\n    from mvee_gpu import fit, geometry\nimport mvee_gpu.backends.blocks"
-    assert backward_imports("solvers", source) == {"fit", "backends"}
+    assert backward_imports("io", source) == {"fit", "backends"}
 
 
 BEHIND_THE_SEAM = {"host", "cuda", "stream", "placement"}

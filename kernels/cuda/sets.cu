@@ -90,7 +90,7 @@ struct Shift {
 template <class P, int D>
 __global__ void __launch_bounds__(THREADS, 1)
     fit_sets(P given, Shift shift, const i64* listed, const i64* starts, const i64* sizes,
-             double* table, i64* declined) {
+             double* records, i64* support, double* weights, i64* declined) {
     const i64 set = shift.first + (shift.team == 1 ? grid_index() : grid_index() / WARP);
     if (set >= shift.last || (sizes[set] > shift.thread_rows) != (shift.team == WARP)) return;
     const P points = given.template of_width<D>().set(set);
@@ -99,6 +99,7 @@ __global__ void __launch_bounds__(THREADS, 1)
                               sizes[set] <= shift.warp_rows ? (int)sizes[set] : 0, shift.team};
     const Fit<D, Reader<P, D>> fit(reader, shift.request);
     if (reader.first() > 0) return;
-    if (!fit.write(Axes<D>(fit.frame().transform), 0, ((Record<D>*)table)[set]))
+    const Table<D, i64> table{(Record<D>*)records, support, weights};
+    if (!fit.write(Axes<D>(fit.frame().transform), 0, table, set))
         declined[1 + atomicAdd((u64*)declined, 1ULL)] = set;
 }

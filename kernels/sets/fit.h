@@ -6,7 +6,7 @@
 //    have weight, and go back to step 2.
 // 4. Scale the ellipsoid to hold every point, and bound the gap.
 //
-// A set that is flat, tied or beyond float64 is *declined*: its gap is NaN.
+// A set that is flat, tied or beyond float64 is *declined*: it has a reason, and its gap is NaN.
 //
 // A `Reader` has a set in each lane. `rows()` is the most rows of any, and `size()` those of each.
 // Calling it gives a row: the same of all lanes, or each lane's own. A row that is missing, or past
@@ -21,38 +21,30 @@ struct Request {
     double eps;
     double exact_below;  // see `Cloud.exact_below`
     double most_steps;
+    double least_radius;
     bool centered;
     bool omits_missing;
 };
 
-// What is found for one set. mvee_gpu/backends/sets.py has the same fields.
+// A row of the table of fits: see columns.h.
 template <int D>
 struct Record {
-    double rank;
+    Head head;
     Row<D, double> center;
-    Row<D, Row<D, double>> transform;
-    double noise;
-    double gap;
-    double rounding;
-    double volume;
-    double log_volume;
-    double n_skipped;
-    double n_points;
-    double rounds;
-    double iterations;
+    Row<D, Row<D, double>> maps;
+    Row<D, double> tolerance;
+    Row<D, double> order;
     Row<D, double> radii;
     Row<D, Row<D, double>> axes;
-    Row<Solver<D>::M, double> support;  // in no order, and padded with rows that have no weight
-    Row<Solver<D>::M, double> weights;
 };
 
-MVEE_LANES constexpr double unit_ball(int dimension) {
-    double volume = dimension % 2 == 0 ? 1 : 2;
-    for (int d = dimension; d > 1; d -= 2) {
-        volume *= 2 * 3.141592653589793 / d;
-    }
-    return volume;
-}
+// Where the fits go. Each set has `Solver<D>::M` places for its support and its weights.
+template <int D, class Id>
+struct Table {
+    Record<D>* records;
+    Id* support;
+    double* weights;
+};
 
 // The rows with the highest keys, best first. An empty slot has the row −1.
 template <int size>
@@ -96,41 +88,41 @@ public:
         prove();
     }
 
-    // Fills one lane's record, and tells whether the fit stands.
-    MVEE_LANES bool write(const Axes<D>& axes, int lane, Record<D>& out) const {
+    // Writes one lane's fit as that of `set`, and tells whether it stands.
+    template <class Id>
+    MVEE_LANES bool write(const Axes<D>& axes, int lane, const Table<D, Id>& table, Id set) const {
         const auto own = [&](Real value) { return lane_of(value, lane); };
-        out.gap = own(axes.is_settled ? proof_.gap : not_a_number());
-        out.rounding = own(proof_.rounding);
-        out.noise = own(noise_);
-        out.n_points = own(n_points_);
-        out.n_skipped = own(points_.size() - n_points_);
-        out.rounds = own(rounds_);
-        out.iterations = own(steps_);
-        out.rank = D;
-        out.volume = unit_ball(D);
+        Record<D>& out = table.records[set];
         MVEE_UNROLL for (int i = 0; i < D; ++i) {
             out.center[i] = own(frame_.center[i]);
+            out.tolerance[i] = 1;
+            out.order[i] = i;
             out.radii[i] = own(axes.radii[i]);
-            out.volume *= out.radii[i];
             MVEE_UNROLL for (int j = 0; j < D; ++j) {
-                out.transform[i][j] = j <= i ? own(frame_.transform(i, j)) : 0.0;
+                out.maps[i][j] = j <= i ? own(frame_.transform(i, j)) : 0.0;
                 out.axes[i][j] = own(axes.rows[j][i]) + 0.0;  // which clears a negative zero
             }
         }
-        out.log_volume = log(out.volume);
-        int count = 0;
-        for (int slot = 0; slot < solver_.count() && count < M; ++slot) {
-            const double weight = own(solver_.weight(slot)) * own(per_weight_);
-            if (weight > 0 && own(rows_[slot]) >= 0) {
-                const int row = static_cast<int>(own(rows_[slot]));
-                out.support[count] = static_cast<double>(points_.id(lane, row));
-                out.weights[count++] = weight;
-            }
-        }
-        for (; count < M; ++count) {
-            out.support[count] = out.weights[count] = 0;
-        }
-        return out.gap >= 0;
+        Real reason = declined_;
+        decline(reason, !axes.is_settled, Reason::unproved);
+        decline(reason, axes.radii[D - 1] < request_.least_radius, Reason::least_radius);
+        const double size = own(points_.size());
+        const double rounds = own(rounds_);
+        Head& head = out.head;
+        head.declined = own(reason);
+        head.rank = D;
+        head.noise = own(noise_);
+        head.gap = own(reason > 0.0 ? not_a_number() : proof_.gap);
+        head.rounding = own(proof_.rounding);
+        head.n_points = own(n_points_);
+        head.n_skipped = size - head.n_points;
+        head.rounds = rounds;
+        head.iterations = own(steps_);
+        head.passes = 2 + rounds;
+        head.evaluations = (1 + rounds) * size;
+        head.support_at = static_cast<double>(set * M);
+        head.support_size = write_support(lane, table.support + set * M, table.weights + set * M);
+        return head.declined == 0;
     }
 
     [[nodiscard]] MVEE_LANES const Frame<D>& frame() const { return frame_; }
@@ -150,6 +142,43 @@ private:
     // Beyond these, a volume could leave the range of float64.
     static constexpr double MOST_EXTENT = 1e40;
     static constexpr double MOST_NOISE = 1e-6;
+
+    // The first reason stays.
+    MVEE_LANES static void decline(Real& reason, Mask where, Reason why) {
+        reason = where && reason == 0.0 ? everywhere(static_cast<int>(why)) : reason;
+    }
+
+    // Writes the rows that have weight, ascending and each once, and returns how many they are.
+    template <class Id>
+    MVEE_LANES int write_support(int lane, Id* rows, double* weights) const {
+        for (int k = 0; k < M; ++k) {
+            rows[k] = 0;
+            weights[k] = 0;
+        }
+        int count = 0;
+        for (int slot = 0; slot < solver_.count() && count < M; ++slot) {
+            const double weight = lane_of(solver_.weight(slot) * per_weight_, lane);
+            const int place = static_cast<int>(lane_of(rows_[slot], lane));
+            if (!(weight > 0) || place < 0) {
+                continue;
+            }
+            const Id row = points_.id(lane, place);
+            int at = 0;
+            while (at < count && rows[at] < row) {
+                ++at;
+            }
+            if (at == count || rows[at] > row) {
+                for (int k = count++; k > at; --k) {
+                    rows[k] = rows[k - 1];
+                    weights[k] = weights[k - 1];
+                }
+                rows[at] = row;
+                weights[at] = 0;
+            }
+            weights[at] += weight;
+        }
+        return count;
+    }
 
     MVEE_LANES void whiten() {
         const Row<D> origin = request_.centered ? Row<D>{} : some_point();
@@ -260,16 +289,20 @@ private:
         support.finish(request_.centered);
         proof_ = certify(support, M, 2.0 * noise_, request_.centered);
 
-        Mask stands = proof_.gap <= request_.eps && count <= 1.0 * M && noise_ < MOST_NOISE &&
-                      steps_ <= request_.most_steps;
+        decline(declined_, points_.size() == 0.0, Reason::too_long);
         if (!request_.omits_missing) {
-            stands = stands && n_points_ == points_.size();
+            decline(declined_, n_points_ < points_.size(), Reason::missing_rows);
         }
+        decline(declined_, !(noise_ < MOST_NOISE), Reason::thin);
         MVEE_UNROLL for (int j = 0; j < D; ++j) {
-            stands = stands && extent[j] < MOST_EXTENT && extent[j] > 1 / MOST_EXTENT &&
-                     2.0 * (magnitude(frame_.center[j]) + extent[j]) < request_.exact_below;
+            const Mask fits =
+                extent[j] < MOST_EXTENT && extent[j] > 1 / MOST_EXTENT &&
+                2.0 * (magnitude(frame_.center[j]) + extent[j]) < request_.exact_below;
+            decline(declined_, !fits, Reason::out_of_range);
         }
-        proof_.gap = stands ? proof_.gap : not_a_number();
+        decline(declined_, count > 1.0 * M, Reason::tied);
+        decline(declined_, !(proof_.gap <= request_.eps) || steps_ > request_.most_steps,
+                Reason::unproved);
     }
 
     const Reader& points_;
@@ -285,6 +318,7 @@ private:
     Real peak_{};
     Real noise_{};
     Real per_weight_{};
+    Real declined_{};  // a `Reason`
 };
 
 }  // namespace mvee::sets

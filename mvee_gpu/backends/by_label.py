@@ -9,7 +9,7 @@ from mvee_gpu.backends.chunk import LabelWindow
 from mvee_gpu.backends.passes import Visit
 from mvee_gpu.backends.selection import NOTHING, Scan, best
 from mvee_gpu.geometry.frames import Frames
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _HELD_VALUES = 1 << 17
 """Few labels share out this many values, which saves passes."""

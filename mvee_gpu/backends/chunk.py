@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.backends.selection import Points, Scan, Tick, Window
 from mvee_gpu.backends.tracker import Tracker
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.frames import Frames
-from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import exact_below
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
 
 
@@ -125,7 +125,7 @@ class Chunk(ABC):
 
     @abstractmethod
     def for_direct_fit(self) -> Reals | Remote | None:
-        """Return what the direct fit reads, unless a ledger would serve these points better."""
+        """Return what the direct fit reads, unless the points would have to be streamed."""
 
     @abstractmethod
     def split(self) -> Iterator[tuple[slice, "Chunk"]]:

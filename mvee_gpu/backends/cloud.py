@@ -14,14 +14,13 @@ from mvee_gpu.backends.chunk import Chunk, Remote
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.rows import on_device, with_cublas
 from mvee_gpu.backends.passes import Finding, Pile, Trace, Visit, Visitor
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.backends.selection import NO_ROWS, Points, Scan, Window
 from mvee_gpu.backends.tracker import Tracker
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, missing_value
-from mvee_gpu.runtime.aliases import Ints, Reals
+from mvee_gpu.runtime.array_types import Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
-from mvee_gpu.runtime.sizes import SIZES
 
 
 class Cloud(ABC):
@@ -31,8 +30,8 @@ class Cloud(ABC):
     """Whether any row can be had at no cost, so that `gather` and `track` work."""
     remote = False
     """Whether other processes read the points."""
-    is_wide = False
-    """Whether it is being fitted by matrix products: see `go_wide`."""
+    uses_gpu = False
+    """Whether it is one array that a GPU reads."""
     part_count = 1
     """With one part, ids are row numbers."""
 
@@ -130,12 +129,12 @@ class Cloud(ABC):
     def _scan_roughly(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
         return self._scan(frame, blocks, keep)
 
-    def go_wide(self) -> None:
-        """Prepare for a fit by matrix products, if there are enough columns for one."""
-        self._gpu = (
-            self._gpu_for_products() if self.dimension >= SIZES.wide_device_columns else None
-        )
-        self.is_wide = self._gpu is not None or self.dimension >= SIZES.wide_columns
+    def multiplies_on_gpu(self) -> bool:
+        return self._gpu_for_products() is not None
+
+    def prepare_for_products(self) -> None:
+        """From now on, points may be given as their places in the array, and not be copied."""
+        self._gpu = self._gpu_for_products()
 
     def _gpu_for_products(self) -> Gpu | None:
         return None
@@ -177,17 +176,17 @@ class ArrayCloud(Cloud):
     """One array. If that is uploaded, it stays on the device for all the passes of the job."""
 
     random_access = True
-    size: int
 
     def __init__(self, chunk: Chunk, nan_policy: str) -> None:
         super().__init__(nan_policy)
         self._chunk = chunk
+        self.uses_gpu = chunk.gpu is not None
         self.dimension = chunk.dimension
         self.size = self.expected_size = chunk.size
         self._trace.note_chunk(chunk)
 
     def sample(self, count: int, also: Ints = NO_ROWS) -> Points:
-        rows = sample_rows(self.size, count, also)
+        rows = sample_rows(self._chunk.size, count, also)
         self.tick(len(rows))
         return self.gather(rows)
 
@@ -202,8 +201,10 @@ class ArrayCloud(Cloud):
 
     def count_labels(self, glance: int) -> int | None:
         assert self._chunk.labels is not None
-        step = prime_from(self.size // glance)  # which labels that take turns hardly ever match
-        codes = self._chunk.labels[::step].coded(len(range(0, self.size, step)))[1]
+        step = prime_from(
+            self._chunk.size // glance
+        )  # which labels that take turns hardly ever match
+        codes = self._chunk.labels[::step].coded(len(range(0, self._chunk.size, step)))[1]
         return len(np.unique(codes))
 
     def gather(self, rows: Ints) -> Points:
@@ -212,13 +213,13 @@ class ArrayCloud(Cloud):
     def track(self) -> Tracker:
         tracker = self._chunk.track()
         self._trace.note_chunk(self._chunk)
-        self.tick(self.size)
+        self.tick(self._chunk.size)
         self._check_missing(tracker.first_missing)
         return tracker
 
-    def go_wide(self) -> None:
-        super().go_wide()
-        self._chunk.in_place = self._chunk.as_rows() if self.is_wide else None
+    def prepare_for_products(self) -> None:
+        super().prepare_for_products()
+        self._chunk.in_place = self._chunk.as_rows()
 
     def _gpu_for_products(self) -> Gpu | None:
         return with_cublas(self._chunk.gpu)

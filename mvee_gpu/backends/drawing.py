@@ -10,7 +10,7 @@ from mvee_gpu.backends.blocks import one_of_each_run, sample_rows
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.passes import Visit
 from mvee_gpu.backends.selection import NO_ROWS, NOTHING, Points, Scan, best
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 _UNKNOWN_VALUES = 1 << 22
 """The first pass over a stream of unknown length keeps all of it, up to this many values."""

@@ -15,7 +15,7 @@ from mvee_gpu.backends.chunk import Chunk, LabelWindow
 from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window, best, joined, unheard
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 ROW_BITS = 40
 """An id holds the number of its part above this many bits, and its row within the part below."""

@@ -16,7 +16,7 @@ from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import thread_count
 

@@ -20,7 +20,7 @@ from mvee_gpu.inputs.door import Input, admit_query
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import check_width
 from mvee_gpu.inputs.streams import Source
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 
 _CACHED_VALUES, _LEAST_RUN = 1 << 18, 4096
 """A run of rows has about the first, and enough rows to repay a call and a map of d² values."""

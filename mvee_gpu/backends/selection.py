@@ -20,9 +20,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mvee_gpu.backends.blocks import MAX_BLOCKS
-from mvee_gpu.geometry.rows import Rows
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.inputs.labels import sort_by_code
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.runtime.memo import cached_property
 
 FAR = 1e200

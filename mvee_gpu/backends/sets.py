@@ -1,7 +1,6 @@
 """Many small clouds in one array, and their fits: one in each vector lane, GPU thread or warp.
 
-kernels/sets has the method. It declines the sets that are flat, tied or large, and `take` then
-gives those to the solvers of single clouds.
+kernels/sets has the method. `on_host` and `cloud` give the sets that it declines to other engines.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvee_gpu import compiled
+from mvee_gpu.backends.cloud import ArrayCloud, Cloud
+from mvee_gpu.backends.columns import HEAD, Request, Table, empty_for_lanes, lane_support
 from mvee_gpu.backends.cuda import labels as cuda_labels
 from mvee_gpu.backends.cuda import sets as cuda_sets
-from mvee_gpu.backends.cuda.gpu import Gpu, find_gpu
+from mvee_gpu.backends.cuda.gpu import find_gpu
 from mvee_gpu.backends.cuda.sets import Runs
 from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.records import LANE_COLUMNS, Records, Request, width_of
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import grouped
@@ -27,7 +27,7 @@ from mvee_gpu.inputs.real_arrays import (
     exact_below,
     real_array,
 )
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints, Reals
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads
 
@@ -54,7 +54,8 @@ class Sets:
     def __init__(
         self, array: Array, sizes: Any, backend: str, device: int | None, listed: Any = None
     ) -> None:
-        self._values, self._home = Placement(backend, device).locate(array)
+        self._placement = Placement(backend, device)
+        self._values, self._home = self._placement.locate(array)
         asks_for_gpu = backend == "cuda" and not self._home
         self._gpu = find_gpu(device, required=True) if asks_for_gpu else self._home
         self.columns = array.columns
@@ -95,17 +96,22 @@ class Sets:
         with self._here():
             return int(self._sizes.sum())
 
-    def solve(
-        self, request: Request, tell: Callable[[Records], None]
-    ) -> tuple[Records, Ints] | None:
-        """Return the fits and the declined sets, unless no kernel serves. `tell` gets each run.
+    @property
+    def has_table_on_gpu(self) -> bool:
+        """The fits of a padded array stay where it lies. All others come to the host."""
+        return self._home is not None and self.listing is None
 
-        The fits of a padded array stay where it lies. All others come to the host. The support of
-        a listed set has the array's row numbers.
+    def as_table(self, values: Reals) -> Any:
+        """Return a host array where the table of fits lies."""
+        with self._here():
+            return self._placed(values) if self.has_table_on_gpu else values
+
+    def solve(self, request: Request, tell: Callable[[Table], None]) -> tuple[Table, Ints]:
+        """Fit in lanes. Return the table, and the sets that were declined. `tell` gets each run.
+
+        The support of a listed set has the array's row numbers.
         """
         count, d = len(self), self.dimension
-        if not count or d > LANE_COLUMNS or not (self._gpu or compiled.active() != "numpy"):
-            return None
         if self._home:
             listed = self.listing.order if self.listing else None
             found = cuda_sets.fit(self._home, Runs(self._values, self._sizes, listed), request)
@@ -113,24 +119,16 @@ class Sets:
             return found
         most = cuda_sets.warp_rows(count) if self._gpu else SIZES.lane_rows
         sizes = np.where(self._sizes <= most, self._sizes, 0)
-        records = Records(np.empty((count, width_of(d))), d)
-        rows = self._values.reshape(-1, d)
+        table, room = empty_for_lanes(np, count, d), lane_support(d)
         for run in runs(np.arange(count), sizes * d, self._run_values()):
-            part = slice(run[0], run[-1] + 1)
-            fits = Records(records.table[part], d)
-            if self._gpu:
-                self._solve_uploaded(self._gpu, run, sizes[part], request, fits)
-            else:
-                order, starts = (
-                    self._rows_of(run, sizes[part])
-                    if self.listing
-                    else (_ALL, run * self._values.shape[1])
-                )
-                compiled.kernels.fit_sets(
-                    rows, order, starts, sizes[part], *request, free_threads(), fits.table
-                )
-            tell(fits)
-        return records, np.flatnonzero(np.isnan(records.field("gap")))
+            first, stop = run[0], run[-1] + 1
+            part = Table(
+                table.rows[first:stop], *(each[first * room : stop * room] for each in table[1:])
+            )
+            self._solve_run(run, sizes[run], request, part)
+            part.rows[:, HEAD.index("support_at")] += first * room
+            tell(part)
+        return table, np.flatnonzero(table.rows[:, HEAD.index("declined")])
 
     def _run_values(self) -> int:
         """A launch is as large as the device's memory allows, and its copy on the host."""
@@ -140,34 +138,47 @@ class Sets:
             room = int(SIZES.upload_share * self._gpu.room()) // _DEVICE_BYTES
         return max(min(room, SIZES.uploaded_set_values), 1)
 
-    def _solve_uploaded(
-        self, gpu: Gpu, numbers: Ints, sizes: Ints, request: Request, out: Records
-    ) -> None:
-        uploaded = Runs(self._gathered(numbers, sizes), sizes)
-        out.table[...] = cuda_sets.fit(gpu, uploaded, request)[0].table
-        if self.listing:
-            places = out.field("support").astype(np.int64) + self.listing.starts[numbers, None]
-            out.field("support")[...] = self.listing.order.take(places, mode="clip")
-
-    def listing_of(self, numbers: Ints) -> Listing | None:
-        """Return a listing on the host that has at least the rows of some sets."""
-        if not (self.listing and self._home):
-            return self.listing
-        order, starts = self._rows_of(numbers, self._sizes[numbers])
-        every = np.zeros(len(self), np.int64)
-        every[numbers] = starts
-        return Listing(foreign.to_host(order), every)
+    def _solve_run(self, numbers: Ints, sizes: Ints, request: Request, out: Table) -> None:
+        if self._gpu:
+            found = cuda_sets.fit(
+                self._gpu, Runs(self._gathered(numbers, sizes)[0], sizes), request
+            )
+            for ours, theirs in zip(out, found[0], strict=True):
+                ours[...] = theirs
+            if self.listing:
+                starts = self.listing.starts[numbers].repeat(lane_support(self.dimension))
+                self.listing.order.take(out.support + starts, out=out.support, mode="clip")
+            return
+        pitch, rows = self._values.shape[1], self._values.reshape(-1, self.dimension)
+        order, starts = self._rows_of(numbers, sizes) if self.listing else (_ALL, numbers * pitch)
+        compiled.kernels.fit_sets(rows, order, starts, sizes, request, free_threads(), *out)
 
     def sizes_of(self, numbers: Ints) -> Ints:
         with self._here():
             return np.asarray(foreign.to_host(self._sizes[numbers]), np.int64)
 
-    def take(self, numbers: Ints, sizes: Ints, *, to_host: bool) -> Array:
-        """Return the rows of some sets in turn."""
-        values = self._gathered(numbers, sizes)
+    def on_host(self, numbers: Ints, sizes: Ints) -> tuple[Reals, Ints]:
+        """Return the points of some sets in turn, and what a support calls each of them."""
+        points, rows = self._gathered(numbers, sizes)
+        return foreign.to_host(points), foreign.to_host(rows)
+
+    def cloud(
+        self, number: int, size: int, *, to_host: bool
+    ) -> tuple[Cloud, Callable[[Ints], Ints]]:
+        """Return one set, which skips missing rows, and what renames the rows of its support."""
+        if self.listing:
+            values, rows = self._gathered(np.array([number]), np.array([size]))
+        else:
+            values, rows = self._values[int(number), :size], None
         device = None if to_host or not self._home else self._home.number
-        values = values if device is not None else foreign.to_host(values)
-        return Array(values, device, self.columns, exact_below=self.exact_below)
+        values = foreign.to_host(values) if device is None else values
+        array = Array(values, device, exact_below=self.exact_below)
+
+        def renamed(support: Ints) -> Ints:
+            with self._here():
+                return support if rows is None else np.asarray(foreign.to_host(rows[support]))
+
+        return ArrayCloud(self._placement.open(array, 1), "omit"), renamed
 
     def first_missing(self) -> tuple[int, ...] | None:
         """Return the index of the first row in use that holds NaN or infinity."""
@@ -181,10 +192,6 @@ class Sets:
                 sound |= np.arange(sound.shape[1], like=sound) >= self._sizes[:, None]
             first = np.unravel_index(int(sound.argmin()), sound.shape)
             return None if sound.all() else tuple(map(int, first))
-
-    def blank_records(self) -> Records:
-        """Return records with no fits, where the array lies."""
-        return Records.blank(len(self), self.dimension, self._home)
 
     def _here(self) -> AbstractContextManager[None]:
         return self._home.active() if self._home else nullcontext()
@@ -210,22 +217,22 @@ class Sets:
             rows = self._placed(np.arange(total) + np.repeat(shifts, sizes))
             return Listing(self.listing.order[rows] if self.listing else rows, starts)
 
-    def _placed(self, values: Ints) -> Any:
+    def _placed(self, values: Reals) -> Any:
         return self._home.upload(values) if self._home else values
 
-    def _gathered(self, numbers: Ints, sizes: Ints) -> Any:
-        if len(numbers) == 1 and self.listing is None:
-            return self._values[int(numbers[0]), : sizes[0]]
+    def _gathered(self, numbers: Ints, sizes: Ints) -> tuple[Any, Any]:
+        """Return the points of some sets in turn, and their `_rows_of`, where they lie."""
         rows, values = self._rows_of(numbers, sizes).order, self._values
+        # `take` is the quicker, but would first copy any other array whole.
+        is_plain = values.flags.c_contiguous and (self._home or values.flags.aligned)
         with self._here():
-            if self.listing is None:
-                if not values.flags.c_contiguous:
-                    return values[self._placed(np.repeat(numbers, sizes)), rows]
-                rows += self._placed(np.repeat(numbers * values.shape[1], sizes))
-                values = values.reshape(-1, self.dimension)
-            # `take` is the quicker, but would first copy any other array whole.
-            is_plain = values.flags.c_contiguous and (self._home or values.flags.aligned)
-            return values.take(rows, axis=0) if is_plain else values[rows]
+            if self.listing:
+                return values.take(rows, axis=0) if is_plain else values[rows], rows
+            owners = self._placed(np.repeat(numbers, sizes))
+            if not is_plain:
+                return values[owners, rows], rows
+            flat = values.reshape(-1, self.dimension)
+            return flat.take(owners * values.shape[1] + rows, axis=0), rows
 
 
 def runs(numbers: Ints, values: Ints, most: int) -> Iterator[Ints]:

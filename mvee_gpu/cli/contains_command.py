@@ -31,7 +31,7 @@ from mvee_gpu.io.blame import blaming
 from mvee_gpu.io.columns import FILE_LABEL, with_file_label
 from mvee_gpu.io.file_set import Files, open_files
 from mvee_gpu.io.formats.contract import ReadOptions
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _LINES = 1 << 16
 

@@ -26,7 +26,7 @@ from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import PointFiles
 from mvee_gpu.io.reference_systems import warn_of_a_seam
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 from mvee_gpu.strategies.options import Options
 
 _SEAM_SAMPLE = 10_000

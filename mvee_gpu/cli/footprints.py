@@ -12,10 +12,10 @@ from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.spellings import is_in_degrees
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.notices import warn
-from mvee_gpu.strategies.direct import Shapes
+from mvee_gpu.strategies.fits import Fits
 
 _CORNERS = 64
 """The polygon then has 0.1% more area than the shadow."""
@@ -74,7 +74,7 @@ def write(
     fit: Result | Groups, names: Sequence[str], place: Map, file: BinaryIO, path: Path
 ) -> None:
     groups = Groups._of([0], [fit], tuple(names)) if isinstance(fit, Result) else fit
-    shapes, table = groups._shapes(), groups.table()
+    shapes, table = groups._shapes().with_axes(), groups.table()
     basis, is_geojson = _bases(shapes), path.suffix.lower() == ".geojson"
     columns = list(table.items())[isinstance(fit, Result) :]
     if place.height is not None:
@@ -109,7 +109,7 @@ def write(
     file.write(buffer.getbuffer())
 
 
-def _bases(shapes: Shapes) -> Floats:
+def _bases(shapes: Fits) -> Floats:
     """Return maps from the unit ball. The inverse of T is the more exact, if units differ much."""
     basis, is_full = shapes.axes * shapes.radii[:, None], shapes.rank == shapes.center.shape[1]
     basis[is_full] = np.linalg.inv(shapes.transform[is_full])

@@ -16,7 +16,7 @@ from mvee_gpu.geometry.grid import Grid
 from mvee_gpu.inputs.images import Image
 from mvee_gpu.io.label_files import open_volume
 from mvee_gpu.io.label_files.volume import Volume
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.options import Options
 

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mvee_gpu.geometry.surface import MESH_VERTICES, triangles
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
-from mvee_gpu.strategies.direct import Shapes
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
+from mvee_gpu.strategies.fits import Fits
 
 _LEAST_VERTICES = 128
 _MOST_COMMENTS = 256
@@ -29,7 +29,7 @@ _RUN_VERTICES = 1 << 15
 class Meshes:
     """The more ellipsoids, the coarser each. `labels` is empty for a single fit."""
 
-    def __init__(self, shapes: Shapes, labels: Iterable[Any], *, enclosing: bool) -> None:
+    def __init__(self, shapes: Fits, labels: Iterable[Any], *, enclosing: bool) -> None:
         self._shapes, self._enclosing = shapes, enclosing
         self.count = len(shapes.center)
         self.size = max(_LEAST_VERTICES, MESH_VERTICES // max(self.count, 1))

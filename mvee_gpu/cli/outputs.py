@@ -15,9 +15,9 @@ from mvee_gpu.cli import mesh_files, sheets, summary
 from mvee_gpu.cli.arguments import Exit
 from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.extras import require
-from mvee_gpu.strategies.direct import Shapes
+from mvee_gpu.strategies.fits import Fits
 
 if TYPE_CHECKING:  # a plain fit should not wait for it to load
     from mvee_gpu.applications.groups.result import Groups
@@ -46,17 +46,15 @@ class Outcome:
         return {None: self.fit} if isinstance(self.fit, Result) else self.fit
 
     @property
-    def shapes(self) -> Shapes:
+    def shapes(self) -> Fits:
         fit = self.fit
-        return (
-            Shapes.of([fit], fit.ellipsoid.dimension) if isinstance(fit, Result) else fit._shapes()
-        )
+        fits = Fits.of([fit], fit.ellipsoid.dimension) if isinstance(fit, Result) else fit._shapes()
+        return fits.with_axes()
 
     @property
     def exit_code(self) -> Exit:
-        converged = (
-            self.fit.converged if isinstance(self.fit, Result) else self.shapes.converged.all()
-        )
+        fit = self.fit
+        converged = fit.converged if isinstance(fit, Result) else fit._shapes().converged.all()
         return Exit.SUCCESS if converged else Exit.NOT_CONVERGED
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:  # a plain fit should not wait for these to load
     from mvee_gpu.applications.groups.result import Groups
     from mvee_gpu.result import Result
-    from mvee_gpu.runtime.aliases import Floats
+    from mvee_gpu.runtime.array_types import Floats
 
 
 _RUN = 1024

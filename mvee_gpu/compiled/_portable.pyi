@@ -9,9 +9,12 @@ second to check for Ctrl-C and to call `report`. None means that the case is lef
 from collections.abc import Callable
 from typing import TypeAlias
 
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.backends.columns import Request
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 
 _Report: TypeAlias = Callable[[int], object]
+_Table: TypeAlias = tuple[Floats, Ints, Floats]
+"""The arrays of a `Table`, with the first one flat."""
 
 def instruction_sets() -> list[str]:
     """Return the sets beyond the portable one that this processor can run."""
@@ -163,61 +166,30 @@ def swaps(
 ) -> list[tuple[Ints, Floats, float]] | None:
     """`kept` (k, n) is 0 or 1. Return each of its rows anew, with the weights and their value."""
 
-def fit(
-    points: Reals,
-    sizes: Ints | None,
-    eps: float,
-    centered: bool,
-    exact_below: float,
-    iterations: float,
-    seconds: float,
-    threads: int,
-    report: _Report,
-    /,
-) -> tuple[Floats, Floats, Ints]:
-    """Fit runs of the given sizes, each of which numbers its rows from 0; or else all the points.
+def fit(points: Reals, request: Request, threads: int, report: _Report, /) -> _Table:
+    """The direct fit. `report` is told its iterations."""
 
-    The first array has a record of 12 numbers for each fit, all NaN if that was declined.
-    A record holds where the fit starts among the floats and among the integers; the length of its
-    `principal_axes`, which is 0 if they were declined; its rank, support size, rounds, iterations,
-    rows read and rows skipped; and its gap, rounding and seconds. Its floats are the principal
-    axes, the centre, T, the weights, each round's κ, and the hull's slopes and tolerance. Its
-    integers are the support, the free columns and the dependent ones.
+def fit_runs(
+    points: Reals, sizes: Ints, request: Request, threads: int, report: _Report, /
+) -> _Table:
+    """The same for runs, each of which numbers its rows from 0. `report` counts those done."""
 
-    `report` is told the iterations of a single fit, or else how many groups are done.
-    """
+def fit_remote(points: object, request: Request, threads: int, report: _Report, /) -> _Table:
+    """Like `fit`, for a `Remote` of mvee_gpu/backends/chunk.py."""
 
 def fit_sets(
     points: Reals,
     listed: Ints,
     starts: Ints,
     sizes: Ints,
-    eps: float,
-    exact_below: float,
-    most_steps: float,
-    centered: bool,
-    omits_missing: bool,
+    request: Request,
     threads: int,
     table: Floats,
+    support: Ints,
+    weights: Floats,
     /,
 ) -> None:
-    """Fit runs of the rows `listed`, or of all rows if none are, in vector lanes.
-
-    Each row of `table` gets a `Record` of kernels/sets/fit.h.
-    """
-
-def fit_remote(
-    points: object,
-    eps: float,
-    centered: bool,
-    exact_below: float,
-    iterations: float,
-    seconds: float,
-    threads: int,
-    report: _Report,
-    /,
-) -> tuple[Floats, Floats, Ints]:
-    """Like `fit`, for one cloud that is a `Remote` of mvee_gpu/backends/chunk.py."""
+    """Fit runs of the rows `listed`, or of all rows if none are, in vector lanes."""
 
 def principal_axes(transform: Floats, equations: Floats, /) -> Floats | None:
     """Return the radii followed by the rows of the axes."""

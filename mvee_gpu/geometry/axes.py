@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
+import scipy
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats
 
 _TIE = 1e-4
 
@@ -40,7 +40,7 @@ def principal_axes(frame: Frame) -> tuple[Floats, Floats]:
         # The usual SVD knows small radii only relative to the largest. Jacobi's, with pivoting on
         # both sides, keeps their digits when the coordinates have very different units.
         # Asking for no right vectors corrupts the heap in SciPy 1.17.
-        values, vectors, _, scale, _, info = lapack.dgejsv(
+        values, vectors, _, scale, _, info = scipy.linalg.lapack.dgejsv(
             basis, joba=2, jobu=0, jobv=0, jobr=0, jobt=0, jobp=1
         )
         if info == 0:

@@ -18,14 +18,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.floors import Pencil, ball_in, least_radius
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import check_magnitudes
 from mvee_gpu.geometry.precise import UNIT, lengths, precise_share, squared_norms
-from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats
 
 WIDE_MARGIN = 2
 """This many times the noise covers any float64 evaluation, and the rounding of T when scaled."""
@@ -61,7 +60,8 @@ class Evidence:
 class Survey(NamedTuple):
     """The same for a wide fit, whose points stay where they lie."""
 
-    witnesses: Rows
+    measure: Callable[[Floats, Floats, Floats], tuple[Floats, Floats, object]]
+    """The `Rows.measured` of the witnesses."""
     weights: Floats
     """One for each of those. Many are zero."""
     others: Callable[[Frame], float]
@@ -142,7 +142,7 @@ def certify_plainly(trial: Frame, survey: Survey, eps: float) -> Certificate | N
         return None
     lifted = np.zeros((rank + 1, dimension + 1))
     lifted[:-1, :-1], lifted[-1, -1] = frame.transform, _TINY
-    scores, sums, _ = survey.witnesses.measured(frame.center, lifted, weights)
+    scores, sums, _ = survey.measure(frame.center, lifted, weights)
     # One share of noise for these products, and the usual margin.
     scale = max(math.sqrt(scores.max()) * (1 + noise), survey.others(frame)) * (
         1 + WIDE_MARGIN * noise
@@ -179,7 +179,7 @@ class _Spread(NamedTuple):
     def log_gap(self, error: float) -> float:
         """Bound log(volume / least volume). It is infinite if Σ is too close to singular."""
         rank = len(self.mean)
-        root, failed = lapack.dpotrf(rank * self.moment, lower=True)
+        root, failed = scipy.linalg.lapack.dpotrf(rank * self.moment, lower=True)
         if failed:
             return math.inf
         whitener = invert_lower(root)
@@ -223,7 +223,7 @@ class _Spread(NamedTuple):
         rank, diagonal = len(self.mean), self.moment.diagonal()
         least = (2 * diagonal - np.abs(self.moment).sum(axis=1)).min()  # by Gershgorin's theorem
         if not least > (1 - _SHARP) * diagonal.min():
-            least = lapack.dsyev(self.moment, compute_v=False)[0][0]
+            least = scipy.linalg.lapack.dsyev(self.moment, compute_v=False)[0][0]
         variance = max(least - 4 * (self.terms + rank) * UNIT, 0.0)
         shift = math.sqrt(self.mean @ self.mean) + self.terms * UNIT
         radius = math.sqrt(variance) if centered else variance / (self.longest + shift) - shift

@@ -1,12 +1,12 @@
 """Checked frames, from the ways in which people give an ellipsoid."""
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.frame import Frame, with_rows_in_hull
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.precise import UNIT, lengths, power_of_two
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import lapack, linalg
+from mvee_gpu.runtime.array_types import Floats
 
 _LEAST_TOLERANCE = 1e-295
 
@@ -78,7 +78,9 @@ def from_matrix(center: Floats, matrix: Floats) -> Frame:
     scaled = matrix / unit / unit[:, None]
     if not np.abs(scaled - scaled.T).max(initial=0) <= 1e-6:
         raise ValueError("matrix must be symmetric")
-    root, order, rank, _ = lapack.dpstrf((scaled + scaled.T) / 2, tol=4 * len(unit) * UNIT)
+    root, order, rank, _ = scipy.linalg.lapack.dpstrf(
+        (scaled + scaled.T) / 2, tol=4 * len(unit) * UNIT
+    )
     if rank < len(unit):
         raise ValueError(
             "matrix must be positive definite, or the set is unbounded; for a flat or very thin "
@@ -120,7 +122,11 @@ def image(frame: Frame, linear: Floats, shift: Floats) -> Frame:
     if rank == len(center):
         return from_transform(center, (directions / widths).T / unit)
 
-    order = linalg.qr(directions.T, mode="r", pivoting=True)[1] if rank else np.arange(len(center))
+    order = (
+        scipy.linalg.qr(directions.T, mode="r", pivoting=True)[1]
+        if rank
+        else np.arange(len(center))
+    )
     free, dependent = order[:rank].astype(np.int64), order[rank:].astype(np.int64)
     inverse = np.linalg.inv(directions[free])
     slopes = directions[dependent] @ inverse

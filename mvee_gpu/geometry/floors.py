@@ -12,11 +12,11 @@ That basis is found from S + B, which is well conditioned wherever the frame is 
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import Hull
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import lapack, linalg
+from mvee_gpu.runtime.array_types import Floats
 
 CLEAR_OF_FLOOR = 1 + 1e-9
 """A plain fit stands if its radii are this many times r, which their rounding cannot undo."""
@@ -31,11 +31,11 @@ class Pencil(NamedTuple):
 
     @staticmethod
     def of(scatter: Floats, ball: Floats) -> "Pencil":
-        root, failed = lapack.dpotrf(scatter + ball, lower=True)
+        root, failed = scipy.linalg.lapack.dpotrf(scatter + ball, lower=True)
         if failed:
             raise np.linalg.LinAlgError("the weighted points do not span the space")
         whiten = invert_lower(root)
-        values, vectors, failed = lapack.dsyevd(whiten @ scatter @ whiten.T)
+        values, vectors, failed = scipy.linalg.lapack.dsyevd(whiten @ scatter @ whiten.T)
         if failed:
             raise np.linalg.LinAlgError("the eigenvalues did not converge")
         return Pencil(
@@ -74,7 +74,7 @@ def ball_in(frame: Frame, radius: float) -> Floats:
 def least_radius(frame: Frame) -> float:
     if frame.hull.is_flat:
         return 0.0
-    return 1 / float(linalg.svdvals(frame.transform, check_finite=False)[0])
+    return 1 / float(scipy.linalg.svdvals(frame.transform, check_finite=False)[0])
 
 
 def floored(frame: Frame, radius: float) -> Frame:

@@ -4,21 +4,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.hull import Hull, find_hull
 from mvee_gpu.geometry.mapping import map_points, mapped_squares
 from mvee_gpu.geometry.precise import UNIT, lengths, map_noise, power_of_two, squared_norms
-from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
-from mvee_gpu.runtime.lazy import lapack, linalg
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.runtime.memo import cached_property
 
 _ROUGH_ERROR, _ROUGH_RANGE = 1e-3, 1e15
 """Scans that err by more would miss much of the support. The range's square fits in float32."""
-
-_SURELY_WIDE = 1e-3
-"""Of a standard deviation. A flat direction would be no wider than the rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,23 +38,6 @@ class Frame:
         frame = Frame(anchor, transform, hull)
         return with_rows_in_hull(frame) if hull.slopes.any() else frame
 
-    @staticmethod
-    def of_moments(rows: Rows, *, centered: bool) -> "Frame | None":
-        """Return what `spanning` would, from one product; unless the points may be flat or thin."""
-        d, origin = rows.width, rows[:1].on_host()[0] * (not centered)
-        sums = rows.mapped(origin, None, np.full(len(rows), 1 / len(rows))).moment
-        mean = sums[-1, :-1] * (not centered)
-        root, failed = lapack.dpotrf(sums[:-1, :-1] - np.outer(mean, mean), lower=True)
-        sizes = np.sqrt(sums.diagonal()[:-1])
-        if failed or not (sizes.min() > 1e-100 and sizes.max() < 1e100):
-            return None
-        frame = Frame(origin + mean, invert_lower(root), Hull.whole(d))
-        # How far the rounding of the moments, and of the coordinates, could move a point.
-        doubts = np.abs(frame.transform) @ np.column_stack(
-            [sizes * UNIT**0.5, np.abs(origin) * UNIT * d]
-        )
-        return frame if doubts.max() < _SURELY_WIDE else None
-
     @property
     def rank(self) -> int:
         return len(self.transform)
@@ -66,7 +45,7 @@ class Frame:
     @cached_property
     def is_lower(self) -> bool:
         """Whether T is square, and lower triangular as it stands."""
-        return not self.hull.is_flat and linalg.bandwidth(self.transform)[1] == 0
+        return not self.hull.is_flat and scipy.linalg.bandwidth(self.transform)[1] == 0
 
     @cached_property
     def triangular_order(self) -> Ints | None:
@@ -89,7 +68,7 @@ class Frame:
         """The largest |x − c| in each coordinate, (d,), over the unit ball."""
         return self._geometry.extent
 
-    @property
+    @cached_property
     def noise(self) -> float:
         """A bound on the relative error of a distance that is computed in float64."""
         return self._geometry.noise
@@ -114,6 +93,11 @@ class Frame:
         """Take the inverse of a full T, where that is cheaper to come by than by inverting."""
         extent = lengths(basis)
         self.__dict__["_geometry"] = _Geometry(basis, extent, map_noise(self.transform, extent))
+        return self
+
+    def with_noise(self, noise: float) -> "Frame":
+        """Take the noise that was found before, which spares a query the inverse."""
+        self.__dict__["noise"] = noise
         return self
 
     @cached_property
@@ -152,7 +136,7 @@ class Frame:
 
     def reshaped(self, mean: Floats, moment: Floats) -> "Frame":
         """Return the frame of {y : (y − mean)ᵀ moment⁻¹ (y − mean) ≤ 1}. T stays triangular."""
-        root, failed = lapack.dpotrf(moment, lower=True)
+        root, failed = scipy.linalg.lapack.dpotrf(moment, lower=True)
         if failed:
             raise np.linalg.LinAlgError("the weighted points do not span the space")
         whiten = invert_lower(root)
@@ -182,10 +166,12 @@ def with_rows_in_hull(oblique: Frame) -> Frame:
     directions = hull.embed(np.diag(unit))
     # With its rows sorted and its columns pivoted, QR keeps the digits of rows in any units.
     rows = np.argsort(-np.abs(directions).max(axis=1), kind="stable")
-    q, r, columns = linalg.qr(directions[rows], mode="economic", pivoting=True, check_finite=False)
+    q, r, columns = scipy.linalg.qr(
+        directions[rows], mode="economic", pivoting=True, check_finite=False
+    )
     inverse = np.empty(oblique.transform.shape)
     try:
-        inverse[np.ix_(columns, rows)] = linalg.solve_triangular(r, q.T, check_finite=False)
+        inverse[np.ix_(columns, rows)] = scipy.linalg.solve_triangular(r, q.T, check_finite=False)
         frame = Frame(oblique.center, (oblique.transform[:, hull.free] * unit) @ inverse, hull)
         return frame if frame.noise <= max(1e-7 / rank, 8 * oblique.noise) else oblique
     except np.linalg.LinAlgError:
@@ -232,7 +218,7 @@ def invert_lower(lower: Floats) -> Floats:
         return lower
     # LAPACK's method keeps the residual small on one side only. Through the transpose it is
     # lower @ inverse − I, which is the one that the bounds rely on.
-    inverse, info = lapack.dtrtri(lower.T, lower=0)
+    inverse, info = scipy.linalg.lapack.dtrtri(lower.T, lower=0)
     if info:
         raise np.linalg.LinAlgError("singular matrix")
     return np.asarray(inverse.T)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvee_gpu.geometry.precise import lengths, map_noises
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
 
 
@@ -13,7 +13,7 @@ from mvee_gpu.runtime.memo import cached_property
 class Frames:
     """Each field has a row for each frame, and means what it does in a `Frame`."""
 
-    rank: Ints
+    rank: Reals
     center: Floats
     stacked: Floats
 
@@ -24,7 +24,9 @@ class Frames:
     def packed(self) -> Floats:
         """A row for each frame, as the kernels read it: its rank, its centre and its map."""
         count, d = self.center.shape
-        return np.column_stack([self.rank, self.center, self.stacked.reshape(count, d * d)])
+        return np.concatenate(
+            [self.rank[:, None], self.center, self.stacked.reshape(count, d * d)], 1
+        )
 
     # The rest is only for frames of full rank.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mvee_gpu.geometry.mapping import map_points
 from mvee_gpu.geometry.precise import UNIT, lengths, power_of_two
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.memo import cached_property
 
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.precise import UNIT, power_of_two
-from mvee_gpu.runtime.aliases import Floats, Ints, read_only
-from mvee_gpu.runtime.lazy import lapack, linalg
+from mvee_gpu.runtime.array_types import Floats, Ints, read_only
 from mvee_gpu.runtime.memo import cached_property
 
 SMALLEST, LARGEST = 1e-280, 1e290
@@ -103,7 +103,7 @@ def find_hull(
         boost = power_of_two(noise.max() / noise)
         offsets, extent, noise, unit = offsets * boost, extent * boost, noise * boost, unit / boost
 
-    packed, order, *_ = lapack.dgeqp3(offsets, lwork=64 * (dimension + 1))
+    packed, order, *_ = scipy.linalg.lapack.dgeqp3(offsets, lwork=64 * (dimension + 1))
     order = order.astype(np.int64) - 1
     surely_wide = np.abs(packed.diagonal()) > 2 * (dimension + 1) * np.sqrt(count) * noise.max()
     rank = int(surely_wide.sum())
@@ -120,7 +120,7 @@ def find_hull(
         order[[rank, rank + worst]] = order[[rank + worst, rank]]
         rank += 1
         if rank == dimension:
-            upper = linalg.qr(offsets[:, order], mode="r", check_finite=False)[0][:rank]
+            upper = scipy.linalg.qr(offsets[:, order], mode="r", check_finite=False)[0][:rank]
 
     free, dependent = order[:rank], order[rank:]
     hull = Hull.whole(dimension)
@@ -151,9 +151,9 @@ def _regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
     upper: Floats = np.empty((0, 0))
     residual = outputs
     if inputs.shape[1]:
-        basis, upper = linalg.qr(inputs, mode="economic", check_finite=False)
+        basis, upper = scipy.linalg.qr(inputs, mode="economic", check_finite=False)
         for _ in range(2):  # the second round removes the rounding of the sums over rows
-            slopes += linalg.solve_triangular(upper, basis.T @ residual, check_finite=False)
+            slopes += scipy.linalg.solve_triangular(upper, basis.T @ residual, check_finite=False)
             residual = outputs - inputs @ slopes
     return upper, slopes.T, np.abs(residual).max(axis=0)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.precise import precise_map, squared_norms
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads
 

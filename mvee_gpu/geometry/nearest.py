@@ -5,7 +5,7 @@ import numpy as np
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.precise import lengths, power_of_two
 from mvee_gpu.geometry.secular import secular_roots, unit_solutions
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 
 
 class Surface:

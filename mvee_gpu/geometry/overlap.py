@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _PANELS, _NODES, _SLICE_ERROR, _MOST_HALVINGS = 16, 7, 2e-10, 30
 """Lobatto's rule over slices. A panel is halved until that changes it by less than this. Its nodes

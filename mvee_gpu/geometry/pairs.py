@@ -1,12 +1,12 @@
 """Whether two solid ellipsoids meet, and whether one holds the other."""
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, lengths
 from mvee_gpu.geometry.secular import secular_roots
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats
 
 _MAX_SLACK = 1e-7
 """Contact is judged with the rounding of the shapes to spare, but never with more than this."""
@@ -96,7 +96,7 @@ def _svd(matrix: Floats) -> tuple[Floats, Floats, Floats]:
     """Return full factors. NumPy's checks would take longer than the work on a small matrix."""
     if not matrix.size:
         return np.eye(len(matrix)), np.empty(0), np.eye(matrix.shape[1])
-    left, values, right, failed = lapack.dgesvd(matrix)
+    left, values, right, failed = scipy.linalg.lapack.dgesvd(matrix)
     if failed:
         raise np.linalg.LinAlgError("the SVD did not converge")
     return left, values, right

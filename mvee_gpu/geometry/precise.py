@@ -7,7 +7,7 @@ rounding at all, and what is left is so small that its rounding does not matter.
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 UNIT = 2.0**-53
 """The largest relative error of one float64 operation."""

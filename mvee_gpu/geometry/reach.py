@@ -7,7 +7,7 @@ import numpy as np
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.geometry.precise import UNIT, squared_norms
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _OneOrMany = TypeVar("_OneOrMany", Frame, Frames)
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import power_of_two
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _MAX_ERROR = 0.01
 _SLACK = 1e-12

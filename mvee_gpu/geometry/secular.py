@@ -11,7 +11,7 @@ Each column of p (d, m) is one problem. δ is (d, m), or (d, 1) if all share it.
 import numpy as np
 
 from mvee_gpu.compiled import kernels, twin
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _ZERO = 1e-300
 _MAX_STEPS = 200

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 MESH_VERTICES = 4096
 

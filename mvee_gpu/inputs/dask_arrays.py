@@ -10,7 +10,7 @@ from mvee_gpu.inputs import data_frames, foreign
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.cupy_on_dask import let_cupy_travel
 from mvee_gpu.inputs.real_arrays import check_dtype
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 
 class DaskArray(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.real_arrays import real_array
-from mvee_gpu.runtime.aliases import Bools, Reals
+from mvee_gpu.runtime.array_types import Bools, Reals
 
 _EXACT_INTEGERS = 2**53
 

@@ -14,7 +14,7 @@ from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.in_memory import Array, as_array
 from mvee_gpu.inputs.real_arrays import as_rows, check_shape, check_width
 from mvee_gpu.inputs.streams import Part, Source, as_source, row_ranges
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.sizes import SIZES
 

@@ -2,7 +2,7 @@
 
 import sys
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -80,10 +80,10 @@ def shareable(array: Any) -> Any:
 
 
 def its_device_current(array: Any) -> AbstractContextManager[Any]:
-    """PyTorch keeps its own idea of the current GPU, and lends no tensor of another."""
-    torch = sys.modules.get("torch")
-    is_tensor = torch is not None and isinstance(array, torch.Tensor)
-    return sys.modules["torch"].cuda.device(array.device) if is_tensor else nullcontext()
+    """Enter the GPU of a CuPy array or a tensor. PyTorch keeps its own idea of the current one."""
+    if library_of(array) is sys.modules.get("torch", ()):
+        return cast("AbstractContextManager[Any]", sys.modules["torch"].cuda.device(array.device))
+    return array.device if _is_cupy(array) else nullcontext()
 
 
 def warn_of_gradient(points: Any, *, signed: bool = False) -> None:

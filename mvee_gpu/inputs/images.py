@@ -8,7 +8,7 @@ import numpy as np
 
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.real_arrays import check_dtype, real_array
-from mvee_gpu.runtime.aliases import Ints, Reals
+from mvee_gpu.runtime.array_types import Ints, Reals
 from mvee_gpu.runtime.sizes import SIZES
 
 Slab: TypeAlias = tuple[slice, ...]

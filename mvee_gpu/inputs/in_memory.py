@@ -7,7 +7,7 @@ from mvee_gpu.inputs import data_frames, foreign
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.labels import Labels
 from mvee_gpu.inputs.real_arrays import real_array
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 
 class Array(NamedTuple):

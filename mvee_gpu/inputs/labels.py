@@ -11,7 +11,7 @@ import numpy as np
 
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.data_frames import Column, column_of
-from mvee_gpu.runtime.aliases import Ints, Reals
+from mvee_gpu.runtime.array_types import Ints, Reals
 
 _SPELLINGS = {
     "none": None,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.inputs import foreign
-from mvee_gpu.runtime.aliases import Bools, Reals
+from mvee_gpu.runtime.array_types import Bools, Reals
 
 MAX_DIMENSION = 2000
 

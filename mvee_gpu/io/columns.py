@@ -10,7 +10,7 @@ import numpy as np
 from mvee_gpu.inputs.real_arrays import MAX_DIMENSION, check_shape
 from mvee_gpu.io import spellings
 from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, numbered
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|__index_level_\d+__")
 """What pandas and R call an index that has no name."""

@@ -11,7 +11,7 @@ from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats import meshes, off, ply
 from mvee_gpu.io.formats.polygons import Polygons
 from mvee_gpu.io.text.lines import Text
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 _POLYGONS: dict[str, Callable[[Text], Any]] = {
     "obj": meshes.obj_polygons,

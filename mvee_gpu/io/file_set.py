@@ -23,7 +23,7 @@ from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.formats.contract import ReadOptions, numbered
 from mvee_gpu.io.reference_systems import warn_of_a_seam
 from mvee_gpu.io.spellings import is_longitude
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.printable import printable
 from mvee_gpu.runtime.sizes import SIZES

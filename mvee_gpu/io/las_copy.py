@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from mvee_gpu.io.formats.las import Las
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.extras import require
 
 _HEADER_SIZE_AT, _LAYOUT_AT, _WAVEFORMS_AT, _EXTENDED_AT = 94, 96, 227, 235

@@ -11,7 +11,7 @@ from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.io.file_set import open_files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import Paths, names_of
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 
 def read_points(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.printable import printable
 

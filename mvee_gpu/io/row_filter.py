@@ -23,7 +23,7 @@ from mvee_gpu.io.conditions import (
 )
 from mvee_gpu.io.formats.contract import Pick, Reader, Span
 from mvee_gpu.io.text.cells import Notation
-from mvee_gpu.runtime.aliases import Bools, Reals
+from mvee_gpu.runtime.array_types import Bools, Reals
 
 _EXACT = 1 << 53
 _TRUTHS = {"true": 1, "false": 0}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 FORMAT_VERSION = 1
 

@@ -11,7 +11,7 @@ import numpy as np
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.plotting.scenes import Raster, Scene, scene_of
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.extras import require
 
 _MAX_COLUMNS, _MAX_LEGEND, _MAX_NUMBERED = 6, 12, 100

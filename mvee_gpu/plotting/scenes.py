@@ -14,7 +14,7 @@ from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.inputs.door import admit
 from mvee_gpu.inputs.images import Image
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.printable import printable
 
 _MAX_POINTS, _MAX_PIXELS = 20_000, 2_000_000

@@ -1,9 +1,13 @@
-"""A cached property with no lock. Python 3.11's has one, which a forked child can inherit held."""
+"""`functools.cached_property`, but for Python 3.11.
 
+There it has one lock for all instances. Threads queue for that, and a fork can inherit it held.
+"""
+
+import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
+if TYPE_CHECKING or sys.version_info >= (3, 12):
     from functools import cached_property as cached_property
 else:
 

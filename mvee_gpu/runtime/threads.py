@@ -57,44 +57,43 @@ def share_out(
     dimension: int = 0,
     grain: int = 2,
     between: Callable[[], None] = lambda: None,
-    failures: list[BaseException] | None = None,
+    stop: threading.Event | None = None,
 ) -> None:
     """Run `work` on several threads, which draw the numbers below `count` from a shared queue.
 
     There is one thread for every `grain` tasks at most. The calling thread works too, and calls
     `between` after each of its tasks. An exception on any thread, Ctrl-C included, stops them all.
-    It goes into `failures` at once, for long tasks to watch. Give the `dimension` of work that
-    uses BLAS.
+    It sets `stop` at once, for long tasks to watch. Give the `dimension` of work that uses BLAS.
     """
-    wanted = min(free_threads(), count // grain) if count >= 2 * grain else 1
-    queue, queue_lock = iter(range(count)), threading.Lock()
-    failures = [] if failures is None else failures
+    helpers = max(min(free_threads(), count // grain) - 1, 0) if count >= 2 * grain else 0
+    queue, stop = iter(range(count)), stop or threading.Event()
+    lock = threading.Lock()
 
     def tasks(after: Callable[[], None]) -> Iterator[int]:
-        while not failures:
-            with queue_lock:
-                task = next(queue, None)
-            if task is None:
-                return
+        while not stop.is_set():
+            with lock:
+                if (task := next(queue, None)) is None:
+                    return
             yield task
             after()
 
     def run(after: Callable[[], None] = lambda: None) -> None:
         try:
-            with steady_arithmetic(dimension, alone=wanted > 1):
+            with steady_arithmetic(dimension, alone=helpers > 0):
                 work(tasks(after))
-        except BaseException as failure:
-            failures.append(failure)
+        except BaseException:
+            stop.set()
+            raise
 
-    helpers = [threading.Thread(target=run, daemon=True) for _ in range(wanted - 1)]
-    for helper in helpers:
-        helper.start()
-    run(between)
-    try:
-        for helper in helpers:
-            helper.join()
-    except KeyboardInterrupt as failure:
-        failures.append(failure)
-        raise
-    if failures:
-        raise failures[0]
+    if not helpers:
+        return run(between)
+    from concurrent.futures import ThreadPoolExecutor  # slower to import than a small fit
+
+    with ThreadPoolExecutor(helpers) as pool:
+        others = [pool.submit(run) for _ in range(helpers)]
+        try:
+            run(between)
+            for other in others:
+                other.result()
+        finally:
+            stop.set()

@@ -1,10 +1,10 @@
 """Shrinking a support to at most N(N+1)/2 points without changing M. Notation is in `dual`."""
 
 import numpy as np
+import scipy
 
 from mvee_gpu.compiled import kernels, twin
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import linalg
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import support_limit, whitener
@@ -51,7 +51,7 @@ def _halve(y: Floats, u: Floats) -> Floats:
     rooted[: len(support)] = y[support] * np.sqrt(u[support] / totals[groups])[:, None]
     dealt = rooted.reshape(-1, count, size).swapaxes(0, 1)
     moments = (dealt.swapaxes(1, 2) @ dealt)[:, *np.triu_indices(size)]
-    null = linalg.qr(moments, check_finite=False)[0][:, limit:]
+    null = scipy.linalg.qr(moments, check_finite=False)[0][:, limit:]
     u = u.copy()
     u[support] *= (_eliminate(np.array(null.T, order="C"), totals) / totals)[groups]
     return u
@@ -78,7 +78,8 @@ def _eliminate(null: Floats, u: Floats) -> Floats:
             pivots.append(pivot)
         if len(rest):
             rest -= (
-                linalg.solve_triangular(panel[:, pivots], rest[:, pivots].T, trans="T").T @ panel
+                scipy.linalg.solve_triangular(panel[:, pivots], rest[:, pivots].T, trans="T").T
+                @ panel
             )
             rest[:, pivots] = 0.0
     return u

@@ -12,7 +12,7 @@ thicker. That finds the support to within a few percent, and Newton's method doe
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import Lifted, Record, Solver, evaluate, farthest, support_limit
 from mvee_gpu.solvers.momentum import momentum

@@ -15,12 +15,12 @@ from collections.abc import Callable
 from typing import Protocol, Self, TypeAlias
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.geometry.precise import squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 
 
@@ -77,10 +77,10 @@ def inverse_root(z: Floats, w: Floats) -> Floats:
     """Return the upper-triangular R with R Rᵀ = (Σ w z zᵀ)⁻¹."""
     rooted = z * np.sqrt(w)[:, None]
     moment = rooted.T @ rooted
-    upper, info = lapack.dpotrf(moment.T, overwrite_a=True)
+    upper, info = scipy.linalg.lapack.dpotrf(moment.T, overwrite_a=True)
     if info:
         raise np.linalg.LinAlgError("the weighted points do not span the space")
-    return np.asarray(lapack.dtrtri(upper, overwrite_c=True)[0])
+    return np.asarray(scipy.linalg.lapack.dtrtri(upper, overwrite_c=True)[0])
 
 
 def whitener(z: Floats, u: Floats) -> Floats:
@@ -138,7 +138,7 @@ def spanning_start(z: Floats) -> Floats:
     count, size = z.shape
     norms, u = squared_norms(z), np.zeros(count)
     for rows in np.sort(farthest(norms, _PIVOTED * size)), np.arange(count):
-        packed, pivots, *_ = lapack.dgeqp3(z[rows].T, lwork=34 * (len(rows) + 1))
+        packed, pivots, *_ = scipy.linalg.lapack.dgeqp3(z[rows].T, lwork=34 * (len(rows) + 1))
         diagonal = np.abs(packed.diagonal())
         if len(rows) == count or diagonal[-1] > _WELL_SPANNED * diagonal[0]:
             break

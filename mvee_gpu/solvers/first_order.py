@@ -15,9 +15,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import blas
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root
 from mvee_gpu.solvers.gradient import Extremes, Gradient
@@ -62,7 +62,7 @@ class Iterate:
         """
         gain = -t * self.size / ((a + t * self.size * g) * self._scale)
         v = self._matrix.dot(self.gradient.point(row))
-        blas.dger(gain, v, v, 1, 1, self._matrix, 1, 1, 1)
+        scipy.linalg.blas.dger(gain, v, v, 1, 1, self._matrix, 1, 1, 1)
         self._scale *= a
         self._u[row] = 0.0 if drop else self._u.item(row) + t / self._scale
         self.stale += 1 if 1e-3 < self._scale < 1e3 else _REBUILD_EVERY

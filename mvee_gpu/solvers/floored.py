@@ -9,11 +9,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.floors import Pencil
 from mvee_gpu.geometry.precise import squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.spectral import spectral
 
@@ -131,7 +131,9 @@ def _interior_point(z: Floored, u: Floats, eta: float, budget: Budget) -> Floats
             break
         system = _curvature(at, w, centered=z.centered)
         system.flat[:: len(w) + 1] += slack / w + 1e-14
-        _, move, failed = lapack.dposv(system, slope := g - 1 + aim / w, overwrite_a=True)
+        _, move, failed = scipy.linalg.lapack.dposv(
+            system, slope := g - 1 + aim / w, overwrite_a=True
+        )
         if failed:
             break
         turn = (aim - slack * (w + move)) / w

@@ -7,9 +7,9 @@ Every value that crosses this interface carries that factor.
 from typing import Protocol, TypeAlias
 
 import numpy as np
+import scipy
 
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.runtime.lazy import blas
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.dual import leverages
 
 Extremes: TypeAlias = tuple[int, float, int, float]
@@ -69,7 +69,7 @@ class DenseGradient:
             self._support = self._marked.nonzero()[0]
         along = self._z.dot(v, self._scratch)
         along *= along
-        blas.daxpy(along, self._g, len(along), gain)
+        scipy.linalg.blas.daxpy(along, self._g, len(along), gain)
         return self._extremes()
 
     def eliminate(self, below: float) -> int:

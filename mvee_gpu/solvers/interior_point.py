@@ -15,10 +15,10 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.precise import UNIT, squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import inverse_root, kappa
 
@@ -161,7 +161,7 @@ def _factorise_finely(y: Floats, diagonal: Floats) -> Callable[[Floats], Floats]
 def _definite_solver(system: Floats, diagonal: Floats | float) -> Callable[[Floats], Floats]:
     """Factorise system + diag(diagonal), overwriting `system`."""
     np.einsum("ii->i", system)[...] += diagonal
-    factor, info = lapack.dpotrf(system.T, lower=True, overwrite_a=True, clean=False)
+    factor, info = scipy.linalg.lapack.dpotrf(system.T, lower=True, overwrite_a=True, clean=False)
     if info:
         raise np.linalg.LinAlgError("the Newton system is not definite")
-    return lambda rhs: lapack.dpotrs(factor, rhs, lower=True)[0]
+    return lambda rhs: scipy.linalg.lapack.dpotrs(factor, rhs, lower=True)[0]

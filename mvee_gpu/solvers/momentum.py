@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mvee_gpu.compiled import kernels, twin
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import Lifted, evaluate, support_limit
 from mvee_gpu.solvers.spectral import project

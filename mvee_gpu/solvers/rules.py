@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.first_order import Iterate, Rule, iterate, todd_yildirim, towards_farthest
 from mvee_gpu.solvers.gradient import DenseGradient

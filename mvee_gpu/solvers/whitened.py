@@ -14,11 +14,11 @@ import copy
 import math
 
 import numpy as np
+import scipy
 
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _ROUNDINGS = 4
 """The measured errors of g, in roundings of the way that the weights have come, are below this."""
@@ -70,7 +70,7 @@ class _Path:
         quick = change.astype(self.rows.quick)
         moment = quick.copy()
         moment.flat[:: self.size + 1] += 1
-        solve = lapack.sposv if quick.itemsize == 4 else lapack.dposv
+        solve = scipy.linalg.lapack.sposv if quick.itemsize == 4 else scipy.linalg.lapack.dposv
         root, shrink, failed = solve(moment.T, quick.T, overwrite_a=True, overwrite_b=True)
         log_det = 2 * float(np.log(root.diagonal(), dtype=np.float64).sum())
         if failed or not math.isfinite(log_det):

@@ -5,14 +5,15 @@ each gradient step cuts the excess about in half. The steps run on the rows that
 the surface to gain weight, and all the rows are measured again between rounds.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
+from mvee_gpu.solvers.crowded import MAX_NEWTON_ROWS
+from mvee_gpu.solvers.dual import kappa
 from mvee_gpu.solvers.spectral import spectral
 from mvee_gpu.solvers.whitened import Whitened
+from mvee_gpu.solvers.working_sets import OnRound, solve_weights
 
 _ROUNDS = 12
 """A solve takes two to four."""
@@ -28,18 +29,25 @@ _LEAST_MARGIN, _MOST_MARGIN = 0.003, 0.1
 
 
 def solve_wide(
-    z: Whitened,
-    u: Floats,
-    eta: float,
-    budget: Budget,
-    on_round: Callable[[float, int], None] | None,
+    z: Floats | Whitened, u: Floats, eta: float, budget: Budget, on_round: OnRound
 ) -> Floats:
+    """A `Solver` that takes gradient steps first, and leaves the rest to the default one."""
+    if isinstance(z, Whitened):
+        u = _ascend(z, u, eta, budget, on_round)
+        if budget.exhausted or kappa(z, u) <= 1 + eta:
+            return u
+        if np.count_nonzero(u) <= MAX_NEWTON_ROWS:
+            z = z.in_float64()
+    return solve_weights(z, u, eta, budget, on_round)
+
+
+def _ascend(z: Whitened, u: Floats, eta: float, budget: Budget, on_round: OnRound) -> Floats:
     """Return weights with κ ≤ 1 + η, or the best that gradient steps soon find."""
     size, has_stalled = z.shape[1], False
     for rounds in range(_ROUNDS):
         g = z.evaluate(size * u)[1]
         excess = float(g.max()) - 1
-        if on_round and rounds:
+        if rounds:
             on_round(1 + excess, size)
         if excess <= eta or has_stalled or budget.exhausted:
             break

@@ -18,10 +18,10 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from mvee_gpu.compiled import kernels, twin
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import MAX_SPARSE_RANK
-from mvee_gpu.solvers.crowded import CROWDED_FROM, MAX_NEWTON_ROWS, solve_crowded
+from mvee_gpu.solvers.crowded import CROWDED_FROM, solve_crowded
 from mvee_gpu.solvers.dual import (
     Lifted,
     Record,
@@ -34,7 +34,6 @@ from mvee_gpu.solvers.dual import (
 from mvee_gpu.solvers.interior_point import interior_point
 from mvee_gpu.solvers.spectral import spectral
 from mvee_gpu.solvers.whitened import Whitened
-from mvee_gpu.solvers.wide import solve_wide
 
 _Z = TypeVar("_Z", bound=Lifted)
 
@@ -112,12 +111,6 @@ def solve_weights(
 ) -> Floats:
     """The default `Solver`: working sets, unless the support is or becomes too crowded for them."""
     size = z.shape[1]
-    if isinstance(z, Whitened):
-        u = solve_wide(z, u, eta, budget, on_round)
-        if budget.exhausted or kappa(z, u) <= 1 + eta:
-            return u
-        if np.count_nonzero(u) <= MAX_NEWTON_ROWS:
-            z = z.in_float64()
     most = int(_NEARLY_FULL * support_limit(size)) if size > MAX_SPARSE_RANK + 1 else len(z)
     count = np.count_nonzero(u)
     is_full = size > CROWDED_FROM and (count == len(z) or count > min(most, support_limit(size)))

@@ -9,7 +9,7 @@ from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.certificate import Certificate
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.result import Result, Stats, Status
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import gap_for
 from mvee_gpu.strategies.options import Options
@@ -20,6 +20,8 @@ class Conclusion(NamedTuple):
     proof: Certificate
     support: Points
     weights: Floats
+    skipped: int | None = None
+    """The missing rows, unless the cloud has counted them in its scans."""
 
 
 class Run:
@@ -54,17 +56,29 @@ class Run:
         self.gaps.append(gap_for(kappa, size, centered=self.options.centered))
         self.report()
 
+    def take_over(self, early: Result) -> Conclusion:
+        """Count the work of a direct fit that ran out of budget, and return its proof."""
+        self.budget.iterations = early.stats.iterations
+        self.evaluations = early.stats.evaluations
+        self.gaps = [early.gap] * early.stats.rounds
+        self.cloud.tick(early.stats.evaluations)
+        proof = Certificate(early.ellipsoid._frame, early.gap, early.rounding)
+        return Conclusion(proof, self.cloud.gather(early.support), early.weights, early.n_skipped)
+
     def sample(self, count: int) -> Points:
         """Return about `count` finite points, with a warm start's. The scan deals with the rest."""
         start = self.options.start
         self.seen = self.cloud.sample(count, NO_ROWS if start is None else start.support).finite()
         return self.seen
 
-    def result(self, found: Conclusion, columns: Names | None) -> Result:
+    def result(
+        self, found: Conclusion, columns: Names | None, engine: str, declined: str
+    ) -> Result:
         """End the fit, once every block has been read."""
         self.report(last=True)
         cloud, options, budget, proof = self.cloud, self.options, self.budget, found.proof
         assert cloud.size is not None
+        skipped = cloud.skipped if found.skipped is None else found.skipped
         host = compiled.active() if compiled.answers.get() > self._answers else "numpy"
         status = Status.MAX_SECONDS if budget.exhausted else Status.PRECISION_LIMIT
         status = Status.MAX_ITERATIONS if budget.out_of_iterations else status
@@ -75,6 +89,8 @@ class Run:
             gap=proof.gap,
             status=Status.CONVERGED if proof.gap <= options.eps else status,
             stats=Stats(
+                engine=engine,
+                declined=declined,
                 backend=cloud.backend,
                 kernels=cloud.kernels or host,
                 passes=cloud.rows_read / cloud.size,
@@ -83,8 +99,8 @@ class Run:
                 iterations=budget.iterations,
                 seconds=budget.seconds,
             ),
-            n_points=cloud.size - cloud.skipped,
-            n_skipped=cloud.skipped,
+            n_points=cloud.size - skipped,
+            n_skipped=skipped,
             rounding=proof.rounding,
             history=(*self.gaps[:-1], proof.gap)[: len(self.gaps)] if options.history else None,
             eps=options.eps,

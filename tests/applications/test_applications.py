@@ -12,7 +12,6 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mvee_gpu import ConvergenceWarning, d_optimal_design, mvee, mvee_groups, mvee_trimmed
-from mvee_gpu.applications.groups import store
 from mvee_gpu.compiled import active
 from mvee_gpu.datasets import clusters
 from mvee_gpu.sklearn import MinimumVolumeEllipsoid
@@ -33,7 +32,7 @@ def test_small_groups_are_solved_in_one_compiled_call(random, monkeypatch, d, ce
     points = (
         random.standard_normal((len(labels), d)) * 10.0 ** random.integers(-3, 3, (60, d))[labels]
     )
-    monkeypatch.setattr(store, "fit_points", pytest.fail)
+    monkeypatch.setattr("mvee_gpu.strategies.engines.fit_cloud", pytest.fail)
     fits = mvee_groups(points, labels, centered=centered)
     assert list(fits) == list(range(60))
     for label, result in fits.items():

@@ -39,7 +39,7 @@ def prove_batch(points, batch, sizes=None, **claims):
 
 
 def declined(batch):
-    return batch._others.tolist()
+    return [number for number, fit in enumerate(batch) if fit.stats.engine != "lanes"]
 
 
 def ordinary(kind, random, count, n, d):

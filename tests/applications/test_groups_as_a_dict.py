@@ -75,7 +75,7 @@ def test_the_table_is_that_of_the_results_and_follows_changes(fits):
 def test_a_table_makes_no_result(kernels, monkeypatch):
     if kernels == "numpy":
         pytest.skip("each group is then a fit of its own")
-    monkeypatch.setattr("mvee_gpu.strategies.direct.DirectFits.result", None)
+    monkeypatch.setattr("mvee_gpu.strategies.fits.viewed", None)
     fits = mvee_groups(POINTS, np.arange(3000) % 300)
     assert len(fits.table()["volume"]) == 300
     assert len(repr(fits)) < 1500

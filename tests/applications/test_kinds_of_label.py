@@ -5,10 +5,10 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from mvee_gpu import Groups, mvee_groups, mvee_labels
 from mvee_gpu.inputs.labelled import admit_labelled
-from mvee_gpu.runtime.lazy import ndimage
 
 pd, pl, pa = map(pytest.importorskip, ("pandas", "polars", "pyarrow"))
 dask = pytest.importorskip("dask.array")

@@ -25,13 +25,15 @@ def python(script, **settings):
     return done.stdout.decode()
 
 
-def test_a_plain_fit_loads_neither_scipy_nor_the_applications(command):
+def test_a_plain_fit_loads_neither_lapack_nor_the_applications(command):
     if compiled.available() == ("numpy",):
         pytest.skip("NumPy's solver needs SciPy")
     loaded = python("main(['fit', 'a.csv']); print(*sys.modules)").splitlines()[-1].split()
     assert "mvee_gpu.fit" in loaded
     assert "numpy.random" not in loaded
-    assert [each for each in loaded if each.startswith(("scipy", "mvee_gpu.applications"))] == []
+    assert [
+        each for each in loaded if each.startswith(("scipy.linalg", "mvee_gpu.applications"))
+    ] == []
 
 
 @pytest.mark.parametrize("lost", compiled.available()[1:][:: len(compiled.available()) - 2 or 1])

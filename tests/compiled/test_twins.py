@@ -13,7 +13,6 @@ from mvee_gpu.datasets import clusters
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import reduce_support
-from mvee_gpu.strategies import choose
 from tests.clouds import on_sphere
 
 POINTS = clusters(20_000, 3)
@@ -93,6 +92,6 @@ def test_a_twin_that_declines_is_seen(built, monkeypatch):
 
 
 def test_the_direct_fit_answers(built, monkeypatch):
-    monkeypatch.setattr(choose, "Run", None)  # which every other path needs
+    monkeypatch.setattr("mvee_gpu.strategies.run.Run", None)  # which every other path needs
     assert mvee(POINTS).stats.kernels == built == compiled.active()
     assert len(mvee_gpu.mvee_groups(POINTS, np.arange(20_000) % 50)) == 50

@@ -1,21 +1,17 @@
-"""Record what a release stores and offers. Run it with that release installed:
+"""Record what a release stores. Run it with that release installed:
 
 python tests/released/record.py tests/released/v1-COMMIT
 
 A folder is named for its format version, and after the first of a version also for its commit.
 """
 
-import argparse
 import contextlib
-import dataclasses
-import inspect
 import io
 import json
 import pickle
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas
@@ -24,64 +20,9 @@ from scipy.spatial import ConvexHull
 import mvee_gpu
 import mvee_gpu.sklearn
 from mvee_gpu.cli import main
-from mvee_gpu.cli.arguments import Exit
 
 UTM = 'PROJCS["WGS 84 / UTM zone 17N",UNIT["metre",1],AUTHORITY["EPSG","32617"]]'
 STACKED = ("center", "transform", "radii", "axes", "rank", "volume", "gap", "converged")
-
-
-def public_objects():
-    yield from ((name, getattr(mvee_gpu, name)) for name in mvee_gpu.__all__)
-    yield "datasets.clusters", mvee_gpu.datasets.clusters
-    yield "sklearn.MinimumVolumeEllipsoid", mvee_gpu.sklearn.MinimumVolumeEllipsoid
-
-
-def parameters(function):
-    return [
-        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
-        for each in inspect.signature(function).parameters.values()
-    ]
-
-
-def python_surface():
-    """Map each public name to its parameters, or to None if it is not called."""
-    surface = {}
-    for name, value in public_objects():
-        own = inspect.isfunction(value) or inspect.isfunction(value.__init__)
-        surface[name] = parameters(value) if own and name != "Status" else None
-        if not inspect.isclass(value):
-            continue
-        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-        surface |= {f"{name}.{field.name}": None for field in fields}
-        for base in value.__mro__:
-            for member in vars(base) if base.__module__.startswith("mvee_gpu") else ():
-                if not member.startswith(("_", "set_")):
-                    found = getattr(value, member)
-                    called = inspect.isfunction(found) or inspect.ismethod(found)
-                    surface[f"{name}.{member}"] = parameters(found) if called else None
-    return surface
-
-
-def command_surface():
-    """Map each subcommand's flag or argument to what it takes."""
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", lambda parser, _: parser):
-        parser = mvee_gpu.cli.arguments.parse([])
-    return {
-        f"{command} {flag}": {
-            "default": repr(action.default),
-            "count": action.nargs,
-            "required": action.required,
-            "choices": action.choices and list(action.choices),
-        }
-        for command, subparser in parser._actions[-1].choices.items()
-        for action in subparser._actions
-        for flag in action.option_strings or [action.dest]
-    }
-
-
-def surface():
-    codes = {code.name: code.value for code in Exit}
-    return {"python": python_surface(), "command": command_surface(), "exit codes": codes}
 
 
 def values(points):
@@ -201,13 +142,6 @@ def record(folder):
         **{name: fields(made[name]) for name in ("design", "exact", "inscribed")},
     }
     (folder / "answers.json").write_text(json.dumps(answers) + "\n")
-    parts = (
-        f'"{part}": {{\n'
-        + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
-        + "\n}"
-        for part, entries in surface().items()
-    )
-    (folder / "surface.json").write_text("{" + ",\n".join(parts) + "}\n")
 
 
 if __name__ == "__main__":

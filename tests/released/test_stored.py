@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import pickletools
 from dataclasses import asdict
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 import mvee_gpu
 from mvee_gpu import Cover, Design, Ellipsoid, Groups, Result, ShapesResult, TrimmedResult
-from tests.released.record import fields, flat_queries, stacked
+from tests.released.record import batches, fields, flat_queries, stacked, values
 
 KINDS = {"ellipsoid": Ellipsoid, "full": Result, "flat": Result, "trimmed": TrimmedResult}
 LATER = {"named": Result, "balls": ShapesResult, "groups": Groups}
@@ -165,3 +166,11 @@ def test_estimator(release, points):
     assert estimator.predict(2 * points).tolist() == answers["predictions"]
     assert estimator.get_params()["contamination"] == 0.1
     assert estimator.fit(points).predict(points).shape == (40,)
+
+
+def test_new_pickles_name_only_public_modules():
+    points = np.random.default_rng(0).standard_normal((40, 3)).round(3)
+    for name, value in (values(points) | batches(points)).items():
+        words = (word for _, word, _ in pickletools.genops(pickle.dumps(value)))
+        modules = {word for word in words if isinstance(word, str) and word.startswith("mvee_gpu")}
+        assert modules <= {"mvee_gpu", "mvee_gpu.sklearn"}, name

@@ -5,11 +5,12 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mvee_gpu import mvee
+from mvee_gpu import Ellipsoid, ellipsoid, mvee
 from mvee_gpu.datasets import clusters
 
 FORKS = """
@@ -125,3 +126,17 @@ def test_a_limit_that_begins_during_a_fit_and_outlasts_it(two_threads, theirs):
             break
         time.sleep(0.01)
     assert limits() == {2}
+
+
+def test_a_thread_that_finds_one_ellipsoids_axes_holds_up_no_other(monkeypatch):
+    """Python 3.11's own cached property would, and would hang a child that was forked meanwhile."""
+    meeting, find = threading.Barrier(2), ellipsoid.principal_axes
+
+    def met(frame):
+        meeting.wait(10)
+        return find(frame)
+
+    monkeypatch.setattr(ellipsoid, "principal_axes", met)
+    with ThreadPoolExecutor(2) as pool:
+        radii = pool.map(lambda scale: Ellipsoid([0], [[scale]]).radii[0], [1, 2])
+        assert list(radii) == [1, 0.5]

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from mvee_gpu import ConvergenceWarning, mvee
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.datasets import clusters
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers import dual, whitened
 from tests import clouds

@@ -126,7 +126,7 @@ inline Matrix inverse_of_upper(const Matrix& upper) {
 inline Matrix upper_root(Matrix s) {
     Team alone(1);
     if (cholesky(s, s.rows(), 0, alone) < s.rows()) {
-        throw Declined{};
+        throw Declined();
     }
     return s;
 }

@@ -11,6 +11,7 @@
 #include <vector>
 
 #include "base/simd.h"
+#include "sets/columns.h"
 
 namespace mvee {
 
@@ -173,7 +174,10 @@ private:
 
 using Matrix = MatrixOf<double>;
 
-// Thrown where a kernel meets a case that it leaves to its NumPy twin.
-struct Declined : std::exception {};
+// Thrown where a kernel meets a case that it leaves to NumPy. Most are factorisations that fail.
+struct Declined : std::exception {
+    explicit Declined(Reason why = Reason::thin) : reason(why) {}
+    Reason reason;
+};
 
 }  // namespace mvee

@@ -57,7 +57,7 @@ inline nb::object bind_outer_voxels(
             attempt(std::uint64_t{});
         });
         if (!found) {
-            throw Declined{};
+            throw Declined();
         }
         return nb::make_tuple(to_numpy(std::move(found->kept)), to_numpy(std::move(found->sides)));
     });

@@ -2,11 +2,9 @@
 
 #include "base/processor.h"
 #include "bindings/applications.h"
+#include "bindings/fits.h"
 #include "bindings/interpreter.h"
-#include "bindings/remote_reader.h"
 #include "fit/axes.h"
-#include "fit/fit.h"
-#include "fit/sets.h"
 #include "scan/groups.h"
 #include "scan/measure.h"
 #include "solvers/momentum.h"
@@ -39,18 +37,6 @@ Array<Points> to_blocks(const Points& points, const Ids& listed, const Ids& star
                             [&](std::int64_t id) { return id >= 0 && id < points.count; }));
     }
     return blocks;
-}
-
-// Cuts an array into runs, each of which numbers its rows from 0.
-Array<Points> to_runs(Points rest, const Ids& sizes) {
-    Array<Points> runs;
-    for (std::size_t k = 0; k < sizes.size(); ++k) {
-        require(sizes(k) >= 0 && sizes(k) <= rest.count);
-        runs.push_back(rest.slice(0, sizes(k)));
-        rest.data += sizes(k) * rest.row_stride;
-        rest.count -= sizes(k);
-    }
-    return runs;
 }
 
 template <class Record, class Field>
@@ -168,7 +154,7 @@ nb::object bind_geometry(nb::handle transform) {
         Array<double> values = row_lengths(basis);
         if (!std::all_of(values.begin(), values.end(),
                          [](double size) { return size > 1e-140 && size < 1e140; })) {
-            throw Declined{};
+            throw Declined();
         }
         const double noise = map_noise(rows, values);
         append_rows(values, basis);
@@ -219,7 +205,7 @@ nb::object on_all_rows(nb::handle z, nb::handle weights, Limits limits, Index th
         at.w = u;
         rescale(at.w, static_cast<double>(rows.dimension));
         if (!dual.evaluate(at)) {
-            throw Declined{};
+            throw Declined();
         }
         steps(dual, budget, at);
         u = at.w;
@@ -256,108 +242,10 @@ nb::object bind_reduce(nb::handle z, nb::handle weights, Index threads,
     return unless_declined([&] {
         const auto work = [](Team& team, Budget& budget, const Points& rows, Array<double>& u) {
             if (!WorkingSets(team, budget).reduce(rows, u)) {
-                throw Declined{};
+                throw Declined();
             }
         };
         return with_solver(z, weights, {infinity, infinity}, threads, report, work).first;
-    });
-}
-
-// Lays the fits out as the stub describes.
-nb::tuple records_of(const Array<Fit>& fits) {
-    constexpr Index width = 12;
-    Array<double> records(length(fits) * width);
-    Array<double> reals;
-    Array<std::int64_t> integers;
-    const auto add = [](auto& to, const auto& values) {
-        to.insert(to.end(), values.begin(), values.end());
-    };
-    for (Index k = 0; k < length(fits); ++k) {
-        const Fit& fit = fits[k];
-        double* record = &records[k * width];
-        if (!fit.ellipsoid) {
-            std::fill_n(record, width, not_a_number);
-            continue;
-        }
-        const Ellipsoid& ellipsoid = *fit.ellipsoid;
-        const std::array<Index, 9> counts{length(reals),    length(integers),    length(fit.axes),
-                                          ellipsoid.rank(), length(fit.support), length(fit.kappas),
-                                          fit.iterations,   fit.rows_read,       fit.missing};
-        const std::array numbers{fit.certificate.gap, fit.certificate.rounding, fit.seconds};
-        std::copy(numbers.begin(), numbers.end(), std::copy(counts.begin(), counts.end(), record));
-        add(reals, fit.axes);
-        add(reals, ellipsoid.center);
-        append_rows(reals, ellipsoid.transform);
-        add(reals, fit.weights);
-        add(reals, fit.kappas);
-        append_rows(reals, ellipsoid.hull.slopes);
-        add(reals, ellipsoid.hull.tolerance);
-        add(integers, fit.support);
-        add(integers, ellipsoid.hull.order);
-    }
-    reals.shrink_to_fit();
-    integers.shrink_to_fit();
-    return nb::make_tuple(to_numpy(std::move(records)), to_numpy(std::move(reals)),
-                          to_numpy(std::move(integers)));
-}
-
-nb::tuple bind_fit(nb::handle array, nb::handle sizes, double eps, bool centered,
-                   double exact_below, double iterations, double seconds, Index threads,
-                   const nb::callable& report) {
-    const Buffer buffer(array, 2);
-    require(buffer.points().dimension > 0 && threads > 0);
-    Array<Points> groups{buffer.points()};
-    if (!sizes.is_none()) {
-        groups = to_runs(buffer.points(), nb::cast<Ids>(sizes, false));
-    }
-    Array<Fit> fits;
-    unlocked(report, [&](Pulse& pulse) {
-        Team team(threads);
-        fits = fit_each(groups, {eps, centered, exact_below, {iterations, seconds}}, team, pulse);
-    });
-    return records_of(fits);
-}
-
-nb::tuple bind_fit_remote(nb::handle remote, double eps, bool centered, double exact_below,
-                          double iterations, double seconds, Index threads,
-                          const nb::callable& report) {
-    RemoteReader reader(remote);
-    require(reader.dimension > 0 && threads > 0);
-    Array<Fit> fits(1);
-    unlocked(report, [&](Pulse& pulse) {
-        Team team(threads);
-        const Request request{eps, centered, exact_below, {iterations, seconds}};
-        fits[0] = try_to_fit(reader, request, team, pulse);
-    });
-    return records_of(fits);
-}
-
-void bind_fit_sets(nb::handle array, const Ids& listed, const Ids& starts, const Ids& sizes,
-                   double eps, double exact_below, double most_steps, bool centered,
-                   bool omits_missing, Index threads,
-                   const nb::ndarray<double, nb::ndim<2>, nb::c_contig, nb::device::cpu>& table) {
-    const Buffer buffer(array, 2);
-    const Points& all = buffer.points();
-    const auto count = static_cast<Index>(listed.size());
-    const Points points = count > 0 ? all.with_ids(listed.data(), count) : all;
-    const sets::Sets runs{points, starts.data(), sizes.data(), static_cast<Index>(sizes.size())};
-    require(starts.size() == sizes.size() && table.shape(0) == sizes.size() && threads > 0);
-    require(std::all_of(listed.data(), listed.data() + count,
-                        [&](std::int64_t id) { return id >= 0 && id < all.count; }));
-    for (Index k = 0; k < runs.count; ++k) {
-        require(starts(k) >= 0 && sizes(k) >= 0 && sizes(k) <= points.count - starts(k));
-    }
-    const sets::Request request{eps, exact_below, most_steps, centered, omits_missing};
-    require(all.dimension > 0 && all.dimension <= sets::MOST_DIMENSION);
-    unlocked(nb::none(), [&](Pulse& /*pulse*/) {
-        Team team(threads);
-        unrolled<sets::MOST_DIMENSION>([&](auto below) {
-            constexpr int dimension = decltype(below)::value + 1;
-            if (all.dimension == dimension) {
-                require(table.shape(1) * sizeof(double) == sizeof(sets::Record<dimension>));
-                sets::fit_all<dimension>(runs, request, table.data(), team);
-            }
-        });
     });
 }
 
@@ -429,8 +317,8 @@ void define(nb::module_& module) {
     module.def("polar_walk", bind_polar_walk);
     module.def("concentrate", bind_concentrate);
     module.def("swaps", bind_swaps);
-    module.def("fit", bind_fit, nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(),
-               nb::arg(), nb::arg(), nb::arg(), nb::arg());
+    module.def("fit", bind_fit);
+    module.def("fit_runs", bind_fit_runs);
     module.def("fit_sets", bind_fit_sets);
     module.def("fit_remote", bind_fit_remote);
     module.def("principal_axes", bind_axes);

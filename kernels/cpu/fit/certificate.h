@@ -92,7 +92,7 @@ inline Certificate certify(Ellipsoid& ellipsoid, double peak, const Matrix& supp
     published.widen_hull();
     const double noise = map_noise(published.transform, published.extent());
     if (!(noise < 1e-6)) {
-        throw Declined{};
+        throw Declined();
     }
     // One share of noise for the scan, and two for any other float64 evaluation.
     ellipsoid.scale(std::sqrt(peak) * (1 + 3 * noise));

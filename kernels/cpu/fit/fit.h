@@ -20,11 +20,14 @@ struct Request {
     bool centered;
     double exact_below;  // the magnitude up to which the dtype converts to float64 exactly
     Limits limits;
+    double least_radius;
+    bool omits_missing;
 };
 
 struct Fit {
     std::optional<Ellipsoid> ellipsoid;  // none if declined
-    Array<double> axes;                  // as `packed_axes` gives them, or empty
+    Reason declined = Reason::none;
+    Array<double> axes;  // as `packed_axes` gives them, or empty
     Certificate certificate;
     Array<std::int64_t> support;
     Array<double> weights;
@@ -32,7 +35,6 @@ struct Fit {
     Index iterations = 0;
     Index rows_read = 0;
     Index missing = 0;
-    double seconds = 0;
 };
 
 // The distinct finite points that may matter, and their weights.
@@ -102,6 +104,9 @@ public:
         for (int round = 0; round < max_scans; ++round) {
             Ellipsoid trial = solve(loose);
             const Summary found = scan_all(trial);
+            if (found.missing > 0 && !request_.omits_missing) {
+                throw Declined(Reason::missing_rows);
+            }
             const double allowed = 1 + 1.5 * eta(trial.rank());
             const bool enclosed = found.peak.score < far_score;
             if (enclosed && ((!loose && found.peak.score <= allowed) || budget_.exhausted())) {
@@ -112,7 +117,7 @@ public:
             }
             loose = false;
         }
-        throw Declined{};
+        throw Declined(Reason::unproved);
     }
 
 private:
@@ -157,7 +162,7 @@ private:
         }
         points_.pick(positions);
         if (working_.add(points_) == 0) {
-            throw Declined{};
+            throw Declined(Reason::missing_rows);
         }
         return count;
     }
@@ -181,7 +186,7 @@ private:
         if (rank != rank_) {
             start(z, u);
             if (rank >= crowded_from && points_.count > batch() && is_crowded(u, rank)) {
-                throw Declined{};
+                throw Declined(Reason::crowded);
             }
             rank_ = rank;
         }
@@ -190,11 +195,11 @@ private:
         const Index most_support = rank > max_sparse_rank ? limit * 9 / 10 : z.rows();
         const double wanted = loose ? std::max(loose_eta, eta(rank)) : eta(rank);
         if (!solver_.solve(rows, u, wanted, most_support, fit_.kappas)) {
-            throw Declined{};
+            throw Declined(Reason::crowded);
         }
         const bool reduces = !loose && rank <= max_sparse_rank && count_positive(u) > limit;
         if (reduces && !solver_.reduce(rows, u)) {
-            throw Declined{};
+            throw Declined(Reason::tied);
         }
         ellipsoid.reshape(moments(z, rank, u, request_.centered));
         return ellipsoid;
@@ -235,15 +240,21 @@ private:
         const bool proved = fit_.certificate.gap <= request_.eps || budget_.exhausted();
         const bool sparse = ellipsoid.rank() > max_sparse_rank ||
                             length(positions) <= support_limit(ellipsoid.rank() + 1);
-        if (!proved || !sparse || !(found.peak.score < far_score) || !is_plain(ellipsoid)) {
-            throw Declined{};
+        if (!proved || !(found.peak.score < far_score)) {
+            throw Declined(Reason::unproved);
+        }
+        if (!sparse || !is_plain(ellipsoid)) {
+            throw Declined(sparse ? Reason::out_of_range : Reason::tied);
         }
         fit_.axes = packed_axes(ellipsoid.transform, ellipsoid.hull.equations());
+        const double least = fit_.axes.empty() ? 0 : fit_.axes[ellipsoid.dimension() - 1];
+        if (least < request_.least_radius) {
+            throw Declined(Reason::least_radius);
+        }
         fit_.ellipsoid = std::move(ellipsoid);
         fit_.iterations = budget_.iterations();
         fit_.rows_read = points_.rows_read;
         fit_.missing = found.missing;
-        fit_.seconds = budget_.seconds();
         return std::move(fit_);
     }
 
@@ -284,9 +295,11 @@ private:
 // Returns a fit with no ellipsoid if it was declined.
 inline Fit try_to_fit(Reader& points, const Request& request, Team& team, Pulse& pulse) {
     try {
-        return points.count > 0 ? SmallFit(points, request, team, pulse).run() : Fit{};
-    } catch (const Declined&) {
-        return Fit{};
+        return SmallFit(points, request, team, pulse).run();
+    } catch (const Declined& declined) {
+        Fit none;
+        none.declined = declined.reason;
+        return none;
     }
 }
 

@@ -29,7 +29,7 @@ inline Matrix triangular_inverse(const Matrix& transform) {
     const Index size = transform.rows();
     const Array<Index> order = triangular_order(transform);
     if (length(order) != size) {
-        throw Declined{};
+        throw Declined();
     }
     // Forward substitution keeps T A − I small, which is the residual that the bounds rely on.
     Matrix inverse(size, size);

@@ -83,7 +83,7 @@ private:
             magnitude = std::max(magnitude, std::abs(values[i]));
         }
         if (magnitude > tame || (magnitude > 0 && magnitude < 1 / tame)) {
-            throw Declined{};
+            throw Declined(Reason::out_of_range);
         }
         span_.magnitude[j] = magnitude;
         magnitude = std::max(magnitude, smallest);
@@ -163,7 +163,7 @@ private:
         }
         const auto is_noise = [&](double value) { return std::abs(value) <= tolerance; };
         if (!std::all_of(residual, residual + count_, is_noise)) {
-            throw Declined{};  // neither surely wide nor surely flat
+            throw Declined();  // neither surely wide nor surely flat
         }
         span_.hull.tolerance.push_back(headroom * tolerance * unit_[j]);
     }

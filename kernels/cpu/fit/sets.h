@@ -5,6 +5,7 @@
 
 #include "base/points.h"
 #include "base/team.h"
+#include "sets/columns.h"
 
 #define MVEE_LANES inline
 #ifdef __clang__
@@ -135,16 +136,17 @@ private:
 
 template <int D>
 MVEE_KERNEL void fit_lanes(const Reader<D>& reader, const Request& request, const Index* numbers,
-                           Index count, Record<D>* records) {
+                           Index count, const Table<D, std::int64_t>& table) {
     const Fit<D, Reader<D>> fit(reader, request);
     const Axes<D> axes(fit.frame().transform);
     for (int lane = 0; lane < count; ++lane) {
-        fit.write(axes, lane, records[numbers[lane]]);
+        fit.write(axes, lane, table, std::int64_t{numbers[lane]});
     }
 }
 
 template <int D>
-MVEE_ASIDE void fit_all(const Sets& sets, const Request& request, double* table, Team& team) {
+MVEE_ASIDE void fit_all(const Sets& sets, const Request& request,
+                        const Table<D, std::int64_t>& table, Team& team) {
     constexpr Index run = 128;  // the sets of a task, among which those of like size share a vector
     std::vector<Reader<D>> readers(team.size());
     const Index rows = std::accumulate(sets.sizes, sets.sizes + sets.count, Index{0});
@@ -160,8 +162,7 @@ MVEE_ASIDE void fit_all(const Sets& sets, const Request& request, double* table,
         for (Index first = 0; first < count; first += LANES) {
             const Index taken = std::min<Index>(LANES, count - first);
             readers[member].load(sets, &numbers[first], taken);
-            fit_lanes(readers[member], request, &numbers[first], taken,
-                      reinterpret_cast<Record<D>*>(table));
+            fit_lanes(readers[member], request, &numbers[first], taken, table);
         }
     });
 }

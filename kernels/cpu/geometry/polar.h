@@ -46,7 +46,7 @@ private:
             add_multiple(z[j], 1 / slack(j, viewpoint), mapped[j], dimension_);
             z[j][dimension_] = 1 / std::sqrt(dimension_);
             if (!all_finite(z[j], dimension_)) {
-                throw Declined{};
+                throw Declined();
             }
         }
         return z;

@@ -20,7 +20,7 @@ public:
         : shape_(std::move(shape)), moves_(count) {
         const Index dimension = length(shape_);
         if (dimension > 32) {
-            throw Declined{};
+            throw Declined();
         }
         for (Index k = 0; k < count; ++k) {
             Move& move = moves_[k];

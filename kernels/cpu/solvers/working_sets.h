@@ -26,7 +26,7 @@ public:
         active_.reserve(z.count);
         activate(z, u);
         if (!dual_.factorise(at_)) {
-            throw Declined{};
+            throw Declined();
         }
         if (length(active_) > 2 * batch(z.dimension) && thin_out()) {
             write_back(u);
@@ -108,7 +108,7 @@ private:
             select(z, u, eta, round) || (z.dimension > slow_to_settle && excess > settled_excess);
         activate(z, u);
         if (!dual_.evaluate(at_)) {
-            throw Declined{};
+            throw Declined();
         }
         // While points left out are likely to matter, an exact solve would be thrown away.
         const bool loose = unsettled && length(active_) < z.count;

@@ -209,7 +209,7 @@ private:
             choice.fit.w[rows[k]] = size_ * u[k];
         }
         if (!all_.evaluate(choice.fit)) {
-            throw Declined{};
+            throw Declined();
         }
         if (remembers_) {
             known_.emplace(kept, choice);

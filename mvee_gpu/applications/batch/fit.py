@@ -6,9 +6,9 @@ import numpy as np
 
 from mvee_gpu.applications.batch.result import Batch
 from mvee_gpu.applications.groups.fit import warn_of_unconverged
-from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.backends.sets import Sets
 from mvee_gpu.inputs.door import admit_batch
+from mvee_gpu.strategies.engines import fit_sets
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
@@ -55,14 +55,10 @@ def mvee_batch(
     settings = Options.checked("mvee_batch", options, min_radius=min_radius)
     sets = Sets(admit_batch(points), sizes, settings.backend, settings.device)
     report = Reporter(settings.progress, sets.rows if settings.progress else None)
-    fits = GroupFits(len(sets), sets.dimension, None)
-    fits.fit(sets, settings, report)
-    if len(fitted := fits.fitted) < len(sets):
-        first = np.setdiff1d(np.arange(len(sets)), fitted)[0]
+    batch = Batch._of(fit_sets(sets, settings, report), points, settings.eps)
+    if len(short := batch._unconverged) and np.isnan(gaps := batch._host.gap[short]).any():
+        first = short[np.isnan(gaps)][0]
         raise ValueError(f"set {first} has no points: every row holds NaN or infinity; remove it")
     report.finish()
-    batch = Batch._of(
-        fits, fits.lanes[0].records if fits.lanes else sets.blank_records(), points, settings.eps
-    )
-    warn_of_unconverged(batch, sorted(fits.unconverged), settings)
+    warn_of_unconverged(batch, short.tolist(), settings)
     return batch

@@ -8,21 +8,21 @@ from typing import Any, SupportsIndex, overload
 
 import numpy as np
 
+from mvee_gpu.applications.batch import storing
 from mvee_gpu.applications.groups.result import Groups
-from mvee_gpu.applications.groups.store import GroupFits
-from mvee_gpu.applications.groups.table import log_volumes
 from mvee_gpu.backends.queries import measure_sets
-from mvee_gpu.backends.records import Records
+from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.column_names import or_numbers
 from mvee_gpu.inputs.door import admit_batch
 from mvee_gpu.inputs.foreign import warn_of_gradient
-from mvee_gpu.io import stored
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints, read_only
 from mvee_gpu.runtime.memo import cached_property
-from mvee_gpu.strategies.lanes import LaneFits
+from mvee_gpu.runtime.public import public
+from mvee_gpu.strategies.fits import Fits
 
 
+@public
 class Batch(Sequence[Result]):
     """The fits of B sets: as stacked arrays, and as a sequence of B results.
 
@@ -31,83 +31,80 @@ class Batch(Sequence[Result]):
     back with NumPy arrays, so it opens on any machine.
     """
 
-    _fits: GroupFits
-    _records: Records
+    _fits: Fits
     _like: Any
     """An empty array of the caller's kind."""
     _eps: float
 
     @classmethod
-    def _of(cls, fits: GroupFits, records: Records, points: Any, eps: float) -> Batch:
-        """`records` has the fits of lanes, and gets the arrays of the others."""
+    def _of(cls, fits: Fits, points: Any, eps: float) -> Batch:
         batch = cls.__new__(cls)
-        batch._fits, batch._records, batch._eps = fits, records, eps
-        batch._like = records.empty_like(points)
-        if len(others := batch._others):
-            shapes, rest = fits.shapes(others), Records.blank(len(others), records.dimension)
-            columns = rest.on_host()
-            for name in set(shapes._fields) - {"converged"}:
-                columns[name] = getattr(shapes, name)
-            columns["log_volume"] = log_volumes(shapes.radii)
-            with np.errstate(over="ignore"):
-                columns["volume"] = np.exp(columns["log_volume"])
-            records.put(others, rest.table)
+        batch._fits, batch._eps = fits, eps
+        with fits.beside():
+            batch._like = foreign.like(points, fits.gap[:0].copy())
         return batch
 
-    @property
-    def _others(self) -> Ints:
-        """The sets that were not fitted in lanes."""
-        return self._fits.lanes[1] if self._fits.lanes else np.arange(len(self))
+    @cached_property
+    def _host(self) -> Fits:
+        return self._fits.on_host()
 
-    def _stacked(
-        self, name: str, make: Callable[[Any], Any] = operator.methodcaller("copy")
-    ) -> Any:
-        return self._records.handed_out(name, make, self._like)
+    @cached_property
+    def _unconverged(self) -> Ints:
+        """The sets whose gap is above eps, or NaN."""
+        with self._fits.beside():
+            is_done = self._fits.gap <= self._eps
+            return np.flatnonzero([] if is_done.all() else ~foreign.to_host(is_done))
+
+    def _stacked(self, column: Callable[[Fits], Any]) -> Any:
+        """Return a new array, in the caller's library."""
+        with self._fits.beside(), np.errstate(over="ignore"):
+            values = foreign.like(self._like, column(self._fits))
+        return read_only(values) if isinstance(values, np.ndarray) else values
 
     @cached_property
     def center(self) -> Any:
         """The centres, (B, d)."""
-        return self._stacked("center")
+        return self._stacked(lambda fits: fits.center.copy())
 
     @cached_property
     def transform(self) -> Any:
         """The maps T to the unit ball, (B, d, d). A flat set's has rows of zeros past its rank."""
-        return self._stacked("transform")
+        return self._stacked(lambda fits: fits.transform)
 
     @cached_property
     def radii(self) -> Any:
         """The radii, (B, d), descending."""
-        return self._stacked("radii")
+        return self._stacked(lambda fits: fits.with_axes().radii.copy())
 
     @cached_property
     def axes(self) -> Any:
         """The axes, (B, d, d), as the columns of rotations."""
-        return self._stacked("axes")
+        return self._stacked(lambda fits: fits.with_axes().axes.copy())
 
     @cached_property
     def rank(self) -> Any:
         """The dimension of each set's affine hull, (B,)."""
-        return self._stacked("rank", lambda ranks: ranks.astype(np.int64))
+        return self._stacked(lambda fits: fits.rank.astype(np.int64))
 
     @cached_property
     def volume(self) -> Any:
         """The volumes, (B,). That of a flat set is 0."""
-        return self._stacked("volume")
+        return self._stacked(lambda fits: np.exp(fits.log_volume))
 
     @cached_property
     def log_volume(self) -> Any:
         """Their logarithms, (B,)."""
-        return self._stacked("log_volume")
+        return self._stacked(lambda fits: fits.log_volume)
 
     @cached_property
     def gap(self) -> Any:
         """Each volume is at most 1 + gap times the least possible, (B,)."""
-        return self._stacked("gap")
+        return self._stacked(lambda fits: fits.gap.copy())
 
     @cached_property
     def converged(self) -> Any:
         """Whether each gap is at most `eps`, (B,)."""
-        return self._stacked("gap", lambda gaps: gaps <= self._eps)
+        return self._stacked(lambda fits: fits.gap <= self._eps)
 
     def contains(self, points: Any) -> Any:
         """Tell whether points lie in the ellipsoid of their own set.
@@ -152,19 +149,15 @@ class Batch(Sequence[Result]):
     def _measure(self, points: Any, *, as_mask: bool) -> Any:
         if not as_mask:
             warn_of_gradient(points)
-        array, d = admit_batch(points), self._records.dimension
+        array, d = admit_batch(points), self._fits.dimension
         return measure_sets(
             self._frames, d, lambda at: self[at].ellipsoid._frame, array, as_mask=as_mask
         )
 
     @cached_property
     def _frames(self) -> Any:
-        """A record begins with its frame, but lacks a flat one's normals."""
-        frames, noise = self._fits.frames(self._others)
-        with self._records.active():
-            table = self._records.table[:, : self._records.start("noise") + 1].copy()
-        self._records.put(self._others, np.column_stack([frames.packed, noise]), table)
-        return table
+        with self._fits.beside():
+            return self._fits.measures()
 
     def groups(self) -> Groups:
         """Return the same fits with the labels 0 to B − 1, for the table, JSON and plots.
@@ -179,12 +172,11 @@ class Batch(Sequence[Result]):
         >>> mvee_batch([[[0], [2]], [[5], [9]]]).groups().table()["radius_1"].round(6)
         array([1., 2.])
         """
-        self._records.on_host()
-        numbers, columns = range(len(self)), or_numbers(None, self._records.dimension)
-        return Groups._of(numbers, numbers, columns, store=self._fits)
+        numbers, columns = range(len(self)), or_numbers(None, self._fits.dimension)
+        return Groups._of(numbers, numbers, columns, fits=self._host)
 
     def __len__(self) -> int:
-        return len(self._records)
+        return len(self._fits)
 
     @overload
     def __getitem__(self, index: SupportsIndex) -> Result: ...
@@ -192,45 +184,25 @@ class Batch(Sequence[Result]):
     def __getitem__(self, index: slice) -> list[Result]: ...
     def __getitem__(self, index: SupportsIndex | slice) -> Result | list[Result]:
         if isinstance(index, slice):
-            return list(map(self._fits.result, range(len(self))[index]))
+            return list(map(self.__getitem__, range(len(self))[index]))
         if not -len(self) <= (number := operator.index(index)) < len(self):
             raise IndexError(f"there is no set {number} in a batch of {len(self):,}")
-        return self._fits.result(number % len(self))
+        fits: Fits = vars(self).get("_host", self._fits)
+        return fits.result(number % len(self))
 
     def __iter__(self) -> Iterator[Result]:
-        self._records.on_host()  # in one copy
-        return map(self._fits.result, range(len(self)))
+        return map(self._host.result, range(len(self)))
 
     def __repr__(self) -> str:
-        short = len(self._fits.unconverged)
+        short = len(self._unconverged)
         state = f"{short:,} not converged" if short else "all converged"
         sets = f"{len(self):,} fit{'s' * (len(self) != 1)}"
-        return f"{type(self).__name__}({sets} in {self._records.dimension}-D, {state})"
+        return f"{type(self).__name__}({sets} in {self._fits.dimension}-D, {state})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        record = {
-            "format_version": stored.FORMAT_VERSION,
-            "count": len(self),
-            "dimension": self._records.dimension,
-            "eps": self._eps,
-            "results": {number: self[number] for number in self._others.tolist()},
-        }
-        if self._fits.lanes:
-            columns, lanes = self._records.on_host(), self._fits.lanes[0]
-            arrays = {name: columns[name].copy() for name in columns.dtype.names or ()}
-            record["lanes"] = lanes._asdict() | {"records": arrays}
-        return type(self)._from_dict, (record,)
+        return type(self)._from_dict, (storing.to_record(self._host, self._eps),)
 
     @classmethod
     def _from_dict(cls, record: Mapping[str, Any]) -> Batch:
         """Pickles name this function."""
-        with stored.reading(record, "batch"):
-            records = Records.blank(record["count"], record["dimension"])
-            fits = GroupFits(len(records), records.dimension, None)
-            if lanes := record.get("lanes"):
-                for name, values in lanes["records"].items():
-                    records.on_host()[name] = values
-                declined = np.fromiter(record["results"], np.int64)
-                fits.add_lanes(LaneFits(**lanes | {"records": records}), declined)
-            fits.add_results(record["results"])
-            return cls._of(fits, records, None, record["eps"])
+        return cls._of(storing.from_record(record), None, record["eps"])

@@ -16,7 +16,7 @@ import numpy as np
 
 from mvee_gpu.applications.cover.mesh import SIDE, Solid, bounds, runs
 from mvee_gpu.applications.cover.union import Union
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _CORNERS = np.array(list(product((0, 1), repeat=3)))
 

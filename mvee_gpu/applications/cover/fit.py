@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from mvee_gpu.applications.cover.partition import partition
 from mvee_gpu.applications.cover.result import Cover
 from mvee_gpu.applications.groups.fit import warn_of_unconverged
-from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.fit import fit_points, prepared
 from mvee_gpu.inputs import checks, foreign
@@ -21,8 +20,10 @@ from mvee_gpu.inputs.door import Input, admit, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows
-from mvee_gpu.runtime.aliases import Bools, Ints, Seed
+from mvee_gpu.runtime.array_types import Bools, Ints, Seed
 from mvee_gpu.runtime.threads import steady_arithmetic
+from mvee_gpu.strategies.engines import fit_listed
+from mvee_gpu.strategies.fits import Fits
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
@@ -135,7 +136,7 @@ def _of_items(
         owners[run] = shown[rows] = number
     fits, numbers = _fitted(array, np.concatenate(members), members, options), range(len(runs))
     columns = or_numbers(array.columns, array.values.shape[1])
-    return Cover._of(numbers, numbers, columns, ("piece",), store=fits), owners, shown
+    return Cover._of(numbers, numbers, columns, ("piece",), fits=fits), owners, shown
 
 
 def _of_solid(
@@ -195,9 +196,9 @@ def _check_solid(dimension: int, faces: Any, options: Options) -> None:
         raise ValueError("solid and centered do not combine; give one of them")
 
 
-def _fitted(array: Array, order: Ints, members: Sequence[Sized], options: Options) -> GroupFits:
+def _fitted(array: Array, order: Ints, members: Sequence[Sized], options: Options) -> Fits:
     report = Reporter(options.progress, len(order))
-    fits = GroupFits.of(array, order, np.array(list(map(len, members))), options, report)
+    fits = fit_listed(array, order, np.array(list(map(len, members))), options, report)
     report(last=True)
     return fits
 

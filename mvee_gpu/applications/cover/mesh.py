@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, lengths
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 
 SIDE = 1 << 30
 """The lattice has coordinates from 0 to this, whose cross products fit in int64."""

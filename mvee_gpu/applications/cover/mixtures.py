@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvee_gpu.geometry.precise import UNIT, squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _SEED_TRIES, _LLOYD_STEPS, _EM_STEPS, _ICA_STEPS = 4, 8, 30, 30
 

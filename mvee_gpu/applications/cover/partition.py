@@ -16,7 +16,7 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import lengths
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 
 SAMPLE_CORNERS, _POOL, _POOL_A_SAMPLE = 1200, 60_000, 8
 """A larger shape is searched on about so many corners. The pool has so many items, or else so many

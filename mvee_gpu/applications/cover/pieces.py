@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.strategies.choose import direct_limit
+from mvee_gpu.runtime.array_types import Floats, Ints
+from mvee_gpu.strategies.engines import fit_listed
 from mvee_gpu.strategies.options import Options
+from mvee_gpu.strategies.plan import direct_rows
 from mvee_gpu.strategies.progress import Reporter
 
 FLAT, _FLAT_ITSELF = 2e-6, 1e-4
@@ -61,7 +61,7 @@ class Fitter:
         self._basis, self._jitter = np.eye(dimension) if basis is None else basis, jitter
         self.least = -(-2 * (dimension + 1) // corners)
         """The fewest items in a piece that is not apart: twice the corners of a simplex."""
-        self.is_quick = direct_limit(self._options, dimension) > 0
+        self.is_quick = direct_rows(self._options, dimension) > 0
 
     def of(self, members: Ints) -> "Fitter":
         items = self.items[members]
@@ -77,8 +77,7 @@ class Fitter:
         rows = rows if corners == 1 else (rows[:, None] * corners + np.arange(corners)).ravel()
         sizes = np.array([len(sets[at]) * corners for at in large])
         points = Array(self.items.reshape(-1, d))
-        fits = GroupFits.of(points, rows, sizes, self._options, Reporter(None, 0))
-        shapes = fits.shapes(np.arange(len(large)))
+        shapes = fit_listed(points, rows, sizes, self._options, Reporter(None, 0)).with_axes()
         costs, least = shapes.radii.prod(axis=1), shapes.radii[:, -1]
         costs[least <= _JITTERS * self._jitter] = np.inf
         for at in np.flatnonzero((least < _THIN) & (costs < np.inf)).tolist():

@@ -12,12 +12,14 @@ import numpy as np
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.inputs import checks
 from mvee_gpu.io import stored
-from mvee_gpu.runtime.aliases import Floats, Ints, Seed, read_only
+from mvee_gpu.runtime.array_types import Floats, Ints, Seed, read_only
+from mvee_gpu.runtime.public import public
 
 _SPARE_DRAWS = 16
 """So many more are drawn than seem needed, which mostly saves another round."""
 
 
+@public
 class Cover(Groups):
     """`Groups` numbered from 0, whose ellipsoids together hold a shape."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mvee_gpu.applications.cover.mixtures import k_means, mixed, telling, whitened
 from mvee_gpu.applications.cover.pieces import Fitter, Piece, cheapest, squares, total
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 _SHRINKS = 0.8, 0.86, 0.91, 0.95, 0.98
 """Items are reassigned under each in turn: many may move at first, and at last only a few."""

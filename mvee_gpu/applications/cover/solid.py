@@ -16,7 +16,7 @@ from mvee_gpu.applications.cover.pieces import Fitter, Piece, total
 from mvee_gpu.applications.cover.search import MOST_PIECES, Search
 from mvee_gpu.applications.cover.union import Union, ball, descended, sphere
 from mvee_gpu.geometry.precise import lengths
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _VERTICES, _SKIN, _CORE, _DRAWS = 20_000, 40_000, 10_000, 80_000
 """The sample: its most vertices, all its points on the surface and inside, and the most draws."""

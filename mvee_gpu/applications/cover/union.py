@@ -11,7 +11,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Bools, Floats
+from mvee_gpu.runtime.array_types import Bools, Floats
 
 _RAYS, _CORE_POINTS = 64, 4096
 """The points of each surface that pull in a step, and those of each inside that measure volume."""

@@ -21,8 +21,9 @@ from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import Input, admit, host_array_of
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals, read_only
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.notices import warn
+from mvee_gpu.runtime.public import public
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import CentredOptions, Options
 
@@ -33,6 +34,7 @@ _NEIGHBOURS = 0.99
 """Candidates whose whitened rows have a cosine above this carry nearly the same information."""
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Design:
     """The share of an experiment's runs to spend on each of a few candidates.

@@ -18,7 +18,8 @@ from mvee_gpu.applications.design.relaxed import efficiency_given, relaxed_runs
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import admit, admit_on_host, on_host
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals, Seed, read_only
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals, Seed, read_only
+from mvee_gpu.runtime.public import public
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies.options import Options
@@ -29,6 +30,7 @@ _SPANS = 1e-9
 """Fixed runs that reach less far than this in a direction, of the unit ball, do not span it."""
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ExactDesign:
     """The runs of an experiment, as counts for a few candidates.

@@ -10,11 +10,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from mvee_gpu.geometry.frame import invert_lower
 from mvee_gpu.geometry.precise import squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import farthest
 
@@ -182,7 +182,7 @@ class _Search:
     def _factorised(self, rows: Ints, counts: Ints) -> tuple[float, Floats]:
         """Return the log determinant, and the map that makes the information the identity."""
         chosen = self._y[rows]
-        root = lapack.dpotrf(chosen.T * counts @ chosen + self._base, lower=True)[0]
+        root = scipy.linalg.lapack.dpotrf(chosen.T * counts @ chosen + self._base, lower=True)[0]
         return 2 * float(np.log(root.diagonal()).sum()), invert_lower(root)
 
     def _filled(self, counts: Ints, runs: int) -> Ints:

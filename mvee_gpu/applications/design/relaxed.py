@@ -7,7 +7,7 @@ import numpy as np
 
 from mvee_gpu.geometry.frame import invert_lower
 from mvee_gpu.geometry.precise import UNIT, squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.dual import farthest
 
 _STEPS = 200

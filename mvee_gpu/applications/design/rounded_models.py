@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvee_gpu.backends.blocks import sample_rows
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 
 _MOST_DIGITS = 11
 _EXACT = 1e-13

@@ -13,7 +13,7 @@ from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.fit import warn_unless_converged
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.runtime.aliases import Bools, Floats, Reals, Seed
+from mvee_gpu.runtime.array_types import Bools, Floats, Reals, Seed
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.budget import Budget

@@ -10,7 +10,7 @@ Rounding matters only where the boundary is thin or flat. There are two such cas
 import numpy as np
 
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 
 _ROUNDED, _SINGLE = 1e-3, 2.0**-23
 """A row may err by this share of each column's spread, as after rounding to three digits, and by

@@ -13,9 +13,7 @@ import numpy as np
 from mvee_gpu import compiled
 from mvee_gpu.applications.groups.large import LargeGroups
 from mvee_gpu.applications.groups.result import Groups
-from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.applications.trimmed.fit import TrimmedResult, trim
-from mvee_gpu.backends.by_label import least_kept
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.opening import returns_device_memory
 from mvee_gpu.backends.sets import Sets
@@ -28,18 +26,13 @@ from mvee_gpu.inputs.labelled import admit_labelled
 from mvee_gpu.inputs.labels import as_shown, grouped, in_order
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, as_rows, finite_rows
 from mvee_gpu.result import ConvergenceWarning, Result
-from mvee_gpu.runtime.aliases import Ints, Seed
+from mvee_gpu.runtime.array_types import Ints, Seed
 from mvee_gpu.runtime.notices import warn
-from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import share_out, steady_arithmetic
+from mvee_gpu.strategies.engines import fit_sets
 from mvee_gpu.strategies.options import FitOptions, Options
+from mvee_gpu.strategies.plan import scans_for_groups
 from mvee_gpu.strategies.progress import Reporter
-
-_GLANCE = 4096
-"""The labels from which the number of groups is judged."""
-
-_HELD_SHARE = 20
-"""A large group has this many times the rows that a scan holds of it, which bounds the memory."""
 
 _SHARED_ROWS = 20_000
 """Groups up to this size are trimmed side by side. A larger one can use all the threads itself."""
@@ -128,19 +121,18 @@ def fit_labelled(
     if options.min_radius and coverage is not None:
         raise ValueError("min_radius and coverage do not combine; give one of them")
     points, options = prepared(points, options)
-    if coverage is None and _is_large(cloud := opened(points, options), options):
+    if coverage is None and scans_for_groups(cloud := opened(points, options), options):
         return _where_they_lie(points, cloud, titles, options)
     job = "mvee_groups with a coverage"
     array = in_memory(points, job) if coverage is None else on_host(points, job)
     array = array._replace(values=as_rows(array.values, "points"))
     labels, (size, dimension) = array.labels, array.values.shape
     assert labels is not None
-    report, store = Reporter(options.progress, size), None
+    report, table = Reporter(options.progress, size), None
     if coverage is None:
         sets, names, codes = Sets.by_label(array, options.backend, options.device)
-        store = GroupFits(len(sets), dimension, array.columns)
-        store.fit(sets, options, report)
-        numbers, short = store.fitted, sorted(store.unconverged)
+        table = fit_sets(sets, options, report)
+        numbers, short = table.fitted, table.unconverged.tolist()
     else:
         names, codes = labels.coded(size)
         trimmed = _trimmed(array, *grouped(codes, len(names)), coverage, options, seed, report)
@@ -153,9 +145,9 @@ def fit_labelled(
     if labels.from_files:
         numbers = numbers[in_order([names[at] for at in numbers.tolist()])]
     keys = map(names.__getitem__, listed := numbers.tolist())
-    fits = listed if store else map(trimmed.get, listed)
+    fits = map(trimmed.get, listed) if table is None else listed
     columns = or_numbers(array.columns, dimension)
-    groups: Groups[Any] = Groups._of(keys, fits, columns, titles, store=store)
+    groups: Groups[Any] = Groups._of(keys, fits, columns, titles, fits=table)
     if isinstance(codes, np.ndarray):  # those on a GPU are not worth their copy
         groups._members = names, codes.astype(np.min_scalar_type(len(names)))
     warn_of_unconverged(groups, [names[at] for at in short], options)
@@ -207,17 +199,6 @@ def _trimmed(
     return dict(sorted(results.items()))
 
 
-def _is_large(cloud: Cloud, options: Options) -> bool:
-    """Tell whether to scan for the groups, and not to sort the rows by label."""
-    if not cloud.random_access:
-        return True
-    size = cloud.size or 0
-    if size < SIZES.scanned_groups_rows or options.strategy != "auto":
-        return False
-    rows = max(SIZES.large_group_rows, _HELD_SHARE * least_kept(cloud.dimension))
-    return (cloud.count_labels(_GLANCE) or 0) <= min(size // rows, _GLANCE // 4)
-
-
 def _where_they_lie(points: Input, cloud: Cloud, titles: Names, options: Options) -> Groups[Any]:
     if options.strategy != "auto":
         raise ValueError(f"strategy={options.strategy!r} needs the points in memory; use 'auto'")
@@ -227,18 +208,16 @@ def _where_they_lie(points: Input, cloud: Cloud, titles: Names, options: Options
         fits = large.run()
     if not len(fits.fitted):
         raise NoFiniteRowsError
-    fits.stats = {
-        "backend": cloud.backend,
-        "kernels": cloud.kernels or compiled.active(),
-        "passes": cloud.rows_read / (cloud.size or 1),
-    }
+    kernels = cloud.kernels or compiled.active()
+    fits.origins = [each._replace(backend=cloud.backend, kernels=kernels) for each in fits.origins]
+    fits.passes = cloud.rows_read / (cloud.size or 1)
     report(last=True, n_rows=cloud.size)
     names = _shown(list(large.sample.keys), fits.fitted, from_files=large.sample.from_files)
     numbers = fits.fitted[in_order([names[at] for at in fits.fitted.tolist()])].tolist()
     columns = or_numbers(points.columns, fits.dimension)
     keys = [names[at] for at in numbers]
-    groups: Groups[Any] = Groups._of(keys, numbers, columns, titles, store=fits)
-    warn_of_unconverged(groups, [names[at] for at in sorted(fits.unconverged)], options)
+    groups: Groups[Any] = Groups._of(keys, numbers, columns, titles, fits=fits)
+    warn_of_unconverged(groups, [names[at] for at in fits.unconverged.tolist()], options)
     return groups
 
 

@@ -14,7 +14,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.backends.by_label import Aims, ByLabel, Labelled
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.selection import NOTHING, Points
@@ -26,8 +25,10 @@ from mvee_gpu.inputs.door import Input
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.streams import changed
-from mvee_gpu.runtime.aliases import Bools, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
+from mvee_gpu.strategies.engines import fit_sets
+from mvee_gpu.strategies.fits import Fits
 from mvee_gpu.strategies.options import Options
 from mvee_gpu.strategies.progress import Reporter
 
@@ -53,9 +54,9 @@ class LargeGroups:
         self._owners = sample.scan.owners
         self._open: Bools = sample.scan.bounds > NOTHING
         self._dimension = self._held.coordinates.shape[1]
-        self._fits = GroupFits(len(sample.keys), self._dimension, self._columns)
+        self._fits = Fits.blank(len(sample.keys), self._dimension, self._columns)
 
-    def run(self) -> GroupFits:
+    def run(self) -> Fits:
         self._fit(np.ones(len(self._open), dtype=bool))
         for scans in range(SIZES.group_scans + 1):
             if not self._open.any():
@@ -64,7 +65,7 @@ class LargeGroups:
                 raise changed("the source", "every scan finds new points outside its groups")
             self._scan(2 ** max(scans + 1 - _PATIENCE, 0))
         missing = self.sample.scan.missing
-        self._fits.counts = np.array([self.sample.sizes - missing, missing])
+        self._fits.n_points, self._fits.n_skipped = self.sample.sizes - missing, missing
         return self._fits
 
     def _fit(self, chosen: Bools) -> None:
@@ -79,16 +80,24 @@ class LargeGroups:
         sizes = np.bincount(self._owners[order], minlength=len(chosen))
         exact_below = self._cloud.exact_below
         array = Array(self._held.coordinates, columns=self._columns, exact_below=exact_below)
-        numbers, silent = self._cloud.rows_of(self._held.ids), Reporter(None, len(order))
-        self._fits.fit(Sets(array, sizes, "numpy", None, order), self._options, silent, numbers)
+        sets = Sets(array, sizes[chosen], "numpy", None, order)
+        found = fit_sets(sets, self._options, Reporter(None, len(order)))
+        if len(order):
+            found.support = self._cloud.rows_of(self._held.ids[found.support])
+        self._fits.put([(np.flatnonzero(chosen), found)])
         if self._report.is_heard:
-            shapes = self._fits.shapes(self._fits.fitted)
-            self._report(rounds=int(shapes.rounds.sum()), iterations=int(shapes.iterations.sum()))
+            done = self._fits.take(self._fits.fitted)
+            self._report(rounds=int(done.rounds.sum()), iterations=int(done.iterations.sum()))
+
+    def _frames(self, numbers: Ints) -> tuple[Frames, Floats]:
+        """Return copies of the frames of some groups, and their noise."""
+        fits = self._fits
+        return fits.frames[numbers], fits.noise[numbers]
 
     def _scan(self, growth: int) -> None:
         """Steps 3 and 4."""
         numbers = np.flatnonzero(self._open)
-        before, noise = self._fits.frames(numbers)
+        before, noise = self._frames(numbers)
         found = self._cloud.read(ByLabel(self._aims(numbers, before), growth))
         places = self._numbers_of(found)
         owners, points = places[found.scan.owners], found.scan.candidates
@@ -108,7 +117,7 @@ class LargeGroups:
         self._fit(self._open.copy())
 
         # The proof of a flat ellipsoid does not carry over, since its hull may have turned.
-        after, noise = self._fits.frames(numbers)
+        after, noise = self._frames(numbers)
         is_full = np.minimum(before.rank, after.rank) == self._dimension
         due = np.flatnonzero(self._open[numbers] & is_full)
         reached = reach(before[due], np.sqrt(cuts[due, None]), after[due])[:, 0]

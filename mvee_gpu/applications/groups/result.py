@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import html
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain, islice, repeat
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from mvee_gpu.applications.groups import storing
 from mvee_gpu.applications.groups.lazy_dict import LazyDict, Pending
 from mvee_gpu.applications.groups.nearest import nearest_labels, warn_of_flats
-from mvee_gpu.applications.groups.store import GroupFits, Store, StoredFits, frames_of
 from mvee_gpu.applications.groups.table import Column, exact_array, label_columns, shape_columns
-from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.applications.trimmed.fit import TrimmedResult
 from mvee_gpu.backends.queries import map_arrays, measure_each
 from mvee_gpu.ellipsoid import brief
@@ -26,9 +25,10 @@ from mvee_gpu.inputs.door import Input, admit_query
 from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.printable import printable
-from mvee_gpu.strategies.direct import Shapes
+from mvee_gpu.runtime.public import public
+from mvee_gpu.strategies.fits import Fits
 
 
 class ImageFacts(NamedTuple):
@@ -70,6 +70,7 @@ _SHOWN = 10
 """The groups that a repr lists."""
 
 
+@public
 class Groups(LazyDict[_Fit]):
     """A dict from each label to its `Result`, which can also be a table or JSON.
 
@@ -79,7 +80,8 @@ class Groups(LazyDict[_Fit]):
 
     _columns: Names = ()
     _group_by: Names = ("label",)
-    _store: Store | None = None
+    _fits: Fits | None = None
+    """The table behind the values that have not been replaced."""
     _image: ImageFacts | None = None
     _reference_system: dict[str, Any] | None = None
     _where: str | None = None
@@ -90,39 +92,37 @@ class Groups(LazyDict[_Fit]):
     def _of(
         cls,
         labels: Iterable[Any],
-        fits: Iterable[Any],
+        values: Iterable[Any],
         columns: Names,
         group_by: Names = ("label",),
         image: ImageFacts | None = None,
-        store: Store | None = None,
+        fits: Fits | None = None,
+        make: Callable[[int], Result] | None = None,
     ) -> Self:
-        """`fits` are results, or their numbers in a `store`."""
-        groups = cls() if store else cls(zip(labels, fits, strict=True))
-        if store:
-            groups._defer(labels, fits, store.result)
+        """`values` are results, or else their numbers in `fits`, which `make` may view its way."""
+        groups = cls(zip(labels, values, strict=True)) if fits is None else cls()
+        if fits is not None:
+            groups._defer(labels, values, make or fits.result)
         groups._columns, groups._group_by = columns, group_by
-        groups._image, groups._store = image, store
+        groups._image, groups._fits = image, fits
         return groups
 
-    def _shapes(self, count: int | None = None) -> Shapes:
-        """Return the first `count` fits, or all, as columns."""
+    def _shapes(self, count: int | None = None) -> Fits:
+        """Return the first `count` fits, or all, as a table. Do not change it."""
         values: list[Any] = list(islice(dict.values(self), count))
         numbers = np.array([each if type(each) is Pending else -1 for each in values], np.int64)
-        given, dimension = np.flatnonzero(numbers < 0), max(len(self._names()), 1)
-        if self._store and not len(given):
-            return self._store.shapes(numbers)
-        parts = [(given, Shapes.of([values[at] for at in given.tolist()], dimension))]
-        if self._store:
-            parts.append((np.flatnonzero(numbers >= 0), self._store.shapes(numbers[numbers >= 0])))
-        return Shapes.gathered(len(values), dimension, parts)
+        given, d = np.flatnonzero(numbers < 0), max(len(self._names()), 1)
+        if self._fits is not None and not len(given):
+            return self._fits.take(numbers)
+        fits, pending = Fits.blank(len(values), d), np.flatnonzero(numbers >= 0)
+        fits.put([(given, Fits.of([values[at] for at in given.tolist()], d))])
+        fits.put([] if self._fits is None else [(pending, self._fits.take(numbers[pending]))])
+        return fits
 
-    def _frames(self) -> tuple[Floats, Callable[[int], Frame]]:
+    def _frames(self) -> tuple[Reals, Callable[[int], Frame]]:
         """Return what `measure_sets` takes: a row for each fit, and a way to its `Frame`."""
         values = list(dict.values(self))
-        frames, noise = frames_of(self._shapes(), lambda at: self._real(values[at]))
-        return np.column_stack(
-            [frames.packed, noise]
-        ), lambda at: self._real(values[at]).ellipsoid._frame
+        return self._shapes().measures(), lambda at: self._real(values[at]).ellipsoid._frame
 
     def table(self) -> dict[str, Reals]:
         """Return columns with a row for each group, as `pandas.DataFrame` takes them.
@@ -194,7 +194,7 @@ class Groups(LazyDict[_Fit]):
     def _table(self, count: int | None = None) -> list[Column]:
         voxel = self._image.grid.log_voxel_volume if self._image else None
         columns = label_columns(list(islice(self, count)), self._group_by)
-        columns += shape_columns(self._shapes(count), self._names(), voxel)
+        columns += shape_columns(self._shapes(count).with_axes(), self._names(), voxel)
         given = list(islice(dict.values(self), count))
         if TrimmedResult in set(map(type, given)):
             columns.append(
@@ -207,12 +207,12 @@ class Groups(LazyDict[_Fit]):
 
     def _brief(self) -> tuple[str, list[list[str]]]:
         """Return a caption, and the head and the first rows of a narrow table."""
-        shapes, labels = self._shapes(_SHOWN), islice(self, _SHOWN)
+        shapes, labels = self._shapes(_SHOWN).with_axes(), islice(self, _SHOWN)
         rows = [[printable(", ".join(self._group_by)), "n_points", "center", "radii", "gap"]]
         for at, label in enumerate(labels):
             sizes = (brief(each[at], 4) for each in (shapes.center, shapes.radii))
             name = printable(repr(label)[:40])
-            rows.append([name, f"{shapes.n_points[at]:,}", *sizes, f"{shapes.gap[at]:.2g}"])
+            rows.append([name, f"{shapes.n_points[at]:,.0f}", *sizes, f"{shapes.gap[at]:.2g}"])
         more = f", of which the first {_SHOWN} are shown" * (len(self) > _SHOWN)
         return f"{type(self).__name__} of {len(self):,} fit{'s' * (len(self) != 1)}{more}", rows
 
@@ -241,11 +241,11 @@ class Groups(LazyDict[_Fit]):
 
     def _records(self) -> Iterator[dict[str, Any]]:
         """Yield those of the groups, a run at a time. No `Result` that is made for this is kept."""
-        store, items = self._store, iter(dict.items(self))
+        items, is_plain = iter(dict.items(self)), self._fits and self._make == self._fits.result
         while run := list(islice(items, max(_RUN_VALUES // max(len(self._names()), 1) ** 2, 1))):
             fits: list[Any] = [fit for _, fit in run]
-            if isinstance(store, GroupFits) and set(map(type, fits)) == {Pending}:
-                records = store.dicts(np.array(fits))
+            if self._fits and is_plain and set(map(type, fits)) == {Pending}:
+                records = storing.dicts_of(self._fits.take(np.array(fits)))
             else:
                 real = (self._make(int(fit)) if type(fit) is Pending else fit for fit in fits)
                 records = [fit.to_dict() for fit in real]
@@ -300,13 +300,15 @@ class Groups(LazyDict[_Fit]):
             labels = [stored_labels.decode(each["label"]) for each in record["groups"]]
             image = ImageFacts.from_dict(record["image"]) if "image" in record else None
             columns = tuple(map(str, record["columns"]))
-            store = StoredFits(record["groups"], _result, len(columns)) if lazily else None
-            fits = range(len(labels)) if lazily else list(map(_result, record["groups"]))
-            if any(len(each["center"]) != len(columns) for each in record["groups"]):
+            records, by = record["groups"], record["group_by"]
+            if any(len(each["center"]) != len(columns) for each in records):
                 raise ValueError("each group must have a coordinate for each of the columns")
-            by = record["group_by"]
             titles = tuple(map(str, by)) if isinstance(by, list) else (str(by),)
-            groups = cls._of(labels, fits, columns, titles, image, store)
+            if lazily:  # a fit is then checked only when it is asked for
+                fits, make = storing.frames_of(records, len(columns)), partial(_restore, records)
+                groups = cls._of(labels, range(len(labels)), columns, titles, image, fits, make)
+            else:
+                groups = cls._of(labels, map(storing.restored, records), columns, titles, image)
             groups._reference_system = dict(record.get("reference_system", {})) or None
             groups._where = str(record.get("where") or "") or None
             return groups
@@ -347,7 +349,5 @@ def _unused(name: str, taken: Mapping[str, Any]) -> str:
     return _unused(name + "_", taken) if name in taken else name
 
 
-def _result(record: Mapping[str, Any]) -> Result:
-    if "outliers" in record:
-        return TrimmedResult.from_dict(record)
-    return (ShapesResult if "contact_points" in record else Result).from_dict(record)
+def _restore(records: Sequence[Mapping[str, Any]], number: int) -> Result:
+    return storing.restored(records[number])

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mvee_gpu.geometry.axes import angles, log_ball
+from mvee_gpu.geometry.axes import angles
 from mvee_gpu.geometry.surface import surface_areas
-from mvee_gpu.runtime.aliases import Floats, Reals
-from mvee_gpu.strategies.direct import Shapes
+from mvee_gpu.runtime.array_types import Reals
+from mvee_gpu.strategies.fits import Fits
 
 Column: TypeAlias = tuple[str, Reals]
 
@@ -25,12 +25,19 @@ def label_columns(labels: list[Any], titles: Sequence[str]) -> list[Column]:
     return [(title, exact_array([row[at] for row in rows])) for at, title in enumerate(titles)]
 
 
-def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None) -> list[Column]:
+def shape_columns(fits: Fits, names: Sequence[str], log_voxel: float | None) -> list[Column]:
     """A measure that a group does not have is NaN. New columns go after the released ones."""
-    n_points, n_skipped, rank, _, _, gap, converged, centers, _, radii, axes = shapes
-    d = centers.shape[1]
+    n_points, n_skipped, rank = (
+        each.astype(np.int64) for each in (fits.n_points, fits.n_skipped, fits.rank)
+    )
+    centers, radii, axes, d = (
+        fits.center.copy(),
+        fits.radii.copy(),
+        fits.axes.copy(),
+        fits.dimension,
+    )
     with np.errstate(all="ignore"):
-        log_volume = log_volumes(radii)
+        log_volume = fits.log_volume
         known = np.where(rank == d, log_volume, np.nan)
         columns: list[Column] = [
             ("n_points", n_points),
@@ -38,8 +45,8 @@ def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None)
             ("rank", rank),
             ("volume", np.exp(log_volume)),
             ("log_volume", known),
-            ("gap", gap),
-            ("converged", converged),
+            ("gap", fits.gap.copy()),
+            ("converged", fits.converged),
             *((f"center_{name}", centers[:, j]) for j, name in enumerate(names)),
             *((f"radius_{i + 1}", radii[:, i]) for i in range(d)),
             *((f"axis_{i + 1}_{n}", axes[:, j, i]) for i in range(d) for j, n in enumerate(names)),
@@ -52,12 +59,6 @@ def shape_columns(shapes: Shapes, names: Sequence[str], log_voxel: float | None)
         if log_voxel is not None:
             columns.append(("fill", n_points * np.exp(log_voxel - known)))
     return columns
-
-
-def log_volumes(radii: Floats) -> Floats:
-    d = radii.shape[1]
-    with np.errstate(divide="ignore"):
-        return np.asarray(log_ball(d) + np.log(radii) @ np.ones(d))
 
 
 def exact_array(labels: list[Any]) -> Reals:

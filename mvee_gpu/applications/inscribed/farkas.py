@@ -8,7 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _MOST_ROWS = 80
 """The integers grow with each row, and past this the elimination takes more than seconds."""

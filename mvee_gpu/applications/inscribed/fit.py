@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from mvee_gpu.applications.inscribed import polytope
 from mvee_gpu.applications.inscribed.polar import Position, walk
@@ -25,9 +26,9 @@ from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import admit_on_host
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.result import ConvergenceWarning
-from mvee_gpu.runtime.aliases import Floats, Ints, read_only
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats, Ints, read_only
 from mvee_gpu.runtime.notices import warn
+from mvee_gpu.runtime.public import public
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.dual import eta_for
 
@@ -45,6 +46,7 @@ class _Proof(NamedTuple):
     touching: Ints
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class InscribedResult:
     """An ellipsoid inside a polytope, with the evidence that it is nearly the largest.
@@ -217,7 +219,7 @@ def _prove(A: Floats, b: Floats, center: Floats, at: Position, eps: float) -> _P
     rows = at.weights.nonzero()[0]
     u, y = at.weights[rows], p[rows] / shrink
     mean, moment = moments(y, u, False)
-    balanced = u * (1 - (y - mean) @ lapack.dposv(moment, mean)[1])
+    balanced = u * (1 - (y - mean) @ scipy.linalg.lapack.dposv(moment, mean)[1])
     u = balanced / balanced.sum() if balanced.min() >= 0 else u
     error = float(errors[rows].max()) / shrink + 4 * UNIT
     drift = math.hypot(*(u @ y)) + error + len(u) * UNIT

@@ -9,12 +9,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import invert_lower
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.crowded import CROWDED_FROM
 from mvee_gpu.solvers.dual import lift_height, spanning_start
@@ -41,7 +41,9 @@ class Position(NamedTuple):
         """Return Dikin's ellipsoid at the origin, in which the polar points have a unit moment."""
         dimension = A.shape[1]
         order = np.arange(dimension)
-        lower = lapack.dgeqrf(A / b[:, None])[0][:dimension].T * (order[:, None] >= order)
+        lower = scipy.linalg.lapack.dgeqrf(A / b[:, None])[0][:dimension].T * (
+            order[:, None] >= order
+        )
         return Position(np.zeros(dimension), invert_lower(lower).T, np.zeros(len(A)), 1.0)
 
 
@@ -80,7 +82,7 @@ def _step(A: Floats, b: Floats, at: Position, viewpoint: Floats, eta: float) -> 
     # The polar of {p : (p − m)ᵀ S⁻¹ (p − m) ≤ 1} has the matrix S − m mᵀ, and is off centre.
     mean, moment = moments(p[u > 0], u[u > 0], False)
     matrix = dimension * (1 + 2 * eta) * moment - np.outer(mean, mean)
-    root, failed = lapack.dpotrf(matrix, lower=True)
+    root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("the polar ellipsoid does not hold the origin")
     whiten = invert_lower(root)
@@ -102,12 +104,14 @@ class _Anderson:
         end = at.center
         self._moves = [*self._moves[-self._depth :], end - start]
         self._ends = [*self._ends[-self._depth :], end]
-        moves = lapack.dtrtrs(at.basis, np.array(self._moves).T)[0]
+        moves = scipy.linalg.lapack.dtrtrs(at.basis, np.array(self._moves).T)[0]
         squares = np.einsum("ij,ij->j", moves, moves)
         if len(squares) == 1 or not 0 < squares[-1] <= min(0.01, squares[-2]):
             self._moves, self._ends = self._moves[-1:], self._ends[-1:]
             return end
-        mix = lapack.dposv(moves.T @ moves + 1e-8 * np.diag(squares), np.ones(len(squares)))[1]
+        mix = scipy.linalg.lapack.dposv(
+            moves.T @ moves + 1e-8 * np.diag(squares), np.ones(len(squares))
+        )[1]
         jump = (mix / mix.sum()) @ (np.array(self._ends) - end)
         room = (self._A @ jump / (self._b - self._A @ end)).max()
         return np.asarray(end + jump * 0.3 / max(room, 0.3))

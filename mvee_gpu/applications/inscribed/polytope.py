@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from mvee_gpu.applications.inscribed.farkas import farkas_sign
 from mvee_gpu.geometry.precise import UNIT, lengths, power_of_two, precise_map, precise_share
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import lapack
+from mvee_gpu.runtime.array_types import Floats
 
 _SURE = 1e-6
 """A linear programme's answer is trusted down to this share of its scale."""
@@ -40,7 +40,7 @@ def interior_point(A: Floats, b: Floats) -> Floats:
     if b.min() > 0:
         return x
     centred = A - np.full(len(A), 1 / len(A)) @ A
-    _, guess, failed = lapack.dposv(centred.T @ centred, b @ centred)
+    _, guess, failed = scipy.linalg.lapack.dposv(centred.T @ centred, b @ centred)
     if not failed and (b - A @ guess > 1000 * rounding(A, b, guess)).all():
         return np.asarray(guess)
     # A linear programme overlooks small entries, so one that fails is tried in other coordinates.

@@ -3,10 +3,10 @@
 from itertools import product
 
 import numpy as np
+import scipy
 
 from mvee_gpu.applications.labels.voxels import is_object
-from mvee_gpu.runtime.aliases import Ints, Reals
-from mvee_gpu.runtime.lazy import ndimage
+from mvee_gpu.runtime.array_types import Ints, Reals
 
 
 def components_of(
@@ -19,7 +19,7 @@ def components_of(
     mask = is_object(voxels.reshape(-1), background, omit_nan).reshape(voxels.shape)
     distinct = np.unique(voxels[mask])
     if len(distinct) < 2:
-        parts, count = ndimage.label(mask, np.ones((3,) * voxels.ndim, dtype=bool))
+        parts, count = scipy.ndimage.label(mask, np.ones((3,) * voxels.ndim, dtype=bool))
         return parts, tuple(map(int, distinct)) * count
     codes = np.zeros(voxels.shape, np.min_scalar_type(len(distinct)))
     codes[mask] = distinct.searchsorted(voxels[mask]) + 1

@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mvee_gpu.applications.groups.fit import warn_of_unconverged
 from mvee_gpu.applications.groups.result import Groups, ImageFacts
-from mvee_gpu.applications.groups.store import GroupFits
 from mvee_gpu.applications.labels.components import components_of
 from mvee_gpu.applications.labels.voxels import Rim, find_rim
 from mvee_gpu.applications.shapes.fit import ShapesResult
-from mvee_gpu.ellipsoid import Ellipsoid
-from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.column_names import Names, or_numbers
 from mvee_gpu.inputs.images import Image
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import real_array
-from mvee_gpu.result import Result, Status
-from mvee_gpu.runtime.aliases import Floats, Ints, read_only
+from mvee_gpu.result import Result
+from mvee_gpu.runtime.array_types import Floats, Ints, read_only
 from mvee_gpu.runtime.notices import warn
-from mvee_gpu.strategies.direct import Shapes
+from mvee_gpu.strategies.engines import fit_listed
+from mvee_gpu.strategies.fits import Fits
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
 
@@ -134,18 +133,15 @@ def fit_objects(
     elif not options.min_radius:
         _warn_if_all_flat(indices, sizes)
     points = Array(grid.positions(indices), columns=columns)
-    fits = GroupFits.of(points, np.arange(len(voxels)), sizes, options, reporter)
+    fits = fit_listed(points, np.arange(len(voxels)), sizes, options, reporter)
     reporter(rows_read=math.prod(grid.shape), last=True)
-
-    objects = _Objects(
-        fits, rim.counts, voxels, points.values if whole else None, grid.rounding, options.eps
-    )
-    names, numbers = or_numbers(columns, len(grid.shape)), np.arange(len(sizes))
-    groups = Groups._of(rim.labels, numbers.tolist(), names, image=facts, store=objects)
-    short = sorted(fits.unconverged)
+    fits.n_points = rim.counts
     if grid.rounding.any():
-        short = np.flatnonzero(~objects.shapes(numbers).converged).tolist()
-    warn_of_unconverged(groups, [rim.labels[at] for at in short], options)
+        _widen(fits, grid.rounding)
+    make = partial(_object_of, fits, voxels, points.values if whole else None)
+    names = or_numbers(columns, len(grid.shape))
+    groups = Groups._of(rim.labels, range(len(sizes)), names, image=facts, fits=fits, make=make)
+    warn_of_unconverged(groups, [rim.labels[at] for at in fits.unconverged], options)
     return groups
 
 
@@ -163,63 +159,31 @@ def _warn_if_all_flat(indices: Floats, sizes: Ints) -> None:
         )
 
 
-class _Objects(NamedTuple):
-    """A `Store` that turns fits of points on the rim into fits of whole objects."""
+def _widen(fits: Fits, rounding: Floats) -> None:
+    """Make the fits hold the voxels however their positions round, by so much in each coordinate.
 
-    fits: GroupFits
-    counts: Ints
-    voxels: Ints
-    """The flat index of each point's voxel."""
-    corners: Floats | None
-    """The points, if they are corners."""
-    rounding: Floats
-    """That of the positions, in each coordinate."""
-    eps: float
+    One share of `blur` is for the positions that were fitted, one for the caller's own, and one
+    for the division of T. The first also moves the support, and with it the least volume.
+    """
+    reaches = np.abs(fits.with_axes().maps) @ rounding
+    is_along = np.arange(fits.dimension) < fits.rank[:, None]
+    blur = np.sqrt((reaches**2).sum(axis=1, where=is_along))
+    growth = 1 + 3 * blur
+    fits.maps /= np.where(is_along, growth[:, None], 1)[:, :, None]
+    fits.tolerance += np.where(is_along, 0, 2 * reaches)
+    fits.radii *= growth[:, None]
+    fits.rounding *= growth**2
+    fits.gap += (1 + fits.gap) * np.expm1(np.minimum(4.5 * fits.rank * blur, 700))
 
-    def result(self, number: int) -> Result:
-        fit = self.fits.result(number)
-        touched = read_only(self.voxels[fit.support])
-        support, owners = np.unique(touched, return_inverse=True)
-        fields = vars(fit) | (self._widened(fit) if self.rounding.any() else {})
-        fields["support"], fields["weights"] = support, np.bincount(owners, fit.weights)
-        fields["n_points"] = int(self.counts[number])
-        if self.corners is None:
-            return Result(**fields)
-        fields |= {"contact_points": self.corners[fit.support], "contact_shapes": touched}
-        return ShapesResult(**fields, contact_weights=fit.weights)
 
-    def shapes(self, numbers: Ints) -> Shapes:
-        shapes = self.fits.shapes(numbers)._replace(n_points=self.counts[numbers])
-        if not self.rounding.any():
-            return shapes
-        factors, gaps = self._allowance(shapes)
-        return shapes._replace(
-            gap=gaps,
-            converged=gaps <= self.eps,
-            transform=shapes.transform / factors[:, None, None],
-            radii=shapes.radii * factors[:, None],
-        )
-
-    def _allowance(self, shapes: Shapes) -> tuple[Floats, Floats]:
-        """Return the growth that holds the voxels however their positions round, and the new gaps.
-
-        One share of `blur` is for the positions that were fitted, one for the caller's own, and one
-        for the division of T. The first also moves the support, and with it the least volume.
-        """
-        blur = np.sqrt(((np.abs(shapes.transform) * self.rounding).sum(axis=2) ** 2).sum(axis=1))
-        excess = np.expm1(np.minimum(4.5 * shapes.rank * blur, 700))
-        return 1 + 3 * blur, shapes.gap + (1 + shapes.gap) * excess
-
-    def _widened(self, fit: Result) -> dict[str, Any]:
-        shape, hull = fit.ellipsoid, fit.ellipsoid._frame.hull
-        factor, gap = (each.item() for each in self._allowance(Shapes.of([fit], shape.dimension)))
-        if hull.is_flat:
-            hull = hull.with_tolerance(hull.tolerance + 2 * np.abs(hull.equations) @ self.rounding)
-        frame = Frame(shape.center, shape.transform / factor, hull)
-        return {
-            "ellipsoid": Ellipsoid._of(frame, shape.columns),
-            "gap": gap,
-            "rounding": fit.rounding * factor**2,
-            "status": Status.PRECISION_LIMIT if gap > fit.eps and fit.converged else fit.status,
-            "history": fit.history and (*fit.history[:-1], gap),
-        }
+def _object_of(fits: Fits, voxels: Ints, corners: Floats | None, number: int) -> Result:
+    """Turn a fit of points into one of voxels. `voxels` has the flat index of each point's."""
+    fit = fits.result(number)
+    touched = read_only(voxels[fit.support])
+    support, owners = np.unique(touched, return_inverse=True)
+    fields = vars(fit).copy()
+    fields["support"], fields["weights"] = support, np.bincount(owners, fit.weights)
+    if corners is None:
+        return Result(**fields)
+    fields |= {"contact_points": corners[fit.support], "contact_shapes": touched}
+    return ShapesResult(**fields, contact_weights=fit.weights)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvee_gpu.inputs.labels import sort_by_code
-from mvee_gpu.runtime.aliases import Ints, Reals
+from mvee_gpu.runtime.array_types import Ints, Reals
 
 LEVELS = 100
 """With fewer values, a jumble is taken for labels."""

@@ -17,7 +17,7 @@ from mvee_gpu.applications.labels import grey
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.inputs.images import Image, Slab
 from mvee_gpu.inputs.labels import factorise, sort_by_code
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 from mvee_gpu.runtime.threads import share_out
 
 Sides: TypeAlias = NDArray[np.int8]

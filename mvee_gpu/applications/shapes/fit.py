@@ -20,8 +20,9 @@ from mvee_gpu.inputs.door import admit, on_host
 from mvee_gpu.inputs.real_arrays import exact_below, real_array
 from mvee_gpu.io import stored
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints, read_only
-from mvee_gpu.strategies.choose import fit_cloud
+from mvee_gpu.runtime.array_types import Floats, Ints, read_only
+from mvee_gpu.runtime.public import public
+from mvee_gpu.strategies.engines import fit_cloud
 from mvee_gpu.strategies.options import FitOptions, Options
 
 _CONTACTS = {
@@ -31,6 +32,7 @@ _CONTACTS = {
 }
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ShapesResult(Result):
     """A `Result` whose `support` names the shapes that touch, and whose `n_points` counts shapes.

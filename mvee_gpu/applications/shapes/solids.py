@@ -17,7 +17,7 @@ from mvee_gpu.backends.selection import FAR, NO_ROWS, NOTHING, Points, Scan, cut
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, lengths
 from mvee_gpu.geometry.secular import farthest_points
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 from mvee_gpu.solvers.dual import lift_height
 
 _NEAR, _REST = 0, 1

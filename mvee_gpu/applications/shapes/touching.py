@@ -19,9 +19,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from mvee_gpu.runtime.aliases import Floats, Ints
-from mvee_gpu.runtime.lazy import lapack, linalg
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _MOST_STEPS, _GAP = 50, 1e-8
 """It takes about 15 steps. Below this duality gap, rounding spoils them."""
@@ -112,14 +112,14 @@ def _linearised(
     crossed = (at.moments * signs.diagonal()) @ inverses
     border = -_symmetric(maps @ crossed @ maps.mT)[:, a, b]
     corner = np.diag((crossed * signs).sum(axis=(1, 2)))
-    factor = linalg.cho_factor(
+    factor = scipy.linalg.cho_factor(
         np.block([[hessian / 2, border.T], [border, corner]]), check_finite=False
     )
 
     def towards(target: Floats) -> _Iterate:
         wanted = (covariance - (maps @ target @ maps.mT).sum(axis=0))[a, b]
         wanted = np.concatenate([wanted, (target * signs).sum(axis=(1, 2))])
-        found = linalg.cho_solve(factor, wanted, check_finite=False)
+        found = scipy.linalg.cho_solve(factor, wanted, check_finite=False)
         shape = np.zeros((size, size))
         shape[a, b] = found[: len(a)]
         shape = _symmetric(shape)
@@ -136,4 +136,4 @@ def _symmetric(matrices: Floats) -> Floats:
 
 def _is_positive(matrices: Floats) -> bool:
     each = matrices.reshape(-1, *matrices.shape[-2:])
-    return not any(lapack.dpotrf(matrix.T, overwrite_a=True)[1] for matrix in each)
+    return not any(scipy.linalg.lapack.dpotrf(matrix.T, overwrite_a=True)[1] for matrix in each)

@@ -17,7 +17,7 @@ from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.distinct import first_copies
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.labels import sort_by_code
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _SLACK = 1e-11
 """What a scan in NumPy may add to the error of a distance."""

@@ -8,7 +8,7 @@ and turning a direction towards the mean of its outermost points climbs to such 
 import numpy as np
 
 from mvee_gpu.geometry.precise import squared_norms
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _APART = 5
 """A clump lies beyond an empty gap of this many standard deviations of the other points."""

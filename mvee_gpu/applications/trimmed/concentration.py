@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvee_gpu.compiled import kernels, twin
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.runtime.threads import free_threads
 
 TIE = 1e-9

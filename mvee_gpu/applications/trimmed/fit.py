@@ -22,7 +22,8 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows, missing_value
 from mvee_gpu.io import stored
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints, Seed, read_only
+from mvee_gpu.runtime.array_types import Floats, Ints, Seed, read_only
+from mvee_gpu.runtime.public import public
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.solvers.budget import Budget
@@ -33,6 +34,7 @@ _SEARCH_SHARE = 0.6
 """Of `max_seconds`. The rest is for the fit of the points kept."""
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TrimmedResult(Result):
     """A `Result` for the points that were kept. `n_points` counts those, and `gap` is theirs.

@@ -22,7 +22,7 @@ from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.geometry.certificate import moments
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import lift
 

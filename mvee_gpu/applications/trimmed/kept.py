@@ -17,7 +17,7 @@ from mvee_gpu.fit import fit_points
 from mvee_gpu.geometry.distinct import first_copies
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies.options import Options
 

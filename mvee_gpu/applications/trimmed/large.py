@@ -37,7 +37,7 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.inputs.streams import changed
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import farthest
@@ -96,6 +96,20 @@ class _Proposal(NamedTuple):
     inside: int
 
 
+class _Aim(NamedTuple):
+    """What the next pass looks for."""
+
+    frame: Frame
+    window: Window
+    ids_only: bool
+    """The band is listed without its coordinates, and only what is needed is fetched afterwards."""
+    guards: Points
+    """Inner points that every fit must hold."""
+    widening: int = 1
+    proposal: _Proposal | None = None
+    """The fit of `frame`, whose count the pass is to check."""
+
+
 class _Ranking(NamedTuple):
     size: tuple[int, float]
     frame: Frame
@@ -117,6 +131,7 @@ class LargeTrim:
 
     def run(self, sample: Points) -> Trimming:
         """Steps 1 to 5, from an even sample of the cloud's finite rows."""
+        self._dimension = sample.coordinates.shape[1]
         frame, best = self._trial(sample), None
         is_tied = self._ties_at_h(frame, sample)
         while True:
@@ -139,53 +154,68 @@ class LargeTrim:
 
     def _by_bands(self, frame: Frame, sample: Points) -> Trimming | None:
         """Steps 2 to 4."""
-        guards = sample
-        proposal: _Proposal | None = None
-        room = max(SIZES.band_values // len(frame.center), SIZES.trim_sample_rows // 2)
-        wide = min(_WIDE, 1 - self._coverage, _WIDE_ROOM * room / (self._cloud.size or 1))
-        window: Window | None = self._window(frame, sample, len(frame.center), 1, wide)
-        widening = 1
+        wide = min(_WIDE, 1 - self._coverage, _WIDE_ROOM * self._room / (self._cloud.size or 1))
+        aim: _Aim | None = self._aim(frame, sample, guards=sample, least=wide)
         for passes in range(SIZES.band_passes):
-            if self._budget.exhausted and not proposal:
+            if aim is None or (self._budget.exhausted and not aim.proposal):
                 break
-            lists = (window is None or not passes) and self._cloud.random_access
-            window = window or self._window(frame, sample, len(frame.center), widening)
-            outside: float | None = 1 - self._coverage if proposal else None
-            most = max(room, SIZES.band_values) if lists else room
-            band = self._cloud.read(Sieve(frame, window, most, self._seed, outside, not lists))
-            if proposal and self._count <= self._inside(band) <= proposal.inside:
-                rows = self._cloud.rows_of(proposal.support.ids)
-                fit = replace(proposal.fit, support=rows)
-                return self._done(fit, proposal.support.coordinates, band)
-            proposal = None
-            if not 0 < (self._count - band.below) * band.rate <= band.copies.sum():
-                window, widening = None, widening * _WIDENING
-                continue
-            last = band.at_ranks(math.ceil((self._count - band.below) * band.rate))[0]
-            if last > FAR and (wider := self._trial(sample, beyond=frame)).rank > frame.rank:
-                frame, window = wider, None  # fewer than h rows lie in the flat
-                continue
-            if band.rate == 1 and last < FAR:
-                self._note_ranking(frame, last)
-            if band.rate < 1:
-                window, before = self._narrowed(band, window, room), window
-                if not lists and window.low <= before.low and window.high >= before.high:
-                    break  # the band is all ties
-                continue
-            if lists:
-                if len(band) > room:
-                    window = self._narrowed(band, window, 2 * _FETCHED * room)
-                    band = band.within(window)
-                if len(band) > room:  # ties, which the next pass rids of copies
-                    continue
-                band = band.in_order()
-                band = replace(band, points=self._cloud.gather(band.points.ids))
-            if not passes and band.copies.sum() == len(band) and not frame.hull.is_flat:
-                frame, band, window = self._descended(frame, band, window, len(sample))
-            proposal = self._proposed(frame, band, window, guards)
-            frame, window = proposal.fit.ellipsoid._frame, None
-            guards = _joined(guards, proposal.outermost)
+            band = self._read(aim)
+            if aim.proposal and self._count <= self._inside(band) <= aim.proposal.inside:
+                support = aim.proposal.support
+                fit = replace(aim.proposal.fit, support=self._cloud.rows_of(support.ids))
+                return self._done(fit, support.coordinates, band)
+            aim = self._after(aim._replace(proposal=None), band, sample, is_first=not passes)
         return None
+
+    @property
+    def _room(self) -> int:
+        """The most points of a band."""
+        return max(SIZES.band_values // self._dimension, SIZES.trim_sample_rows // 2)
+
+    def _aim(
+        self, frame: Frame, sample: Points, guards: Points, widening: int = 1, least: float = 0
+    ) -> _Aim:
+        """Aim at rank h by the sample."""
+        window = self._window(frame, sample, self._dimension, widening, least)
+        return _Aim(frame, window, self._cloud.random_access, guards, widening)
+
+    def _read(self, aim: _Aim) -> Band:
+        room = max(self._room, SIZES.band_values) if aim.ids_only else self._room
+        outside = 1 - self._coverage if aim.proposal else None
+        sieve = Sieve(aim.frame, aim.window, room, self._seed, outside, gathers=not aim.ids_only)
+        return self._cloud.read(sieve)
+
+    def _after(self, aim: _Aim, band: Band, sample: Points, *, is_first: bool) -> _Aim | None:
+        """Return the next aim: a proposal, or what mends this band. None means that none can."""
+        frame, window, rank = aim.frame, aim.window, (self._count - band.below) * band.rate
+        if not 0 < rank <= band.copies.sum():  # it missed rank h
+            return self._aim(frame, sample, aim.guards, aim.widening * _WIDENING)
+        last = band.at_ranks(math.ceil(rank))[0]
+        if last > FAR and (wider := self._trial(sample, beyond=frame)).rank > frame.rank:
+            return self._aim(wider, sample, aim.guards, aim.widening)  # the flat has too few rows
+        if band.rate < 1:  # it outgrew its room, and was thinned
+            narrow = self._narrowed(band, window, self._room)
+            is_all_ties = (
+                not aim.ids_only and narrow.low <= window.low and narrow.high >= window.high
+            )
+            return None if is_all_ties else aim._replace(window=narrow, ids_only=False)
+        if last < FAR:
+            self._note_ranking(frame, last)
+        if aim.ids_only:
+            if len(band) > self._room:
+                band = band.within(
+                    window := self._narrowed(band, window, 2 * _FETCHED * self._room)
+                )
+            if len(band) > self._room:  # ties, which a pass with coordinates rids of copies
+                return aim._replace(window=window, ids_only=False)
+            band = band.in_order()
+            band = replace(band, points=self._cloud.gather(band.points.ids))
+        if is_first and band.copies.sum() == len(band) and not frame.hull.is_flat:
+            frame, band, window = self._descended(frame, band, window, len(sample))
+        proposal = self._proposed(frame, band, window, aim.guards)
+        guards = _joined(aim.guards, proposal.outermost)
+        frame = proposal.fit.ellipsoid._frame
+        return self._aim(frame, sample, guards, aim.widening)._replace(proposal=proposal)
 
     def _note_ranking(self, frame: Frame, last: float) -> None:
         """Keep the least ellipsoid that is known to hold h rows."""

@@ -16,7 +16,7 @@ from mvee_gpu.backends.blocks import one_of_each_run
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.mapping import mapped_squares
 from mvee_gpu.geometry.reach import reach
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.solvers.budget import Budget
 
 _SMALL, _MEDIUM, _LARGE = 150, 2000, 20_000

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvee_gpu.compiled import kernels, twin
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import evaluate

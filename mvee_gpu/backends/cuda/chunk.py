@@ -18,12 +18,12 @@ from mvee_gpu.backends.cuda.sources import RANKING, SUMMARY, Summary
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host.chunk import HostChunk
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.backends.selection import FAR, NO_ROWS, NOTHING, Points, Scan, Tick, Window, unheard
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import real_array
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.memo import cached_property
 from mvee_gpu.runtime.sizes import SIZES
 
@@ -58,8 +58,7 @@ class CudaChunk(Chunk):
         return rows
 
     def for_direct_fit(self) -> "CudaChunk | None":
-        is_small = self.size * self.dimension <= SIZES.direct_device_values
-        return self if is_small and self.is_on_device() else None
+        return self if self.is_on_device() else None
 
     def split(self) -> Iterator[tuple[slice, Chunk]]:
         step = max(SIZES.device_listed_values // self.dimension, 1)

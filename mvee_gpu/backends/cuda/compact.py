@@ -6,7 +6,7 @@ import numpy as np
 
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.sources import RANKING
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 
 class Between:

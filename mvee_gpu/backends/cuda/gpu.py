@@ -12,7 +12,7 @@ import numpy as np
 
 from mvee_gpu.backends.cuda.sources import OPTIONS, THREADS, Module, described
 from mvee_gpu.inputs import foreign
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.extras import how_to_install
 from mvee_gpu.runtime.memo import cached_property
 from mvee_gpu.runtime.notices import warn

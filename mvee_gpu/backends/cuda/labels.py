@@ -13,7 +13,7 @@ from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.sources import THREADS, WARP
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.labels import Labels, dense_names, factorise
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 _BYTE_VALUES = 256
 

@@ -10,7 +10,7 @@ from mvee_gpu.backends.cuda.sources import pack
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 
 def measure(gpu: Gpu, frame: Frame, points: Any, *, as_mask: bool) -> Any:

@@ -14,9 +14,9 @@ from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.query import measure_by_map
 from mvee_gpu.backends.cuda.sources import THREADS, WARP, described, value_dtype
 from mvee_gpu.backends.cuda.store import Store, fits
+from mvee_gpu.backends.rows import Mapped, Rows
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.rows import Mapped, Rows
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 from mvee_gpu.runtime.sizes import SIZES
 
 _T = TypeVar("_T")

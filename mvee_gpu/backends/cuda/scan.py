@@ -29,7 +29,7 @@ from mvee_gpu.backends.cuda.lens import Keys, LabelLens, Lens, Views
 from mvee_gpu.backends.cuda.sources import RANKING, SUMMARY
 from mvee_gpu.backends.cuda.store import Batch, Store
 from mvee_gpu.backends.selection import Tick, Window
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
 
 MAX_SKIP = 2048

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mvee_gpu.backends.chunk import LabelWindow
+from mvee_gpu.backends.columns import Request, places
 from mvee_gpu.backends.cuda import labels as cuda_labels
 from mvee_gpu.backends.cuda import query as cuda_query
 from mvee_gpu.backends.cuda import sets as cuda_sets
@@ -20,15 +21,14 @@ from mvee_gpu.backends.cuda.tracker import CudaTracker
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.backends.host.tracker import HostTracker
-from mvee_gpu.backends.records import Request
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.backends.selection import NOTHING, Window, cut_for, unheard
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.geometry.hull import Hull
-from mvee_gpu.geometry.rows import Rows
 from mvee_gpu.inputs.labels import Labels, grouped
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 
 _COMPARED = ("scores", "owners", "bounds", "missing", "first_missing")
 
@@ -172,16 +172,17 @@ def fits_sets(gpu: Gpu, size: int = 30) -> bool:
     corners[-1, :, 1] = 0
     shares = np.vstack([random.dirichlet(np.ones(3), size - 3), np.eye(3)])
     points = (shares @ corners).reshape(-1, 2)
-    request = Request(1e-6, np.inf, np.inf, False, False)
-    records, declined = cuda_sets.fit(gpu, cuda_sets.Runs(points, np.full(count, size)), request)
+    request = Request(1e-6, np.inf, np.inf, 0.0, np.inf, False, False)
+    table, declined = cuda_sets.fit(gpu, cuda_sets.Runs(points, np.full(count, size)), request)
     areas = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) * 2 * np.pi / 27**0.5
-    frames = records.table[:-1, : records.start("noise") + 1].copy()
+    found = {name: table.rows[:-1, place] for name, (place, _) in places(2).items()}
+    frames = np.hstack([found[name] for name in ("rank", "center", "maps", "noise")])
     with gpu.active():
         placed = gpu.upload(points.reshape(count, size, 2)[:-1])
         reach = cuda_query.measure_sets(gpu, frames, placed, as_mask=False).get()
     return bool(
         declined.tolist() == [count - 1]
-        and np.allclose(records.field("volume")[:-1], areas[:-1], rtol=1e-6, atol=0)
+        and np.allclose(np.pi * found["radii"].prod(axis=1), areas[:-1], rtol=1e-6, atol=0)
         and np.allclose(reach.reshape(-1, size)[:, -3:], 1)
         and reach.max() <= 1
     )

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvee_gpu.backends.columns import Request, Table, empty_for_lanes
 from mvee_gpu.backends.cuda.gpu import Gpu
 from mvee_gpu.backends.cuda.sources import THREADS, WARP, stored_dtype
 from mvee_gpu.backends.cuda.store import Store
-from mvee_gpu.backends.records import Records, Request, width_of
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 from mvee_gpu.runtime.sizes import SIZES
 
 _SET_PRODUCTS, _ROW_PRODUCTS = 30_000, 100
@@ -23,7 +23,8 @@ _LEAST_WARP_ROWS = 4 * WARP
 _WARPS_A_PROCESSOR = 8
 """The kernel's registers leave room for this many."""
 
-_REQUEST = np.dtype(list(zip(Request._fields, ("f8", "f8", "f8", "?", "?"), strict=True)), True)
+_NUMBERS = ("eps", "exact_below", "most_steps", "least_radius")
+_REQUEST = np.dtype([*((name, "f8") for name in _NUMBERS), ("centered", "?"), ("omits", "?")], True)
 SHIFT = np.dtype(
     [
         *((name, "i8") for name in ("first", "last", "thread_rows", "warp_rows")),
@@ -56,7 +57,7 @@ def warp_rows(count: int) -> int:
     return min(WARP * count * SIZES.lane_rows // 2, SIZES.warp_rows)
 
 
-def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Records, Ints]:
+def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Table, Ints]:
     """Return the fits, and the numbers of the sets that were declined.
 
     The fits of an array (B, n, d) stay on the device, and the others come to the host.
@@ -68,8 +69,10 @@ def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Records, Ints]:
     teams = [1] * int(shortest <= limits[0]) + [WARP] * int(longest > limits[0])
     products = count * _SET_PRODUCTS + points.size // d * _ROW_PRODUCTS
     step = -(-count // -(-products // SIZES.launch_products)) if gpu.has_watchdog else count
+    steps = request.most_steps if request.seconds else 0  # any other time is enough
+    asked = *request[:2], steps, request.least_radius, request.centered, request.omits_missing
 
-    def work() -> tuple[Records, Ints]:
+    def work() -> tuple[Table, Ints]:
         rows = points
         if isinstance(points, np.ndarray):
             rows = gpu.upload(points.astype(stored_dtype(points.dtype), copy=False))
@@ -77,18 +80,18 @@ def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Records, Ints]:
             starts, lengths = cupy.zeros(count, np.int64), sizes
         else:
             starts, lengths = gpu.upload(np.cumsum(sizes) - sizes), gpu.upload(sizes)
-        table = cupy.empty((count, width_of(d)), np.float64)
+        table = empty_for_lanes(cupy, count, d)
         declined = cupy.zeros(1 + count, np.int64)
-        arrays = starts if listed is None else listed, starts, lengths, table, declined
+        arrays = starts if listed is None else listed, starts, lengths, *table, declined
         for team in teams:
             for first in range(0, count, step):
                 last = min(first + step, count)
-                shift = np.array((first, last, *limits, request, team, listed is not None), SHIFT)
+                shift = np.array((first, last, *limits, asked, team, listed is not None), SHIFT)
                 blocks = -(-(last - first) * team // THREADS)
                 gpu.launch("fit_sets", blocks, shift, *arrays, points=rows, width=d)
         left = int(gpu.fetch(declined, 1)[0])  # waits
         numbers = np.sort(gpu.fetch(declined[1:], left)) if left else np.empty(0, np.int64)  # waits
-        return Records(table, d, gpu) if is_padded else Records(gpu.fetch(table), d), numbers
+        return table if is_padded else Table(*map(gpu.fetch, table)), numbers  # waits
 
     with gpu.active(), gpu.returning_stack():
         return Store(gpu, points[0] if is_padded else points).with_room(work)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvee_gpu.backends.tracker import Affine
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 OPTIONS = ("--std=c++17",)
 
@@ -60,7 +60,8 @@ _APART = ("scan", "screened_scan", "measure_sets")
 """A job seldom needs the other kernels of their files, so each compiles alone."""
 
 _FOR_SCANS = ("rows.cuh", "mapper.cuh", "select.cuh", "haul.cuh")
-_FOR_SETS = ("lanes.cuh", *(f"../sets/{n}.h" for n in ("algebra", "solver", "certificate", "fit")))
+_LANES = ("columns", "algebra", "solver", "certificate", "fit")
+_FOR_SETS = ("lanes.cuh", *(f"../sets/{name}.h" for name in _LANES))
 
 _STORED = {
     "float16": "Half",

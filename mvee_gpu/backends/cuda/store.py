@@ -14,7 +14,7 @@ from mvee_gpu.backends.cuda.gpu import Gpu, lacks_memory
 from mvee_gpu.backends.cuda.sources import stored_dtype, tile_rows
 from mvee_gpu.backends.cuda.workspace import Workspace
 from mvee_gpu.backends.selection import Tick
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
 
 _LEAST_CHUNK_ROWS = 64

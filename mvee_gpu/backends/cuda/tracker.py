@@ -12,7 +12,7 @@ from mvee_gpu.backends.cuda.gpu import lacks_memory
 from mvee_gpu.backends.cuda.sources import SLAB, SUMMARY, Summary, pack, width_for
 from mvee_gpu.backends.cuda.store import Store
 from mvee_gpu.backends.tracker import Affine, Peaks, RowMap, descending
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 TRACKED_BYTES = 2 * (8 + 1)
 """For each row: its g and its mark, and those of a fork."""

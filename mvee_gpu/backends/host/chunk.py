@@ -10,6 +10,7 @@ from mvee_gpu.backends.host.groups import sweep_groups
 from mvee_gpu.backends.host.scan import sweep
 from mvee_gpu.backends.host.tiles import span_rows
 from mvee_gpu.backends.host.tracker import HostTracker
+from mvee_gpu.backends.rows import Rows
 from mvee_gpu.backends.selection import (
     FAR,
     NO_ROWS,
@@ -22,8 +23,7 @@ from mvee_gpu.backends.selection import (
     unheard,
 )
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.runtime.memo import cached_property
 from mvee_gpu.runtime.sizes import SIZES
 
@@ -79,7 +79,7 @@ class HostChunk(Chunk):
         return Rows(self.points, NO_ROWS)
 
     def for_direct_fit(self) -> Reals | None:
-        return self.points if self.points.size <= SIZES.direct_values else None
+        return self.points
 
     def split(self) -> Iterator[tuple[slice, Chunk]]:
         step = max(SIZES.listed_values // self.dimension, 1)

@@ -9,7 +9,7 @@ from mvee_gpu.backends.host.scan import running_total
 from mvee_gpu.backends.selection import FAR, NOTHING, Tick, cuts_for
 from mvee_gpu.compiled import active, kernels, twin
 from mvee_gpu.geometry.frames import Frames
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.runtime.threads import free_threads
 
 _STEP_VALUES = 1 << 20

@@ -7,7 +7,7 @@ import numpy as np
 from mvee_gpu.backends.host.tiles import Mapper, prefers_blas, slack_of, span_rows, tile_rows
 from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 from mvee_gpu.runtime.threads import free_threads, share_out
 
 

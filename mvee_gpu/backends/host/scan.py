@@ -12,7 +12,7 @@ from mvee_gpu.backends.selection import NOTHING, Tick, Window, cut_for
 from mvee_gpu.compiled import active, kernels, twin
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.screen import screen_for
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.runtime.threads import free_threads, share_out
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mvee_gpu.backends.rows import multiplier
 from mvee_gpu.backends.selection import FAR, NOTHING
 from mvee_gpu.backends.tracker import Affine
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
-from mvee_gpu.geometry.rows import multiplier
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 from mvee_gpu.runtime.sizes import SIZES
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from mvee_gpu.backends.host.tiles import Projector, span_rows
 from mvee_gpu.backends.tracker import Affine, Peaks, RowMap, descending
 from mvee_gpu.geometry.precise import UNIT
-from mvee_gpu.runtime.aliases import Floats, Ints, Reals
+from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.runtime.threads import share_out
 
 _GATHER_SHARE = 0.4

@@ -15,7 +15,7 @@ from mvee_gpu.backends.passes import ROW_BITS, Finding, Pile, Trace, Visitor, pa
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.backends.selection import Tick
 from mvee_gpu.inputs.streams import Part, Source, changed
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 
 class Answer(NamedTuple, Generic[Finding]):

@@ -2,6 +2,8 @@
 
 import threading
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 
 from mvee_gpu.backends.passes import Finding
 from mvee_gpu.backends.placement import Setting
@@ -31,20 +33,20 @@ class LocalWorkers:
     def _wave(self, task: Task[Finding], numbers: list[int], tick: Tick) -> list[Answer[Finding]]:
         answers: dict[int, Answer[Finding]] = {}
         caller, unreported = threading.get_ident(), []
-        failures: list[BaseException] = []
+        stop = threading.Event()
 
         def note(rows: int) -> None:
-            if failures:  # a long part should not outlast Ctrl-C
-                raise failures[0]
+            if stop.is_set():  # a long part should not outlast another's failure, or Ctrl-C
+                raise CancelledError
             unreported.append(rows)
             if threading.get_ident() == caller:
                 tick(sum(unreported.pop() for _ in range(len(unreported))))
 
         def work(turns: Iterator[int]) -> None:
             for turn in turns:
-                with self._as_caller():
+                with self._as_caller(), suppress(CancelledError):
                     answers[turn] = task.run(numbers[turn], self._parts[numbers[turn]], note)
 
-        share_out(len(numbers), work, dimension=task.dimension or 0, grain=1, failures=failures)
-        note(0)
+        share_out(len(numbers), work, dimension=task.dimension or 0, grain=1, stop=stop)
+        tick(sum(unreported))
         return [answers[turn] for turn in range(len(numbers))]

@@ -20,7 +20,7 @@ from mvee_gpu.backends.stream import reserve
 from mvee_gpu.backends.stream.cloud import StreamCloud, Workers
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.streams import Source
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 _MAX_GLANCES = 256
 _MAX_WHOLE_SAMPLES = 32

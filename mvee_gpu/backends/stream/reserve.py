@@ -12,7 +12,7 @@ import numpy as np
 from mvee_gpu.backends.host.chunk import HostChunk
 from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 BLOCK = 1 << 40
 """The reserve's number. A scan that asks for it reads nothing else, since what it finds may move

@@ -18,7 +18,7 @@ from mvee_gpu.backends.stream.cloud import StreamCloud, Workers
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.streams import Source
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
 
 _ELSEWHERE = 1.05

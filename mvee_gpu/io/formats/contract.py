@@ -16,7 +16,7 @@ from mvee_gpu.io import conditions
 from mvee_gpu.io.folders import Key
 from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.reference_systems import System
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from mvee_gpu.io import reference_systems
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.sizes import SIZES
 

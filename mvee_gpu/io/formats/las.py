@@ -13,7 +13,7 @@ from mvee_gpu.io import reference_systems
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.reference_systems import System
-from mvee_gpu.runtime.aliases import Ints, Reals
+from mvee_gpu.runtime.array_types import Ints, Reals
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import thread_count

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 
 class Transposed:

@@ -11,7 +11,7 @@ from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.records import Records
 from mvee_gpu.io.text.lines import Text
 from mvee_gpu.io.text.parse import Dialect, parse
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 _AXES = ["x", "y", "z"]
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvee_gpu.io.formats.npy import Entry
 from mvee_gpu.io.limits import MAX_CHUNK_BYTES, MAX_UNWRITTEN_VALUES
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 
 class Packing(NamedTuple):

@@ -20,7 +20,7 @@ from mvee_gpu.io.limits import check_columns
 from mvee_gpu.io.text.cursor import Cursor
 from mvee_gpu.io.text.lines import Text, decode
 from mvee_gpu.io.text.parse import Dialect
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _SURFACES = "face", "tristrips"

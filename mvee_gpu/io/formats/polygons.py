@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Ints
 
 
 class Polygons(NamedTuple):

@@ -10,7 +10,7 @@ from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.text.cursor import Cursor
 from mvee_gpu.io.text.lines import END, Text
 from mvee_gpu.io.text.parse import Dialect, parse
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 
 _STORED = ["x", "y", "z", "intensity", "red", "green", "blue"]
 _HEADER_WIDTHS = [1, 1, 3, 3, 3, 3, 4, 4, 4, 4]

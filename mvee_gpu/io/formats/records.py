@@ -9,7 +9,7 @@ import numpy as np
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, Span
 from mvee_gpu.io.limits import check_columns
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.sizes import SIZES
 
 

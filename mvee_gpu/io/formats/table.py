@@ -22,7 +22,7 @@ from mvee_gpu.io.text.lines import END, Text
 from mvee_gpu.io.text.parse import Dialect, LineError, parse, rows_of
 from mvee_gpu.io.text.sniff import Layout, sniff
 from mvee_gpu.io.text.summaries import find_summary
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 HEAD_BYTES = 1 << 20
 _GLANCE_BYTES = 1 << 16

@@ -11,7 +11,7 @@ from mvee_gpu.inputs.images import Slab
 from mvee_gpu.io.blame import blaming
 from mvee_gpu.io.label_files import metaimage, nifti, nrrd, png, saved_arrays, tiff
 from mvee_gpu.io.label_files.volume import Volume
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 _SIGNATURES = {
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): tiff.open_tiff,

@@ -20,7 +20,7 @@ from mvee_gpu.io.label_files.volume import (
 )
 from mvee_gpu.io.limits import MAX_LINE_BYTES
 from mvee_gpu.io.text.lines import decode
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.extras import require
 
 _SPACE_KINDS = ("domain", "space", "???", "none")

@@ -18,7 +18,7 @@ from mvee_gpu.io.formats.matlab import Transposed, member
 from mvee_gpu.io.formats.npy import Entry, npy_header
 from mvee_gpu.io.formats.packing import Packing, check_chunks, is_hollow
 from mvee_gpu.io.label_files.volume import Volume, Voxels, in_one_unit, not_space, refuse_dataset
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 
 _KINDS = {"t": "time", "c": "channel"}
 

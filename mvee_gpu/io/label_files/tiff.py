@@ -12,7 +12,7 @@ import numpy as np
 
 from mvee_gpu.inputs.images import Slab
 from mvee_gpu.io.label_files.volume import Volume, Voxels, beside, in_one_unit
-from mvee_gpu.runtime.aliases import Reals
+from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.extras import require
 
 _NOT_SPACE = {"C": "channels", "S": "colours"}

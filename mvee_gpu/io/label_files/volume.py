@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvee_gpu.inputs.images import Slab
-from mvee_gpu.runtime.aliases import Floats, Reals
+from mvee_gpu.runtime.array_types import Floats, Reals
 
 _LEVEL = 1e-6
 """A plane that slopes less is level, but for the rounding of a float32 header."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.dual import Solver, kappa, whitener
 from mvee_gpu.strategies.paper.cloud_gradient import CloudGradient
 from mvee_gpu.strategies.paper.selections import View

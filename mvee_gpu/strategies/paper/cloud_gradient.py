@@ -7,7 +7,7 @@ import numpy as np
 from mvee_gpu.backends.tracker import Affine, Peaks, Tracker
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.dual import lift, lift_height
 from mvee_gpu.solvers.gradient import Extremes
 from mvee_gpu.strategies.run import Run
@@ -74,7 +74,7 @@ class CloudGradient:
 
     def update(self, v: Floats, gain: float, row: int, supported: bool) -> Extremes:
         self._root = None
-        self._cloud.rows_read += self.tracker.stored
+        self._cloud.tick(self.tracker.stored)
         return self._note(self.tracker.update(self.affine(v[:, None]), gain, row, supported))
 
     def eliminate(self, below: float) -> int:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.dual import whitener
 from mvee_gpu.solvers.first_order import Iterate, Rule, iterate
 from mvee_gpu.solvers.rules import solve_dense

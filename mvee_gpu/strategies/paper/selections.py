@@ -10,7 +10,7 @@ import numpy as np
 
 from mvee_gpu.backends.tracker import Affine, Tracker
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _CHUNK = 4096
 _WINDOW = 32

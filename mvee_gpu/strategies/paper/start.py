@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mvee_gpu.backends.tracker import Tracker
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.first_order import kumar_yildirim
 from mvee_gpu.solvers.rules import RULES

@@ -1,15 +1,13 @@
 """The pool of a fit with a least radius. Its frames always have full rank."""
 
-import numpy as np
-
 from mvee_gpu.geometry.floors import ball_in, floored
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.aliases import Floats
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import Solver, kappa
 from mvee_gpu.solvers.floored import Floored, solve_floored
 from mvee_gpu.solvers.working_sets import OnRound, on_working_sets
-from mvee_gpu.strategies.staged.pool import Pool
+from mvee_gpu.strategies.staged.pool import Pool, State
 
 
 class FlooredPool(Pool):
@@ -21,30 +19,26 @@ class FlooredPool(Pool):
 
     def take_over(self, plain: Pool) -> None:
         """Start from the points and the weights of a fit that had no least radius."""
-        self.adopt(plain.points, plain.weights, floored(plain.frame, self._radius))
-        self._unsolved = True
+        self.adopt(plain.points, plain.weights, floored(plain.frame, self._radius), State.WEIGHTED)
 
     def _spanning(self) -> Frame:
         frame = super()._spanning()
         return floored(frame.scaled(max(frame.rank, 1) ** 0.5), self._radius)
 
-    def _improve(self, eta: float, solver: Solver, checked: int, *, rebuilt: bool) -> None:
-        is_due = rebuilt or self._unsolved
-        if not is_due and (
-            self._budget.exhausted or (eta >= self._eta and checked == len(self.points))
-        ):
-            return
-        frame = self.frame
-        y = frame.coordinates(self.points.coordinates, eta / 50)
-        z = Floored(y, ball_in(frame, self._radius), centered=self._centered)
-        u: Floats = np.full(len(y), 1 / len(y)) if rebuilt else self.weights
-        if is_due or kappa(z, u) > 1 + self._enough(eta):
-            if u.all():  # the working set would be all the rows
-                self.weights = solve_floored(z, u, eta, self._budget)
-                self._on_round(kappa(z, self.weights), z.shape[1])
-            else:
-                self.weights = on_working_sets(
-                    solve_floored, z, u, eta, self._budget, self._on_round
-                )
-            self._note(eta, kappa(z, self.weights) - 1)
-            self._frame = frame.reshaped(*z.best_shape(self.weights)).measurable()
+    def _started(self, eta: float) -> Floored:
+        if self._state is State.UNWEIGHTED:
+            self.spread()
+        y = self.frame.coordinates(self.points.coordinates, eta / 50)
+        return Floored(y, ball_in(self.frame, self._radius), centered=self._centered)
+
+    def _improved(self, z: Floored, eta: float, solver: Solver) -> Floats:
+        if not self.weights.all():
+            return on_working_sets(
+                solve_floored, z, self.weights, eta, self._budget, self._on_round
+            )
+        weights = solve_floored(z, self.weights, eta, self._budget)  # the set would be all the rows
+        self._on_round(kappa(z, weights), z.shape[1])
+        return weights
+
+    def _ellipsoid(self, z: Floored) -> Frame:
+        return self.frame.reshaped(*z.best_shape(self.weights)).measurable()

@@ -11,7 +11,7 @@ import numpy as np
 from mvee_gpu.backends.selection import FAR, NOTHING, Scan
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.reach import reach
-from mvee_gpu.runtime.aliases import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The points on the host that may matter, with the best weights found for them."""
 
 from collections.abc import Iterator
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +12,7 @@ from mvee_gpu.geometry.distinct import fresh_rows
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import find_hull
 from mvee_gpu.geometry.precise import UNIT, squared_norms
-from mvee_gpu.geometry.rows import Rows
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import MAX_SPARSE_RANK, reduce_support
 from mvee_gpu.solvers.crowded import CROWDED_FROM, is_crowded
@@ -19,11 +20,9 @@ from mvee_gpu.solvers.dual import (
     Solver,
     eta_for,
     kappa,
-    leverages,
     lift,
     spanning_start,
     support_limit,
-    whitener,
 )
 
 _MAX_STRETCH = 100.0
@@ -49,22 +48,50 @@ _NEGLIGIBLE = 1e-6
 """The largest share of a cloud's extent that a flat ellipsoid's tolerance may stand in for."""
 
 
+class State(Enum):
+    """How a pool's weights stand to its frame."""
+
+    UNWEIGHTED = auto()
+    """The frame is new. The weights may be zero, or not span it."""
+    WEIGHTED = auto()
+    """The weights span the frame, which is not yet their ellipsoid."""
+    SOLVED = auto()
+    """The frame is the ellipsoid of the weights."""
+
+
+class _Solve(NamedTuple):
+    """What the last solve was asked for, and what it reached."""
+
+    eta: float = np.inf
+    shortfall: float = 0.0
+    """The excess that it left, if that was above η."""
+
+    def enough(self, eta: float) -> float:
+        """If the solver fell short of this η before, asking again would only loop."""
+        return max(eta, 2 * self.shortfall) if eta >= self.eta else eta
+
+
 class Pool:
-    """Distinct points, their weights u, and the trial ellipsoid `frame` of those weights."""
+    """Distinct points, their weights u, and the trial ellipsoid `frame` of those weights.
+
+    Only this class changes the state. A subclass changes the arithmetic, in the methods at the end.
+    """
 
     def __init__(self, dimension: int, budget: Budget, *, centered: bool) -> None:
         self.points = Points.none(dimension)
         self.weights: Floats = np.empty(0)
         self._dimension, self._budget, self._centered = dimension, budget, centered
-        self._settled = 0  # how many of the points `frame` has taken into account
-        self._checked = 0  # and how many the last solve has
-        self._eta = np.inf  # what was last asked for
-        self._attained = np.inf
-        self._refits = 0
-        self._negligible = 0.0  # see `find_hull`
-        self._unweighted = False  # whether `frame` is new, so that the weights may not span it
-        self._unsolved = False  # whether `frame` is not yet the ellipsoid of the weights
         self._frame: Frame | None = None
+        self._state = State.UNWEIGHTED
+        self._last = _Solve()
+        self._suited = 0
+        """This many leading points lie on the frame's hull, and not too far out to solve in it."""
+        self._inside = 0
+        """This many leading points were as near to inside as the last solve could bring them."""
+        self._refits = 0
+        """How often a flat hull has been found again, with no gain in rank."""
+        self._negligible = 0.0
+        """See `find_hull`."""
 
     @property
     def frame(self) -> Frame:
@@ -82,32 +109,23 @@ class Pool:
             return
         is_fresh = len(fresh) == len(points) or np.isin(points.ids, fresh.ids, assume_unique=True)
         highest = scores.max(initial=0, where=is_fresh)
-        if self._settled == count and highest <= _stretch_for(self.frame) ** 2:
-            self._settled = len(self.points)
-        if self._checked == count and highest < 1:
-            self._checked = len(self.points)
-
-    def _fresh(self, points: Points) -> Points:
-        fresh = fresh_rows(self.points.coordinates, points.coordinates)
-        return points if len(fresh) == len(points) else points[fresh]
-
-    def _scores(self, frame: Frame, rows: slice) -> Floats:
-        return frame.scores(self.points.coordinates[rows])
+        if self._suited == count and highest <= _stretch_for(self.frame) ** 2:
+            self._suited = len(self.points)
+        if self._inside == count and highest < 1:
+            self._inside = len(self.points)
 
     def be_precise(self) -> None:
         """Give up any shortcut, since rounding has taken more than its share."""
 
-    def witnesses(self) -> Rows | None:
-        """Return the points for a proof by matrix products, if that suits them."""
-        return None
-
-    def adopt(self, points: Points, weights: Floats, frame: Frame) -> None:
-        """Take over weights that were found elsewhere, and their ellipsoid."""
+    def adopt(
+        self, points: Points, weights: Floats, frame: Frame, state: State = State.SOLVED
+    ) -> None:
+        """Take over weights that were found elsewhere, and a frame that suits all the points."""
         earlier = self.points
         self.points, self.weights = points, weights
-        self._frame, self._unweighted, self._eta = frame, False, np.inf
+        self._frame, self._state, self._last = frame, state, _Solve()
         self.add(earlier)
-        self._settled = self._checked = len(self.points)
+        self._suited = self._inside = len(self.points)
 
     def resume(self, rows: Ints, weights: Floats) -> bool:
         """Take the weights of an earlier fit, if their points are here and still suit the rest."""
@@ -124,7 +142,7 @@ class Pool:
         frame = trial_frame(
             self.frame, z[u > 0, : self.frame.rank], u[u > 0], centered=self._centered
         )
-        self.weights, self._frame, self._unweighted, self._eta = u, frame, False, np.inf
+        self.weights, self._frame, self._state, self._last = u, frame, State.SOLVED, _Solve()
         return True
 
     def is_crowded(self) -> bool:
@@ -139,54 +157,41 @@ class Pool:
     def spread(self) -> None:
         """Give all the points the same weight."""
         self.reframe()
+        if self._state is State.UNWEIGHTED:
+            self._frame = self._for_equal_weights(self.frame)
         self.weights = np.full(len(self.points), 1 / len(self.points))
-        self._unweighted, self._unsolved = False, True
-
-    def restart(self) -> None:
-        """Drop the weights. Those that are spread over a whole shell are a slow start."""
-        self.weights, self._unweighted = np.zeros(len(self.points)), True
+        self._state = State.WEIGHTED
 
     def reopen(self) -> None:
         """Forget that the last solve fell short, since a better solver is to come."""
-        self._eta = np.inf
+        self._last = _Solve()
 
     def solve(self, eps: float, solver: Solver) -> None:
         """Bring the weights within `eps` of optimal. `frame` stays the same object if they are."""
         if not len(self.points):
             return
         self.reframe()
-        checked, rebuilt = self._checked, self._unweighted
-        self._checked, self._unweighted = len(self.points), False
+        has_new_points, self._inside = self._inside < len(self.points), len(self.points)
         if self.frame.rank == 0:
             self.weights = (np.arange(len(self.points)) == 0).astype(np.float64)
-        else:
-            self._improve(self.eta(eps), solver, checked, rebuilt=rebuilt)
+            self._state = State.SOLVED
+            return
+        eta, is_solved = self.eta(eps), self._state is State.SOLVED
+        if is_solved and (self._budget.exhausted or (eta >= self._last.eta and not has_new_points)):
+            return
+        if (z := self._started(eta)) is None:
+            return
+        if is_solved and kappa(z, self.weights) <= 1 + self._last.enough(eta):
+            return
+        self.weights = self._improved(z, eta, solver)
+        excess = kappa(z, self.weights) - 1
+        self._last = _Solve(eta, excess if excess > eta else 0.0)
+        self._frame, self._state = self._ellipsoid(z), State.SOLVED
 
-    def _improve(self, eta: float, solver: Solver, checked: int, *, rebuilt: bool) -> None:
-        """The first `checked` points were there at the last solve."""
-        frame = self.frame
-        z = lift(frame, self.points.coordinates, _LIFT_ERROR * eta, centered=self._centered)
-        if rebuilt:
-            mixed = self.weights + spanning_start(z)
-            self.weights = mixed / mixed.sum()
-        elif not self._unsolved:
-            unchecked = z[checked:] if eta >= self._eta else z
-            if self._budget.exhausted or not len(unchecked):
-                return
-            if leverages(unchecked, whitener(z, self.weights)).max() <= 1 + self._enough(eta):
-                return
-        self.weights = solver(z, self.weights, eta, self._budget)
-        self._note(eta, kappa(z, self.weights) - 1)
-        support = self.weights > 0
-        y = z[support, : frame.rank]
-        self._frame = trial_frame(frame, y, self.weights[support], centered=self._centered)
-
-    def _enough(self, eta: float) -> float:
-        """If the solver fell short of this η before, asking again would only loop."""
-        return max(eta, 2 * self._attained) if eta >= self._eta else eta
-
-    def _note(self, eta: float, excess: float) -> None:
-        self._eta, self._attained, self._unsolved = eta, excess if excess > eta else 0.0, False
+    def start_anew(self) -> None:
+        """Take a frame that spans the points, whatever their weights."""
+        self._frame, self._state = self._spanning(), State.UNWEIGHTED
+        self._suited = len(self.points)
 
     def eta(self, eps: float) -> float:
         """Return the η that gives `eps`, or the least that float64 can resolve."""
@@ -205,8 +210,8 @@ class Pool:
     def retain(self, stays: Bools) -> None:
         """Drop the other points, which the ledger must cover. If one had weight, `spread`."""
         had_weight = self.weights[~stays].any()
-        self._settled = int(np.count_nonzero(stays[: self._settled]))
-        self._checked = int(np.count_nonzero(stays[: self._checked]))
+        self._suited = int(np.count_nonzero(stays[: self._suited]))
+        self._inside = int(np.count_nonzero(stays[: self._inside]))
         self.points, self.weights = self.points[stays], self.weights[stays]
         if had_weight:
             self.spread()
@@ -256,29 +261,59 @@ class Pool:
         while share <= _NEGLIGIBLE:
             hull = find_hull(self.points.coordinates, centered=self._centered, negligible=share)[0]
             if len(hull.free) < rank:
-                self._negligible, self._frame, self._settled = 2 * share, None, 0
+                self._negligible, self._frame, self._suited = 2 * share, None, 0
                 return True
             share *= 3
         return False
 
     def reframe(self) -> bool:
         """Start a new frame, and hull, if the present one cannot describe the new points."""
-        old, new = self._frame, slice(self._settled, None)
-        self._settled = len(self.points)
-        if new.start == self._settled:
+        old, new = self._frame, slice(self._suited, None)
+        self._suited = len(self.points)
+        if new.start == self._suited:
             return False
         if old is not None and self._suits(old, new):
             return False
-        self._frame = self._spanning()
-        flat = old is not None and self._frame.hull.is_flat and self._frame.rank <= old.rank
-        self._refits += flat
-        self._unweighted = True
+        self.start_anew()
+        self._refits += old is not None and self.frame.hull.is_flat and self.frame.rank <= old.rank
         return True
 
     def _suits(self, frame: Frame, rows: slice) -> bool:
         if not self._scores(frame, rows).max() <= _stretch_for(frame) ** 2:
             return False
         return not (frame.hull.is_flat and frame.off_hull(self.points[rows].coordinates).any())
+
+    # The arithmetic.
+
+    def _started(self, eta: float) -> Any:
+        """Return the dual problem in `frame`, after giving it weights that span it if need be.
+
+        None means that those weights will do.
+        """
+        z = lift(self.frame, self.points.coordinates, _LIFT_ERROR * eta, centered=self._centered)
+        if self._state is State.UNWEIGHTED:
+            mixed = self.weights + spanning_start(z)
+            self.weights = mixed / mixed.sum()
+        return z
+
+    def _improved(self, z: Any, eta: float, solver: Solver) -> Floats:
+        return solver(z, self.weights, eta, self._budget)
+
+    def _ellipsoid(self, z: Any) -> Frame:
+        """Return that of the weights."""
+        support = self.weights > 0
+        y = z[support, : self.frame.rank]
+        return trial_frame(self.frame, y, self.weights[support], centered=self._centered)
+
+    def _for_equal_weights(self, new: Frame) -> Frame:
+        return new
+
+    def _fresh(self, points: Points) -> Points:
+        fresh = fresh_rows(self.points.coordinates, points.coordinates)
+        return points if len(fresh) == len(points) else points[fresh]
+
+    def _scores(self, frame: Frame, rows: slice) -> Floats:
+        return frame.scores(self.points.coordinates[rows])
 
     def _spanning(self) -> Frame:
         return Frame.spanning(

@@ -7,25 +7,23 @@
    repeat until there are none.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from mvee_gpu.backends.selection import NOTHING, Points, Scan
-from mvee_gpu.geometry.certificate import Evidence, Survey, certify, certify_plainly
+from mvee_gpu.geometry.certificate import Evidence, certify
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.screen import screen_for
-from mvee_gpu.runtime.aliases import Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
+from mvee_gpu.solvers.crowded import on_all_rows
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.working_sets import solve_weights
 from mvee_gpu.strategies.run import Conclusion, Run
 from mvee_gpu.strategies.staged.floored_pool import FlooredPool
 from mvee_gpu.strategies.staged.ledger import Ledger
 from mvee_gpu.strategies.staged.pool import Pool
-from mvee_gpu.strategies.staged.wide_pool import WidePool
 
 _POOL_GROWTH = 5
 """With more than so many scans' worth of candidates, solves get slow, and the pool is cut down."""
@@ -40,11 +38,11 @@ _ROUNDINGS_TRIED, _ROUNDING_PRODUCTS = 40, 2 * 10**8
 """Other roundings of a thin ellipsoid are tried this often, within so many products in all. In many
 dimensions their errors even out, so that none is much luckier than the first."""
 
-_WIDE_SAMPLE, _WIDE_KEEP = 16, 32
-"""The rows for each dimension in a wide fit's sample, and among a scan's candidates."""
+_LOOSE_ETA = 0.02
+"""A trial ellipsoid is good enough for a scan when its squared distances are this close."""
 
-_ROUGH_SCANS = 6
-"""Two are usual. Heavy tails take more, since a few far points make the first frames poor."""
+_CROWDED_SHARE = 0.95
+"""The share of eps that a solve on a crowded surface aims at. Its last digits are dear."""
 
 _HOPELESS = 100
 """No rounding wins back a gap of so many times eps."""
@@ -84,21 +82,17 @@ class Staged:
     """The pool and the ledger of one fit. Between them they cover every scanned point."""
 
     def __init__(self, run: Run, solver: Solver) -> None:
-        self._run, self._solver = run, solver
-        self._keep = keep_size(run.cloud.dimension)
-        self._ledger = Ledger()
-        self._sampled, self._is_spread = 0, False
-        cloud, options = run.cloud, run.options
-        if options.strategy == options.rule == "auto":
-            cloud.go_wide()
-        self._sample_size = sample_size(cloud.dimension)
-        kind: Callable[..., Pool] = Pool
-        if cloud.is_wide:
-            kind = partial(WidePool, place=cloud.for_products)
-            self._sample_size = _WIDE_SAMPLE * cloud.dimension
-            self._keep = _WIDE_KEEP * cloud.dimension
-        self.pool = kind(cloud.dimension, run.budget, centered=options.centered)
+        self._run, self._solver, d = run, solver, run.cloud.dimension
+        self._sample_size, self._keep = sample_size(d), keep_size(d)
+        self._sampled = 0
         self._radius: float | None = None
+        self._ledger = Ledger()
+        self.pool = Pool(d, run.budget, centered=run.options.centered)
+
+    def eps_for(self, eta: float = _LOOSE_ETA) -> float:
+        """Return the eps of a trial ellipsoid."""
+        size = self._run.cloud.dimension + 1
+        return max(float(np.expm1(eta * size / 2)), self._run.options.eps)
 
     def impose(self, radius: float) -> None:
         """Go on with a least radius. The ledger's bounds carry over, as to any other ellipsoid."""
@@ -108,15 +102,23 @@ class Staged:
         )
         pool.take_over(plain)
 
-    def take_sample(self) -> bool:
-        """Step 1. Tell whether the weights of a warm start were taken."""
-        cloud = self._run.cloud
+    def read_once(self) -> float | None:
+        """Steps 1 and 2. Return the share of eps that step 3 should aim at, if it is special."""
+        run, cloud = self._run, self._run.cloud
         few = cloud.size is not None and cloud.size <= self._keep
-        sample = self._run.sample(self._keep if few else self._sample_size)
-        self._sampled = len(sample)
-        return self.seed(sample)
+        self._sampled = len(sample := run.sample(self._keep if few else self._sample_size))
+        is_cold = not self.seed(sample) and run.options.rule == "auto"
+        if not (is_cold and self.pool.is_crowded()):
+            return self._read_plainly(is_cold=is_cold)
+        self._spread_out()
+        self._read_all(_CROWDED_SHARE * run.options.eps, on_all_rows)
+        return _CROWDED_SHARE
 
-    def spread_out(self) -> None:
+    def _read_plainly(self, *, is_cold: bool) -> float | None:
+        self._read_all(self.eps_for(), self._solver)
+        return None
+
+    def _spread_out(self) -> None:
         """Prepare for a crowded surface: put equal weights on a larger sample."""
         cloud = self._run.cloud
         size = crowded_size(cloud.dimension, cloud.size)
@@ -124,10 +126,9 @@ class Staged:
             self.pool.add(sample := self._run.sample(size))
             self._sampled = len(sample)
         self.pool.spread()
-        self._is_spread = True
         self._keep = max(self._keep, size // 2)
 
-    def read_all(self, eps: float, solver: Solver) -> None:
+    def _read_all(self, eps: float, solver: Solver) -> None:
         """Step 2, with trial ellipsoids that `solver` brings within `eps`."""
         if self._sampled == self._run.cloud.size:
             self._run.evaluations += self._sampled
@@ -138,26 +139,6 @@ class Staged:
             self.pool.reopen()
         if not len(self.pool.points):
             raise self._run.cloud.no_points()
-
-    def read_roughly(self, eps: float) -> None:
-        """Step 2 for a wide array. Its first ellipsoids change too much for bounds to be of use.
-
-        So it is scanned whole and in float32, until the pool has all the points that lie outside.
-        """
-        run, pool = self._run, self.pool
-        if self._sampled == run.cloud.size or not len(pool.points):
-            return self.read_all(eps, self._solver)
-        for scans in range(_ROUGH_SCANS):
-            self._solve(eps if scans else np.inf, self._solver)
-            # A screen makes an exact scan nearly as cheap, and its bounds may save the next.
-            frame = pool.frame
-            rough = frame.is_rough_enough and not (scans and screen_for(frame))
-            rough = rough and not run.budget.exhausted
-            scores = self.scan_all(rough=rough, afresh=not scans).scores
-            has_all = scans > 0 and np.count_nonzero(scores > 1) < self._keep
-            if has_all or run.budget.exhausted:
-                break
-        return None
 
     def seed(self, sample: Points) -> bool:
         """Put the sample in the pool, and tell whether the weights of a warm start were taken."""
@@ -192,40 +173,29 @@ class Staged:
             "read, let its writer finish, and otherwise round the points to fewer digits"
         )
 
-    def scan(self, blocks: Ints, *, rough: bool = False, afresh: bool = False) -> Scan:
-        """With `afresh`, a wide fit gives up its weights, and starts again from the candidates."""
-        cloud, pool, frame = self._run.cloud, self.pool, self.pool.frame
-        scan = cloud.scan(frame, blocks, self._keep, rough=rough)
+    def scan(self, blocks: Ints, *, rough: bool = False) -> Scan:
+        frame = self.pool.frame
+        scan = self._run.cloud.scan(frame, blocks, self._keep, rough=rough)
         # A copy of the frame, so that blocks with no bound are still due if it does not change.
         self._ledger.record(frame.scaled(1) if rough else frame, scan)
-        pool.add(scan.candidates, scan.scores)
-        if cloud.is_wide and cloud.random_access and not self._is_spread:
-            # Each point costs a share of every product, so those that the scan has bounded go.
-            ids = pool.points.ids
-            stays = np.isin(ids, scan.candidates.ids) | ~np.isin(cloud.blocks_of(ids), blocks)
-            is_afresh = afresh and rough and np.count_nonzero(stays) > self._sample_size
-            pool.retain(stays if is_afresh else stays | (pool.weights > 0))
+        self.pool.add(scan.candidates, scan.scores)
         return scan
 
-    def scan_all(self, *, rough: bool = False, afresh: bool = False) -> Scan:
+    def scan_all(self, *, rough: bool = False) -> Scan:
         """Scan every block of a cloud whose size is known, forgetting earlier scans."""
         self._ledger = Ledger()
-        blocks = np.sort(np.concatenate(list(self._run.cloud.stages())))
-        return self.scan(blocks, rough=rough, afresh=afresh)
+        return self.scan(np.sort(np.concatenate(list(self._run.cloud.stages()))), rough=rough)
 
     def conclude(self, *, reduce: bool, persist: bool = False) -> Conclusion:
         """Prove the pool's ellipsoid. With `reduce`, the support is cut to Carathéodory's size.
 
         With `persist`, it tries to win back what rounding to float64 has cost.
         """
+        return self._proved(*self.pool.core_set(reduce=reduce), persist=persist)
+
+    def _proved(self, support: Points, weights: Floats, *, persist: bool) -> Conclusion:
         run, pool, eps = self._run, self.pool, self._run.options.eps
-        support, weights = pool.core_set(reduce=reduce)
         known = self._ledger.farthest, run.options.centered, run.cloud.exact_below
-        rows = pool.witnesses()
-        if rows is not None and len(weights) == np.count_nonzero(pool.weights):
-            survey = Survey(rows, pool.weights, *known)
-            if (proof := certify_plainly(pool.frame, survey, eps)) is not None:
-                return Conclusion(proof, support, weights)
         evidence = Evidence(
             support.coordinates, weights, pool.points.coordinates, *known, self._radius
         )

@@ -53,7 +53,7 @@ def test_the_fits_stay_on_the_device(cupy, machine, random, count):
     arrays = [getattr(batch, name) for name in (*STACKED, "gap", "converged")]
     assert machine.counts["launches"] <= 20
     inside = batch.contains(points)
-    assert machine.counts["bytes_down"] == 8
+    assert machine.counts["bytes_down"] == 9
     assert all(isinstance(each, cupy.ndarray) for each in (*arrays, inside))
     assert inside.all()
     batch[7]

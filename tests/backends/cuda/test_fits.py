@@ -21,7 +21,7 @@ from mvee_gpu.backends.cuda.selftest import disagreements, exact_case
 from mvee_gpu.datasets import clusters
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.strategies import STRATEGIES, choose
+from mvee_gpu.strategies import STRATEGIES
 from tests import clouds
 from tests.backends.cuda.conftest import real_cupy
 from tests.checker import prove
@@ -66,7 +66,7 @@ def test_missing_rows(gpu, route, centered):
 def test_the_direct_fit_drives_the_device(gpu, monkeypatch):
     if compiled.active() == "numpy":
         pytest.skip("the direct fit is compiled")
-    monkeypatch.setattr(choose, "Run", None)  # which every other path needs
+    monkeypatch.setattr("mvee_gpu.strategies.run.Run", None)  # which every other path needs
     points = clusters(5000, 3)
     prove(points, mvee(gpu.cupy.asarray(points)))
 

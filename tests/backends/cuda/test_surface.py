@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import mvee_gpu
 from mvee_gpu import Ellipsoid
 from mvee_gpu.sklearn import MinimumVolumeEllipsoid as Detector
-from tests.released.record import python_surface
+from tests.test_docs import DOCUMENTED
 
 POINTS = mvee_gpu.datasets.clusters(300, 2)
 SETS = POINTS.reshape(10, 30, 2)
@@ -95,13 +95,10 @@ NO_ARRAYS = {"self", "record", "text", "other", "ellipsoids", "options", "enclos
 
 
 def test_the_calls_cover_the_public_surface():
-    for name, parameters in python_surface().items():
-        value = getattr(mvee_gpu, name, None)
-        is_record = inspect.isclass(value) and hasattr(value, "__dataclass_fields__")
-        takes_arrays = {each[0] for each in parameters or ()} - NO_ARRAYS
-        is_record |= name.startswith(("Groups.", "Cover.")) and hasattr(dict, name.split(".")[1])
-        is_record |= name in ("Batch.count", "Batch.index")  # those of any sequence
-        assert name in CALLS or is_record or not takes_arrays or name.endswith("_points"), name
+    for name, value in DOCUMENTED.items():
+        is_record = inspect.isclass(value) and name not in CALLS and name != "Ellipsoid"
+        takes_arrays = not is_record and set(inspect.signature(value).parameters) - NO_ARRAYS
+        assert name in CALLS or not takes_arrays or name.endswith("_points"), name
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -11,14 +11,14 @@ Then the points are measured in T itself, and the gap is widened by all that rou
 import math
 
 import numpy as np
+import scipy
 
 from mvee_gpu.backends.selection import Points
 from mvee_gpu.geometry.certificate import WIDE_MARGIN, Certificate, Evidence, certify
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import LARGEST, Hull, check_magnitudes
 from mvee_gpu.geometry.precise import UNIT, lengths, squared_norms
-from mvee_gpu.runtime.aliases import Floats
-from mvee_gpu.runtime.lazy import linalg
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.solvers.working_sets import solve_weights
 from mvee_gpu.strategies.run import Conclusion, Run
 from mvee_gpu.strategies.staged.floored_pool import FlooredPool
@@ -39,7 +39,7 @@ def fit_in_span(run: Run, radius: float) -> Conclusion | None:
         return None
     origin = points.coordinates[0] * (not options.centered)
     offsets = points.coordinates - origin
-    span = linalg.qr(offsets.T, mode="economic", check_finite=False)[0]
+    span = scipy.linalg.qr(offsets.T, mode="economic", check_finite=False)[0]
     pool = FlooredPool(len(points), run.budget, radius, run.end_round, centered=options.centered)
     pool.add(Points(points.ids, offsets @ span))
     pool.solve(_SOLVED_SHARE * options.eps, solve_weights)
@@ -53,9 +53,10 @@ def fit_in_span(run: Run, radius: float) -> Conclusion | None:
     )
     if proof.gap > options.eps and not run.budget.exhausted:
         return None
-    cloud.skipped = cloud.size - len(points)
     run.evaluations += len(points)
-    return Conclusion(proof, points[np.isin(points.ids, support.ids)], weights)
+    return Conclusion(
+        proof, points[np.isin(points.ids, support.ids)], weights, cloud.size - len(points)
+    )
 
 
 def _lifted(

@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
-from mvee_gpu.runtime.aliases import Bools, Floats, Ints, Reals
-from mvee_gpu.runtime.lazy import linalg
+from mvee_gpu.geometry.distinct import hashes_of
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 from mvee_gpu.runtime.threads import share_out
 from mvee_gpu.runtime.triangular import times_lower
 
@@ -149,16 +150,7 @@ class Rows:
         )
 
     def hashes(self) -> Ints:
-        """Return numbers that are the same for copies of a row, and seldom for others."""
-        odd = (np.arange(1, self.width + 1) * 0x1E3779B97F4A7C15) ** 3 | 1
-
-        def of_run(run: slice) -> Any:
-            bits = np.ascontiguousarray(self._taken(run), np.float64).view(np.int64)
-            mixed = bits >> 32  # whole numbers differ only in their high bits
-            mixed ^= bits
-            return mixed @ odd
-
-        return self._row_by_row(of_run, np.int64)
+        return self._row_by_row(lambda run: hashes_of(self._taken(run)), np.int64)
 
     def _row_by_row(self, answer: Callable[[slice], Any], dtype: type[_Scalar]) -> NDArray[_Scalar]:
         answers = np.empty(len(self), dtype)
@@ -251,6 +243,6 @@ class Rows:
 def multiplier(matrix: Reals, dtype: Any) -> Callable[[Reals], Reals]:
     """Return the function x → x Aᵀ for row-major x, which it may overwrite."""
     matrix = np.ascontiguousarray(matrix, dtype)
-    if len(matrix) == matrix.shape[1] and linalg.bandwidth(matrix)[1] == 0:
+    if len(matrix) == matrix.shape[1] and scipy.linalg.bandwidth(matrix)[1] == 0:
         return lambda x: times_lower(x, matrix)
     return lambda x: x @ matrix.T
