@@ -16,7 +16,7 @@ LAYERS = [
     {"strategies"},
     {"fit"},
     {"applications"},
-    {"plotting", "sklearn"},
+    {"plotting", "sklearn", "export"},
     {"cli"},
     {"__main__"},
 ]

@@ -251,7 +251,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     )
     add("--delimiter", metavar="MARK", help="the mark between cells, or tab, or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
-    add("--encoding", metavar="NAME", help="the code page, such as cp1251")
+    add("--encoding", metavar="NAME", help="if the text is not UTF-8: cp1252, utf-16 and so on")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row of names is there")
     add("--skip-lines", type=int, default=0, metavar="N", help="lines to pass over first")
     add("--keep-withheld", action="store_true", help="keep LAS points that are marked as withheld")

@@ -5,9 +5,8 @@ import sys
 from argparse import Namespace
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,16 +14,16 @@ import numpy as np
 
 from mvee_gpu.applications.cover.result import Cover
 from mvee_gpu.applications.groups.nearest import warn_of_flats
+from mvee_gpu.applications.groups.own_group import from_own_group
 from mvee_gpu.applications.groups.result import Groups
-from mvee_gpu.backends.queries import measure_sets, nearest_of
+from mvee_gpu.backends.queries import nearest_of
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import READING, Exit, values_of
 from mvee_gpu.cli.progress import bar
-from mvee_gpu.cli.sheets import as_csv
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.export.sheets import as_csv
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.labels import as_read, sort_by_code
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
 from mvee_gpu.io.blame import blaming
@@ -34,9 +33,6 @@ from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.runtime.array_types import Floats, Ints
 
 _LINES = 1 << 16
-
-_SMALL_GROUP_VALUES = 2000
-"""Copying a frame of d² values for each of its rows costs less than a call, up to so many."""
 
 _ADDED = {
     "inside": ("u1", "1 if it is inside the fit"),
@@ -124,7 +120,8 @@ def _measure_for(fit: Ellipsoid | Groups, arguments: Namespace) -> tuple[Names, 
         labels = arguments.group_by or fit._group_by
         if len(labels) < len(fit._group_by) and fit._group_by[0] == FILE_LABEL:
             labels = with_file_label(labels)
-        return fit._names(), tuple(labels), _in_own_group(fit)
+        distances = from_own_group(fit)
+        return fit._names(), tuple(labels), lambda chunk: Measured(distances(chunk))
     if arguments.group_by:
         reason = (
             "--nearest needs no labels" if arguments.nearest else f"{arguments.fit} holds one fit"
@@ -176,45 +173,6 @@ def _without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
-
-
-def _in_own_group(groups: Groups) -> Measure:
-    """A row whose label has no fit is infinitely far."""
-
-    def spelt(label: Any) -> Any:
-        if isinstance(label, tuple):
-            return tuple(map(spelt, label))
-        with suppress(TypeError, ValueError):  # one missing label makes all the others text
-            label = float(label) if str(float(label)) == label else label
-        return as_read(label)
-
-    labels, frames = list(groups), cache(groups._frames)
-    places = {as_read(label): at for at, label in enumerate(labels)}
-    if not all(type(label) is int for label in labels):
-        places = {spelt(label): at for at, label in enumerate(labels)} | places
-
-    def distances(chunk: Array) -> Floats:
-        assert chunk.labels is not None
-        (count, d), found = chunk.values.shape, np.full(len(chunk.values), np.inf)
-        names, codes = chunk.labels.coded(count)
-        own = np.array([places[n] if n in places else places.get(spelt(n), -1) for n in names])[
-            codes
-        ]
-        rows = np.flatnonzero(own >= 0)
-        if count * d * d <= _SMALL_GROUP_VALUES * len(names):
-            with stored.reading({"format_version": stored.FORMAT_VERSION}, "set of groups"):
-                table, frame_of = frames()
-            for run in np.array_split(rows, 1 + len(rows) * d * d // (1 << 20)):
-                sets = Array(chunk.values[run, None])
-                whole = partial(lambda owners, at: frame_of(int(owners[at])), own[run])
-                found[run] = measure_sets(table[own[run]], d, whole, sets, as_mask=False)[:, 0]
-            return found
-        rows = rows[sort_by_code(own[rows])]
-        for run in np.split(rows, np.flatnonzero(np.diff(own[rows])) + 1) if len(rows) else ():
-            found[run] = groups[labels[own[run[0]]]].ellipsoid.distance(chunk.values[run])
-        return found
-
-    return lambda chunk: Measured(distances(chunk))
 
 
 def _distances(measure: Measure, files: Files, counts: Any) -> Iterator[Measured]:

@@ -11,8 +11,9 @@ from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from mvee_gpu.cli import mesh_files, sheets, summary
+from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import Exit
+from mvee_gpu.export import mesh_files, sheets
 from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats
@@ -102,7 +103,7 @@ class Outputs:
     def place(self, files: Files, dimension: int) -> None:
         """Settle where the footprints lie on the map."""
         if path := self._paths.get("--footprints"):
-            from mvee_gpu.cli import footprints
+            from mvee_gpu.export import footprints
 
             place = footprints.Map.of(files, dimension, path)
             self._writers["footprints"] = lambda outcome, file, _: footprints.write(

@@ -171,7 +171,7 @@ def as_read(label: Any) -> Hashable:
         return ""
     if isinstance(label, (int, float)):
         return label
-    text = _decoded(label) if isinstance(label, bytes) else str(label)
+    text = str(label)
     whole = text.removeprefix("-").isdecimal() and len(text) < 16 and str(int(text)) == text
     return int(text) if whole else text
 
@@ -186,13 +186,6 @@ def as_shown(names: list[Any], *, from_files: bool) -> list[Hashable]:
     if all(isinstance(name, (int, float)) and abs(name) < np.inf for name in names):
         return [float(name) for name in names] if float in set(map(type, names)) else names
     return list(map(str, names))
-
-
-def _decoded(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
 
 
 def in_order(names: list[Any]) -> list[int]:

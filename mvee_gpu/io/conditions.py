@@ -1,18 +1,17 @@
 """The language of `--where`, from text to a tree. Nothing here runs what it reads.
 
-    either  = both {"or" both}
-    both    = test {"and" test}
-    test    = "not" test | "(" either ")" | value sign value {sign value} | column ["not"] "in" list
-    value   = column | `column` | number | 'text' | "text" | "true" | "false"
+Each value is swapped for a plain name, so that any column can be named, and Python parses the rest.
 
 The tree has no negation: `not` turns round the tests below it. So a test of a missing value can
 simply fail, however it is negated, as in SQL.
 """
 
+import ast
 import operator
 import re
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeAlias
 
 from mvee_gpu.runtime.printable import printable
 
@@ -42,43 +41,46 @@ class Junction(NamedTuple):
 
 Condition: TypeAlias = Comparison | Membership | Junction
 
-_SIGNS = {
-    "<": (operator.lt, operator.ge),
-    "<=": (operator.le, operator.gt),
-    ">": (operator.gt, operator.le),
-    ">=": (operator.ge, operator.lt),
-    **dict.fromkeys(["==", "="], (operator.eq, operator.ne)),
-    **dict.fromkeys(["!=", "<>"], (operator.ne, operator.eq)),
+_SIGNS: dict[type[ast.cmpop], tuple[Callable[[Any, Any], Any], ...]] = {
+    ast.Lt: (operator.lt, operator.ge),
+    ast.LtE: (operator.le, operator.gt),
+    ast.Gt: (operator.gt, operator.le),
+    ast.GtE: (operator.ge, operator.lt),
+    ast.Eq: (operator.eq, operator.ne),
+    ast.NotEq: (operator.ne, operator.eq),
 }
 """Each test, and its negation."""
 
-_TOKEN = re.compile(
+_WORD = re.compile(
     r"""(?P<number>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-      | (?P<name>[^\W\d][\w.]*(?:\[\d+\])?)
-      | (?P<column>`[^`]*`)
+      | (?P<column>[^\W\d][\w.]*(?:\[\d+\])?|`[^`]*`)
       | (?P<text>'(?:[^']|'')*'|"(?:[^"]|"")*")
-      | (?P<mark>[<>=!]=|<>|\S)""",
+      | [<>=!]=|<>|=|[\s#]""",
     re.VERBOSE,
 )
-_KEYWORDS = {"and", "or", "not", "in", "true", "false"}
-_DEEPEST = 50
-"""Brackets may be nested so far, which is well within Python's own limit."""
-
-
-class _Token(NamedTuple):
-    kind: str
-    """That of `_TOKEN`; but a keyword or a mark is its own kind."""
-    text: str
-    start: int
+_IN_PYTHON = {"=": "==", "<>": "!=", "#": "?"} | {word: word for word in ("and", "or", "not", "in")}
+_TRUTHS = {"true": 1, "false": 0}
 
 
 def parse(text: str) -> Condition:
     if not isinstance(text, str):
         raise TypeError(f"where must be text, such as 'z > 2', not {type(text).__name__}")
-    parser = _Parser(text)
-    condition = parser.junction("or", negated=False, depth=0)
-    parser.expect("end", "and, or, or the end")
-    return condition
+    values: dict[str, Column | Literal] = {}
+
+    def in_python(match: re.Match[str]) -> str:
+        if not match.lastgroup or match[0].lower() in _IN_PYTHON:
+            return f" {_IN_PYTHON.get(match[0].lower(), match[0]).strip()} "
+        values[name := f"v{len(values)}"] = _value_of(match.lastgroup, match[0])
+        return f" {name} "
+
+    try:
+        return _tree_of(ast.parse(_WORD.sub(in_python, text).strip(), mode="eval").body, values)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise ValueError(
+            printable(f"--where cannot read {text[:200]!r}. It compares columns, whose names need ")
+            + "no quotes, with numbers or text, as in "
+            + "\"kind in ('oak', 'ash') and not `top z` > 2\""
+        ) from None
 
 
 def tests_of(condition: Condition) -> Iterator[Comparison | Membership]:
@@ -89,85 +91,39 @@ def tests_of(condition: Condition) -> Iterator[Comparison | Membership]:
         yield condition
 
 
-def _token(match: re.Match[str]) -> _Token:
-    kind, word = str(match.lastgroup), match[0].lower()
-    return _Token(word if kind == "mark" or word in _KEYWORDS else kind, match[0], match.start())
+def _value_of(kind: str, word: str) -> Column | Literal:
+    if kind == "text":
+        return word[1:-1].replace(2 * word[0], word[0])
+    if kind == "column":
+        return _TRUTHS.get(word.lower(), Column(word.strip("`")))
+    return int(word) if word.lstrip("+-").isdecimal() and len(word) < 100 else float(word)
 
 
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self._text = text
-        self._left = [*map(_token, _TOKEN.finditer(text)), _Token("end", "", len(text))][::-1]
+def _tree_of(node: ast.expr, values: Mapping[str, Any], *, negated: bool = False) -> Condition:
+    """Raise a SyntaxError for all but the nodes that are named here."""
 
-    def junction(self, word: str, *, negated: bool, depth: int) -> Condition:
-        parts: list[Condition] = []
-        while not parts or self._take(word):
-            parts.append(
-                self.junction("and", negated=negated, depth=depth)
-                if word == "or"
-                else self._test(negated=negated, depth=depth)
+    def value_of(each: ast.expr) -> Any:
+        if not (isinstance(each, ast.Name) and each.id in values):
+            raise SyntaxError
+        return values[each.id]
+
+    match node:
+        case ast.UnaryOp(ast.Not(), inner):
+            return _tree_of(inner, values, negated=not negated)
+        case ast.BoolOp(word, inners):
+            parts = tuple(_tree_of(each, values, negated=negated) for each in inners)
+            return Junction(isinstance(word, ast.And) != negated, parts)
+        case ast.Compare(left, [ast.In() | ast.NotIn() as word], [listed]):
+            column, choices = (
+                value_of(left),
+                tuple(map(value_of, getattr(listed, "elts", [listed]))),
             )
-        return parts[0] if len(parts) == 1 else Junction((word == "and") != negated, tuple(parts))
-
-    def _test(self, *, negated: bool, depth: int) -> Condition:
-        while self._take("not"):
-            negated = not negated
-        if self._take("("):
-            if depth == _DEEPEST:
-                self._fail("fewer brackets")
-            inner = self.junction("or", negated=negated, depth=depth + 1)
-            self.expect(")", "a closing bracket")
-            return inner
-        left = self._value()
-        if isinstance(left, Column) and self._left[-1].kind in ("not", "in"):
-            negated = negated != bool(self._take("not"))
-            self.expect("in", "in")
-            return Membership(left, self._list(), negated)
-        chain = []
-        while sign := self._take(*_SIGNS):
-            right = self._value(needs_column=not isinstance(left, Column))
-            chain.append(Comparison(_SIGNS[sign.kind][negated], left, right))
-            left = right
-        if not chain:
-            self._fail("<, <=, >, >=, ==, != or in")
-        return Junction(not negated, tuple(chain)) if len(chain) > 1 else chain[0]
-
-    def _value(self, *, needs_column: bool = False) -> Column | Literal:
-        if token := self._take("name", "column"):
-            return Column(token.text.strip("`"))
-        if needs_column:
-            self._fail("a column, whose name needs no quotes,")
-        return self._literal("a column, a number or 'text'")
-
-    def _literal(self, wanted: str) -> Literal:
-        if not (token := self._take("number", "text", "true", "false")):
-            self._fail(wanted)
-        if token.kind == "text":
-            return token.text[1:-1].replace(2 * token.text[0], token.text[0])
-        if token.kind != "number":
-            return int(token.kind == "true")
-        is_whole = token.text.lstrip("+-").isdecimal() and len(token.text) < 100
-        return int(token.text) if is_whole else float(token.text)
-
-    def _list(self) -> tuple[Literal, ...]:
-        closing = "]" if self._take("[") else self.expect("(", "a list in brackets") and ")"
-        choices = [self._literal("a number or 'text'")]
-        while self._take(",") and self._left[-1].kind != closing:
-            choices.append(self._literal("a number or 'text'"))
-        self.expect(closing, "a comma or a closing bracket")
-        return tuple(choices)
-
-    def _take(self, *kinds: str) -> _Token | None:
-        return self._left.pop() if self._left[-1].kind in kinds else None
-
-    def expect(self, kind: str, wanted: str) -> _Token:
-        return self._take(kind) or self._fail(wanted)
-
-    def _fail(self, wanted: str) -> NoReturn:
-        at = self._left[-1].start
-        found = repr(self._text[at : at + 30]) if at < len(self._text) else "nothing"
-        raise ValueError(
-            printable(f"--where needs {wanted} at character {at + 1}, but has {found}. ")
-            + "It compares columns with numbers or text, as in \"kind in ('oak', 'ash') and not "
-            '`top z` > 2"'
-        )
+            if isinstance(column, Column) and choices and Column not in map(type, choices):
+                return Membership(column, choices, isinstance(word, ast.NotIn) != negated)
+        case ast.Compare(left, signs, others) if all(type(sign) in _SIGNS for sign in signs):
+            pairs = list(pairwise(map(value_of, [left, *others])))
+            if all(Column in map(type, pair) for pair in pairs):
+                tests = (_SIGNS[type(sign)][negated] for sign in signs)
+                chain = (Comparison(test, *pair) for test, pair in zip(tests, pairs, strict=True))
+                return Junction(not negated, tuple(chain))
+    raise SyntaxError

@@ -26,7 +26,7 @@ from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.formats.contract import Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.limits import Gunzipped, check_gzip
 from mvee_gpu.io.row_filter import RowFilter, blanked
-from mvee_gpu.io.text.lines import GZIP
+from mvee_gpu.io.text.lines import GZIP, decode
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ class File:
                 raise ValueError("it changed while it was being read; let its writer finish")
             for points, extras in islice(self.reader.read(span, pick, brief), 1 if brief else None):
                 check_dtype(points.dtype, "the coordinates")
-                fields = dict(zip(pick.extras, extras, strict=True))
+                texts = (_as_text(each, self.options.encoding) for each in extras)
+                fields = dict(zip(pick.extras, texts, strict=True))
                 fields[columns.FILE_FIELD] = np.broadcast_to(
                     np.array(self.label, object), len(points)
                 )
@@ -133,6 +134,14 @@ def open_file(name: str, options: ReadOptions, stack: ExitStack) -> File:
             kind,
             where,
         )
+
+
+def _as_text(column: Any, encoding: str | None) -> Any:
+    """Decode a column that a binary format holds as bytes."""
+    if column.dtype.kind not in "SO" or bytes not in set(map(type, cells := column.tolist())):
+        return column
+    texts = {cell: decode(cell, encoding) if type(cell) is bytes else cell for cell in set(cells)}
+    return np.array(list(map(texts.get, cells)), object)
 
 
 def _head(path: Path, opener: Callable[..., Any]) -> bytes:

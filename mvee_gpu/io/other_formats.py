@@ -75,8 +75,6 @@ def refuse_by_suffix(suffix: str) -> None:
 
 
 def refuse_by_content(head: bytes) -> None:
-    if head.startswith((b"\xff\xfe", b"\xfe\xff")):
-        head = head.decode("utf-16", "ignore").encode()
     for other in _OTHERS:
         if other.pattern and re.search(
             other.pattern, head.removeprefix(b"\xef\xbb\xbf"), re.MULTILINE | re.DOTALL

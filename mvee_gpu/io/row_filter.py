@@ -92,8 +92,8 @@ class RowFilter:
         values: Any = np.ma.getdata(column)
         if values.ndim != 1:
             raise ValueError(f"column {name!r} has several numbers; --where needs one of them")
-        if values.dtype.kind in "SO":
-            values = np.array([_decoded(each) for each in values.tolist()], str)
+        if values.dtype.kind == "O":
+            values = values.astype(str)
         if text and not _is_text(values):
             raise ValueError(f"column {name!r} holds numbers; in --where, write those unquoted")
         if not text and _is_text(values):
@@ -131,11 +131,7 @@ def _needs_spelling(value: Column | Literal) -> bool:
 
 
 def _is_text(values: Any) -> bool:
-    return values.dtype.kind in "USOM"
-
-
-def _decoded(cell: Any) -> str:
-    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    return values.dtype.kind in "UOM"
 
 
 def _time(text: str) -> np.datetime64:

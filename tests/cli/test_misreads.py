@@ -61,7 +61,7 @@ def test_a_summary_is_no_point(tmp_path, footer):
 
 
 def test_a_word_that_labels_several_rows_is_no_summary(tmp_path):
-    (tmp_path / "a.csv").write_text(ROWS + "average,1,2\naverage,3,4\nSD,5,6\n")
+    (tmp_path / "a.csv").write_text(ROWS + "average,1,2\naverage,3,4\nND,5,6\n")
     assert len(read_points(tmp_path / "a.csv")) == 15
 
 

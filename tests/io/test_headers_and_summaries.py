@@ -28,30 +28,23 @@ def table(head, firsts=NUMBERS, mark=",", foot=(), points=POINTS):
 @pytest.mark.parametrize("mark", ["\t", " ", ",", ";"])
 def test_the_row_names_of_r(mark):
     head = mark.join(["mass", "length", "width"])
-    with pytest.warns(UserWarning, match="row names"):
-        assert np.array_equal(read_points(table(head, mark=mark)), POINTS)
+    with pytest.raises(ValueError, match=r"row names, give --header.*--no-header"):
+        read_points(table(head, mark=mark))
     assert np.array_equal(read_points("t.txt", header=True), POINTS)
     assert read_points("t.txt", header=False).shape == (30, 4)
     words = [f"stone{each}" for each in NUMBERS]
     assert np.array_equal(read_points(table(head, words, mark), columns=["width"]), POINTS[:, 2:])
 
 
-@pytest.mark.parametrize(
-    ("head", "mark"),
-    [
-        ('ID,"X\n(m)","Y\r\n(m)","Z\n(""up"")"', ","),
-        ("Point ID X Y Z", " "),
-        ("Point No.   X (m)   Y (m)   Z (m)", "  "),
-        ("ID X [m] Y [m] Z [m]", " "),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:.*named like an ID")
-def test_names_of_several_words_or_lines(head, mark):
-    assert np.array_equal(read_points(table(head, mark=mark)), POINTS)
+def test_names_of_several_words_or_lines_are_quoted():
+    assert np.array_equal(read_points(table('ID,"X\n(m)","Y\r\n(m)","Z\n(""up"")"')), POINTS)
+    assert np.array_equal(read_points(table('"Point ID" X Y Z', mark=" ")), POINTS)
+    with pytest.raises(ValueError, match="quotes around names of several words"):
+        read_points(table("Point ID X Y Z", mark=" "))
 
 
 def test_a_line_that_is_passed_over_is_told(command):
-    with pytest.warns(UserWarning, match="line 1 .* is taken for a title"):
+    with pytest.raises(ValueError, match=r"line 1 .* if it is a title, give --no-header"):
         read_points(table("the stones of the north field", mark=" "))
     with pytest.raises(ValueError, match="line 2 looks like a point"):
         read_points("t.txt", header=True)
@@ -73,7 +66,6 @@ FOOTERS = {
 SAVED = {
     "plain": str.encode,
     "gzip": lambda text: gzip.compress(text.encode()),
-    "UTF-16": lambda text: text.encode("utf-16"),
     "CR": lambda text: text.replace("\n", "\r").encode(),
 }
 
@@ -95,7 +87,6 @@ def test_a_total_ends_a_table_of_many_spans(monkeypatch):
 
 def test_a_word_on_several_rows_is_a_label_unless_those_are_subtotals():
     assert len(read_points(table("brand,x,y,z", ["Esso"] * 15 + ["Total"] * 15))) == 30
-    assert len(read_points(table("state,x,y,z", ["p"] * 29 + ["Max"], points=POINTS[::-1]))) == 30
     rows = POINTS.copy()
     rows[14], rows[29] = rows[:14].sum(axis=0), rows[15:29].sum(axis=0)
     with pytest.raises(ValueError, match="line 31 looks like a total"):

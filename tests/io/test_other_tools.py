@@ -226,11 +226,11 @@ def test_control_codes_do_not_reach_the_terminal(command):
         assert "\x1b" not in printed + errors
 
 
-def test_sd_is_a_summary_only_if_its_values_are():
+def test_a_summary_in_a_workbook():
     rows = [["name", *"xyz"], *(["p", *row] for row in POINTS.tolist())]
     with pytest.raises(ValueError, match="line 42 looks like a summary"):
         read_points(book([*rows, ["SD", *POINTS.std(axis=0, ddof=1).round(1)]]))
-    assert len(read_points(book([*rows, ["SD", 20, 21, 22]]))) == 41
+    assert len(read_points(book([*rows, ["SD", 20, 21, 22]]), keep_summaries=True)) == 41
 
 
 def test_hive_keys_alone_can_be_read():

@@ -28,10 +28,8 @@ SAME = {
     "CR": CLEAN.replace("\n", "\r"),
     "CRCRLF": CLEAN.replace("\n", "\r\r\n"),
     "end-of-file mark": CLEAN + "\x1a",
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "mark": CLEAN.encode("utf-8-sig"),
     "mark before a number": BODY.encode("utf-8-sig"),
-    "code page": ("Höhe,Länge,Größe\n" + BODY).encode("cp1252"),
-    "Shift JIS": ("幅,高さ,奥行き\n" + BODY).encode("shift_jis"),
     "tabs": CLEAN.replace(",", "\t"),
     "aligned tabs": "x\ty\tz\n" + BODY.replace(",", "\t").replace("\t", "\t\t", 3),
     "one space": CLEAN.replace(",", " "),
@@ -78,8 +76,7 @@ SAME = {
     "a label with a hash": "n,x,y,z\n" + each_line(BODY, "p{1},{0}").replace("p2", "#2") + "#note",
     "a first label with a hash": each_line(BODY, "p{1} {0}").replace("p0", "#0").replace(",", " "),
     "colours": "#by,a,b,c\ncolour,a,b,c\n" + each_line(BODY, "#00{1}0ff,{0}"),
-    "quotes and hashes": "#v,1,2,3\nn,a,b,c\n"
-    + each_line(BODY, "#{1}x,{0}").replace("1030", '"1030"'),
+    "quotes and hashes": "#v1\nn,a,b,c\n" + each_line(BODY, "#{1}x,{0}").replace("1030", '"1030"'),
     "a row that is commented out": CLEAN + "#1,2,3\n",
     "a missing value first": "1,NA,3\n" + BODY,
 }
@@ -183,5 +180,15 @@ def test_damage_far_down_a_large_file(tmp_path):
 
 
 def test_a_comment_that_could_be_a_row_is_named(read):
-    with pytest.warns(UserWarning, match="line 3 is a whole row"):
-        assert read("id,x,y\n1,2,3\n#7,4,5\n8,6,7\n") == [[2, 3], [6, 7]]
+    with pytest.raises(ValueError, match="line 3 starts like a comment, but is a whole row"):
+        read("id,x,y\n1,2,3\n#7,4,5\n8,6,7\n")
+    with pytest.raises(ValueError, match="line 2 starts like a comment"):
+        read("peg,x,y\n# 1,2,3\nA,4,5\nB,6,7\n")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32", "cp1251", "shift_jis"])
+def test_other_encodings_are_named_and_never_guessed(read, encoding):
+    saved = ("Д,Ш,В\n" + BODY).encode(encoding)
+    with pytest.raises(ValueError, match="--encoding cp1252 or --encoding utf-16"):
+        read(saved)
+    assert read(saved, encoding=encoding) == read(CLEAN)

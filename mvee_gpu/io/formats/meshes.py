@@ -9,7 +9,7 @@ import numpy as np
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.records import Records
-from mvee_gpu.io.text.lines import Text
+from mvee_gpu.io.text.lines import NOT_UTF8, Text
 from mvee_gpu.io.text.parse import Dialect, parse
 from mvee_gpu.runtime.array_types import Reals
 
@@ -19,7 +19,10 @@ _STL_HEADER = 84
 
 
 def open_obj(path: Path, options: ReadOptions) -> Reader:
-    return _TaggedLines(Text.of(path, options.encoding), b"v", None)
+    text = Text.of(path, options.encoding)
+    if 0 in next(text.chunks(size=512))[1]:
+        raise ValueError(NOT_UTF8)
+    return _TaggedLines(text, b"v", None)
 
 
 def open_stl(path: Path, options: ReadOptions) -> Reader:

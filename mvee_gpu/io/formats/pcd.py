@@ -44,8 +44,8 @@ def _header(text: Text) -> tuple[dict[str, list[str]], int]:
     offset = 0
     for line in next(text.chunks(size=1 << 16))[1].splitlines(keepends=True):
         offset += len(line)
-        words = decode(line).lstrip("\ufeff").split()
-        if len(words) > 1 and not words[0].startswith("#"):
+        words = decode(line.partition(b"#")[0]).split()
+        if len(words) > 1:
             entries[words[0].upper()] = words
         if "DATA" in entries:
             break

@@ -196,13 +196,13 @@ def _header(text: Text) -> tuple[str, list[_Element], int]:
     with text.path.open("rb") as file:
         head = file.read(HEAD_BYTES) if text.seekable else next(text.chunks(size=HEAD_BYTES))[1]
     lines = head.splitlines(keepends=True)
-    if decode(lines[0]).strip("\ufeff \t\r\n").lower() != "ply":
+    if decode(lines[0]).strip().lower() != "ply":
         raise ValueError("it does not start with 'ply', so it is not a PLY file; see --format")
     encoding, offset = "", 0
     elements: list[_Element] = []
     for number, line in enumerate(lines, 1):
         offset += len(line)
-        match decode(line).split():
+        match [] if line.startswith((b"comment", b"obj_info")) else decode(line).split():
             case ["end_header"] if encoding:
                 # After a header with bare CRs, a body may happen to start with the byte of LF.
                 return encoding, elements, offset - (line[-2:] == b"\r\n" and lines[0][-1] == 13)

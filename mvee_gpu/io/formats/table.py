@@ -39,7 +39,7 @@ class Table(Reader):
         self._text, self._layout, self._stop = text, layout, stop
         self.fields, self.numeric = layout.dialect.fields, layout.numeric
         self.packed, self.decimal = layout.packed, layout.dialect.notation.decimal
-        self.notes, self.passed_over = layout.notes, layout.passed_over
+        self.passed_over = layout.passed_over
 
     def spans(self) -> list[Span]:
         layout = self._layout

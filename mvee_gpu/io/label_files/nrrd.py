@@ -19,7 +19,6 @@ from mvee_gpu.io.label_files.volume import (
     refuse_dataset,
 )
 from mvee_gpu.io.limits import MAX_LINE_BYTES
-from mvee_gpu.io.text.lines import decode
 from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.extras import require
 
@@ -54,7 +53,7 @@ def open_nrrd(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
 def _header_lines(file: BinaryIO) -> list[str]:
     """pynrrd would drop every byte that is not ASCII, and cannot take blanks inside a vector."""
     lines = []
-    while line := decode(file.readline(MAX_LINE_BYTES)).strip():
+    while line := file.readline(MAX_LINE_BYTES).decode(errors="replace").strip():
         is_vectors = line.startswith(("space directions", "space origin", "measurement frame"))
         lines.append(re.sub(r"\s+(?=[^()]*\))", "", line) if is_vectors else line)
     return lines

@@ -16,6 +16,7 @@ _PADDING = " \t\r\n\xa0\ufeff\u200b\x1a'"
 _WORD = re.compile(r'"([^"]*)"(?!\S)|((?:\S|[\xa0\u202f](?=\d{3}))+)')
 _COMMENT = re.compile(r"\s*(//|#(?!N/?A|DIV/0!|(VALUE|REF|NUM|NULL)!|NAME\?|#{3,}[,;\t]\s*\S))")
 _LABEL = re.compile(r"\s*(#|//)[^\s#/]")
+_NUMBERS = re.compile(r"[,;\t|] ?-?\.?\d|( +-?[\d.]+){2}")
 _FORTRAN = re.compile(r"(?<=\d)[dD](?=[+-]\d+$)")
 _GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(\D)\d{3}(\1\d{3})*")
 _SPACERS = " \xa0\u202f\u2009'’"
@@ -33,6 +34,11 @@ def is_comment(line: str) -> bool:
 def may_be_a_label(line: str) -> bool:
     """Tell whether the mark of a comment is part of a word, as in #7 or #ff0000."""
     return bool(_LABEL.match(line))
+
+
+def may_be_a_row(line: str) -> bool:
+    """Tell whether a line is no comment, or else has such a label and then numbers."""
+    return not is_comment(line) or (may_be_a_label(line) and bool(_NUMBERS.search(line)))
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -18,13 +18,13 @@ class Cursor:
     def line(self) -> str | None:
         """Take the next line, blank or not."""
         lines = self._take(1)
-        return decode(lines[0]).strip("\ufeff\x1a \t\r\n") if lines else None
+        return decode(lines[0]).strip("\x1a \t\r\n") if lines else None
 
     def peek(self) -> list[str]:
         """Pass over blank lines, and return the words of the next, or none at the end."""
         while self._fill():
             if not self._is_blank(line := self._lines[self._at]):
-                return decode(line).strip("\ufeff").partition("#")[0].split()
+                return decode(line.partition(b"#")[0]).split()
             self._take(1)
         return []
 

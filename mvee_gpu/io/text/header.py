@@ -2,11 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import pairwise, takewhile
+from collections.abc import Sequence
+from itertools import pairwise
 
 from mvee_gpu.io.formats.contract import ReadOptions, numbered
-from mvee_gpu.io.spellings import is_numbering, named_axes
+from mvee_gpu.io.spellings import named_axes
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS
 from mvee_gpu.io.text.rows import Line, Row, numeric_columns, usual_rows, width_of
@@ -16,113 +16,118 @@ _UNIT = re.compile(r"|[(\[]\D.*[)\]]|[mckµun]?m|ft|in|deg|rad|°|[mn]?s|px|-")
 
 def find_header(rows: list[Row], delimiter: str, options: ReadOptions) -> tuple[Row | None, int]:
     """Return the row of names, if any, and the position of the first row of data."""
-    width, usual = width_of(rows), usual_rows(rows)
-    if not width:
-        raise ValueError(
-            "there are no points: no row at its top holds a number; see --delimiter and --format"
-        )
-    columns = [i for i, numeric in enumerate(numeric_columns(usual, width)) if numeric]
+    top = _Top(rows, delimiter)
+    if options.header is None:
+        at = top.likely_names()
+    else:
+        at = top.first_names() if options.header else None
+    if at is None:
+        first = top.first_data()
+        if options.header is None:
+            if _is_numbered_header(rows[first], rows[first + 1 :], top.columns):
+                return rows[first], first + 1
+            if first:
+                _refuse_a_misfit(rows[first - 1], top.usual, delimiter, options)
+        return None, first
+    first = top.data_below(at)
+    if options.header is None:
+        _refuse_doubtful_row_names(rows[at], usual_rows(rows[first:]), top.width)
+    return rows[at], first
 
-    def tally(row: Row) -> Counter[str]:
-        return Counter(row.kinds[i] for i in columns if i < len(row.cells))
 
-    def is_data(row: Row) -> bool:
-        if row.is_count and width > 1 and len(row.cells) < width:
+class _Top:
+    """The first rows of a table, and the numeric columns that most of them have."""
+
+    def __init__(self, rows: list[Row], delimiter: str) -> None:
+        self._rows, self._delimiter = rows, delimiter
+        self.width, self.usual = width_of(rows), usual_rows(rows)
+        if not self.width:
+            raise ValueError(
+                "there are no points: no row at its top holds a number; see --delimiter and "
+                "--format"
+            )
+        kinds = numeric_columns(self.usual, self.width)
+        self.columns = [at for at, is_numeric in enumerate(kinds) if is_numeric]
+
+    def first_names(self) -> int:
+        """Return the position of the header, in a table that is said to have one."""
+        at = next((at for at, row in enumerate(self._rows) if self._could_name(row)), 0)
+        if at and self._is_data(self._rows[at]):
+            _refuse_a_point_as_names(self._rows[at - 1], self._rows[at])
+        return at
+
+    def likely_names(self) -> int | None:
+        """Return that of the last row above the numbers that could be the header."""
+        at = self._names_above(self._first_clean_row(numbers=0, default=len(self._rows)))
+        if at is None:  # a spreadsheet pads a note such as "Temperature, 21" to its table's width
+            most = len(self.columns) // 2 + 1
+            return self._names_above(self._first_clean_row(numbers=most, default=0))
+        return at
+
+    def first_data(self) -> int:
+        found = (at for at, row in enumerate(self._rows) if self._is_data(row))
+        return next(found, self._rows.index(self.usual[0]))
+
+    def data_below(self, header: int) -> int:
+        """Pass over rows of units, and counts."""
+        first = header + 1
+        for row in self._rows[first:]:
+            if self._is_data(row) or not (_is_units(row) or (self.width > 1 and row.is_count)):
+                break
+            first += 1
+        if not width_of(self._rows[first:]):
+            raise ValueError("there are no points: no numbers follow the header")
+        return first
+
+    def _first_clean_row(self, *, numbers: int, default: int) -> int:
+        """Find the first usual row with no text in the numeric columns, and enough numbers."""
+        tallies = ((at, self._tally(row)) for at, row in enumerate(self._rows) if row in self.usual)
+        clean = (at for at, kinds in tallies if not kinds["text"] and kinds["number"] >= numbers)
+        return next(clean, default)
+
+    def _names_above(self, end: int) -> int | None:
+        """Names of axes are the surest. Rows of units, or of one repeated word, are the least."""
+        rows = {at: row for at, row in enumerate(self._rows[:end]) if self._could_name(row)}
+        axes = [at for at, row in rows.items() if named_axes(row.cells)]
+        words = [at for at, row in rows.items() if not self._is_data(row)]
+        names = [at for at in words if not _is_units(rows[at]) and not _repeats(rows[at])]
+        return max(axes or names or words, default=None)
+
+    def _tally(self, row: Row) -> Counter[str]:
+        return Counter(row.kinds[at] for at in self.columns if at < len(row.cells))
+
+    def _is_data(self, row: Row) -> bool:
+        is_whole = len(row.cells) >= self.width
+        if row.is_count and not is_whole:
             return False
-        kinds = tally(row)
         words = re.split(r"[\s,;|]+", row.line.text.strip())
         if len(words) > 1 and all(cells.kind_of(word) != "text" for word in words):
             return True  # with another delimiter, which the parser will complain of
         if row.kinds[0] == "number" and not row.cells[0].isdecimal():
             return True
-        if "text" not in row.kinds or (len(row.cells) >= width and not kinds["text"]):
+        kinds = self._tally(row)
+        if "text" not in row.kinds or (is_whole and not kinds["text"]):
             return True
         # A title of a few words has as many cells as a row that is split at blanks.
-        enough = kinds["text"] if delimiter == BLANKS else 1
-        return len(row.cells) >= width >= row.filled and kinds["number"] >= enough
+        enough = kinds["text"] if self._delimiter == BLANKS else 1
+        return is_whole and row.filled <= self.width and kinds["number"] >= enough
 
-    def could_name(row: Row) -> bool:
-        named = [bool(row.cells[i : i + 1] != [""]) for i in columns if i or row.cells[0]]
-        fits = len(row.cells) >= width and row.filled <= max(len(usual[0].cells), width)
-        return (fits and 2 * sum(named) > len(named)) or _lacks_index(row, usual, width)
-
-    def names_above(end: int) -> int:
-        axes = [i for i in range(end) if named_axes(rows[i].cells) and could_name(rows[i])]
-        words = [i for i in range(end) if could_name(rows[i]) and not is_data(rows[i])]
-        named = [i for i in words if not _is_units(rows[i]) and not _repeats(rows[i])] or words
-        return (axes or named or [-1])[-1]
-
-    def first_with(numbers: int) -> int:
-        counts = ((i, tally(row)) for i, row in enumerate(rows) if row in usual)
-        return next((i for i, n in counts if not n["text"] and n["number"] >= numbers), len(rows))
-
-    if options.header is not None:
-        at = next((i for i, row in enumerate(rows) if could_name(row)), 0) if options.header else -1
-        if at > 0 and is_data(rows[at]):
-            _refuse_a_point_as_names(rows[at - 1], rows[at])
-    elif (at := names_above(first_with(0))) < 0:
-        # A spreadsheet pads a note such as "Temperature, 21" to the width of its table.
-        at = names_above(first_with(len(columns) // 2 + 1) % len(rows))
-    if at >= 0:
-        first = at + 1
-        while first < len(rows) and (
-            _is_units(rows[first]) or (width > 1 and rows[first].is_count)
-        ):
-            if is_data(rows[first]):
-                break
-            first += 1
-        if not width_of(rows[first:]):
-            raise ValueError("there are no points: no numbers follow the header")
-        return rows[at], first
-
-    first = next((i for i, row in enumerate(rows) if is_data(row)), rows.index(usual[0]))
-    if options.header is None:
-        if _is_numbered_header(rows[first], rows[first + 1 :], columns):
-            return rows[first], first + 1
-        if first:
-            _refuse_a_misfit(rows[first - 1], usual, delimiter, options)
-    return None, first
+    def _could_name(self, row: Row) -> bool:
+        """It must have the table's width, and fill most numeric columns. An index has no name."""
+        is_named = [row.cells[at : at + 1] != [""] for at in self.columns if at or row.cells[0]]
+        widest = max(len(self.usual[0].cells), self.width)
+        fits = len(row.cells) >= self.width and row.filled <= widest
+        is_mostly_named = 2 * sum(is_named) > len(is_named)
+        return (fits and is_mostly_named) or _lacks_index(row, self.usual, self.width)
 
 
-def guesses(
-    header: Row | None, titles: Sequence[Row], body: Sequence[Row], width: int
-) -> Iterator[str]:
-    """A title matters only if it might have held the names."""
-    if header is None and titles and width > 1 and titles[-1].filled > 1:
-        line = titles[-1].line
-        yield (
-            f"line {line.number} ({line.text[:40]!r}) is taken for a title, as it does not name "
-            f"{width} columns. Check that all of those are coordinates: --columns picks some, and "
-            "--no-header confirms the title"
+def _refuse_doubtful_row_names(header: Row, usual: Sequence[Row], width: int) -> None:
+    is_numbered = usual[0].kinds[0] == "number"
+    if is_numbered and _lacks_index(header, usual, width) and not _is_plain_index(header, usual):
+        raise ValueError(
+            f"line {header.line.number} has one name too few. If the first column holds R's row "
+            "names, give --header, which leaves it out; to fit it, give --no-header"
         )
-    usual = usual_rows(body)
-    has_row_names = header and _lacks_index(header, usual, width)
-    if (
-        header
-        and has_row_names
-        and usual[0].kinds[0] == "number"
-        and not _is_plain_index(header, usual)
-    ):
-        yield (
-            f"line {header.line.number} has one name too few, so the first column is taken for "
-            "R's row names, and left out. --header confirms that, and --no-header fits it"
-        )
-
-
-def with_names_regrouped(rows: list[Row]) -> list[Row]:
-    """Between blanks, a name may have several words: Point ID, or X (m)."""
-    width = width_of(rows)
-    for at, row in enumerate(takewhile(lambda row: "number" not in row.kinds, rows)):
-        if len(row.cells) > width > 1:
-            names = [row.cells[0]]
-            for word in row.cells[1:]:
-                is_tail = word[:1] in "([" or (is_numbering(word) and len(names) == 1)
-                names[-1:] = [f"{names[-1]} {word}"] if is_tail else [names[-1], word]
-            for each in re.split(r"\s{2,}|\t", row.line.text.strip()), names:
-                if len(each) == width:
-                    rows[at] = Row(row.line, each)
-                    break
-    return rows
 
 
 def _refuse_a_point_as_names(above: Row, row: Row) -> None:
@@ -141,9 +146,8 @@ def _is_units(row: Row) -> bool:
 
 def _repeats(row: Row) -> bool:
     """Names differ, unlike a row of some unknown mark for missing values."""
-    return (
-        len(set(row.cells[1 : row.filled])) == 1 < row.filled - 1 or row.cells[:1] == row.cells[1:2]
-    )
+    rest = row.cells[1 : row.filled]
+    return (len(rest) > 1 and len(set(rest)) == 1) or row.cells[:1] == row.cells[1:2]
 
 
 def _lacks_index(header: Row, body: Sequence[Row], width: int) -> bool:
@@ -201,6 +205,12 @@ def _refuse_a_misfit(
             f"line {above.line.number} has {above.filled} name{'s' * (above.filled > 1)}, but line "
             f"{usual[0].line.number} has {width} cells. If its commas are decimal marks, give "
             "--decimal , and if the line is a title, --no-header"
+        )
+    if above.filled > 1 and width > 1 and not cells.is_comment(above.line.text):
+        raise ValueError(
+            f"line {above.line.number} ({above.line.text[:40]!r}) does not have a name for each of "
+            f"the {width} columns. Mend it, with quotes around names of several words; or if it is "
+            "a title, give --no-header, and --columns unless all the columns are coordinates"
         )
 
 

@@ -1,6 +1,5 @@
 """A text file as runs of whole lines, in bytes that agree with ASCII, however it is stored."""
 
-import codecs
 import io
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,13 +12,10 @@ from mvee_gpu.runtime.sizes import SIZES
 GZIP = b"\x1f\x8b"
 END = 1 << 62
 
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+NOT_UTF8 = (
+    "it is not UTF-8 text; name its encoding, as in --encoding cp1252 or --encoding utf-16, or if "
+    "it is not text, see --format"
+)
 
 
 @dataclass(frozen=True)
@@ -34,16 +30,7 @@ class Text:
     @staticmethod
     def of(path: Path, encoding: str | None) -> "Text":
         with path.open("rb") as file:
-            packed = file.read(2) == GZIP
-        with Text(path, packed, None)._open() as file:
-            head = file.read(512)
-        marked = (name for mark, name in _MARKS.items() if head.startswith(mark))
-        encoding = encoding or next(marked, None)
-        if encoding is None and 0 in head:
-            even, odd = head[::2].count(0), head[1::2].count(0)
-            if max(even, odd) > 0.4 * len(head) and min(even, odd) < 0.05 * len(head):
-                encoding = "utf-16-be" if even > odd else "utf-16-le"
-        return Text(path, packed, encoding)
+            return Text(path, file.read(2) == GZIP, encoding)
 
     @property
     def seekable(self) -> bool:
@@ -97,19 +84,19 @@ class Text:
                     yield block[max(start - position, 0) : stop - position]
                     position += len(block)
             except UnicodeError as error:
-                raise ValueError(
-                    f"it is truncated, or not {self.encoding} text ({error}); see --encoding"
-                ) from None
+                raise ValueError(_not_in(self.encoding, error)) from None
 
 
-def decode(data: bytes) -> str:
-    """Digits are the same in every code page, so a wrong guess can only misspell a name."""
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            pass
-    return data.decode("latin-1")
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Turn a file's bytes into text. Those that a `Text` gives are in UTF-8 already."""
+    try:
+        return data.decode(encoding or "utf-8-sig")
+    except UnicodeError as error:
+        raise ValueError(_not_in(encoding, error) if encoding else NOT_UTF8) from None
+
+
+def _not_in(encoding: str, error: UnicodeError) -> str:
+    return f"it is truncated, or not {encoding} text ({error}); see --encoding"
 
 
 def _check_line_lengths(data: bytes) -> None:

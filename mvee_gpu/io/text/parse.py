@@ -18,7 +18,6 @@ from mvee_gpu.io.formats.contract import Chunk, Pick, from_array, side_by_side
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
 from mvee_gpu.io.text.lines import Text, decode
-from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.sizes import SIZES
 
 _SENTINEL = "\x03"
@@ -44,24 +43,19 @@ class LineError(Exception):
 
 def parse(text: Text, offset: int, data: bytes, dialect: Dialect, pick: Pick) -> Chunk:
     """Parse the lines `data`, which stand at `offset` in `text`."""
+    if not data.isascii():
+        decode(data)  # which the quick parsers would skip, in the columns that they do not need
     commented = b"#" in data or (b"/" in data and b"//" in data)
     if not commented:
         for quick in (_with_arrow, _with_numpy):
             with suppress(ValueError, ImportError):
                 if chunk := quick(data, dialect, pick):
                     return chunk
-    doubtful: list[int] = []
     try:
-        chunk = _carefully(data, dialect, pick, doubtful)
+        return _carefully(data, dialect, pick)
     except LineError as error:
         index, words = error.args
         raise ValueError(f"line {text.line_at(offset) + index}{words}") from None
-    if doubtful:
-        warn(
-            f"{text.path.name}: line {text.line_at(offset) + doubtful[0]} is a whole row, but "
-            "starts like a comment and is left out. If it is data, put its first cell in quotes"
-        )
-    return chunk
 
 
 def rows_of(
@@ -93,8 +87,7 @@ def rows_of(
         raise LineError(index, " opens a quote that is never closed; close or remove it")
 
 
-def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -> Chunk:
-    """Comments that could as well be rows go into `doubtful`."""
+def _carefully(data: bytes, dialect: Dialect, pick: Pick) -> Chunk:
     width, read = len(dialect.fields), dialect.notation.read
 
     def is_comment(index: int, line: str) -> bool:
@@ -108,8 +101,11 @@ def _carefully(data: bytes, dialect: Dialect, pick: Pick, doubtful: list[int]) -
             return True
         if dialect.labelled and cells.may_be_a_label(line):
             return False
-        doubtful.append(index)
-        return True
+        raise LineError(
+            index,
+            " starts like a comment, but is a whole row; if it is data, put its first cell in "
+            "quotes, and if not, remove it",
+        )
 
     values: list[float] = []
     extras: list[list[str]] = [[] for _ in pick.extras]

@@ -8,21 +8,15 @@ import re
 from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
-from itertools import accumulate, islice, pairwise, takewhile
+from itertools import accumulate, islice, pairwise
 from typing import NamedTuple
 
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.limits import check_columns
 from mvee_gpu.io.text import cells
 from mvee_gpu.io.text.cells import BLANKS, Notation
-from mvee_gpu.io.text.header import (
-    commented_header,
-    field_names,
-    find_header,
-    guesses,
-    with_names_regrouped,
-)
-from mvee_gpu.io.text.lines import decode
+from mvee_gpu.io.text.header import commented_header, field_names, find_header
+from mvee_gpu.io.text.lines import NOT_UTF8, decode
 from mvee_gpu.io.text.parse import Dialect
 from mvee_gpu.io.text.rows import Line, Row, numeric_columns, split_rows, usual_rows, width_of
 
@@ -44,23 +38,18 @@ class Layout(NamedTuple):
     packed: Sequence[int] = ()
     passed_over: Sequence[int] = ()
     """The numbers of the lines above the data that are neither names, counts nor comments."""
-    notes: Sequence[str] = ()
-    """Guesses to warn of."""
 
 
 def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
     """Read the layout from whole lines at the top of a file, which are all of it if `complete`."""
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", head[:4096])) > max(1, len(head[:4096]) // 50):
-        raise ValueError("it is not text, nor any binary format that is known; see --format")
+        raise ValueError(NOT_UTF8)
     every = _lines(head, options.skip_lines)
-    labelled = _labelled_rows(every, options)
-    comments = [line for line in every if cells.is_comment(line.text) and line not in labelled]
-    lines = [line for line in every if not cells.is_comment(line.text) or line in labelled]
+    comments = [line for line in every if cells.is_comment(line.text)]
+    lines = [line for line in every if cells.may_be_a_row(line.text)]
     top = _top(lines)
     delimiter = options.delimiter or _delimiter(top, options)
     rows = split_rows(top, delimiter)
-    if delimiter == BLANKS:
-        rows = with_names_regrouped(rows)
     header, first = find_header(rows, delimiter, options)
     above, body = rows[:first], rows[first:]
     width = width_of(body)
@@ -82,7 +71,7 @@ def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
     dialect = Dialect(
         fields, delimiter, notation, bool(counts), advice=_ADVICE, labelled=numeric[0] is False
     )
-    start = body[0].line.offset
+    start = _first_line(comments, above, body, delimiter).offset
     promised = int(counts[-1].cells[0]) if counts else None
     packed = [at for at, cell in enumerate(body[0].cells[: len(fields)]) if _VECTOR.fullmatch(cell)]
     return Layout(
@@ -93,7 +82,6 @@ def sniff(head: bytes, complete: bool, options: ReadOptions) -> Layout:
         b'"' in head[start:],
         packed if numeric.count(True) < 2 else (),
         [row.line.number for row in titles],
-        list(guesses(header, titles, body, width)) if options.header is None else (),
     )
 
 
@@ -137,35 +125,16 @@ def _top(lines: Sequence[Line]) -> Sequence[Line]:
     return top
 
 
-def _labelled_rows(lines: Sequence[Line], options: ReadOptions) -> set[Line]:
-    """Return the lines that start like comments, but are rows with a label such as #7."""
-    top = _top(
-        [
-            line
-            for line in lines
-            if not cells.is_comment(line.text) or cells.may_be_a_label(line.text)
-        ]
+def _first_line(
+    comments: Sequence[Line], above: Sequence[Row], body: Sequence[Row], delimiter: str
+) -> Line:
+    """Return where the data starts. The parser must judge a comment there that could be a row."""
+    after, first = above[-1].line.number if above else 0, body[0].line
+    between = split_rows(
+        [line for line in comments if after < line.number < first.number], delimiter
     )
-    marked = {line for line in top if cells.is_comment(line.text)}
-    if not marked:
-        return marked
-    rows = split_rows(top, options.delimiter or _delimiter(top, options))
-    usual = usual_rows([row for row in rows if row.line not in marked]) or usual_rows(rows)
-    if not usual or numeric_columns(usual, 1) != [False]:
-        return set()
-    width = len(usual[0].cells)
-    plain = [row for row in rows if row.line not in marked]
-    names = [
-        row
-        for row in takewhile(lambda row: "number" not in row.kinds, plain)
-        if len(row.cells) == width
-    ]
-    below = names[-1].line.number if names else 0
-    return {
-        row.line
-        for row in rows
-        if row.line.number > below and len(row.cells) == width and "number" in row.kinds[1:]
-    } & marked
+    whole = (row for row in between if row.filled == width_of(body) and "number" in row.kinds)
+    return next((row.line for row in whole), first)
 
 
 def _delimiter(lines: Sequence[Line], options: ReadOptions) -> str:

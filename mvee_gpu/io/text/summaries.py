@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,10 @@ FOOTER_ROWS = 8
 """A summary may have so many other summaries and notes below it."""
 
 _TOTAL = re.compile(r"(grand |sub-?)?totals?|sums?|summe|gesamt")
-_SURE = re.compile(r"means?|averages?|mittelwert|moyenne|std?\.? ?devs?|standard deviations?")
-
-_STATISTICS: dict[str, Callable[..., Any]] = {
-    "sd|s\\.d\\.?|std\\.?": np.std,
-    "avg\\.?": np.mean,
-    "median": np.median,
-    "min(imum)?\\.?": np.min,
-    "max(imum)?\\.?": np.max,
-    "var(iance)?": np.var,
-}
-"""These words are labels too, as SD is of South Dakota, so the values must agree."""
+_STATISTIC = re.compile(
+    r"means?|averages?|avg\.?|mittelwert|moyenne|median|(min|max)(imum)?\.?|var(iance)?"
+    r"|s\.?d\.?|std\.?|std?\.? ?devs?|standard deviations?"
+)
 
 _ROUNDED = 0.05
 _LEAST_ROWS = 5
@@ -47,7 +40,7 @@ def find_summary(texts: Sequence[Sequence[str]], points: Floats) -> Summary | No
                 continue
             above = above[np.isfinite(above).all(axis=1)]
             for word in words[-back]:
-                if counts[word] == 1 and (kind := _kind_of(word, above, row)):
+                if counts[word] == 1 and (kind := _kind_of(word)):
                     return Summary(back, kind)
                 if _TOTAL.fullmatch(word) and _is_subtotal(word, words, points, back):
                     return Summary(back, "total")
@@ -56,18 +49,9 @@ def find_summary(texts: Sequence[Sequence[str]], points: Floats) -> Summary | No
     return None
 
 
-def _kind_of(word: str, above: Floats, row: Floats) -> str | None:
+def _kind_of(word: str) -> str | None:
     """Judge a row by a word that no other has."""
-    if _TOTAL.fullmatch(word):
-        return "total"
-    if _SURE.fullmatch(word):
-        return "summary"
-    for pattern, statistic in _STATISTICS.items():
-        if re.fullmatch(pattern, word) and len(above) >= 3:
-            slack = _ROUNDED * above.std(axis=0) + np.abs(row) * (statistic is np.std) / len(above)
-            if (np.abs(statistic(above, axis=0) - row) <= slack).all():
-                return "summary"
-    return None
+    return "total" if _TOTAL.fullmatch(word) else "summary" if _STATISTIC.fullmatch(word) else None
 
 
 def _is_subtotal(word: str, words: Sequence[set[str]], points: Floats, back: int) -> bool:

@@ -1,0 +1,1 @@
+"""The files that the command writes beside JSON: tables, meshes and footprints."""
