@@ -1,4 +1,4 @@
-"""Classes of embeddings, beside a Ledoit–Wolf model for each class.
+"""Classes of embeddings, beside a Ledoit–Wolf model for each class, and one that they share.
 
 The .npz file has `train`, `train_labels`, `test`, `test_labels`, and `other`: rows of no class.
 """
@@ -34,6 +34,12 @@ def main() -> None:
     theirs = scores(np.column_stack([each.mahalanobis(rows) for each in rivals()]))
     header("model", "AUROC", "accuracy", "seconds", f"times Ledoit–Wolf's ({TIME})")
     row("Ledoit–Wolf", *(f"{each:.3f}" for each in theirs), "", 1)
+    means = np.array([train[labels == name].mean(axis=0) for name in names])
+    residuals = train - means[np.searchsorted(names, labels)]
+    shared = partial(LedoitWolf(assume_centered=True).fit, residuals)
+    table = np.column_stack([shared().mahalanobis(rows - mean) for mean in means])
+    base, once = side_by_side(rivals, shared, repeats=3)
+    row("shared", *(f"{each:.3f}" for each in scores(table)), f"{once:.2f}", f"{once / base:.2f}")
     for radius in 0.1, 0.5, 2:
         fit = partial(mvee_groups, train, labels, min_radius=radius)
         pairs = zip(scores(fit().distances(rows)), theirs, strict=True)

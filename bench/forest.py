@@ -4,10 +4,8 @@ The scan must number its trees in the dimension treeID.
 """
 
 import argparse
-import json
-import subprocess
-import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import laspy
@@ -15,34 +13,17 @@ import numpy as np
 
 from bench import terrain
 from bench.timing import against, header, row, side_by_side
-from mvee_gpu import mvee, open_points
-
-_TRIM = """
-import json, sys, time, mvee_gpu
-rows = mvee_gpu.read_points(sys.argv[1], columns="x,y,z,treeID")
-rows, times = rows[(rows[:, 2] > float(sys.argv[2])) & (rows[:, 3] < 1e300)], []
-for _ in range(2):
-    began = time.perf_counter()
-    fits = mvee_gpu.mvee_groups(rows[:, :3], rows[:, 3], coverage=0.95)
-    times.append((time.perf_counter() - began) / len(fits))
-print(json.dumps([min(times), fits.table()["volume"].tolist()]))
-"""
+from mvee_gpu import mvee, mvee_groups, open_points, read_points
 
 
-def trimming(scan: Path, before: str) -> None:
-    header("returns", "ms a tree", "before", "ratio (0.33)", "volume (1.01)", "least", "most")
-    for name, lowest in ("all", "-inf"), ("above 2 m", "2"):
-        runs = [
-            json.loads(subprocess.check_output([python, "-I", "-c", _TRIM, scan, lowest]))
-            for python in [sys.executable, before] * 3
-        ]
-        ours, theirs = (1e3 * np.median([each[0] for each in runs[at::2]]) for at in (0, 1))
-        volumes = np.array([runs[0][1], runs[1][1]])
-        ratios = np.divide(*volumes[:, volumes[1] > 0])
-        cells = against(ours / theirs, 1 / 3, 2), against(np.exp(np.log(ratios).mean()), 1.01, 3)
-        row(
-            name, f"{ours:.1f}", f"{theirs:.1f}", *cells, f"{min(ratios):.2f}", f"{max(ratios):.2f}"
-        )
+def trimming(scan: Path) -> None:
+    header("returns", "ms a tree", "÷ the fit of all its returns")
+    rows = read_points(scan, columns="x,y,z,treeID")
+    for name, lowest in ("all", -np.inf), ("above 2 m", 2):
+        kept = rows[rows[:, 2] > lowest]
+        fit = partial(mvee_groups, kept[:, :3], kept[:, 3])
+        plain, trimmed = side_by_side(fit, partial(fit, coverage=0.95), repeats=3)
+        row(name, f"{1e3 * trimmed / len(fit()):.1f}", f"{trimmed / plain:.0f}")
 
 
 def _survey(path: Path, point_format: int) -> Path:
@@ -73,8 +54,7 @@ def filtering() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scan", type=Path, nargs="?", help="without it, only filtering is timed")
-    parser.add_argument("--before", default=sys.executable, help="a Python with an earlier release")
     arguments = parser.parse_args()
     if arguments.scan:
-        trimming(arguments.scan, arguments.before)
+        trimming(arguments.scan)
     filtering()

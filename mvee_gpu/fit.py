@@ -66,7 +66,7 @@ def mvee(
     nan_policy : {"raise", "omit"}
         Refuse rows with NaN or infinity, or skip them.
     strategy : str
-        Which points to look at. "auto" reads the cloud about once. The paper's are "baseline",
+        Which points to look at. "auto" takes the fewest passes. The paper's are "baseline",
         "elimination", "aggressive", "farthest", "sun-freund", "orthant", "orthant-local" and "dot".
     solver : str
         How weights are improved: "auto", "newton", "todd-yildirim", "wynn", "khachiyan",

@@ -168,7 +168,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--device", type=int, metavar="N", help="the GPU to use")
     add("--scheduler", metavar="ADDRESS", help="have the workers of a Dask cluster read the files")
     add("--count", type=int, metavar="C", help="points that --strategy farthest adds in a round")
-    add("--filtering", action=argparse.BooleanOptionalAction, help="the distance filter")
+    add("--filtering", action=argparse.BooleanOptionalAction, help="skip far-inside points")
     add("--history", action="store_true", help="keep the gap of each round in the JSON")
     add("--max-iterations", type=int, metavar="N", help="stop after this many solver steps")
     add("--max-seconds", type=float, metavar="S", help="stop improving after this long")
@@ -203,7 +203,7 @@ def _results(parser: argparse.ArgumentParser, output: str) -> Any:
     add = (group := parser.add_argument_group("results")).add_argument
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("-o", "--output", type=Path, metavar="FILE", help=output)
-    add("--support", type=Path, metavar="FILE", help="write the core-set as CSV")
+    add("--support", type=Path, metavar="FILE", help="write the touching points as CSV")
     add("--mesh", type=Path, metavar="FILE", help="write the surface as .ply, .obj or .stl")
     add(
         "--enclosing-mesh",

@@ -62,7 +62,8 @@ def robust_envelope(
     rows, coverage = np.arange(size), round(1 - contamination, 15)
     if size < _FEWEST * dimension:
         warn(
-            f"{size} rows are too few for {dimension} columns, so most new rows will be flagged; "
+            f"{size} rows are too few for {dimension} columns, so the share of new rows that is "
+            "flagged may be far from contamination; "
             f"give at least {_FEWEST * dimension} rows, or fewer columns"
         )
     if not contamination:
