@@ -21,7 +21,7 @@ from mvee_gpu.geometry.overlap import shared_fraction
 from mvee_gpu.geometry.precise import lengths
 from mvee_gpu.geometry.surface import surface_areas, triangles
 from mvee_gpu.inputs import checks
-from mvee_gpu.inputs.column_names import ColumnOrder, Names
+from mvee_gpu.inputs.column_names import ColumnOrder, Names, stored_names, system_of
 from mvee_gpu.inputs.door import admit_query
 from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.inputs.real_arrays import real_array
@@ -51,6 +51,8 @@ class Ellipsoid:
 
     _frame: Frame
     _columns: Names | None = None
+    _is_inner = False
+    """It was made to lie inside something, and so must its mesh."""
 
     def __init__(self, center: ArrayLike, transform: ArrayLike) -> None:
         self.__dict__["_frame"] = _checked_frame(center, transform, None)
@@ -508,15 +510,17 @@ class Ellipsoid:
         with np.errstate(all="ignore"):
             return Ellipsoid._of(construction.image(self._frame, linear, shift))
 
-    def mesh(self, *, enclosing: bool = False) -> tuple[Floats, Ints]:
-        """Return vertices on the surface, and triangles that face outwards.
+    def mesh(self, *, enclosing: bool | None = None) -> tuple[Floats, Ints]:
+        """Return vertices, and triangles that face outwards.
 
         It is for 3-D, and for 2-D, where the ellipse lies in the plane z = 0.
 
         Parameters
         ----------
         enclosing : bool, optional
-            Move the vertices out until every face lies outside the surface, for collision tests.
+            Whether every face lies outside the surface, so that the mesh holds all that the
+            ellipsoid does. If not, the vertices lie on the surface. It is true by default, except
+            for the ellipsoid of `inscribed_ellipsoid` and a result's `inner`.
 
         Returns
         -------
@@ -525,11 +529,12 @@ class Ellipsoid:
 
         Examples
         --------
-        >>> Ellipsoid.from_axes([0, 0, 0], 1).mesh(enclosing=True)[0].shape
+        >>> Ellipsoid.from_axes([0, 0, 0], 1).mesh()[0].shape
         (4096, 3)
         """
         if self.dimension != 2:
             self._require_dimension(3, "mesh")
+        enclosing = not self._is_inner if enclosing is None else enclosing
         checks.check_flag(enclosing, "enclosing")
         return triangles(self.center, self.axes, self.radii, enclosing=enclosing)
 
@@ -599,6 +604,8 @@ class Ellipsoid:
             if hull.is_flat
             else None,
             **({"columns": list(self._columns)} if self._columns else {}),
+            **({"reference_system": system} if (system := system_of(self._columns)) else {}),
+            **({"inner": True} if self._is_inner else {}),
         }
 
     def to_json(self) -> str:
@@ -629,7 +636,8 @@ class Ellipsoid:
             frame = _checked_frame(record["center"], record["transform"], hull)
             names = record.get("columns")
             named = isinstance(names, list) and len(names) == len(frame.center)
-            ellipsoid = cls._of(frame, tuple(map(str, record["columns"])) if named else None)
+            ellipsoid = cls._of(frame, stored_names(record) if named else None)
+            ellipsoid.__dict__["_is_inner"] = bool(record.get("inner"))
             ellipsoid.__dict__["_stored"] = record.get("radii"), record.get("axes")
             return ellipsoid
 
@@ -653,6 +661,10 @@ class Ellipsoid:
         array([2., 1.])
         """
         return cls.from_dict(stored.loads(text))
+
+    def _as_inner(self) -> Ellipsoid:
+        self.__dict__["_is_inner"] = True
+        return self
 
     def _require_dimension(self, dimension: int, name: str) -> None:
         if self.dimension != dimension:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.inputs.column_names import system_of
 from mvee_gpu.io import stored
 from mvee_gpu.runtime.array_types import Floats, Ints, read_only
 from mvee_gpu.runtime.public import public
@@ -172,6 +173,8 @@ class Result:
 
     def __post_init__(self) -> None:
         vars(self).update(support=read_only(self.support), weights=read_only(self.weights))
+        if system := system_of(self.ellipsoid._columns):
+            vars(self)["reference_system"] = system
 
     @property
     def converged(self) -> bool:
@@ -193,7 +196,7 @@ class Result:
             )
         if self.rounding == math.inf:
             raise ValueError("this fit is too far from converged to prove an inner ellipsoid")
-        return self.ellipsoid.scaled(1 / self.rounding)
+        return self.ellipsoid.scaled(1 / self.rounding)._as_inner()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields of `to_json` as plain Python values."""

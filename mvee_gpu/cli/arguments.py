@@ -38,7 +38,7 @@ _FIT = """examples:
   mvee-gpu fit table.csv --columns width,height,mass --coverage 0.95
   mvee-gpu fit scan.laz --group-by classification --output groups.csv
   mvee-gpu fit tiles/*.laz --where "z > 2" --per-file --group-by treeID --footprints crowns.gpkg
-  mvee-gpu fit arm.stl --pieces 8 --solid --enclosing-mesh arm.obj
+  mvee-gpu fit arm.stl --pieces 8 --solid --mesh arm.obj
   mvee-gpu fit atoms.csv --radius vdw
   mvee-gpu fit tiles/*.laz --scheduler tcp://127.0.0.1:8786
 """
@@ -70,6 +70,10 @@ _MIN_RADIUS: dict[str, Any] = {
     "type": float,
     "metavar": "R",
     "help": "make every radius at least this, so that no fit is flat",
+}
+_OVERWRITE: dict[str, Any] = {
+    "action": "store_true",
+    "help": "replace a file even if it is not an earlier output of the same kind",
 }
 _FILES = (
     ", ".join(each.title for each in FORMATS.values())
@@ -116,10 +120,22 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     doctor = command("doctor", "check CuPy, the GPUs and the kernels", "[--device N] [--json]", "")
     doctor.add_argument("--device", type=int, metavar="N", help="test this GPU alone")
     doctor.add_argument("--json", action="store_true", help="print a report to attach to a bug")
-    arguments = parser.parse_args(argv)
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        _refuse(unknown, commands.choices[arguments.command])
     if hasattr(arguments, "files"):
         arguments.files = [path for word in arguments.files for path in _expanded(word)]
     return arguments
+
+
+def _refuse(words: list[str], command: argparse.ArgumentParser) -> NoReturn:
+    from difflib import get_close_matches
+
+    flags, typed = list(command._option_string_actions), words[0].partition("=")[0].lower()
+    near = [flag for flag in flags if len(typed) > 3 and flag.startswith(typed)]
+    near += get_close_matches(typed, flags) if typed.startswith("-") else []
+    advice = f"; did you mean {near[0]}?" if near else ""
+    command.error(f"unrecognized arguments: {' '.join(words)}{advice}")
 
 
 def _expanded(word: str) -> list[str]:
@@ -204,16 +220,17 @@ def _results(parser: argparse.ArgumentParser, output: str) -> Any:
     add("--json", action="store_true", help="print JSON in place of the summary")
     add("-o", "--output", type=Path, metavar="FILE", help=output)
     add("--support", type=Path, metavar="FILE", help="write the touching points as CSV")
-    add("--mesh", type=Path, metavar="FILE", help="write the surface as .ply, .obj or .stl")
     add(
+        "--mesh",
         "--enclosing-mesh",
         type=Path,
-        nargs="?",
-        const=True,
+        action="append",
         metavar="FILE",
-        help="write a mesh whose faces lie outside the surface, here or to the file of --mesh",
+        help="write a mesh around it, as .ply, .obj or .stl",
     )
     add("--plot", type=Path, metavar="FILE", help="draw it as .png, .svg or .pdf")
+    add("--overwrite", **_OVERWRITE)
+    parser.set_defaults(footprints=None)
     return group
 
 
@@ -231,18 +248,23 @@ def _contains(parser: argparse.ArgumentParser) -> None:
     add("--nearest", action="store_true", help="give the label of the nearest group or piece")
     add("-o", "--output", type=Path, metavar="FILE", help="write here, and print only the counts")
     add("--annotate", type=Path, metavar="FILE", help="copy a LAS or LAZ, with inside and distance")
+    add("--overwrite", **_OVERWRITE)
     _reading(parser)
 
 
 def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (what is not given is detected)").add_argument
-    add("--columns", metavar="A,B,C", help="the coordinates, by name or by number from 0")
+    add("--columns", metavar="A,B,C", help="the coordinates, by name, number from 0, or range")
     add(
         "--where",
         metavar="TEST",
         help='take only rows such as "classification in (4, 5) and z > 2"',
     )
-    add("--per-file", action="store_true", help="group by each file's name, as the label file")
+    add(
+        "--per-file",
+        action=argparse.BooleanOptionalAction,
+        help="group by each file's name, as the label file; or merge the files' labels",
+    )
     add("--format", choices=FORMATS, metavar="NAME", help=", ".join(FORMATS))
     add(
         "--dataset",
@@ -256,7 +278,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add("--skip-lines", type=int, default=0, metavar="N", help="lines to pass over first")
     add("--keep-withheld", action="store_true", help="keep LAS points that are marked as withheld")
     add("--keep-summaries", action="store_true", help="fit rows that look like totals or means")
-    add("--ignore-crs", action="store_true", help="join files of different reference systems")
+    add("--ignore-crs", action="store_true", help="take coordinates as plain numbers")
 
 
 def values_of(arguments: argparse.Namespace, names: str) -> dict[str, Any]:

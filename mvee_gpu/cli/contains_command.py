@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from mvee_gpu.applications.cover.result import Cover
-from mvee_gpu.applications.groups.nearest import warn_of_flats
+from mvee_gpu.applications.groups.nearest import refuse_if_unfair, warn_of_flats
 from mvee_gpu.applications.groups.own_group import from_own_group
 from mvee_gpu.applications.groups.result import Groups
 from mvee_gpu.backends.queries import nearest_of
@@ -21,15 +21,17 @@ from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import READING, Exit, values_of
 from mvee_gpu.cli.progress import bar
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.export import kinds
+from mvee_gpu.export.kinds import Output
 from mvee_gpu.export.sheets import as_csv
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.io import stored, stored_labels
-from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
+from mvee_gpu.io.atomic import replacing
 from mvee_gpu.io.blame import blaming
 from mvee_gpu.io.columns import FILE_LABEL, with_file_label
 from mvee_gpu.io.file_set import Files, open_files
-from mvee_gpu.io.formats.contract import ReadOptions
+from mvee_gpu.io.formats.contract import ReadOptions, numbered
 from mvee_gpu.runtime.array_types import Floats, Ints
 
 _LINES = 1 << 16
@@ -39,6 +41,8 @@ _ADDED = {
     "distance": ("<f8", "0 at centre, 1 on the surface"),
 }
 """The dimensions of `--annotate`, with the dtype and the description of each."""
+
+_NEAREST = "the nearest group is: "
 
 
 class Measured(NamedTuple):
@@ -52,18 +56,22 @@ Measure: TypeAlias = Callable[[Array], Measured]
 
 def run(arguments: Namespace) -> int:
     output, copy = arguments.output, arguments.annotate
-    paths = {flag: path for flag, path in (("--output", output), ("--annotate", copy)) if path}
-    check_outputs(paths, [str(arguments.fit), *arguments.files])
     as_json = arguments.json or (output and output.suffix.lower() == ".json")
-    if output:
-        warn_of_name("--output", output, "JSON" if as_json else "CSV")
-    if copy and copy.suffix.lower() not in (".las", ".laz"):
-        raise ValueError(f"--annotate {copy} must end in .las or .laz")
+    asked = [
+        Output("--output", output, kinds.LISTED if as_json else kinds.DISTANCES),
+        Output("--annotate", copy, kinds.COPY),
+    ]
+    inputs = [str(arguments.fit), *arguments.files]
+    kinds.check([each for each in asked if each.path], inputs, overwrite=arguments.overwrite)
     fit = _load(arguments.fit)
     names, labels, measure = _measure_for(fit, arguments)
     dimension = len(names) if isinstance(fit, Groups) else fit.dimension
     nearest = fit if arguments.nearest and isinstance(fit, Groups) else None
-    reading = replace(ReadOptions(**values_of(arguments, READING)), expected=names, labels=labels)
+    reading = replace(
+        ReadOptions(**values_of(arguments, READING)),
+        expected=names or numbered(dimension),
+        labels=labels,
+    )
     with ExitStack() as stack:
         files = stack.enter_context(open_files(arguments.files, reading))
         if len(files.columns) != dimension:
@@ -71,6 +79,8 @@ def run(arguments: Namespace) -> int:
                 f"the fit is {dimension}-D, but the points have the columns "
                 f"{summary.used(files.columns, [])}; pick with --columns"
             )
+        files.check_like(names)
+        measure = _beside(fit, files.longitude, measure)
         if isinstance(fit, Groups) and FILE_LABEL in files.labels:
             at = files.labels.index(FILE_LABEL)
             files = files.known_as({str(k[at] if isinstance(k, tuple) else k) for k in fit})
@@ -79,7 +89,7 @@ def run(arguments: Namespace) -> int:
         counts = np.zeros(3, dtype=np.int64)  # inside, outside, skipped
         runs = _distances(measure, files, counts)
         if copy:
-            runs = stack.enter_context(closing(_annotating(runs, files, copy)))
+            runs = stack.enter_context(closing(_annotating(runs, files, copy, nearest)))
         if as_json:
             _json(runs, nearest, files, counts, write)
         elif output or not copy:
@@ -95,7 +105,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _annotating(
-    runs: Iterator[Measured], files: Files, path: Path
+    runs: Iterator[Measured], files: Files, path: Path, groups: Groups | None
 ) -> Generator[Measured, None, None]:
     """Pass the runs on, and write the file's points with them."""
     from mvee_gpu.io.formats.las import Las
@@ -103,15 +113,44 @@ def _annotating(
 
     if len(files.files) > 1 or not isinstance(reader := files.files[0].reader, Las):
         raise ValueError("--annotate copies one LAS or LAZ file; give one, or use --output")
+    added, labels = dict(_ADDED), np.full(1, np.nan)
+    if groups is not None:
+        are_numbers = all(
+            key is None or (type(key) in (int, float) and float(key) == key) for key in groups
+        )
+        labels = np.array([*(groups if are_numbers else range(len(groups))), None], np.float64)
+        added["nearest"] = "<f8", _NEAREST + ("its label" if are_numbers else "its row")
+    elif reader.descriptions.get("nearest", "").startswith(_NEAREST):
+        added["nearest"] = "<f8", _NEAREST + "not asked"
     with replacing(path) as file:
-        copy = LasCopy(reader, file, _ADDED, packed=path.suffix.lower() == ".laz")
+        copy = LasCopy(reader, file, added, packed=path.suffix.lower() == ".laz")
         for measured in runs:
             with blaming(files.files[0].name):
                 records = copy.following(len(measured.distances))
             records["inside"], records["distance"] = measured.distances <= 1, measured.distances
+            if "nearest" in added:
+                records["nearest"] = labels[-1 if groups is None else measured.nearest]
             copy.write(records)
             yield measured
         copy.finish()
+
+
+def _beside(fit: Ellipsoid | Groups, longitude: int | None, measure: Measure) -> Measure:
+    """Spell longitudes as the fit does: beside one at 181°, −179° is 181°."""
+    if longitude is None:
+        return measure
+    centers = (fit._shapes().center if isinstance(fit, Groups) else fit.center[None])[:, longitude]
+    if not len(centers) or np.ptp(centers) > 90:
+        return measure
+
+    def turned(chunk: Array) -> Measured:
+        values, plain = chunk.values.astype(np.float64), measure(chunk)
+        turns = np.round((centers.mean() - values[:, longitude]) / 360)
+        turns[~(plain.distances > 1)] = 0
+        values[:, longitude] += 360 * turns
+        return measure(chunk._replace(values=values)) if turns.any() else plain
+
+    return turned
 
 
 def _measure_for(fit: Ellipsoid | Groups, arguments: Namespace) -> tuple[Names, Names, Measure]:
@@ -143,6 +182,8 @@ def _measure_for(fit: Ellipsoid | Groups, arguments: Namespace) -> tuple[Names, 
 
     def measure(chunk: Array) -> Measured:
         found = nearest_of(frames, chunk, note)
+        if not isinstance(fit, Cover):
+            refuse_if_unfair(list(fit), frames, found)
         return Measured(found.distances, found.numbers)
 
     return fit._names(), (), measure

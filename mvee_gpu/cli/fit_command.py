@@ -17,6 +17,7 @@ from mvee_gpu.cli.outputs import Outcome, Outputs, print_groups
 from mvee_gpu.cli.progress import bar
 from mvee_gpu.fit import fit_with_support, prepared, warn_unless_converged
 from mvee_gpu.inputs import checks
+from mvee_gpu.inputs.column_names import stored_names, system_of
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError
@@ -24,12 +25,10 @@ from mvee_gpu.io.columns import with_file_label
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.formats.contract import ReadOptions
 from mvee_gpu.io.open_points import PointFiles
-from mvee_gpu.io.reference_systems import warn_of_a_seam
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats, Reals
 from mvee_gpu.strategies.options import Options
 
-_SEAM_SAMPLE = 10_000
 _GROUPING = "--per-file", "--group-by"
 
 
@@ -69,7 +68,7 @@ def run(arguments: Namespace) -> int:
             else:
                 outcome = _fit(opened, arguments.coverage, Options(**options))
         seconds = time.perf_counter() - began
-        outcome = _located(outcome, files, dimension)
+        outcome = _filtered(outcome, files.where)
         try:
             outputs.write(outcome)
         finally:  # a full disk should not lose the fit
@@ -103,7 +102,7 @@ def _check_flags(arguments: Namespace) -> None:
         "--radius": arguments.radius is not None,
         "--pieces": arguments.pieces is not None,
         "--coverage": arguments.coverage is not None,
-        "--per-file": arguments.per_file,
+        "--per-file": bool(arguments.per_file),
         "--group-by": arguments.group_by is not None,
         f"--strategy {arguments.strategy}": arguments.strategy != "auto",
     }
@@ -137,22 +136,11 @@ def _fit(opened: PointFiles, coverage: float | None, options: Options) -> Outcom
     return Outcome(result, lambda: support, points, opened.columns)
 
 
-def _located(outcome: Outcome, files: Files, dimension: int) -> Outcome:
-    """Note the reference system and the filter. Check the longitudes, unless loading them has."""
-    at, fit = files.longitude, outcome.fit
-    if at is not None and not isinstance(outcome.points, Array):
-        shapes = outcome.shapes
-        if (shapes.radii[:, 0] > 90).any():  # as a fit across the seam must be
-            sample = thinned(outcome.points, _SEAM_SAMPLE, np.empty(0, np.int64))[0]
-            warn_of_a_seam(files.files[0].name, np.vstack([sample, outcome.support()])[:, at])
-    system = None
-    if files.system and set(files.axes) != {None}:
-        system = files.system.to_dict() | {"units": files.units[:dimension]}
-    if not isinstance(fit, Result):
-        fit._reference_system, fit._where = system, files.where
-    else:
-        fit = replace(fit, reference_system=system, where=files.where)
-    return replace(outcome, fit=fit)
+def _filtered(outcome: Outcome, where: str | None) -> Outcome:
+    if isinstance(outcome.fit, Result):
+        return replace(outcome, fit=replace(outcome.fit, where=where))
+    outcome.fit._where = where
+    return outcome
 
 
 def _cover(
@@ -177,7 +165,10 @@ def _fit_balls(files: Files, rows: Reals, radius: float | str, options: dict[str
 
     count = len(files.columns) - isinstance(radius, str)
     names = files.columns[:count]
-    centers = Array(rows[:, :count], columns=tuple(names))
+    centers = Array(
+        rows[:, :count],
+        columns=stored_names({"columns": names, "reference_system": system_of(files.names)}),
+    )
     fit = mvee_balls(centers, rows[:, -1] if isinstance(radius, str) else radius, **options)
     return Outcome(fit, lambda: centers.values[fit.support], centers, names)
 
@@ -203,17 +194,20 @@ def _print(outcome: Outcome, files: Files, arguments: Namespace, seconds: float)
     kind = "groups of"
     if arguments.pieces:  # which may share vertices
         count = int(np.isfinite(outcome.points.values).all(axis=1).sum())
-        total = f"{summary.measure(fit)} of {table['volume'].sum():.6g}"
+        total = f"{summary.measure(fit)} of {table['volume'].sum():.6g}{summary.volume_unit(files)}"
         kind = f"piece{'s' * (len(fit) > 1)} with a total {total}, around"
-    remark = (
-        f"{len(fit):,} {kind} {count:,} points in all, from the columns "
-        f"{summary.used(files.columns, files.ignored)}"
+    taken = count + outliers
+    lines = {
+        "points": f"{len(fit):,} {kind} {count:,} points in all"
         + f"; {outliers:,} more left out as outliers" * (arguments.coverage is not None)
-        + summary.skipped(count + outliers, rows - count - outliers if rows else skipped, files)
-        + "".join(f"; {name}: {text}" for name, text in summary.placed(files).items())
-        + f"; {outcome.remark}" * bool(outcome.remark)
-    )
+        + summary.skipped(taken, rows - taken if rows else skipped, files),
+        "columns": summary.used(files.columns, files.ignored),
+        **summary.placed(files),
+        "cover": outcome.remark,
+        "no label": summary.unlabelled(fit, table["n_points"]),
+    }
     few = int(np.count_nonzero(table["n_points"] <= len(files.columns) - arguments.centered))
     if few and not (arguments.pieces or arguments.min_radius):
-        remark += f"; {few:,} have too few rows to span the columns, and are flat: see --min-radius"
-    print_groups(fit, arguments, remark)
+        advice = ": see --min-radius" * (arguments.coverage is None)
+        lines["flat"] = f"{few:,} have too few rows to span the columns, and are flat{advice}"
+    print_groups(fit, arguments, summary.laid_out(lines))

@@ -30,15 +30,11 @@ def run(arguments: Namespace) -> int:
     spacing, background = _spacing(arguments.spacing), _background(arguments.background)
     outputs = Outputs(arguments, [arguments.image], grouped=True)
     with open_volume(arguments.image, arguments.dataset) as found:
-        if found.has_time and spacing is None:
-            raise ValueError(
-                f"{arguments.image} is a time lapse; save each time as its own file. If its frames "
-                "are really slices, say so by giving --spacing"
-            )
+        if found.doubt and spacing is None:
+            raise ValueError(f"{arguments.image}: {found.doubt}")
         volume = (found if spacing is None else _respaced(found, spacing)).squeezed()
         for note in volume.notes:
-            if spacing is None or "--spacing" not in note:
-                warn(f"{arguments.image}: {note}")
+            warn(f"{arguments.image}: {note}")
         outputs.check_dimension(len(volume.array.shape), "an image with 2 or 3 axes")
         facts = ImageFacts(_grid(volume), arguments.extent, background, volume.unit)
         groups = _fit(volume, facts, options, arguments)

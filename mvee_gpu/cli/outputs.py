@@ -6,15 +6,14 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from mvee_gpu.cli import summary
 from mvee_gpu.cli.arguments import Exit
-from mvee_gpu.export import mesh_files, sheets
-from mvee_gpu.io.atomic import check_outputs, replacing, warn_of_name
+from mvee_gpu.export import kinds, mesh_files, sheets
+from mvee_gpu.export.kinds import Output
+from mvee_gpu.io.atomic import replacing
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.extras import require
@@ -23,13 +22,6 @@ from mvee_gpu.strategies.fits import Fits
 if TYPE_CHECKING:  # a plain fit should not wait for it to load
     from mvee_gpu.applications.groups.result import Groups
     from mvee_gpu.io.file_set import Files
-
-_MESHES = "--mesh", "--enclosing-mesh"
-_SUFFIXES = {
-    **dict.fromkeys(_MESHES, tuple(mesh_files.WRITERS)),
-    "--plot": (".png", ".svg", ".pdf"),
-    "--footprints": (".gpkg", ".geojson"),
-}
 
 
 @dataclass(frozen=True)
@@ -74,46 +66,37 @@ class Outputs:
 
     def __init__(self, arguments: Namespace, inputs: Sequence[str], *, grouped: bool) -> None:
         self._writers = dict(_WRITERS)
-        names = *_WRITERS, "footprints"
-        named = {f"--{name}": getattr(arguments, name.replace("-", "_"), None) for name in names}
-        if named["--enclosing-mesh"] is True:  # with no file of its own, it takes that of --mesh
-            if not (path := named.pop("--mesh")):
-                raise ValueError("--enclosing-mesh needs a file, after it or after --mesh")
-            named["--enclosing-mesh"] = path
-        self._paths: dict[str, Path] = {flag: path for flag, path in named.items() if path}
-        check_outputs(self._paths, inputs)
-        for flag, path in self._paths.items():
-            suffix = path.suffix.lower()
-            if suffix not in _SUFFIXES.get(flag, [suffix]):
-                raise ValueError(f"{flag} {path} must end in {' or '.join(_SUFFIXES[flag])}")
-            if flag == "--output" and suffix == ".csv" and not grouped:
-                raise ValueError("--output writes one fit as JSON; for a CSV, see --support")
-            if flag not in _SUFFIXES:
-                warn_of_name(
-                    flag, path, "CSV" if flag == "--support" or suffix == ".csv" else "JSON"
-                )
+        is_table = grouped and arguments.output and arguments.output.suffix.lower() == ".csv"
+        asked = [
+            Output("--output", arguments.output, kinds.GROUPS if is_table else kinds.FIT),
+            Output("--support", arguments.support, kinds.SUPPORT),
+            *(Output("--mesh", path, kinds.MESH) for path in arguments.mesh or ()),
+            Output("--plot", arguments.plot, kinds.PLOT),
+            Output("--footprints", arguments.footprints, kinds.MAP),
+        ]
+        self._outputs = [each for each in asked if each.path]
+        kinds.check(self._outputs, inputs, overwrite=arguments.overwrite)
         if arguments.plot:
             require("matplotlib", "plot", "--plot")
 
     def check_dimension(self, dimension: int, needed: str) -> None:
-        for flag in _MESHES:
-            if flag in self._paths and dimension not in (2, 3):
-                raise ValueError(f"{flag} needs {needed}, not {dimension}")
+        if dimension not in (2, 3) and any(each.kind is kinds.MESH for each in self._outputs):
+            raise ValueError(f"--mesh needs {needed}, not {dimension}")
 
     def place(self, files: Files, dimension: int) -> None:
         """Settle where the footprints lie on the map."""
-        if path := self._paths.get("--footprints"):
+        if path := next((each.path for each in self._outputs if each.kind is kinds.MAP), None):
             from mvee_gpu.export import footprints
 
             place = footprints.Map.of(files, dimension, path)
-            self._writers["footprints"] = lambda outcome, file, _: footprints.write(
+            self._writers["--footprints"] = lambda outcome, file, _: footprints.write(
                 outcome.fit, outcome.columns, place, file, path
             )
 
     def write(self, outcome: Outcome) -> None:
-        for flag, path in self._paths.items():
+        for flag, path, _ in self._outputs:
             with replacing(path) as file:
-                self._writers[flag[2:]](outcome, file, path.suffix.lower())
+                self._writers[flag](outcome, file, path.suffix.lower())
 
 
 def _fit(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
@@ -133,9 +116,9 @@ def _support(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
     file.writelines(map(str.encode, table))
 
 
-def _mesh(outcome: Outcome, file: BinaryIO, suffix: str, *, enclosing: bool = False) -> None:
+def _mesh(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
     labels = () if isinstance(outcome.fit, Result) else outcome.fit
-    mesh_files.WRITERS[suffix](file, mesh_files.Meshes(outcome.shapes, labels, enclosing=enclosing))
+    mesh_files.WRITERS[suffix](file, mesh_files.Meshes(outcome.shapes, labels))
 
 
 def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
@@ -144,13 +127,13 @@ def _plot(outcome: Outcome, file: BinaryIO, suffix: str) -> None:
     scene = scenes.scene_of(outcome.fit, outcome.points)
     figure = require("matplotlib.figure", "plot", "--plot").Figure()
     ax = drawing.draw(scene, drawing.new_axes(figure, scene))
-    figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches=drawing.inked_area(ax))
+    area, metadata = drawing.inked_area(ax), {"Creator": kinds.MARK}
+    figure.savefig(file, format=suffix[1:], dpi=130, bbox_inches=area, metadata=metadata)
 
 
 _WRITERS: dict[str, Callable[[Outcome, BinaryIO, str], None]] = {
-    "output": _fit,
-    "support": _support,
-    "mesh": _mesh,
-    "enclosing-mesh": partial(_mesh, enclosing=True),
-    "plot": _plot,
+    "--output": _fit,
+    "--support": _support,
+    "--mesh": _mesh,
+    "--plot": _plot,
 }

@@ -11,6 +11,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from mvee_gpu import compiled
+from mvee_gpu.io.spellings import unit_of
 from mvee_gpu.runtime.printable import printable
 
 if TYPE_CHECKING:  # a plain fit should not wait for these to load
@@ -43,11 +44,33 @@ def summary(result: Result, files: Files, seconds: float) -> str:
         "radii": _row(f"{radius:.7g}" for radius in shape.radii),
         **({"floor": f"no radius is below {result.min_radius:g}"} if result.min_radius else {}),
         "axes": ("\n" + " " * 10).join(axes) if len(axes) <= _SHOWN else "see --json",
-        "area" if planar else "volume": _volume(shape) + " (its volume, in the JSON)" * planar,
+        "area" if planar else "volume": _volume(shape, volume_unit(files))
+        + " (its volume, in the JSON)" * planar,
         "gap": f"{_upwards(result.gap)} ({verdict}), from {len(result.support):,} support {kind}",
         "back end": f"{_back_end(result.stats)}, {seconds:.2f} s",
     }
-    return "\n".join(f"{name:<10}{text}" for name, text in lines.items()) + lost_kernels()
+    return laid_out(lines) + lost_kernels()
+
+
+def laid_out(lines: dict[str, str]) -> str:
+    return "\n".join(f"{name:<10}{text}" for name, text in lines.items() if text)
+
+
+def volume_unit(files: Files) -> str:
+    """Spell it out if the columns have different units, as x and y in metres and z in feet."""
+    pairs = zip(files.columns, files.units, strict=True)
+    units = [unit or unit_of(name) for name, unit in pairs]
+    units = units[: len(units) - (files.files[0].options.radius is not None)]
+    if len(set(units) - {None}) < 2 or len(units) > _SHOWN:
+        return ""
+    return " " + " × ".join(printable(unit or "?") for unit in units)
+
+
+def unlabelled(groups: Groups, counts: Iterable[int]) -> str:
+    """Tell of the rows whose label is missing."""
+    pairs = zip(groups, counts, strict=True)
+    count = sum(n for key, n in pairs if None in (key if isinstance(key, tuple) else [key]))
+    return f"{count:,} rows without a label are fitted as a group too; see --where" * bool(count)
 
 
 def placed(files: Files) -> dict[str, str]:
@@ -188,12 +211,13 @@ def _coordinate(value: float, shape: Ellipsoid, finer: int = 6, fewest: int = 3)
     return f"{value:.{min(digits, 16)}g}" if digits > 0 else "0"
 
 
-def _volume(shape: Ellipsoid) -> str:
+def _volume(shape: Ellipsoid, unit: str) -> str:
     if shape.rank < shape.dimension:
         return f"0: the points are flat, with rank {shape.rank}" + (
             f" ({_HULLS[shape.rank]})" if shape.rank in _HULLS else ""
         )
-    return f"{shape.volume:.7g}" if 0 < shape.volume < math.inf else f"exp({shape.log_volume:.7g})"
+    is_held = 0 < shape.volume < math.inf
+    return (f"{shape.volume:.7g}" if is_held else f"exp({shape.log_volume:.7g})") + unit
 
 
 def _upwards(bound: float) -> str:

@@ -1,14 +1,19 @@
 """The shadows of fits on the map, as polygons in a GeoPackage or in GeoJSON."""
 
-import io
+import os
+import shutil
+import sqlite3
 import warnings
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from mvee_gpu.applications.groups.result import Groups
+from mvee_gpu.export.kinds import MARK
 from mvee_gpu.io.file_set import Files
 from mvee_gpu.io.spellings import is_in_degrees
 from mvee_gpu.result import Result
@@ -16,6 +21,8 @@ from mvee_gpu.runtime.array_types import Floats, Reals
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.fits import Fits
+
+_LAYER = "footprints"
 
 _CORNERS = 64
 """The polygon then has 0.1% more area than the shadow."""
@@ -48,6 +55,13 @@ class Map(NamedTuple):
             raise ValueError(
                 f"--footprints needs 2 to {_MOST_COLUMNS} columns (see --columns), not {dimension}"
             )
+        if files.system and files.system.is_geocentric:
+            raise ValueError(
+                f"{files.system} is geocentric, so x and y are no map; for --footprints, project "
+                "the points first"
+            )
+        if os.path.exists(f"{path}-wal"):
+            raise ValueError(f"--footprints {path} is open in another program; close it there")
         axes, is_geojson = files.axes[:dimension], path.suffix.lower() == ".geojson"
         height = axes.index(2, 2) if 2 in axes[2:] else 2 if dimension > 2 else None
         plane = [1, 0] if axes[:2] == [1, 0] or files.longitude == 1 else [0, 1]
@@ -88,25 +102,47 @@ def write(
     )
     *titles, key, geometry = _distinct([*(name for name, _ in columns), "fid", "geom"])
     options = {"RFC7946": "YES", "COORDINATE_PRECISION": 17}
-    pyogrio, buffer = require("pyogrio", "gis", "--footprints"), io.BytesIO()
-    with warnings.catch_warnings():
+    options = options if is_geojson else {"FID": key, "GEOMETRY_NAME": geometry}
+    values, masks = zip(*(_storable(each) for _, each in columns), strict=True)
+    pyogrio = require("pyogrio", "gis", "--footprints")
+    with warnings.catch_warnings(), TemporaryDirectory() as folder:
         warnings.filterwarnings("ignore", "'crs' was not provided")
+        copy = Path(folder) / f"map{path.suffix.lower()}"
+        if not is_geojson and _layers(path):  # which GDAL keeps, but for the one that it writes
+            shutil.copyfile(path, copy)
         try:
             require("pyogrio.raw", "gis", "--footprints").write(
-                buffer,
+                copy,
                 np.fromiter((each.tobytes() for each in polygons), object),
-                [_storable(values) for _, values in columns],
+                values,
                 titles,
-                layer="footprints",
+                masks,
+                layer=_LAYER,
                 driver="GeoJSON" if is_geojson else "GPKG",
                 geometry_type="Polygon",
                 crs=place.system,
-                layer_options=options if is_geojson else {"FID": key, "GEOMETRY_NAME": geometry},
+                layer_options=options | {"DESCRIPTION": MARK},
             )
         except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
             advice = "; a name that ends in .gpkg needs no reprojection" * is_geojson
             raise ValueError(f"--footprints {path} cannot be made: {error}{advice}") from None
-    file.write(buffer.getbuffer())
+        if not is_geojson and (lost := _layers(path).keys() - _layers(copy).keys()):
+            raise ValueError(f"--footprints {path} would lose {lost.pop()!r}; give another name")
+        with copy.open("rb") as written:
+            shutil.copyfileobj(written, file)
+
+
+def has_room(path: Path) -> bool:
+    """Tell whether a file is a GeoPackage in which no one else's layer has the name of ours."""
+    return bool(layers := _layers(path)) and layers.get(_LAYER, MARK) == MARK
+
+
+def _layers(path: Path) -> dict[str, str]:
+    """Return the description of each layer, of any kind; or nothing, if it is no GeoPackage."""
+    address = f"{path.absolute().as_uri()}?immutable=1&mode=ro"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(address, uri=True)) as database:
+        return dict(database.execute("SELECT lower(table_name), description FROM gpkg_contents"))
+    return {}
 
 
 def _bases(shapes: Fits) -> Floats:
@@ -140,7 +176,12 @@ def _distinct(names: list[str]) -> list[str]:
     return list(taken.values())
 
 
-def _storable(values: Reals) -> Any:
+def _storable(values: Reals) -> tuple[Any, Any]:
+    """Also return where numbers are missing."""
+    cells, gaps = values.tolist() if values.dtype.kind not in "bif" else [], None
+    if None in cells and set(map(type, cells)) <= {int, float, type(None)}:
+        gaps = np.array([each is None for each in cells])
+        values = np.array([each or 0 for each in cells])
     if values.dtype.kind in "bif":
-        return np.ascontiguousarray(values)
-    return np.array([None if each is None else str(each) for each in values.tolist()], object)
+        return np.ascontiguousarray(values), gaps
+    return np.array([None if each is None else str(each) for each in cells], object), None

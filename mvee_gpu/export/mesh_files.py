@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from mvee_gpu.export.kinds import MARK
 from mvee_gpu.geometry.surface import MESH_VERTICES, triangles
 from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 from mvee_gpu.strategies.fits import Fits
@@ -29,8 +30,8 @@ _RUN_VERTICES = 1 << 15
 class Meshes:
     """The more ellipsoids, the coarser each. `labels` is empty for a single fit."""
 
-    def __init__(self, shapes: Fits, labels: Iterable[Any], *, enclosing: bool) -> None:
-        self._shapes, self._enclosing = shapes, enclosing
+    def __init__(self, shapes: Fits, labels: Iterable[Any]) -> None:
+        self._shapes = shapes
         self.count = len(shapes.center)
         self.size = max(_LEAST_VERTICES, MESH_VERTICES // max(self.count, 1))
         self.faces = self._made(slice(0))[1]
@@ -41,7 +42,7 @@ class Meshes:
         center, axes, radii = (
             each[rows] for each in (self._shapes.center, self._shapes.axes, self._shapes.radii)
         )
-        return triangles(center, axes, radii, self.size, enclosing=self._enclosing)
+        return triangles(center, axes, radii, self.size, enclosing=True)
 
     def runs(self) -> Iterator[Ints]:
         """Yield the numbers of a few ellipsoids at a time."""
@@ -86,6 +87,7 @@ def _ply(file: BinaryIO, meshes: Meshes) -> None:
     header = [
         "ply",
         "format binary_little_endian 1.0",
+        f"comment {MARK}",
         *(f"comment group {at} {name}" for at, name in enumerate(named)),
         f"element vertex {meshes.count * meshes.size}",
         *(f"property {each}" for each in properties),
@@ -113,6 +115,7 @@ def _lines(pattern: str, rows: Reals) -> bytes:
 
 def _obj(file: BinaryIO, meshes: Meshes) -> None:
     """Each group is a named object, with a colour after each vertex."""
+    file.write(f"# {MARK}\n".encode())
     for at, vertices in meshes.each():
         colour = " {:.3f} {:.3f} {:.3f}".format(*_colour(at)) if meshes.names else ""
         file.write(f"o {meshes.names[at]}\n".encode() if meshes.names else b"")
@@ -128,7 +131,7 @@ def _stl(file: BinaryIO, meshes: Meshes) -> None:
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
         file.write(f"solid {name}\n".encode("ascii", "backslashreplace"))
         file.write(_lines(_FACET, np.hstack([normals, corners.reshape(-1, 9)])))
-        file.write(f"endsolid {name}\n".encode("ascii", "backslashreplace"))
+        file.write(f"endsolid {name} {MARK}\n".encode("ascii", "backslashreplace"))
 
 
 WRITERS: dict[str, Callable[[BinaryIO, Meshes], None]] = {".ply": _ply, ".obj": _obj, ".stl": _stl}

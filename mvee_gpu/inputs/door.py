@@ -15,7 +15,6 @@ from mvee_gpu.inputs.in_memory import Array, as_array
 from mvee_gpu.inputs.real_arrays import as_rows, check_shape, check_width
 from mvee_gpu.inputs.streams import Part, Source, as_source, row_ranges
 from mvee_gpu.runtime.array_types import Reals
-from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.sizes import SIZES
 
 Input: TypeAlias = Array | Source | DaskArray
@@ -31,8 +30,8 @@ def admit(points: Any, name: str = "points", *, fitted: Names | None = None) -> 
     if isinstance(found, DaskArray):
         check_shape(found.values.shape, name)
     elif isinstance(found, Array) and found.device is None:
-        if isinstance(points, tuple):
-            _warn_of_vectors(found.values.shape, name)
+        if isinstance(points, (tuple, list)):
+            _refuse_vectors(found.values.shape, name)
         return found._replace(values=as_rows(found.values, name))
     return found
 
@@ -142,10 +141,10 @@ def _rows_or_blocks(items: Iterator[Any]) -> Any:
     return iter(())
 
 
-def _warn_of_vectors(shape: tuple[int, ...], name: str) -> None:
-    if len(shape) == 2 and shape[0] <= _FEW_VECTORS and shape[1] >= max(8, 3 * shape[0]):
-        warn(
-            f"{name} is a tuple of {shape[0]} vectors, which means {shape[0]} points in "
-            f"{shape[1]:,} dimensions. If they are the coordinates of {shape[1]:,} points, pass "
-            f"numpy.column_stack({name}); if not, numpy.array({name}) silences this warning"
+def _refuse_vectors(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) == 2 and 1 < shape[0] <= _FEW_VECTORS and shape[1] >= max(8, 3 * shape[0]):
+        raise ValueError(
+            f"{name} is {shape[0]} vectors of {shape[1]:,} numbers. If each holds one coordinate "
+            f"of all the points, pass numpy.column_stack({name}); and if each is a point, "
+            f"numpy.array({name})"
         )

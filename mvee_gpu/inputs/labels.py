@@ -2,6 +2,7 @@
 
 import datetime
 import operator
+import unicodedata
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ _SPELLINGS = {
 }
 
 _PLAIN = frozenset({int, str, bool, bytes})
+
+_INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u2060\ufeff"))
 
 _DENSE = 256
 """Whole labels below this are their own codes, even if most of those numbers are unused."""
@@ -165,15 +168,23 @@ def dense_names(column: Any) -> list[Hashable] | None:
     return list(range(most + 1)) if most < limit else None
 
 
+def visible(text: str) -> str:
+    """Return one spelling for all texts that look the same."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
 def as_read(label: Any) -> Hashable:
-    """Return a file's label as a number if that changes no spelling, and "" if it is missing."""
-    if isinstance(label := recognised(label), Missing):
-        return ""
-    if isinstance(label, (int, float)):
+    """Return a file's label as a number if that changes no spelling. Empty text is missing."""
+    if isinstance(label := recognised(label), (int, float)):
         return label
-    text = str(label)
-    whole = text.removeprefix("-").isdecimal() and len(text) < 16 and str(int(text)) == text
-    return int(text) if whole else text
+    if isinstance(label, Missing) or not (text := visible(str(label))):
+        return Missing("none")
+    if text.removeprefix("-").isdecimal():
+        return int(text) if len(text) < 16 and str(int(text)) == text else text
+    is_decimal = text.removeprefix("-").replace(".", "", 1).isdecimal()
+    return float(text) if is_decimal and str(float(text)) == text else text
 
 
 def as_shown(names: list[Any], *, from_files: bool) -> list[Hashable]:
@@ -183,9 +194,10 @@ def as_shown(names: list[Any], *, from_files: bool) -> list[Hashable]:
     if names and isinstance(names[0], tuple):
         columns = (as_shown(list(each), from_files=True) for each in zip(*names, strict=True))
         return list(zip(*columns, strict=True))
-    if all(isinstance(name, (int, float)) and abs(name) < np.inf for name in names):
-        return [float(name) for name in names] if float in set(map(type, names)) else names
-    return list(map(str, names))
+    known = [name for name in names if type(name) is not Missing]
+    is_numeric = all(isinstance(name, (int, float)) and abs(name) < np.inf for name in known)
+    kind: Any = str if not is_numeric else float if float in set(map(type, known)) else recognised
+    return [None if type(name) is Missing else kind(name) for name in names]
 
 
 def in_order(names: list[Any]) -> list[int]:

@@ -8,31 +8,17 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from mvee_gpu.io.formats import FORMATS
-from mvee_gpu.io.other_formats import SUFFIXES
-from mvee_gpu.runtime.notices import warn
 
-_NEUTRAL = {"", "txt", "dat", "out", "log", "tmp"}
-_OTHER_FORMATS = {"json", "jsonl", "gz", "pdf", "sqlite", "db", "fgb", "nc", "docx", "rds", "rdata"}
-
-
-def warn_of_name(flag: str, path: Path, written: str) -> None:
-    """Warn if the name of a file promises another format than "JSON" or "CSV"."""
-    suffix = path.suffix.lower()[1:]
-    known = {*FORMATS, *(each for kind in FORMATS.values() for each in kind.suffixes)}
-    if suffix in (known | SUFFIXES | _OTHER_FORMATS) - _NEUTRAL - {written.lower()}:
-        warn(f"{flag} writes {written} to {path}, whatever its name; see --help")
-
-
-def check_outputs(outputs: dict[str, Path], inputs: Sequence[str]) -> None:
+def check_outputs(outputs: Sequence[tuple[str, Path]], inputs: Sequence[str]) -> None:
     """Refuse paths, given by flag, that cannot be written or would destroy something."""
     taken: dict[Path, str] = {}
-    for flag, path in outputs.items():
+    for flag, path in outputs:
         target = Path(os.path.realpath(path))
         if any(_is_input(target, name) for name in inputs):
             raise ValueError(f"{flag} {path} would overwrite an input; give another name")
-        if taken.setdefault(target, flag) != flag:
+        if target in taken:
             raise ValueError(f"{taken[target]} and {flag} both name {path}; give each its own file")
+        taken[target] = flag
         if target.is_dir():
             raise ValueError(f"{flag} {path} is a folder; name a file")
         if _is_stream(path):

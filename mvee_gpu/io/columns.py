@@ -1,9 +1,11 @@
-"""Which fields of a file are the coordinates. A choice that is a guess comes with a warning."""
+"""Which fields of a file are the coordinates. Where that would be a guess, it is refused."""
 
 import numbers
 import re
-from collections.abc import Iterator, Sequence
+import shlex
+from collections.abc import Sequence
 from contextlib import suppress
+from itertools import groupby
 
 import numpy as np
 
@@ -18,6 +20,15 @@ _INDEX = re.compile(r"|Unnamed: 0(\.\d+)*|__index_level_\d+__")
 _GEOMETRY = re.compile(r"(?i)(the_)?geom(etry)?|wk[tb](_geometry)?")
 _LEAST_RUN = 5
 """Fewer consecutive numbers may well be coordinates."""
+
+_MOST_LEVELS = 10
+"""A column with so few whole values, among columns with fractions, may hold codes."""
+
+_MOST_AXES = 8
+"""A table with more rows is not taken for a transposed one."""
+
+_NAMED = 12
+"""More columns are suggested by their numbers."""
 
 FILE_LABEL, FILE_FIELD = "file", -1
 """The name and the position of the column that `per_file` adds."""
@@ -41,47 +52,74 @@ def field_of(reader: Reader, options: ReadOptions, name: str) -> int:
     return _find(reader.fields, name)
 
 
-def choose(
-    reader: Reader, options: ReadOptions
-) -> tuple[tuple[int, ...], tuple[int, ...], list[str]]:
-    """Return the fields of the coordinates and of the labels, and what to warn of."""
+def choose(reader: Reader, options: ReadOptions) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the fields of the coordinates and of the labels."""
     labels = tuple(field_of(reader, options, name) for name in options.labels)
     if len(set(labels)) < len(labels):
         raise ValueError(f"--group-by must name each column once, not {list(options.labels)}")
     radius = [] if options.radius is None else [_find(reader.fields, options.radius)]
-    wanted, names = options.columns, {name.casefold() for name in reader.fields}
-    if wanted is None and options.expected:
-        spelt_alike = {name.casefold() for name in options.expected} <= names
-        wanted = (
-            options.expected
-            if spelt_alike
-            else spellings.same_axes(options.expected, reader.fields)
-        )
-    guesses: list[str] = []
     aside = {*labels, *radius}
-    columns = _usual(reader, aside, guesses) if wanted is None else _asked_for(reader, wanted)
+    if options.columns is not None:
+        columns = _asked_for(reader, options.columns)
+    elif options.expected:
+        columns = _as_expected(reader, options.expected, aside)
+    else:
+        columns = _usual(reader, aside)
     columns = [position for position in columns if position not in radius]
     if not columns:
         raise ValueError("the column of radii cannot be the only one; add centres to --columns")
     check_shape((None, len(columns) + len(radius)), "the table")
-    taken = _listed([reader.fields[position] for position in columns])
-    notes = [
-        f"{guess}. The columns taken are {taken}; name them with --columns" for guess in guesses
-    ]
-    return (*columns, *radius), labels, [*notes, *_mixed_units(reader, columns)]
+    return (*columns, *radius), labels
+
+
+def flag_for(reader: Reader, positions: Sequence[int]) -> str:
+    """Return --columns, ready to paste."""
+    names = [reader.fields[at] for at in positions]
+    is_plain = all(
+        name and "," not in name and reader.fields.count(name) == 1 for name in names[:_NAMED]
+    )
+    if len(names) > _NAMED or not is_plain:
+        runs = (
+            [at for _, at in run] for _, run in groupby(enumerate(positions), lambda x: x[1] - x[0])
+        )
+        names = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    text = ",".join(names)
+    return "--columns " + (text if re.fullmatch(r"\w[\w,.-]*", text) else shlex.quote(text))
+
+
+def _doubt(reader: Reader, cause: str, without: Sequence[int], among: Sequence[int]) -> ValueError:
+    choices = [flag_for(reader, each) for each in (without, among) if each]
+    return ValueError(f"{cause}; give {' or '.join(choices)}")
+
+
+def _as_expected(reader: Reader, expected: Sequence[str], aside: set[int]) -> list[int]:
+    """Match the columns of a fit by name or meaning, or by position if either side has no names."""
+    if {name.casefold() for name in expected} <= {name.casefold() for name in reader.fields}:
+        return _asked_for(reader, expected)
+    if (axes := spellings.same_axes(expected, reader.fields)) is not None:
+        return axes
+    usual = _usual(reader, aside)
+    if all(map(str.isdecimal, expected)) or all(reader.fields[at].isdecimal() for at in usual):
+        return usual
+    raise ValueError(
+        f"it lacks some of the columns {_listed(expected)}. Name its own that match them, in that "
+        f"order, as in {flag_for(reader, usual)}"
+    )
 
 
 def _asked_for(reader: Reader, wanted: Sequence[str | int] | str) -> list[int]:
     if isinstance(wanted, str):
         wanted = [wanted] if wanted in reader.fields else wanted.split(",")
-    found = (_find(reader.fields, name) for name in wanted)
+    found = (at for name in wanted for at in _run_of(reader.fields, name))
     columns = [part for position in found for part in reader.vectors.get(position, [position])]
     if not columns or len(set(columns)) < len(columns):
         raise ValueError(f"--columns must name one or more columns, each once, not {list(wanted)}")
     return columns
 
 
-def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
+def _usual(reader: Reader, aside: set[int]) -> list[int]:
+    if reader.doubt:
+        raise ValueError(reader.doubt)
     fields = reader.fields
     parts = {part for vector in reader.vectors.values() for part in vector}
     usable = [
@@ -92,8 +130,8 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
         and not _INDEX.fullmatch(name)
     ]
     if reader.point:
-        return _declared(reader, aside, guesses)
-    if axes := _by_name(reader, aside, usable, guesses):
+        return _declared(reader, aside)
+    if axes := _by_name(reader, aside, usable):
         return axes
     for position, components in reader.vectors.items():
         if fields[position].lower() == "xyz" and position not in aside:  # as PDAL writes points
@@ -112,9 +150,8 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
             )
     if reader.layout == "table" and len(usable) > 2 * MAX_DIMENSION:
         return usable  # to be refused
-    usable = _without_numbering(reader, usable, guesses)
-    if reader.vectors:
-        usable = _with_vectors(reader, usable, guesses)
+    _refuse_axes_as_rows(reader, usable)
+    usable = _with_vectors(reader, usable) if reader.vectors else _without_numbering(reader, usable)
     if not usable:
         raise ValueError(
             f"it has no numeric columns to fit, only {_listed(fields)}; pick some with --columns"
@@ -129,19 +166,15 @@ def _usual(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
     return usable
 
 
-def _declared(reader: Reader, aside: set[int], guesses: list[str]) -> list[int]:
+def _declared(reader: Reader, aside: set[int]) -> list[int]:
     """Take the file's own point, unless named columns repeat it and have at least its axes."""
     point, named = list(reader.point), _named_beside_point(reader, aside)
-    if named and named != _twins(reader):
-        others = _listed([reader.fields[at] for at in named])
-        guesses.append(f"{others} differ from its geometry, and are left out")
-        return point
-    return named if len(named) >= len(point) else point
+    return named if named == _twins(reader) and len(named) >= len(point) else point
 
 
 def _named_beside_point(reader: Reader, aside: set[int]) -> list[int]:
     try:
-        return _by_name(reader, aside | {*reader.point}, [], [])
+        return _by_name(reader, aside | {*reader.point}, [])
     except ValueError:
         return []
 
@@ -149,8 +182,8 @@ def _named_beside_point(reader: Reader, aside: set[int]) -> list[int]:
 def _twins(reader: Reader) -> Sequence[int]:
     if reader.twins is None:
         named = _named_beside_point(reader, set())
-        values = [_first_values(reader, at) for at in (*named[:2], *reader.point[:2]) if named]
-        reader.twins = named if all(map(np.array_equal, values[:2], values[2:])) else []
+        top = _top(reader, [*named[:2], *reader.point[:2]] if named else [])
+        reader.twins = named if np.array_equal(top[:, :2], top[:, 2:], equal_nan=True) else []
     return reader.twins
 
 
@@ -162,7 +195,7 @@ def axis_of(reader: Reader, position: int) -> int | None:
     return axes.index(position) if position in axes else None
 
 
-def _by_name(reader: Reader, aside: set[int], usable: list[int], guesses: list[str]) -> list[int]:
+def _by_name(reader: Reader, aside: set[int], usable: list[int]) -> list[int]:
     fields = reader.fields
     # A plain x, y or z that holds text is damaged, and its reader says where.
     names = [
@@ -184,75 +217,114 @@ def _by_name(reader: Reader, aside: set[int], usable: list[int], guesses: list[s
             f"several columns have the same name, or names for the same axis, among "
             f"{_listed(fields)}; pick them by name or number with --columns"
         )
-    others = [fields[at] for at in usable if at not in axes.positions]
-    others = [name for name in others if not spellings.may_be_numbering(name)]
-    if axes.heights:
-        guesses.append(f"column {fields[axes.heights[0]]!r} may be z, but is left out")
-    elif others and (not stored or (not axes.plain and len(axes.positions) == 2)):
-        guesses.append(f"the numeric columns {_listed(others)} are left out, as not positions")
+    others = [at for at in usable if at not in axes.positions]
+    others = [at for at in others if not spellings.may_be_numbering(fields[at])]
+    following = [at for at in others if at == max(axes.positions) + 1 and len(axes.positions) == 2]
+    unit = spellings.unit_of(fields[axes.positions[0]])
+    thirds = [
+        *axes.heights,
+        *(at for at in following if unit and spellings.unit_of(fields[at]) == unit),
+    ]
+    if thirds and usable:
+        cause = f"column {fields[thirds[0]]!r} may be a third coordinate"
+        raise _doubt(reader, cause, axes.positions, [*axes.positions, thirds[0]])
+    if others and not stored:
+        cause = "its only x and y are keys or an index, and may just number the tiles"
+        raise _doubt(reader, cause, others, axes.positions)
     return axes.positions
 
 
-def _without_numbering(reader: Reader, usable: list[int], guesses: list[str]) -> list[int]:
-    """Leave out IDs and row numbers. Unless both name and values show one, that is a guess."""
+def _refuse_axes_as_rows(reader: Reader, usable: list[int]) -> None:
+    if reader.is_text and reader.numeric[0] is False and len(usable) > 1:
+        with suppress(StopIteration):
+            top = next(reader.read(reader.spans()[0], Pick((usable[0],), (0,)), True))
+            names = [reader.fields[0], *top.extras[0].tolist()]
+            if len(names) <= _MOST_AXES and spellings.named_axes(names):
+                raise ValueError(
+                    "its rows are named as coordinates, so it seems transposed. Save it with a "
+                    f"point in each row; or if it has that, give {flag_for(reader, usable)}"
+                )
+
+
+def _without_numbering(reader: Reader, usable: list[int]) -> list[int]:
+    """Leave out what plainly only numbers the rows, and refuse what may number or class them."""
     fields, nameless = reader.fields, list(reader.fields) == numbered(len(reader.fields))
     if nameless and not reader.is_text:
         return usable
-    kept = dict.fromkeys(usable)
-    suspects = [at for at in usable if at == usable[0] or spellings.may_be_numbering(fields[at])]
-    for position in suspects[:20]:
-        name, values = fields[position], _first_values(reader, position)
-        if (values != np.round(values)).any():
-            continue
-        counts = len(values) > 1 and bool((np.diff(values) == 1).all())
-        runs = counts and len(values) >= _LEAST_RUN and len(usable) > 2
-        if spellings.is_numbering(name) or (counts and spellings.may_be_numbering(name)):
-            del kept[position]
-            if not counts:
-                guesses.append(f"column {name!r} is named like an ID, so it is left out")
-        elif runs and nameless and len(usable) > 3:
-            del kept[position]
-            guesses.append("the first column counts the rows, so it is left out")
-        elif runs:
-            guesses.append(f"column {name!r} counts up like a row number, but is fitted")
-    return list(kept)
+    top, whole = _top(reader, [at for at in usable if reader.numeric[at]]), {}
+    for at, column in zip((at for at in usable if reader.numeric[at]), top.T, strict=False):
+        if len(values := column[np.isfinite(column)]) and (values == np.round(values)).all():
+            whole[at] = values
+    kept = [
+        at for at in usable if at not in whole or not _is_numbering(reader, at, whole[at], usable)
+    ]
+    fitted = kept[:3] if reader.layout == "leading" else kept
+    is_rare = 2 * len(whole.keys() & fitted) < len(fitted)
+    doubts = {
+        at: _doubt_of(fields[at], whole[at], at, kept, is_rare) for at in fitted if at in whole
+    }
+    if reader.layout == "leading" and nameless:  # there only a first column can shift the others
+        is_shifted = len(kept) > 3 and [at in whole for at in kept[:3]] == [True, False, False]
+        doubts = {kept[0]: "number the points"} if is_shifted else {}
+    if doubted := [at for at, doubt in doubts.items() if doubt]:
+        cause = f"column {fields[doubted[0]]!r} may {doubts[doubted[0]]}, or be a coordinate"
+        raise _doubt(reader, cause, [at for at in kept if at not in doubted][: len(fitted)], fitted)
+    return kept
 
 
-def _first_values(reader: Reader, position: int) -> Floats:
+def _is_numbering(reader: Reader, position: int, values: Floats, usable: list[int]) -> bool:
+    name, steps = reader.fields[position], np.diff(values)
+    counts = len(steps) > 0 and bool((steps == 1).all())
+    if spellings.is_numbering(name):
+        rises = len(values) >= _LEAST_RUN and bool((steps > 0).all())
+        return counts or rises or not spellings.may_be_a_measure(name, reader.fields)
+    if name == "0" and position == 0:
+        return counts and len(values) >= _LEAST_RUN and len(usable) > 3
+    return counts and spellings.may_be_numbering(name)
+
+
+def _doubt_of(name: str, values: Floats, position: int, kept: list[int], is_rare: bool) -> str:
+    """Say what else a column of whole numbers may do. `is_rare` tells that most have fractions."""
+    steps, levels = np.diff(values), len(np.unique(values))
+    is_run = len(values) >= _LEAST_RUN and len(kept) > 2 and (steps > 0).all()
+    is_counter = is_run and ((steps == 1).all() or (is_rare and position == kept[0]))
+    if is_counter or spellings.is_numbering(name):
+        return "number the rows"
+    is_few = is_rare and 1 < levels <= min(_MOST_LEVELS, len(values) / 3)
+    return "hold codes for --group-by" if is_few or spellings.is_a_code(name) else ""
+
+
+def _top(reader: Reader, positions: Sequence[int]) -> Floats:
     with suppress(ValueError, StopIteration, IndexError):  # reading the points will say why
-        chunk = next(reader.read(reader.spans()[0], Pick((position,)), True))
-        values = np.asarray(chunk.points[:, 0], dtype=np.float64)
-        return values[np.isfinite(values)]
-    return np.empty(0)
+        chunk = next(reader.read(reader.spans()[0], Pick(tuple(positions)), True))
+        return np.asarray(chunk.points, dtype=np.float64)
+    return np.empty((0, len(positions)))
 
 
-def _with_vectors(reader: Reader, scalars: list[int], guesses: list[str]) -> list[int]:
+def _with_vectors(reader: Reader, scalars: list[int]) -> list[int]:
     vectors = _listed([reader.fields[position] for position in reader.vectors])
-    if len(scalars) > 1:
-        guesses.append(f"the vectors in {vectors} are left out")
-        return scalars
+    names = {at: reader.fields[at] for at in scalars}
+    if scalars := [
+        at
+        for at, name in names.items()
+        if not (spellings.is_numbering(name) or spellings.is_a_code(name))
+    ]:
+        raise _doubt(
+            reader,
+            f"it has numbers beside the vectors in {vectors}",
+            [min(reader.vectors)],
+            scalars,
+        )
     if len(reader.vectors) > 1:
         raise ValueError(f"the columns {vectors} all hold vectors; pick with --columns")
-    if scalars:
-        guesses.append(f"column {reader.fields[scalars[0]]!r} is left out, beside the vectors")
     return list(*reader.vectors.values())
 
 
-def _mixed_units(reader: Reader, columns: list[int]) -> Iterator[str]:
-    names = [reader.fields[position] for position in columns]
-    geographic = reader.system is not None and reader.system.geographic
-    degrees = [
-        name
-        for at, name in zip(columns, names, strict=True)
-        if spellings.is_in_degrees(name) or (geographic and axis_of(reader, at) in (0, 1))
-    ]
-    lengths = [n for n in names if n not in degrees and spellings.is_a_length(n)] if degrees else []
-    if lengths:
-        yield (
-            f"degrees in {_listed(degrees)} are mixed with lengths in {_listed(lengths)}. The "
-            "ellipsoid holds the points, but its radii, axes and volume have no unit; project the "
-            "points first"
-        )
+def _run_of(fields: Sequence[str], wanted: str | int) -> Sequence[int]:
+    """Return one position, or those of a range such as 0-5."""
+    if wanted not in fields and (ends := re.fullmatch(r" *(\d+)-(\d+) *", str(wanted))):
+        return range(_find(fields, int(ends[1])), _find(fields, int(ends[2])) + 1)
+    return [_find(fields, wanted)]
 
 
 def _find(fields: Sequence[str], wanted: str | int) -> int:

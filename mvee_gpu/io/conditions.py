@@ -10,6 +10,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
+from decimal import Decimal
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -24,14 +25,8 @@ class Column(NamedTuple):
 
 class Comparison(NamedTuple):
     holds: Callable[[Any, Any], Any]
-    left: Column | Literal
+    left: Column
     right: Column | Literal
-
-
-class Membership(NamedTuple):
-    column: Column
-    choices: tuple[Literal, ...]
-    negated: bool
 
 
 class Junction(NamedTuple):
@@ -39,7 +34,7 @@ class Junction(NamedTuple):
     parts: "tuple[Condition, ...]"
 
 
-Condition: TypeAlias = Comparison | Membership | Junction
+Condition: TypeAlias = Comparison | Junction
 
 _SIGNS: dict[type[ast.cmpop], tuple[Callable[[Any, Any], Any], ...]] = {
     ast.Lt: (operator.lt, operator.ge),
@@ -50,6 +45,9 @@ _SIGNS: dict[type[ast.cmpop], tuple[Callable[[Any, Any], Any], ...]] = {
     ast.NotEq: (operator.ne, operator.eq),
 }
 """Each test, and its negation."""
+
+_MIRRORED: dict[Any, Any] = {operator.lt: operator.gt, operator.le: operator.ge}
+_MIRRORED |= {mirrored: holds for holds, mirrored in _MIRRORED.items()}
 
 _WORD = re.compile(
     r"""(?P<number>[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
@@ -83,7 +81,7 @@ def parse(text: str) -> Condition:
         ) from None
 
 
-def tests_of(condition: Condition) -> Iterator[Comparison | Membership]:
+def tests_of(condition: Condition) -> Iterator[Comparison]:
     if isinstance(condition, Junction):
         for part in condition.parts:
             yield from tests_of(part)
@@ -96,7 +94,14 @@ def _value_of(kind: str, word: str) -> Column | Literal:
         return word[1:-1].replace(2 * word[0], word[0])
     if kind == "column":
         return _TRUTHS.get(word.lower(), Column(word.strip("`")))
-    return int(word) if word.lstrip("+-").isdecimal() and len(word) < 100 else float(word)
+    is_whole = abs(float(word)) <= 2**64 and (exact := Decimal(word)) == exact.to_integral()
+    return int(exact) if is_whole else float(word)
+
+
+def _column_first(holds: Callable[[Any, Any], Any], left: Any, right: Any) -> Comparison:
+    if isinstance(left, Column):
+        return Comparison(holds, left, right)
+    return Comparison(_MIRRORED.get(holds, holds), right, left)
 
 
 def _tree_of(node: ast.expr, values: Mapping[str, Any], *, negated: bool = False) -> Condition:
@@ -119,11 +124,15 @@ def _tree_of(node: ast.expr, values: Mapping[str, Any], *, negated: bool = False
                 tuple(map(value_of, getattr(listed, "elts", [listed]))),
             )
             if isinstance(column, Column) and choices and Column not in map(type, choices):
-                return Membership(column, choices, isinstance(word, ast.NotIn) != negated)
+                is_negated = isinstance(word, ast.NotIn) != negated
+                holds = _SIGNS[ast.Eq][is_negated]
+                return Junction(is_negated, tuple(Comparison(holds, column, c) for c in choices))
         case ast.Compare(left, signs, others) if all(type(sign) in _SIGNS for sign in signs):
             pairs = list(pairwise(map(value_of, [left, *others])))
             if all(Column in map(type, pair) for pair in pairs):
                 tests = (_SIGNS[type(sign)][negated] for sign in signs)
-                chain = (Comparison(test, *pair) for test, pair in zip(tests, pairs, strict=True))
+                chain = (
+                    _column_first(test, *pair) for test, pair in zip(tests, pairs, strict=True)
+                )
                 return Junction(not negated, tuple(chain))
     raise SyntaxError

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mvee_gpu.inputs.column_names import ColumnOrder
+from mvee_gpu.inputs.column_names import ColumnOrder, Names, SystemNames, system_of
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.labels import Labels
+from mvee_gpu.inputs.labels import Labels, visible
 from mvee_gpu.inputs.streams import Part, Source
 from mvee_gpu.io import columns
 from mvee_gpu.io.blame import blaming
@@ -21,16 +21,17 @@ from mvee_gpu.io.file import File, open_file
 from mvee_gpu.io.folders import endings, file_labels, hive_keys, parquet_parts
 from mvee_gpu.io.formats import FORMATS
 from mvee_gpu.io.formats.contract import ReadOptions, numbered
-from mvee_gpu.io.reference_systems import warn_of_a_seam
-from mvee_gpu.io.spellings import is_longitude
+from mvee_gpu.io.reference_systems import System
+from mvee_gpu.io.spellings import is_a_length, is_in_degrees, unit_of
+from mvee_gpu.io.survey import Survey
 from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.printable import printable
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import share_out
 
-_FEW_ROWS = 6
-"""At most so many rows, with so many times the columns, are likely to be the coordinates."""
+_FEW_ROWS, _MANY_COLUMNS = 6, 8
+"""A table may be transposed if it has no more rows, and these columns or thrice its rows."""
 
 
 class Files:
@@ -57,6 +58,7 @@ class Files:
         self.labels = tuple([*first.reader.fields, columns.FILE_LABEL][at] for at in first.labels)
         self.where = first.options.where
         self.spans = [(file, span) for file in self.files for span in file.reader.spans()]
+        self._survey = Survey(self.spans) if self.spans else None
         self._concurrent = all(file.reader.concurrent for file in files)
 
     @property
@@ -75,11 +77,36 @@ class Files:
         return [system and system.unit(axis) if axis is not None else None for axis in self.axes]
 
     @property
+    def names(self) -> Names:
+        """The columns, with the reference system that they are in."""
+        if not self.system or set(self.axes) == {None}:
+            return tuple(self.columns)
+        units = self.units[: len(self.columns) - (self.files[0].options.radius is not None)]
+        return SystemNames.of(self.columns, self.system.to_dict() | {"units": units})
+
+    def check_like(self, fitted: Names) -> None:
+        """Refuse another reference system or other units than those of a fit."""
+        name, stored = printable(self.files[0].name), system_of(fitted) or {}
+        if self.files[0].options.ignore_crs:
+            return
+        if stored and self.system and set(self.axes) != {None}:
+            _check_alike(System.from_dict(stored), "the fit", self.system, name)
+        declared = [*stored.get("units", ()), *[None] * len(fitted)]
+        for theirs, unit, ours, own in zip(
+            fitted, declared, self.columns, self.units, strict=False
+        ):
+            if len(
+                units := {unit or unit_of(theirs), own or unit_of(ours)} - {None}
+            ) > 1 and not all("foot" in str(each) for each in units):
+                raise ValueError(
+                    f"the fit's {theirs!r} and {ours!r} of {name} have different units; convert "
+                    "them, or give --ignore-crs if they do agree"
+                )
+
+    @property
     def longitude(self) -> int | None:
         """The column that holds longitudes, if any."""
-        if self.system and self.system.geographic and 0 in self.axes:
-            return self.axes.index(0)
-        return next((at for at, name in enumerate(self.columns) if is_longitude(name)), None)
+        return self.files[0].degrees.get("longitude")
 
     @property
     def passed(self) -> int | None:
@@ -92,6 +119,7 @@ class Files:
             return ValueError(
                 f"there are no points: no {'' if self.passed == 0 else 'complete '}row of "
                 f"{self.files[0].name} passes --where {self.where!r}"
+                + "".join(printable(f". At its top, {file.held()}") for file, _ in self.spans[:1])
             )
         how = "has a missing value" if self.skipped_as == "missing" else f"is {self.skipped_as}"
         advice = "; see --keep-withheld" if "withheld" in how else ""
@@ -111,14 +139,16 @@ class Files:
         """Give each file the longest label, among those of an earlier fit, that ends its path."""
         if columns.FILE_FIELD not in self.files[0].labels:
             return self
-        found = [next((e for e in endings(file.name) if e in labels), None) for file in self.files]
+        found = [
+            next((e for e in endings(file.name) if visible(e) in labels), None)
+            for file in self.files
+        ]
         if strangers := [f.name for f, label in zip(self.files, found, strict=True) if not label]:
-            words = f"the groups are by file, and none is of {printable(strangers[0])}"
-            if not any(found):
-                raise ValueError(f"{words}; give the file its old name, or see --nearest")
-            warn(f"{words}, so its rows count as outside")
-        pairs = zip(self.files, found, strict=True)
-        return Files([replace(file, label=label or file.name) for file, label in pairs])
+            raise ValueError(
+                f"the groups are by file, and none is of {printable(strangers[0])}; leave it out, "
+                "give it its old name, or see --nearest"
+            )
+        return Files([replace(f, label=str(x)) for f, x in zip(self.files, found, strict=True)])
 
     def picking(self, positions: Sequence[int]) -> "Files":
         """Return the same files with only some of their columns."""
@@ -127,16 +157,21 @@ class Files:
         return Files([replace(file, pick=file.pick._replace(columns=each)) for file, each in pairs])
 
     def source(self, scheduler: Any = None) -> Source:
-        order = ColumnOrder(tuple(self.columns))
+        order, watched = ColumnOrder(self.names), None
+        if self._survey and self._survey.is_needed:
+            if scheduler:
+                self._survey.take_on(scheduler)
+            else:
+                watched = self._survey.watched
         parts = [
             Part(
-                partial(file.chunks, span),
+                partial(watched, at) if watched else partial(file.chunks, span),
                 file.name,
                 span.rows,
                 partial(file.chunks, span, True),
                 order,
             )
-            for file, span in self.spans
+            for at, (file, span) in enumerate(self.spans)
         ]
         return Source(parts, len(self.columns), self._concurrent, scheduler, self, skips=True)
 
@@ -146,11 +181,11 @@ class Files:
         """Return all rows, or only the `complete` ones. `tick` is told the rows so far."""
         found: list[list[Array]] = [[] for _ in self.spans]
         counts: list[int] = []
+        parts = self.source().parts
 
         def work(tasks: Iterator[int]) -> None:
             for task in tasks:
-                file, span = self.spans[task]
-                for chunk in file.chunks(span):
+                for chunk in parts[task].read():
                     found[task].append(_complete(chunk.values) if complete else chunk)
                     counts.append(len(chunk.values))
 
@@ -164,15 +199,21 @@ class Files:
             names = ", ".join(file.name for file in self.files[:3])
             raise ValueError(f"there are no points in {names}")
         whole = chunks[0] if len(chunks) == 1 else _joined(chunks)
-        rows, width = whole.values.shape
-        if 1 < rows <= _FEW_ROWS and width >= _FEW_ROWS * rows:
-            warn(
-                f"{self.files[0].name} has {rows} rows of {width} columns. Each point must be a "
-                "row, so if the points are its columns, transpose it"
+        self._refuse_if_transposed(*whole.values.shape)
+        return whole._replace(columns=self.names)
+
+    def _refuse_if_transposed(self, rows: int, width: int) -> None:
+        first, is_wide = self.files[0], width >= max(_MANY_COLUMNS, 3 * rows)
+        is_told = first.options.columns or first.options.expected
+        is_named = (
+            len({name.strip("0123456789.") for name in self.columns}) > 1 or first.reader.vectors
+        )
+        if 1 < rows <= _FEW_ROWS and is_wide and not (is_told or is_named):
+            raise ValueError(
+                f"{first.name} has {rows} rows of {width} columns, so it seems transposed. Save it "
+                "with a point in each row; or if it has that, give "
+                + columns.flag_for(first.reader, first.pick.columns)
             )
-        if self.longitude is not None:
-            warn_of_a_seam(self.files[0].name, whole.values[:, self.longitude])
-        return whole._replace(columns=tuple(self.columns))
 
 
 @contextmanager
@@ -188,9 +229,8 @@ def open_files(names: Sequence[str], options: ReadOptions) -> Iterator[Files]:
         opened = Files(
             [replace(file, label=each) for file, each in zip(files, labels, strict=True)]
         )
-        notes = {note: file.name for file in files[::-1] for note in file.notes if opened.spans}
-        for note, name in notes.items():
-            warn(f"{name}: {note}")
+        if opened.spans:
+            _warn_of_degrees(opened)
         yield opened
 
 
@@ -217,18 +257,33 @@ def _has_rows(name: str, options: ReadOptions) -> bool:
 def _check_systems(files: Sequence[File]) -> None:
     declared = {file.reader.system: file.name for file in files[::-1] if file.reader.system}
     for (one, name), (other, other_name) in combinations(reversed(declared.items()), 2):
-        if (differs := one.differs_from(other)) is None:
-            advice = "" if sys.modules.get("pyproj") else ". To compare them: pip install pyproj"
-            warn(
-                f"{name} and {other_name} spell their reference systems differently, and those "
-                f"cannot be compared; give --ignore-crs if they agree{advice}"
-            )
-        elif differs:
-            second = "another" if str(one) == str(other) else other
-            raise ValueError(
-                f"{name} is in {one}, but {other_name} is in {second}; reproject one, or give "
-                "--ignore-crs if their coordinates do agree"
-            )
+        _check_alike(one, name, other, other_name)
+
+
+def _check_alike(one: System, name: str, other: System, other_name: str) -> None:
+    if (differs := one.differs_from(other)) is None:
+        advice = "" if sys.modules.get("pyproj") else ". To compare them: pip install pyproj"
+        raise ValueError(
+            f"{name} and {other_name} spell their reference systems differently, and those cannot "
+            f"be compared; give --ignore-crs if they agree{advice}"
+        )
+    if differs:
+        second = "another" if str(one) == str(other) else other
+        raise ValueError(
+            f"{name} is in {one}, but {other_name} is in {second}; reproject one, or give "
+            "--ignore-crs if their coordinates do agree"
+        )
+
+
+def _warn_of_degrees(files: Files) -> None:
+    pairs = zip(files.columns, files.units, strict=True)
+    degrees = [name for name, unit in pairs if unit == "degree" or is_in_degrees(name)]
+    if degrees and (lengths := [n for n in files.columns if n not in degrees and is_a_length(n)]):
+        warn(
+            f"{files.files[0].name}: degrees in {degrees[0]!r} are mixed with lengths in "
+            f"{lengths[0]!r}. The ellipsoid holds the points, but its radii and axes have no unit; "
+            "project the points first"
+        )
 
 
 def _aligned(file: File, first: File) -> File:

@@ -21,6 +21,10 @@ _RECORD, _EXTENDED = struct.Struct("<H16sHH32s"), struct.Struct("<H16sHQ32s")
 _DESCRIPTOR = struct.Struct("<2xBB32s124x32s")
 """Of an extra dimension: its type, its options, its name and its description."""
 _TYPES = {"u1": 1, "<f8": 10}
+_SIZES = 1, 1, 2, 2, 4, 4, 8, 8, 4, 8
+"""The bytes of the types from 1. The next ten are pairs of these, and the ten after are triples."""
+_TOLD = 12
+"""A description of ours may differ in so many last bytes."""
 _PACKED = 0x80
 
 _EXTRA_BYTES, _LASZIP = (b"LASF_Spec", 4), (b"laszip encoded", 22204)
@@ -58,13 +62,22 @@ class LasCopy:
                 (each, original.read(each.length)) for each in _walk(original, _RECORD, count)
             ]
             padding = original.read(max(start - original.tell(), 0))
+            original.seek(source.header.start_of_first_evlr)
+            later = []
+            for each in _walk(original, _EXTENDED, source.header.number_of_evlrs):
+                is_wanted = each.key == _EXTRA_BYTES
+                later.append((each, original.read(each.length * is_wanted)))
+                original.seek(each.length * (not is_wanted), 1)
+        # Some writers split the description over several records. Readers want one.
+        described = b"".join(data for each, data in records + later if each.key == _EXTRA_BYTES)
+        descriptors, self._dtype = _widened(source.header.point_format, described, added)
         records = [each for each in records if each[0].key[0] not in _STALE]
-        keys = [record.key for record, _ in records]
-        if _EXTRA_BYTES not in keys:
-            records.append((_Record(0, *_EXTRA_BYTES, 0, b"Extra Bytes"), b""))
-        at = [*keys, _EXTRA_BYTES].index(_EXTRA_BYTES)
-        descriptors, self._dtype = _widened(source.header.point_format, records[at][1], added)
-        records[at] = records[at][0], descriptors
+        at = [*(each.key for each, _ in records), _EXTRA_BYTES].index(_EXTRA_BYTES)
+        first = (
+            records[at][0] if at < len(records) else _Record(0, *_EXTRA_BYTES, 0, b"Extra Bytes")
+        )
+        records = [each for each in records if each[0].key != _EXTRA_BYTES]
+        records.insert(at, (first, descriptors))
 
         kind, size = source.header.point_format, self._dtype.itemsize
         if packed:
@@ -110,7 +123,7 @@ class LasCopy:
         with self._source.path.open("rb") as original:
             original.seek(first)
             for record in _walk(original, _EXTENDED, count):
-                if record.key[0] in _STALE:
+                if record.key[0] in _STALE or record.key == _EXTRA_BYTES:
                     original.seek(record.length, 1)
                     continue
                 places[original.tell() - _EXTENDED.size] = file.seek(0, 2)
@@ -168,14 +181,15 @@ def _widened(
     kind: Any, descriptors: bytes, added: Mapping[str, tuple[str, str]]
 ) -> tuple[bytes, np.dtype[Any]]:
     """Return the descriptors of all extra dimensions, and a point with the added ones as fields."""
-    size, stored = kind.size, kind.dtype().fields
-    pieces = [
-        descriptors[at : at + _DESCRIPTOR.size]
-        for at in range(0, len(descriptors), _DESCRIPTOR.size)
-    ]
-    known = [_DESCRIPTOR.unpack(each) for each in pieces]
-    names = [name.partition(b"\0")[0].decode(errors="replace") for _, _, name, _ in known]
-    nameless = sum(each.num_bits for each in kind.extra_dimensions if each.name not in names) // 8
+    size, pieces, starts = kind.num_standard_bytes, [], {}
+    for at in range(0, len(descriptors) - _DESCRIPTOR.size + 1, _DESCRIPTOR.size):
+        code, options, name, _ = _DESCRIPTOR.unpack_from(descriptors, at)
+        length = _SIZES[(code - 1) % 10] * ((code + 9) // 10) if code else options
+        name = name.partition(b"\0")[0].decode(errors="replace")
+        if name not in starts and size + length <= kind.size:  # or else it describes nothing
+            pieces.append(descriptors[at : at + _DESCRIPTOR.size])
+            starts[name], size = size, size + length
+    names, nameless, size = list(starts), kind.size - size, kind.size
     # One byte each, since readers take bits of a longer count for options.
     pieces += [
         _DESCRIPTOR.pack(1, 0, f"extra byte {at + 1}".encode(), b"") for at in range(nameless)
@@ -186,8 +200,9 @@ def _widened(
         if name not in names:
             fields[name], size = (dtype, size), size + np.dtype(dtype).itemsize
             pieces.append(descriptor)
-        elif pieces[names.index(name)] == descriptor:
-            fields[name] = dtype, stored[name][1]
+        elif pieces[names.index(name)][:-_TOLD] == descriptor[:-_TOLD]:
+            pieces[names.index(name)] = descriptor
+            fields[name] = dtype, starts[name]
         else:
             raise ValueError(
                 f"the file has a dimension {name!r} of its own, which --annotate would destroy; "

@@ -13,6 +13,7 @@ from mvee_gpu.inputs.column_names import ColumnOrder
 from mvee_gpu.inputs.streams import Source
 from mvee_gpu.io.file_set import open_files
 from mvee_gpu.io.formats.contract import ReadOptions
+from mvee_gpu.io.spellings import same_axes
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.printable import printable
 
@@ -87,9 +88,12 @@ class PointFiles:
         """Return the source, with the columns in the order of an earlier fit."""
         if not self._closer.alive:
             raise ValueError("these files have been closed; call open_points again")
-        is_named = not all(name.isdecimal() for name in self.columns)
-        positions = order.positions(self.columns) if is_named else None
+        fitted, is_named = order.names, not all(name.isdecimal() for name in self.columns)
+        positions = fitted and same_axes(fitted, self.columns)
+        positions = positions or (order.positions(self.columns) if is_named else None)
         files = self._files if positions is None else self._files.picking(positions)
+        if fitted:
+            files.check_like(fitted)
         return files.source(self._client)
 
 
@@ -111,7 +115,8 @@ def open_points(
         Those of `read_points`: `columns`, `where`, `format`, `dataset`, `delimiter`, `decimal`,
         `encoding`, `header`, `skip_lines`, `keep_withheld`, `keep_summaries` and `ignore_crs`.
         `keep_missing` changes nothing. `per_file=True` offers each file's name as the column
-        "file", for `by` in `mvee_groups`.
+        "file", for `by` in `mvee_groups`. `per_file=False` merges the files' labels, even if they
+        seem to start again in each.
 
     Returns
     -------

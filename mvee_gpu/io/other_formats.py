@@ -26,7 +26,8 @@ _OTHERS = [
     _Other("KML", _AS_TABLE, "kml kmz", rb"<kml[ >]"),
     _Other("GPX", _AS_TABLE, "gpx", rb"<gpx[ >]"),
     _Other("HTML", _AS_TABLE, "html htm", rb"(?i)\A\s*<(!DOCTYPE html|html|table)"),
-    _Other("XML", _AS_TABLE, "xml gml x3d dae", rb"\A\s*<(\?xml|!--|!DOCTYPE|\w+ xmlns)"),
+    _Other("COLLADA or X3D", _AS_MESH, "dae x3d", rb"<(COLLADA|X3D)[ >]"),
+    _Other("XML", _AS_TABLE, "xml gml", rb"\A\s*<(\?xml|!--|!DOCTYPE|\w+ xmlns)"),
     _Other("YAML", _AS_TABLE, "yaml yml", rb"\A%YAML"),
     _Other("WKT", _AS_TABLE, "wkt", rb"\A\s*(MULTI)?(POINT|LINESTRING|POLYGON)( ?Z?M?) ?\("),
     _Other(

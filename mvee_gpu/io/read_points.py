@@ -34,8 +34,8 @@ def read_points(
     """Read the points of a file, or of several files one after another.
 
     It reads LAS/LAZ, E57, PTX, PLY, PCD, OBJ, STL, OFF, XYZ/PTS/ASC, CSV/TSV/TXT, workbooks,
-    Parquet, GeoParquet, Feather, .npy, .npz, .mat, HDF5 and Zarr. What is not given is detected. An
-    ambiguous table is an error, and a choice of columns that is a guess gives a warning.
+    Parquet, GeoParquet, Feather, .npy, .npz, .mat, HDF5 and Zarr. What is not given is detected.
+    What would be a guess is an error, which names the option that settles it.
 
     Parameters
     ----------
@@ -66,7 +66,7 @@ def read_points(
     keep_summaries : bool
         For text: take a last row for a point even if it looks like a total or a mean.
     ignore_crs : bool
-        Join files even if they declare different reference systems.
+        Take coordinates as plain numbers, whatever their reference systems and units.
 
     Returns
     -------

@@ -12,12 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvee_gpu.runtime.array_types import Reals
-from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.printable import printable
 
 _NO_NAMES = "", "unknown", "unnamed"
 _USER_DEFINED = 32767
+_GEOCENTRIC = 4978
 _UNITS = {9001: ("metre", 1), 9002: ("foot", 0.3048), 9003: ("US survey foot", 1200 / 3937)}
 """By EPSG code: the name, and the length in metres."""
 
@@ -75,6 +74,17 @@ class Datum(NamedTuple):
             axis["unit"] = unit
         return str(_parsed(json.dumps(record)).to_wkt())
 
+    def to_dict(self) -> dict[str, Any]:
+        spelt = {"wkt": self.definition} if self.definition and not self.code else {}
+        return {"epsg": self.code, "name": self.name or None} | spelt
+
+    @staticmethod
+    def from_dict(record: dict[str, Any]) -> "Datum":
+        code = record.get("epsg")
+        return Datum(
+            code, record.get("name") or "", None, f"EPSG:{code}" if code else record.get("wkt", "")
+        )
+
     def __str__(self) -> str:
         name = printable(self.name[:80])
         return f"EPSG:{self.code}" + (f" ({name})" if name else "") if self.code else name
@@ -99,9 +109,19 @@ class System(NamedTuple):
             return self.vertical.unit
         return "degree" if self.geographic else self.horizontal.unit
 
+    @property
+    def is_geocentric(self) -> bool:
+        crs = _parsed(self.horizontal.definition)
+        return bool(crs.is_geocentric) if crs else self.horizontal.code == _GEOCENTRIC
+
     def to_dict(self) -> dict[str, Any]:
-        halves = zip(("horizontal", "vertical"), self[:2], strict=True)
-        return {half: {"epsg": each.code, "name": each.name or None} for half, each in halves}
+        return {"horizontal": self.horizontal.to_dict(), "vertical": self.vertical.to_dict()}
+
+    @staticmethod
+    def from_dict(record: dict[str, Any]) -> "System":
+        """The units are left out, since they are stored for each column."""
+        across, up = (Datum.from_dict(record.get(half, {})) for half in ("horizontal", "vertical"))
+        return System(across, up, "degree" in record.get("units", ()))
 
 
 @lru_cache(64)
@@ -192,24 +212,9 @@ def from_geo_keys(directory: bytes, doubles: bytes, strings: bytes) -> System | 
             known.definition,
         )
 
-    key = 2048 if geographic else 3072
+    key = 2048 if geographic or codes.get(1024) == 3 else 3072  # 3 is geocentric
     horizontal = half(key, 0 if geographic else 3076, names.get(key + 1) or names.get(1026, ""))
     if not any(horizontal) and not parameters:
         return None
     horizontal = horizontal._replace(parameters=() if horizontal.code else parameters)
     return System(horizontal, half(4096, 4099, ""), geographic)
-
-
-def warn_of_a_seam(name: str, longitudes: Reals) -> None:
-    """Warn if longitudes lie on both sides of where they wrap round, and nowhere opposite."""
-    low, high = float(np.fmin.reduce(longitudes)), float(np.fmax.reduce(longitudes))
-    if not (-180 <= low < low + 180 < high <= (180 if low < 0 else 360)):
-        return
-    if np.diff(np.unique(np.floor(longitudes[np.isfinite(longitudes)]))).max() > 180:
-        seam, remedy = "the date line", "add 360 to the negative ones"
-        if low >= 0:
-            seam, remedy = "0°", "take 360 from those above 180"
-        warn(
-            f"{name}: its longitudes cross {seam}, so the ellipsoid goes the long way round the "
-            f"Earth; {remedy}, or project the points"
-        )

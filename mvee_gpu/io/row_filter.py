@@ -3,116 +3,131 @@
 A row that fails it becomes a row of NaN. So every job skips it, and row numbers stay the file's.
 """
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from mvee_gpu.inputs.real_arrays import exact_below
-from mvee_gpu.io.conditions import (
-    Column,
-    Comparison,
-    Condition,
-    Junction,
-    Literal,
-    Membership,
-    parse,
-    tests_of,
-)
+from mvee_gpu.io.conditions import Column, Comparison, Condition, Junction, parse, tests_of
 from mvee_gpu.io.formats.contract import Pick, Reader, Span
+from mvee_gpu.io.operands import EXACT, Operand, Spelt, compare
 from mvee_gpu.io.text.cells import Notation
+from mvee_gpu.io.times import orders_of
 from mvee_gpu.runtime.array_types import Bools, Reals
 
-_EXACT = 1 << 53
-_TRUTHS = {"true": 1, "false": 0}
+_MOST_DECIMALS = 9
+"""A scale or an offset with more is no round decimal."""
 
 
 class RowFilter:
     def __init__(self, text: str, reader: Reader, find: Callable[[str], int]) -> None:
         """`find` gives the position of a column among the reader's fields."""
-        self._condition = parse(text)
-        self._notation, self._is_text = Notation(getattr(reader, "decimal", ".")), reader.is_text
+        self._condition, self._reader = parse(text), reader
         self.fields: dict[str, int] = {}
-        self._spelt: set[int] = set()
-        """Fields that a float64 will not do for."""
         self.passed: dict[Span, int] = {}
         """How many rows passed, in each span that this process has read to its end."""
+        self._orders: dict[int, set[bool]] = {}
+        self._literals: dict[Any, Operand] = {}
+        quoted = set()
         for test in tests_of(self._condition):
-            values = test[1:] if isinstance(test, Comparison) else (test.column, *test.choices)
-            own = {each.name: find(each.name) for each in values if isinstance(each, Column)}
+            own = {each.name: find(each.name) for each in test[1:] if isinstance(each, Column)}
             self.fields |= own
-            numeric = all(at >= 0 and reader.numeric[at] for at in own.values())
-            if not numeric or any(map(_needs_spelling, values)):
-                self._spelt |= set(own.values())
+            numeric = all(map(self._is_numeric, own.values()))
+            if not numeric or isinstance(test.right, str):
+                quoted |= set(own.values())
+        self._floats = set(self.fields.values()) - quoted if reader.is_text else set()
+        """Fields of a text file that are parsed with the coordinates, which is quicker."""
         for name, at in self.fields.items():
             if at in reader.vectors or at in reader.packed:
                 raise ValueError(f"column {name!r} has several numbers; --where needs one of them")
 
-    def widened(self, pick: Pick) -> Pick:
-        """Add the fields that it needs, after the others. Text is best parsed as coordinates."""
+    def _is_numeric(self, field: int) -> bool:
+        return field >= 0 and bool(self._reader.numeric[field])
+
+    def widened(self, pick: Pick, *, spelt: bool = False) -> Pick:
+        """Add the fields that it needs, after the others."""
         columns, extras = list(pick.columns), list(pick.extras)
         for at in dict.fromkeys(self.fields.values()):
-            if at not in extras and (at not in columns or (self._is_text and at in self._spelt)):
-                (columns if self._is_text and at not in self._spelt else extras).append(at)
-        return Pick(tuple(columns), tuple(extras))
+            wanted = columns if at in self._floats and not spelt else extras
+            wanted += [at] * (at not in wanted and at not in extras)
+        return Pick(tuple(columns), tuple(extras), tuple(extras[len(pick.extras) :]))
+
+    def may_be_rounded(self, fields: Mapping[int, Reals]) -> bool:
+        """Tell whether the block must be read again, with its numbers as they are spelt."""
+        floats = (fields[at] for at in self._floats if fields[at].dtype.kind == "f")
+        return any(np.fmax.reduce(np.abs(each)) >= EXACT for each in floats)
 
     def passing(self, fields: Mapping[int, Reals]) -> Bools:
-        return self._holds(self._condition, {name: fields[at] for name, at in self.fields.items()})
+        columns = {name: self._operand(name, fields[at]) for name, at in self.fields.items()}
+        return self._holds(self._condition, columns)
 
-    def _holds(self, condition: Condition, columns: Mapping[str, Reals]) -> Bools:
+    def _operand(self, name: str, values: Any) -> Operand:
+        if values.ndim != 1:
+            raise ValueError(f"column {name!r} has several numbers; --where needs one of them")
+        if values.dtype.kind in "OU":
+            operand = Spelt(repr(name), values, Notation(getattr(self._reader, "decimal", ".")))
+            operand.is_declared = not self._reader.is_text
+            return operand
+        if scaling := self._reader.scalings.get(self.fields[name]):  # 35 × 0.01 is above 0.35
+            is_round = (
+                np.allclose(np.round(scaling, k), scaling, 2e-7, 0)
+                for k in range(_MOST_DECIMALS + 1)
+            )
+            places = next((k for k, is_so in enumerate(is_round) if is_so), None)
+            values = values if places is None else values.round(places)
+        return Operand(repr(name), values)
+
+    def _holds(self, condition: Condition, columns: Mapping[str, Operand]) -> Bools:
         if isinstance(condition, Junction):
             parts = (self._holds(part, columns) for part in condition.parts)
             return reduce(np.logical_and if condition.needs_all else np.logical_or, parts)
-        if isinstance(condition, Membership):
-            name, choices = condition.column.name, condition.choices
-            if len({isinstance(each, str) for each in choices}) > 1:
-                raise ValueError(f"the list for {name!r} in --where mixes numbers and text")
-            values, known = self._as(name, columns[name], text=isinstance(choices[0], str))
-            found = np.isin(values, _in_dtype(choices, values.dtype), kind="sort")
-            return np.asarray((found != condition.negated) & known)
-        sides: list[Any] = [
-            columns[each.name] if isinstance(each, Column) else each for each in condition[1:]
-        ]
-        literals = [each for each in sides if not isinstance(each, np.ndarray)]
-        text = isinstance(literals[0], str) if literals else all(map(_is_text, sides))
-        known = np.True_
-        for at, each in enumerate(condition[1:]):
-            if isinstance(each, Column):
-                sides[at], is_there = self._as(each.name, columns[each.name], text=text)
-                known, dtype = known & is_there, np.asarray(sides[at]).dtype
-        if dtype.kind == "M":
-            sides = [_time(each) if isinstance(each, str) else each for each in sides]
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.asarray(condition.holds(*sides) & known, bool)
-
-    def _as(self, name: str, column: Reals, *, text: bool) -> tuple[Any, Any]:
-        """Return a column as text or times, or else as numbers, and where it is not missing."""
-        values: Any = np.ma.getdata(column)
-        if values.ndim != 1:
-            raise ValueError(f"column {name!r} has several numbers; --where needs one of them")
-        if values.dtype.kind == "O":
-            values = values.astype(str)
-        if text and not _is_text(values):
-            raise ValueError(f"column {name!r} holds numbers; in --where, write those unquoted")
-        if not text and _is_text(values):
-            distinct, codes = np.unique(values.astype(str), return_inverse=True)
-            numbers = [self._number(name, each) for each in distinct.tolist()]
-            values = np.array(numbers, object if any(map(_needs_spelling, numbers)) else float)
-            values = values[codes]
-        known = values == values if values.dtype.kind in "fOM" else np.True_
-        return values, known & ~np.ma.getmask(column)
-
-    def _number(self, name: str, cell: str) -> float:
-        with suppress(ValueError):
-            return int(cell)
-        if (number := _TRUTHS.get(cell.lower(), self._notation.read(cell))) is None:
+        holds, left, right = condition
+        column = columns[left.name]
+        other = columns[right.name] if isinstance(right, Column) else self._literal(right)
+        is_gap_test = isinstance(right, str) and other.is_missing
+        if is_gap_test and column.is_spelt and self._is_numeric(self.fields[left.name]):
+            column = Operand(column.name, np.where(column.is_missing, np.nan, 0))
+        ways = sorted(self._ways(condition, column, other), reverse=True)
+        first, *others = (compare(holds, column, other, day_first) for day_first in ways)
+        if any((each != first).any() for each in others):
             raise ValueError(
-                f"column {name!r} holds text such as {cell[:40]!r}, which --where cannot compare "
-                "with a number; put what it is compared with in quotes"
+                f"in the test of column {column.name}, nothing shows whether a date such as "
+                "04/03/2024 has the day or the month first; write the dates as 2024-03-04"
             )
-        return number
+        return first
+
+    def _literal(self, literal: Any) -> Operand:
+        if (key := repr(literal)) not in self._literals:
+            self._literals[key] = Operand.of(literal)
+        return self._literals[key]
+
+    def _ways(self, test: Comparison, *sides: Operand) -> set[bool]:
+        """Return whether the day may come first, and whether the month may."""
+        if not (sides[1].orders or np.any(sides[1].times(True).has)):
+            return {True}
+        known = [
+            self._order_of(self.fields[value.name]) if isinstance(value, Column) else side.orders
+            for value, side in zip(test[1:], sides, strict=True)
+            if side.orders is not None
+        ]
+        return (set.intersection(*filter(None, known)) if any(known) else set()) or {True}
+
+    def _order_of(self, field: int) -> set[bool]:
+        """Look through the file, as far as the first date that tells."""
+        if field not in self._orders:
+            found = (orders_of(set(map(str, cells.tolist()))) for cells in self._cells_of(field))
+            told = (each for each in found if each is not None and len(each) < 2)
+            self._orders[field] = next(told, {True, False})
+        return self._orders[field]
+
+    def _cells_of(self, field: int) -> Iterator[Reals]:
+        reader = self._reader
+        pick = Pick((next(at for at, is_so in enumerate(reader.numeric) if is_so),), (field,))
+        return (
+            each.extras[0] for span in reader.spans() for each in reader.read(span, pick, False)
+        )
 
 
 def blanked(points: Reals, passing: Bools) -> Reals:
@@ -124,31 +139,3 @@ def blanked(points: Reals, passing: Bools) -> Reals:
         dtype = np.dtype(np.longdouble)
     # Adding costs the same whichever rows pass, and leaves the reader's own array alone.
     return np.asarray(points + np.array([np.nan, -0.0], dtype).take(passing)[:, None])
-
-
-def _needs_spelling(value: Column | Literal) -> bool:
-    return isinstance(value, str) or (isinstance(value, int) and abs(value) >= _EXACT)
-
-
-def _is_text(values: Any) -> bool:
-    return values.dtype.kind in "UOM"
-
-
-def _time(text: str) -> np.datetime64:
-    try:
-        return np.datetime64(text)
-    except ValueError:
-        raise ValueError(f"{text!r} in --where is not a time such as '2024-06-30T12:00'") from None
-
-
-def _in_dtype(choices: tuple[Any, ...], dtype: np.dtype[Any]) -> Any:
-    """Leave out those that no value of the dtype can equal."""
-    if dtype.kind in "iu":
-        limits = np.iinfo(dtype)
-        whole = [
-            int(each) for each in choices if limits.min <= each <= limits.max and each % 1 == 0
-        ]
-        return np.array(whole, dtype)
-    with np.errstate(over="ignore"):
-        exact = list(map(_time, choices)) if dtype.kind == "M" else choices
-        return np.array(exact, dtype if dtype.kind in "fO" else None)

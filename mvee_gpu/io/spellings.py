@@ -12,6 +12,14 @@ _UNITS = _DEGREES | {
     *("m", "mm", "cm", "km", "um", "µm", "μm", "nm", "ft", "usft", "feet", "in", "px", "pixel"),
     *("pixels", "metre", "metres", "meter", "meters", "å", "masl"),
 }
+_SPELLINGS = {
+    "degree": _DEGREES,
+    "metre": {"m", "metre", "metres", "meter", "meters", "masl"},
+    "foot": {"ft", "feet"},
+    "US survey foot": {"usft"},
+    "µm": {"um", "μm"},
+    "pixel": {"px", "pixels"},
+}
 _FILLERS = {
     *("point", "pt", "pos", "position", "coord", "coords", "coordinate", "loc", "location"),
     *("centroid", "center", "centre", "cartesian", "utm", "decimal", "gps", "wgs", "84"),
@@ -30,6 +38,9 @@ _HEIGHTS = {"height", "h", "ht", "depth", "level", "rl"}
 
 _NUMBERING = {"id", "idx", "index", "no", "nr", "#", "rowid", "rowname", "rownames", "serial"}
 _NUMBERING |= {"fid", "oid", "gid", "pid", "uid", "objectid", "pointid", "ptid"}
+_CLASSES = {"class", "classification", "category", "species", "type", "kind", "sex", "target"}
+_CODES = _CLASSES | {"group", "label", "cluster", "code", "treatment", "batch", "site", "plot"}
+_OBJECTS = {"tree", "treeid", "instance", "segment", "object"}
 _COUNTED = {"row", "point", "pt", "p", "number", "num", "record", "sample", "station", "obs"}
 
 
@@ -90,15 +101,29 @@ def same_axes(names: Sequence[str], fields: Sequence[str]) -> list[int] | None:
         return None
     if not len(names) == len(ours.positions) == len(theirs.positions):
         return None
-    return [theirs.positions[ours.positions.index(at)] for at in range(len(names))]
+    found = [theirs.positions[ours.positions.index(at)] for at in range(len(names))]
+    senses = (
+        [(geographic_axis(name), _core(name)[1] == "depth") for name in each]
+        for each in (names, [fields[at] for at in found])
+    )
+    return found if next(senses) == next(senses) else None
 
 
-def is_longitude(name: str) -> bool:
-    return len(name) < 80 and _core(name)[1] in _PLANES[2][0]
+def geographic_axis(name: str) -> str | None:
+    core = _core(name)[1] if len(name) < 80 else ""
+    return "longitude" if core in _PLANES[2][0] else "latitude" if core in _PLANES[2][1] else None
+
+
+def unit_of(name: str) -> str | None:
+    """Return the unit that a name ends with, as in Z (m) or x_mm."""
+    last = _words(name)[1:][-1:]
+    if not last or last[0] not in _UNITS:
+        return "degree" if geographic_axis(name) else None
+    return next((unit for unit, words in _SPELLINGS.items() if last[0] in words), last[0])
 
 
 def is_in_degrees(name: str) -> bool:
-    return bool(_DEGREES & {*_words(name)}) or _core(name)[1] in _PLANES[2][0] | _PLANES[2][1]
+    return bool(_DEGREES & {*_words(name)} or geographic_axis(name))
 
 
 def is_a_length(name: str) -> bool:
@@ -117,3 +142,23 @@ def is_numbering(name: str) -> bool:
 def may_be_numbering(name: str) -> bool:
     """Tell whether a name would suit such a column, if its values count up."""
     return is_numbering(name) or " ".join(_words(name)) in _COUNTED
+
+
+def may_be_a_measure(name: str, names: Sequence[str]) -> bool:
+    """NO may be nitric oxide, and ID an inner diameter beside the outer one."""
+    if name.upper() == "ID":
+        return "OD" in map(str.upper, names)
+    return name.upper() in ("NO", "NR", "PID", "FID")
+
+
+def is_a_code(name: str) -> bool:
+    return bool(_CODES & {*_words(name)[-1:]})
+
+
+def is_a_class(name: str) -> bool:
+    """Tell whether labels of this name mean the same in every file."""
+    return bool(_CLASSES & {*_words(name)})
+
+
+def is_an_object(name: str) -> bool:
+    return is_numbering(name) or bool(_OBJECTS & {*_words(name)})

@@ -11,6 +11,7 @@ from mvee_gpu.applications.labels.components import components_of
 from mvee_gpu.backends.blocks import sample_rows
 from mvee_gpu.backends.queries import thinned
 from mvee_gpu.ellipsoid import Ellipsoid
+from mvee_gpu.inputs.column_names import system_of
 from mvee_gpu.inputs.door import admit
 from mvee_gpu.inputs.images import Image
 from mvee_gpu.result import Result
@@ -76,7 +77,7 @@ def scene_of(subject: Any, points: Any) -> Scene:
     if points is not None:
         results = [each for each in fits if isinstance(each, Result)]
         scene = _with_points(scene, results, groups, points)
-    system = getattr(subject, "reference_system", groups._reference_system) or {}
+    system = system_of(names) or {}
     return scene._replace(names=_with_units(scene.names, system.get("units", ())))
 
 

@@ -108,12 +108,12 @@ ROUNDINGS = {
 
 @pytest.mark.parametrize("design", [d_optimal_design, lambda model: exact_design(model, 40)])
 @pytest.mark.parametrize("rounding", ROUNDINGS)
-def test_rounded_mixture_shares_beside_an_intercept_warn(design, rounding):
+def test_rounded_mixture_shares_beside_an_intercept_are_refused(design, rounding):
     lattice = np.array([(i, j, 7 - i - j) for i in range(8) for j in range(8 - i)]) / 7
     model = pd.DataFrame(ROUNDINGS[rounding](lattice), columns=["a", "b", "c"])
     model.insert(0, "one", 1.0)
     model["heat"], model["ab"] = np.arange(36) % 2, model["a"] * model["b"]
-    with pytest.warns(UserWarning, match=r"\['one', 'a', 'b', 'c'\] are dependent"):
+    with pytest.raises(ValueError, match=r"\['one', 'a', 'b', 'c'\] are dependent"):
         design(model)
     design(model.drop(columns="one"))
 

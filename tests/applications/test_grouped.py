@@ -57,7 +57,7 @@ def test_a_terminal_gets_an_aligned_summary(command, monkeypatch):
     rows = np.column_stack([clusters(500, 3), np.arange(500) % 50])
     np.savetxt("t.csv", rows, "%g", delimiter=",", header="x,y,z,kind", comments="")
     monkeypatch.setattr("sys.stdout.isatty", lambda: True)
-    *lines, more, remark = command("fit", "t.csv", "--group-by", "kind")[1].splitlines()
+    *lines, more, remark, _ = command("fit", "t.csv", "--group-by", "kind")[1].splitlines()
     assert lines[0].split()[:2] == ["kind", "points"]
     assert len({len(line) for line in lines}) == 1
     assert len(lines[0]) <= 100

@@ -56,7 +56,6 @@ def prove_objects(image, fits, affine, extent="centers"):
 
 @pytest.mark.parametrize("extent", ["centers", "corners"])
 @pytest.mark.parametrize("shape", [(60,), (30, 41), (14, 17, 19), (1, 20, 20), (9, 9, 1), (7,) * 4])
-@pytest.mark.filterwarnings("ignore:every object is flat")
 def test_every_object_is_proved(kernels, random, monkeypatch, shape, extent):
     monkeypatch.setattr(SIZES, "slab_voxels", 700)
     d = len(shape)
@@ -68,7 +67,6 @@ def test_every_object_is_proved(kernels, random, monkeypatch, shape, extent):
         prove_objects(image, mvee_labels(image, affine=affine, extent=extent), affine, extent)
 
 
-@pytest.mark.filterwarnings("ignore:every object is flat")
 def test_a_slice_through_the_origin_of_a_tilted_grid_stays_flat(random):
     image, affine = np.zeros((3, 400, 400), np.uint8), oblique(random, 3, 0)
     image[1, 380:389, 385:392] = 1

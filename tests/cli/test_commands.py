@@ -58,7 +58,8 @@ def test_every_output(command, scan, monkeypatch, streamed):
     support = np.loadtxt("s.csv", delimiter=",", skiprows=1)
     expected = np.column_stack([result.support, result.weights, points[result.support]])
     np.testing.assert_array_equal(support, expected)
-    np.testing.assert_allclose(result.ellipsoid.distance(read_points("m.ply")), 1, rtol=1e-8)
+    planes = ConvexHull(read_points("m.ply") - result.ellipsoid.center).equations
+    assert ((POINTS - result.ellipsoid.center) @ planes[:, :3].T + planes[:, 3] < 0).all()
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
     assert len(os.listdir()) == 6
 
@@ -130,8 +131,8 @@ def test_a_failed_write_keeps_the_old_file_and_the_result(command, scan, monkeyp
         raise OSError(28, "No space left on device")
 
     Path("f.json").write_text("old")
-    monkeypatch.setitem(outputs._WRITERS, "output", full)
-    code, out, err = command("fit", scan, "--output", "f.json")
+    monkeypatch.setitem(outputs._WRITERS, "--output", full)
+    code, out, err = command("fit", scan, "--output", "f.json", "--overwrite")
     assert (code, err) == (2, "mvee-gpu: f.json: No space left on device\n")
     assert "radii" in out
     assert (Path("f.json").read_text(), len(os.listdir())) == ("old", 2)

@@ -188,7 +188,9 @@ def test_nothing_is_lost_or_left_half_written(command, monkeypatch):
         (["own.las"], "b.laz", "'distance' of its own"),
         (["cut.las"], "b.laz", "ends inside"),
     ]:
-        status, _, told = command("contains", "fit.json", *files, "--annotate", target)
+        status, _, told = command(
+            "contains", "fit.json", *files, "--annotate", target, "--overwrite"
+        )
         assert (status, words in told) == (2, True), told
 
     class Full(io.FileIO):
@@ -201,7 +203,7 @@ def test_nothing_is_lost_or_left_half_written(command, monkeypatch):
     monkeypatch.setattr(
         Path, "open", lambda p, *a, **k: Full(p, "x") if a == ("xb",) else opened(p, *a, **k)
     )
-    assert "No space" in command("contains", "fit.json", "a.las", "--annotate", "b.laz")[2]
+    assert "No space" in command("contains", "fit.json", "a.las", "--annotate", "c.laz")[2]
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 

@@ -185,9 +185,9 @@ def test_one_plane_is_2d(command, save, axis):
         )
 
 
-def test_objects_that_are_all_flat_get_a_warning():
+def test_objects_that_are_all_flat_are_refused():
     stack = np.stack([PLANE, np.where(PLANE, PLANE + 100, 0)], axis=2)
-    with pytest.warns(UserWarning, match="flat along axis 2"):
+    with pytest.raises(ValueError, match="flat along axis 2"):
         mvee_labels(stack)
     assert mvee_labels(stack, extent="corners").table()["volume"].all()
 

@@ -84,7 +84,6 @@ def test_a_vector_named_xyz_is_the_point(tmp_path):
 
 def test_outputs_do_not_mislead(command):
     Path("a.csv").write_text(ROWS.replace("p1", "\x1b[2J"))
-    err = command("fit", "a.csv", "--group-by", "name", "-o", "a.xlsx", "--plot", "a.svg")[2]
-    assert "writes JSON to a.xlsx" in err
+    err = command("fit", "a.csv", "--group-by", "name", "--plot", "a.svg")[2]
     assert "\x1b" not in err
     assert ElementTree.parse("a.svg").getroot().tag.endswith("svg")

@@ -36,10 +36,11 @@ def groups_file(count, labels=None):
         "contains f.json t.csv --json -o a.csv",
     ],
 )
-def test_a_name_that_promises_another_format_warns(command, words):
+def test_a_name_that_promises_another_format_is_refused(command, words):
     groups_file(2)
     assert "warning" not in command("fit", "t.csv", "-o", "f.json", "--support", "s.txt")[2]
-    assert f"to {words.split()[-1]}, whatever its name" in command(*words.split())[2]
+    assert f"{words.split()[-1]} must end in" in command(*words.split())[2]
+    assert not Path(words.split()[-1]).exists()
 
 
 def test_a_failed_write_names_its_file_and_cause(command, monkeypatch):
@@ -49,7 +50,7 @@ def test_a_failed_write_names_its_file_and_cause(command, monkeypatch):
         finally:
             raise AttributeError("while tidying up")
 
-    monkeypatch.setitem(outputs._WRITERS, "support", fail_twice)
+    monkeypatch.setitem(outputs._WRITERS, "--support", fail_twice)
     code, _, errors = command(*groups_file(2), "--support", "s.csv")
     assert (code, "s.csv: No space left" in errors) == (2, True)
     assert [each.name for each in Path().iterdir()] == ["t.csv"]

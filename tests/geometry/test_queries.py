@@ -168,7 +168,7 @@ def test_surface_areas(radii, area):
 
 def test_the_mesh_is_closed_and_faces_outwards(random):
     shape = Ellipsoid.from_axes([1, 2, 3], [3, 2, 1], rotation(random, 3))
-    vertices, faces = shape.mesh()
+    vertices, faces = shape.mesh(enclosing=False)
     corners = vertices[faces] - shape.center
     sides = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     assert shape.distance(vertices) == pytest.approx(1)

@@ -87,9 +87,9 @@ def test_queries_match_columns_by_name(table):
     for kept in fit, Result.from_json(fit.to_json()), pickle.loads(pickle.dumps(fit)):
         assert kept.ellipsoid.columns == kept.inner.columns == ("width", "height")
         assert np.array_equal(kept.ellipsoid.distance(swapped), fit.ellipsoid.distance(POINTS))
-    with pytest.warns(UserWarning, match="matched by position") as caught:
-        assert fit.ellipsoid.contains(table({"height": WIDTH, "depth": HEIGHT})).all()
-    assert caught[0].filename == __file__
+    assert fit.ellipsoid.contains(table({"Height": HEIGHT, "WIDTH": WIDTH})).all()
+    with pytest.raises(ValueError, match="not those of the fit"):
+        fit.ellipsoid.contains(table({"height": WIDTH, "depth": HEIGHT}))
 
 
 def test_every_fit_remembers_its_columns():

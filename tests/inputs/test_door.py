@@ -45,12 +45,10 @@ def test_an_iterator_of_nested_lists_is_still_blocks():
     assert mvee(iter([[], POINTS[:7].tolist(), POINTS[7:].tolist()])).n_points == 60
 
 
-def test_a_tuple_of_long_vectors_keeps_its_meaning_and_warns():
-    with pytest.warns(UserWarning, match="column_stack") as caught:
-        result = mvee(np.nonzero(np.ones((9, 9))))
-    assert (result.n_points, result.ellipsoid.dimension, caught[0].filename) == (2, 81, __file__)
-    with pytest.raises(ValueError, match="column_stack"), pytest.warns(UserWarning, match="tuple"):
-        mvee(np.nonzero(np.ones((90, 90))))
+def test_a_few_long_vectors_are_refused():
+    for vectors in np.nonzero(np.ones((9, 9))), list(POINTS.T), POINTS.T.tolist():
+        with pytest.raises(ValueError, match=r"column_stack.*numpy\.array"):
+            mvee(vectors)
     with pytest.raises(ValueError, match="column_stack"):
         mvee(POINTS).ellipsoid.contains(tuple(POINTS.T))
     assert mvee(POINTS.T).n_points == mvee(((0, 0, 1), (1, 2, 3))).n_points == 2

@@ -1,5 +1,7 @@
 """Which columns are the coordinates, and when that choice is a guess."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,13 +12,13 @@ from numpy.testing import assert_array_equal
 
 from mvee_gpu import read_points
 
-P = np.random.default_rng(0).integers(-4000, 4000, (12, 3)) / 8 + 1 / 16
+P = np.random.default_rng(0).integers(-600, 600, (12, 3)) / 8 + 1 / 16
 
 
 @pytest.fixture
 def table(tmp_path):
     def write(header, form="{i},{0},{1},{2}", name="t.csv"):
-        rows = [form.format(*row, i=i + 1, odd=i * 7 % 12) for i, row in enumerate(P)]
+        rows = [form.format(*row, i=i + 1, odd=i * 7 % 12, few=i % 3) for i, row in enumerate(P)]
         (tmp_path / name).write_text("\n".join([header] * bool(header) + rows) + "\n")
         return tmp_path / name
 
@@ -62,6 +64,9 @@ def test_northing_may_come_first(table):
         ("id,b,c", "{0},{1},{2}", 3),
         ("a,b,c,refractive index", "{0},{1},{2},{odd}", 4),
         ("e,n,q", "{0},{1},{2}", 3),
+        ("patient_id,a,b,c", "{odd},{0},{1},{2}", 3),
+        ("", "{i},{0},{1},{2}", 3),
+        ("lon,lat,price", "{0},{1},{2}", 2),
         ("lat,lon,id", "{1},{0},{i}", 2),
     ],
 )
@@ -72,22 +77,25 @@ def test_features_are_not_mistaken_for_either(table, header, form, width):
 
 
 @pytest.mark.parametrize(
-    ("header", "form", "words", "width"),
+    ("header", "form", "name", "flags"),
     [
-        ("patient_id,a,b,c", "{odd},{0},{1},{2}", "'patient_id' is named like an ID", 3),
-        ("", "{i},{0},{1},{2}", "first column counts the rows", 3),
-        ("t,a,b,c", "{i},{0},{1},{2}", "'t' counts up like a row number", 4),
-        ("X,Y,Depth", "{0},{1},{2}", "'Depth' may be z", 2),
-        ("lon,lat,price", "{0},{1},{2}", "'price' are left out", 2),
+        ("t,a,b,c", "{i},{0},{1},{2}", "t.csv", "a,b,c or --columns t,a,b,c"),
+        ("a,b,t", "{0},{1},{i}", "t.csv", "a,b or --columns a,b,t"),
+        ("t,a,b", "{i}{i},{0},{1}", "t.csv", "a,b or --columns t,a,b"),
+        ("a,b,group", "{0},{1},{odd}", "t.csv", "a,b or --columns a,b,group"),
+        ("a,b,c", "{0},{1},{few}", "t.csv", "a,b or --columns a,b,c"),
+        ("CO,NO", "{0},{odd}", "t.csv", "CO or --columns CO,NO"),
+        ("ID,OD", "{odd},{0}", "t.csv", "OD or --columns ID,OD"),
+        ("", "{odd} {0} {1} {2}", "t.xyz", "1,2,3 or --columns 0,1,2"),
+        ("X,Y,Depth", "{0},{1},{2}", "t.csv", "X,Y or --columns X,Y,Depth"),
+        ("x (m),y (m),Kote (m)", "{0},{1},{2}", "t.csv", "'x (m),y (m)' or"),
     ],
 )
-def test_a_guess_is_said_plainly(table, command, header, form, words, width):
-    path = table(header, form)
-    with pytest.warns(UserWarning, match=f"{words}.*--columns") as caught:
-        assert read_points(path).shape[1] == width
-    assert caught[0].filename == __file__
-    assert words in command("fit", path)[2]
-    assert read_points(path, columns=[0, 1]).shape[1] == 2
+def test_a_guess_is_refused_with_the_flags_that_settle_it(table, header, form, name, flags):
+    path = table(header, form, name)
+    with pytest.raises(ValueError, match=re.escape(f"give --columns {flags}")):
+        read_points(path)
+    assert read_points(path, columns="0-1").shape[1] == 2
 
 
 @pytest.mark.parametrize(
@@ -140,10 +148,8 @@ def test_vectors_that_are_missing_several_or_ragged(save):
         read_points(save({"k": [5, 3], "v": [[1.0], [1.0, 2.0]]}))
     with pytest.raises(ValueError, match="of 2 and of 1 numbers"):
         read_points(save({"v": [[1.0, 2.0]] * 3000 + [[1.0]]}))
-    with pytest.warns(UserWarning, match="vectors in 'v' are left out"):
-        assert_array_equal(
-            read_points(save({"a": P[:, 0], "b": P[:, 1], "v": P.tolist()})), P[:, :2]
-        )
+    with pytest.raises(ValueError, match="--columns v or --columns a,b"):
+        read_points(save({"a": P[:, 0], "b": P[:, 1], "v": P.tolist()}))
 
 
 def test_a_named_index_is_not_fitted(save):

@@ -85,7 +85,7 @@ def test_files_are_read_without_pyproj(monkeypatch, request):
     assert len(read_points([ten, ten])) == 80
     with pytest.raises(ValueError, match=r"32610.*32611"):
         read_points([ten, eleven])
-    with pytest.warns(UserWarning, match="pip install pyproj"):
+    with pytest.raises(ValueError, match="pip install pyproj"):
         read_points([nine, other])
 
 
@@ -124,7 +124,7 @@ def test_the_cells_of_matlab_are_named_and_read(version):
 
 def test_a_variable_of_matlab_that_cannot_be_read_is_named():
     savemat("a.mat", {"cloud": sparse.csc_array(POINTS), "limits": POINTS[:2]})
-    with pytest.warns(UserWarning, match="cloud cannot be read"):
+    with pytest.raises(ValueError, match=r"cloud cannot be read.*--dataset limits"):
         read_points("a.mat")
 
 

@@ -53,8 +53,11 @@ def test_a_line_that_is_passed_over_is_told(command):
 
 def test_points_that_are_columns_get_a_hint():
     np.save("a.npy", POINTS.T)
-    with pytest.warns(UserWarning, match="transpose"):
+    with pytest.raises(ValueError, match=r"transposed.*--columns 0-29"):
         read_points("a.npy")
+    assert read_points("a.npy", columns="0-29").shape == (3, 30)
+    with pytest.raises(ValueError, match="transposed"):
+        read_points(table("axis,a,b,c", "xyz", points=POINTS[:3]))
 
 
 FOOTERS = {

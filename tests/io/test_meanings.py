@@ -82,7 +82,7 @@ def test_reference_systems(command):
     with pytest.raises(ValueError, match=r"5703.*6360"):
         read_points([in_system(f"{i}.las", text) for i, text in enumerate(heights)])
     with pytest.warns(UserWarning, match="degrees"):
-        read_points(in_system("d.las", 4326))
+        read_points(in_system("d.las", 4326), where="-90 < x < 90 and -90 < y < 90")
 
 
 def test_e57_poses_and_invalid_returns(tmp_path, monkeypatch):
@@ -114,8 +114,10 @@ def test_a_molecule_may_have_any_comment(tmp_path, comment, element):
     (tmp_path / "m.xyz").write_text(frame)
     assert_array_equal(read_points(tmp_path / "m.xyz"), POINTS)
     (tmp_path / "m.xyz").write_text(2 * frame)
-    with pytest.warns(UserWarning, match="several frames"):
-        assert len(read_points(tmp_path / "m.xyz")) == 1200
+    with pytest.raises(ValueError, match="several frames"):
+        read_points(tmp_path / "m.xyz")
+    assert len(read_points(tmp_path / "m.xyz", columns="x,y,z")) == 1200
+    assert_array_equal(read_points(tmp_path / "m.xyz", where="frame == 1"), POINTS)
 
 
 @pytest.mark.parametrize("head", ["OFF600 0 0", "COFF\n\n600 0", "nOFF 3\n600 0 0", "600 0 0"])
@@ -174,7 +176,7 @@ def test_rows_that_were_never_written(tmp_path):
                 POINTS
             )
     assert_array_equal(read_points(tmp_path / "a.h5", dataset="marked"), POINTS)
-    with pytest.warns(UserWarning, match="25% of array 'zeros' was never written"):
+    with pytest.raises(ValueError, match="25% of it was never written"):
         read_points(tmp_path / "a.h5", dataset="zeros")
 
 

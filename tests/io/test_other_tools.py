@@ -122,8 +122,7 @@ def test_geometries_that_are_missing_or_not_points():
 
 def test_columns_that_repeat_the_geometry_or_differ_from_it():
     assert np.array_equal(read_points(geo(wkb(POINTS[:, :2]), columns=FRAME, crs=UTM)), POINTS)
-    with pytest.warns(UserWarning, match="differ from its geometry"):
-        points = read_points(geo(wkb(POINTS[:, :2]), columns=FRAME + 1, crs=UTM))
+    points = read_points(geo(wkb(POINTS[:, :2]), columns=FRAME + 1, crs=UTM))
     assert np.array_equal(points, POINTS[:, :2])
 
 

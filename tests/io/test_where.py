@@ -89,7 +89,7 @@ def test_times_and_wide_integers(tmp_path):
     np.save(path := tmp_path / "a.npy", rows)
     if np.finfo(np.longdouble).nmant >= 63:
         assert [int(x) - 2**60 for x in read_points(path, where="at > '2020-06'")[:, 0]] == [1, 3]
-    with pytest.raises(ValueError, match="not a time"):
+    with pytest.raises(ValueError, match="holds times"):
         read_points(path, where="at > 'noon'")
 
 
@@ -101,9 +101,10 @@ def test_times_and_wide_integers(tmp_path):
         ("__import__('os').mkdir('ran')", "cannot read"),
         ("height > 2", "no column 'height'.*'x', 'y', 'z', 'class'"),
         ("kind == oak", "no column 'oak'"),
-        ("kind > 2", "holds text such as"),
+        ("kind > 2", "holds 'oak', which"),
         ("z == 'high'", "holds numbers"),
-        ("class in (1, 'a')", "mixes"),
+        ("class in (1, 'a')", "holds numbers"),
+        ("kind = 'Oak'", "'kind' has 'ash', \"o'k\", 'oak'"),
         ("z > 1000", "no row of a.parquet passes"),
     ],
     ids=lambda each: each[:20],
@@ -182,7 +183,7 @@ def test_files_are_kept_apart(command, request, streamed):
     assert "600 of 600 points" in command("contains", "g.json", Path(names[1]).absolute())[2]
     Path(names[2]).rename("new.las")
     assert "none is of new.las" in command("contains", "g.json", "new.las")[2]
-    assert "600 of 1,200 points" in command("contains", "g.json", "new.las", names[0])[2]
+    assert "none is of new.las" in command("contains", "g.json", "new.las", names[0])[2]
 
 
 def test_a_column_named_file_is_not_hidden(command):

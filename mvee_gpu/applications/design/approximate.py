@@ -22,7 +22,6 @@ from mvee_gpu.inputs.door import Input, admit, host_array_of
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats, Ints, Reals, read_only
-from mvee_gpu.runtime.notices import warn
 from mvee_gpu.runtime.public import public
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.options import CentredOptions, Options
@@ -156,7 +155,7 @@ def d_optimal_design(candidates: Any, **options: Unpack[CentredOptions]) -> Desi
 def approximate_optimum(candidates: Input, options: Options) -> tuple[Result, Floats, bool]:
     """Return the fit of the candidates, its support's rows, and whether float64 holds those.
 
-    Refuse a singular model, and warn of one that only rounding saves.
+    Refuse a singular model, and one that only rounding saves.
     """
     fitted = fit_input(candidates, options)
     result, rows, titles = fitted.result, fitted.support(), fitted.result.ellipsoid.columns
@@ -185,10 +184,10 @@ def approximate_optimum(candidates: Input, options: Options) -> tuple[Result, Fl
             model = np.vstack([rows, fitted.sample()])
         columns = dependent_but_for_rounding(model)
     if columns:
-        warn(
+        raise ValueError(
             f"the model is singular but for the rounding of its entries: the columns "
-            f"{named(columns)} are dependent, so the design chases rounding errors. Drop one of "
-            "them, such as the intercept of a mixture model"
+            f"{named(columns)} are dependent, so a design would chase rounding errors. Drop "
+            "one of them, such as the intercept of a mixture model"
         )
     return result, rows, bool(np.abs(rows).max() <= fitted.exact_below)
 

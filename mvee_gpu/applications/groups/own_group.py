@@ -1,7 +1,6 @@
 """The distance of each labelled row from the fit of its own group."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -21,25 +20,14 @@ _SMALL_GROUP_VALUES = 2000
 def from_own_group(groups: Groups) -> Callable[[Array], Floats]:
     """A row whose label has no fit is infinitely far."""
 
-    def spelt(label: Any) -> Any:
-        if isinstance(label, tuple):
-            return tuple(map(spelt, label))
-        with suppress(TypeError, ValueError):  # one missing label makes all the others text
-            label = float(label) if str(float(label)) == label else label
-        return as_read(label)
-
     labels, frames = list(groups), cache(groups._frames)
-    places = {as_read(label): at for at, label in enumerate(labels)}
-    if not all(type(label) is int for label in labels):
-        places = {spelt(label): at for at, label in enumerate(labels)} | places
+    places = {_as_in_files(label): at for at, label in enumerate(labels)}
 
     def distances(chunk: Array) -> Floats:
         assert chunk.labels is not None
         (count, d), found = chunk.values.shape, np.full(len(chunk.values), np.inf)
         names, codes = chunk.labels.coded(count)
-        own = np.array([places[n] if n in places else places.get(spelt(n), -1) for n in names])[
-            codes
-        ]
+        own = np.array([places.get(name, -1) for name in names])[codes]
         rows = np.flatnonzero(own >= 0)
         if count * d * d <= _SMALL_GROUP_VALUES * len(names):
             with stored.reading({"format_version": stored.FORMAT_VERSION}, "set of groups"):
@@ -55,3 +43,7 @@ def from_own_group(groups: Groups) -> Callable[[Array], Floats]:
         return found
 
     return distances
+
+
+def _as_in_files(label: Any) -> Any:
+    return tuple(map(as_read, label)) if isinstance(label, tuple) else as_read(label)

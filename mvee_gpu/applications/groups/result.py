@@ -20,7 +20,7 @@ from mvee_gpu.backends.queries import map_arrays, measure_each
 from mvee_gpu.ellipsoid import brief
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
-from mvee_gpu.inputs.column_names import Names, or_numbers
+from mvee_gpu.inputs.column_names import Names, or_numbers, stored_names, system_of
 from mvee_gpu.inputs.door import Input, admit_query
 from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.io import stored, stored_labels
@@ -83,7 +83,6 @@ class Groups(LazyDict[_Fit]):
     _fits: Fits | None = None
     """The table behind the values that have not been replaced."""
     _image: ImageFacts | None = None
-    _reference_system: dict[str, Any] | None = None
     _where: str | None = None
     _members: tuple[list[Any], Reals] | None = None
     """The labels, and each row's position among them. They colour a plot, and are not stored."""
@@ -250,6 +249,7 @@ class Groups(LazyDict[_Fit]):
                 real = (self._make(int(fit)) if type(fit) is Pending else fit for fit in fits)
                 records = [fit.to_dict() for fit in real]
             for (label, _), record in zip(run, records, strict=True):
+                record.pop("reference_system", None)  # which the head has
                 yield {"label": stored_labels.encode(label), **record}
 
     def _head(self) -> dict[str, Any]:
@@ -258,7 +258,7 @@ class Groups(LazyDict[_Fit]):
             "group_by": self._group_by[0] if len(self._group_by) == 1 else list(self._group_by),
             "columns": list(self._names()),
             **({"image": self._image.to_dict()} if self._image else {}),
-            **({"reference_system": self._reference_system} if self._reference_system else {}),
+            **({"reference_system": system} if (system := system_of(self._columns)) else {}),
             **({"where": self._where} if self._where else {}),
         }
 
@@ -299,17 +299,18 @@ class Groups(LazyDict[_Fit]):
         with stored.reading(record, "set of groups"):
             labels = [stored_labels.decode(each["label"]) for each in record["groups"]]
             image = ImageFacts.from_dict(record["image"]) if "image" in record else None
-            columns = tuple(map(str, record["columns"]))
+            columns = stored_names(record)
             records, by = record["groups"], record["group_by"]
             if any(len(each["center"]) != len(columns) for each in records):
                 raise ValueError("each group must have a coordinate for each of the columns")
+            if system := system_of(columns):
+                records = [{**each, "reference_system": system} for each in records]
             titles = tuple(map(str, by)) if isinstance(by, list) else (str(by),)
             if lazily:  # a fit is then checked only when it is asked for
                 fits, make = storing.frames_of(records, len(columns)), partial(_restore, records)
                 groups = cls._of(labels, range(len(labels)), columns, titles, image, fits, make)
             else:
                 groups = cls._of(labels, map(storing.restored, records), columns, titles, image)
-            groups._reference_system = dict(record.get("reference_system", {})) or None
             groups._where = str(record.get("where") or "") or None
             return groups
 

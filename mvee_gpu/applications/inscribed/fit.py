@@ -131,7 +131,7 @@ def inscribed_ellipsoid(A: Any, b: Any, *, eps: float = 1e-6) -> InscribedResult
             ConvergenceWarning,
         )
     return InscribedResult(
-        ellipsoid=Ellipsoid._of(frame, admitted.columns),
+        ellipsoid=Ellipsoid._of(frame, admitted.columns)._as_inner(),
         gap=gap,
         support=read_only(rows[touching]),
         weights=read_only(weights[touching]),

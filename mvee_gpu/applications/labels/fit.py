@@ -23,7 +23,6 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats, Ints, read_only
-from mvee_gpu.runtime.notices import warn
 from mvee_gpu.strategies.engines import fit_listed
 from mvee_gpu.strategies.fits import Fits
 from mvee_gpu.strategies.options import FitOptions, Options
@@ -131,7 +130,7 @@ def fit_objects(
         voxels, indices = voxels[owners], indices[owners] + offsets
         sizes = np.diff(np.searchsorted(owners, np.cumsum(sizes)), prepend=0)
     elif not options.min_radius:
-        _warn_if_all_flat(indices, sizes)
+        _refuse_if_all_flat(indices, sizes, grid.shape)
     points = Array(grid.positions(indices), columns=columns)
     fits = fit_listed(points, np.arange(len(voxels)), sizes, options, reporter)
     reporter(rows_read=math.prod(grid.shape), last=True)
@@ -145,17 +144,17 @@ def fit_objects(
     return groups
 
 
-def _warn_if_all_flat(indices: Floats, sizes: Ints) -> None:
+def _refuse_if_all_flat(indices: Floats, sizes: Ints, shape: tuple[int, ...]) -> None:
     """Such an axis is often time or channels, or else the slices were labelled one by one."""
-    if indices.shape[1] < 3 or not len(sizes):
+    if indices.shape[1] < 3 or len(sizes) < 2 or 1 in shape:
         return
     firsts = np.repeat(indices[np.cumsum(sizes) - sizes], sizes, axis=0)
     is_flat = (indices == firsts).all(axis=0)
     if is_flat.any() and np.count_nonzero(~is_flat) > 1:
-        warn(
-            f"every object is flat along axis {is_flat.argmax()} of the image, so every volume is "
-            "0. If that axis is not space, fit each of its planes alone; if it is, hold whole "
-            "voxels with --extent corners (extent='corners')"
+        raise ValueError(
+            f"every object is flat along axis {is_flat.argmax()} of the image, so no volume is "
+            "above 0. If that axis is not space, fit each of its planes alone; if it is, hold "
+            "whole voxels with --extent corners (extent='corners')"
         )
 
 

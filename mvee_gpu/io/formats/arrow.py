@@ -71,7 +71,10 @@ class _ArrowTable(Reader):
             except ValueError:
                 return None
         if any(has_z) and not all(has_z):
-            self.notes = [f"only some points of {field.name!r} have a z, so that is left out"]
+            self.doubt = (
+                f"only some points of {field.name!r} have a z; to leave it out, give --columns "
+                f"{field.name}.x,{field.name}.y"
+            )
         count = 3 if has_z and all(has_z) else 2
         return {part: f"{field.name}.{axis}" for part, axis in enumerate("xyz"[:count])}
 
@@ -110,7 +113,9 @@ class _ArrowTable(Reader):
             parts = {at: self._split(at, _storage(batch[at])) for at in split}
             columns = [batch[at] if part is None else parts[at][part] for at, part in sources]
             numbers = map(_numbers, columns, (self.fields[at] for at in pick.columns))
-            yield contract.side_by_side(list(numbers), map(_labels, columns[len(pick.columns) :]))
+            pairs = zip(pick.extras, columns[len(pick.columns) :], strict=True)
+            extras = ((_values if at in pick.compared else _labels)(each) for at, each in pairs)
+            yield contract.side_by_side(list(numbers), extras)
 
     def _split(self, at: int, column: Any) -> Sequence[Any]:
         if self._primary and self._primary[:2] == (self.fields[at], "wkb"):
@@ -228,9 +233,24 @@ def _numbers(column: Any, name: str) -> Any:
         return column
     if not _is_number(column.type) and str(column.type) != "bool":
         raise ValueError(f"column {name!r} holds {column.type}, not numbers; see --columns")
-    if column.null_count or str(column.type).startswith("decimal"):
+    if str(column.type).startswith("decimal"):  # a direct cast may miss the nearest float
+        column = column.cast("string").cast("float64")
+    if column.null_count and not _arrow().types.is_floating(column.type):
         column = column.cast("float64", safe=False)
     return column.to_numpy(zero_copy_only=False)
+
+
+def _values(column: Any) -> Any:
+    """Give times as `Operand` takes them."""
+    if not str(getattr(column, "type", "")).startswith(("timestamp", "date")):
+        return _labels(column)
+    utc = column.to_numpy(zero_copy_only=False)
+    if not getattr(column.type, "tz", None):
+        return utc
+    shown = _arrow(".compute").local_timestamp(column).to_numpy(zero_copy_only=False)
+    return np.rec.fromarrays([shown, utc], [("shown", utc.dtype), ("utc", utc.dtype)]).view(
+        np.ndarray
+    )
 
 
 def _labels(column: Any) -> Any:

@@ -18,7 +18,7 @@ from mvee_gpu.io.folders import is_zarr
 from mvee_gpu.io.formats import contract, matlab
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.npy import Entry, npy_header
-from mvee_gpu.io.formats.packing import Packing, unwritten_share
+from mvee_gpu.io.formats.packing import Packing, unwritten, unwritten_share
 from mvee_gpu.io.formats.records import describe
 from mvee_gpu.io.formats.scripts import convert
 from mvee_gpu.io.limits import check_expansion
@@ -38,11 +38,16 @@ class _Container(Reader):
 
     layout = "table"
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self._path = path
-        self.notes: list[str] = []
+    def __init__(self, path: Path, options: ReadOptions, unread: str = "") -> None:
+        """`unread` names the variables of a MATLAB file that are no plain arrays."""
+        self._path, self._unread = path, unread
         entries = self._entries(path)
-        self._name = _array_name(entries, options, self.notes)
+        self._name = _array_name(entries, options)
+        if self._unread and options.dataset is None and not _CLOUD.search(self._name or "xyz"):
+            raise ValueError(
+                f"{self._unread} cannot be read. If the points are there, save them in MATLAB as a "
+                f"plain matrix; if not, give --dataset {self._name}"
+            )
         if self._name is None:
             flat = [name for name, entry in entries.items() if len(entry.shape) == 1]
             axes = named_axes(flat)
@@ -60,6 +65,12 @@ class _Container(Reader):
         self._inner = math.prod(self._lead.shape[1:-1])
         names = self.fields if self._name is None else [self._name]
         self._packings = self._inspect({name: entries[name] for name in names})
+        packings = [
+            self._packings[name if self._name is None else self._name] for name in self.fields
+        ]
+        self.scalings = {
+            at: each.of_column(at) for at, each in enumerate(packings) if each.is_in_steps
+        }
 
     @abstractmethod
     def _entries(self, path: Path) -> dict[str, Entry]: ...
@@ -89,7 +100,7 @@ class _Container(Reader):
                     return self._packings[name].apply(arrays[name][rows])
 
                 if self._name is None:
-                    columns, extras = ([load(self.fields[at]) for at in each] for each in pick)
+                    columns, extras = ([load(self.fields[at]) for at in each] for each in pick[:2])
                     yield contract.side_by_side(columns, extras)
                 else:
                     block = load(self._name)
@@ -99,7 +110,7 @@ class _Container(Reader):
                     )
 
 
-def _array_name(entries: dict[str, Entry], options: ReadOptions, notes: list[str]) -> str | None:
+def _array_name(entries: dict[str, Entry], options: ReadOptions) -> str | None:
     """Return the array that holds the points, or None for 1-D arrays as columns."""
     listed = ", ".join(f"{name!r} {entry.shape}" for name, entry in list(entries.items())[:20])
     if options.dataset is not None:
@@ -135,7 +146,10 @@ def _array_name(entries: dict[str, Entry], options: ReadOptions, notes: list[str
             f"it holds {listed}, and no one array is plainly the cloud; pick one with --dataset"
         )
     if sizes[tables[0]] < max(sizes.values()) and not _CLOUD.search(tables[0]):
-        notes.append(f"of {listed}, {tables[0]!r} is taken to be the cloud; name it with --dataset")
+        raise ValueError(
+            f"of {listed}, the only matrix is not the largest; name the cloud, as in --dataset "
+            f"{max(sizes, key=sizes.__getitem__)} or --dataset {tables[0]}"
+        )
     return tables[0]
 
 
@@ -212,7 +226,7 @@ class Hdf5(_Container):
         with open_hdf5(path) as file:
             own = (name for name in file if not hasattr(file.get(name, getlink=True), "path"))
             unread = [name for name in own if matlab.is_unread(name, file[name])]
-            self.notes += matlab.unread_note(", ".join(unread[:20]))
+            self._unread = ", ".join(unread[:20])
             return hdf5_entries(file)
 
     def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
@@ -229,9 +243,7 @@ class Hdf5(_Container):
                 fill = array.fillvalue if entry.dtype.kind in "iuf" else None
                 packings[name] = Packing.of(entry, array.attrs, fill)
                 if share and fill in (0, 1) and fill not in packings[name].fills:
-                    self.notes.append(
-                        f"{share:.0%} of array {name!r} was never written, and reads as {fill:g}"
-                    )
+                    raise unwritten(name, entry, share)
         return packings
 
     @contextmanager
@@ -246,9 +258,7 @@ def open_mat(path: Path, options: ReadOptions, copy: Path) -> Reader:
         if file.read(10) == b"MATLAB 7.3":
             return Hdf5(path, options)
     unread = convert("mat_export.py", path, copy, otherwise="SciPy's MATLAB reader crashed on it")
-    reader = Npz(copy, options)
-    reader.notes += matlab.unread_note(unread) * (options.dataset is None)
-    return reader
+    return Npz(copy, options, unread)
 
 
 def open_zarr(path: Path) -> Any:
@@ -278,16 +288,29 @@ class Zarr(_Container):
         return zarr_entries(open_zarr(path))
 
     def _inspect(self, entries: dict[str, Entry]) -> dict[str, Packing]:
-        """Zarr leaves out chunks that hold only the fill value, so a few may well be absent."""
-        packings = {}
+        """Zarr leaves out chunks that hold only the fill value, as a level z may. Rows may not."""
+        packings, holes = {}, []
         with self._open() as root:
             for name, entry in entries.items():
                 array, walk = root[name], os.walk(self._path / name)
                 stored = sum(
                     each[0] != "." and each != "zarr.json" for _, _, files in walk for each in files
                 )
-                unwritten_share(name, entry, array.shards or array.chunks, stored)
-                packings[name] = Packing.of(entry, array.attrs.asdict(), array.fill_value)
+                pieces, fill = array.shards or array.chunks, array.fill_value
+                share = unwritten_share(name, entry, pieces, stored)
+                packings[name] = Packing.of(entry, array.attrs.asdict(), fill)
+                if (
+                    share
+                    and entry.dtype.kind in "iuf"
+                    and fill in (0, 1)
+                    and fill not in packings[name].fills
+                ):
+                    has_whole_rows = np.greater_equal(pieces[1:], entry.shape[1:]).all()
+                    if has_whole_rows or (array[-1] == fill).all():
+                        holes.append(unwritten(name, entry, share))
+        axes = named_axes(list(entries))
+        if len(holes) >= (len(axes.positions) if axes else len(entries)):
+            raise holes[0]
         return packings
 
     @contextmanager

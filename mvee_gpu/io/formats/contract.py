@@ -45,7 +45,8 @@ class ReadOptions:
     keep_summaries: bool = False
     ignore_crs: bool = False
     where: str | None = None
-    per_file: bool = False
+    per_file: bool | None = None
+    """False merges labels even if they seem to start again in each file."""
 
     def __post_init__(self) -> None:
         if self.format is not None:
@@ -57,7 +58,8 @@ class ReadOptions:
         checks.check_flag(self.keep_withheld, "keep_withheld")
         checks.check_flag(self.keep_summaries, "keep_summaries")
         checks.check_flag(self.ignore_crs, "ignore_crs")
-        checks.check_flag(self.per_file, "per_file")
+        if self.per_file is not None:
+            checks.check_flag(self.per_file, "per_file")
         if self.where is not None:
             conditions.parse(self.where)
         checks.check_count(self.skip_lines, "skip_lines", 0)
@@ -91,6 +93,8 @@ class Pick(NamedTuple):
     columns: tuple[int, ...]
     extras: tuple[int, ...] = ()
     """Each of these comes by itself, as the numbers or the text that the file has."""
+    compared: tuple[int, ...] = ()
+    """Those of the extras that no one is shown, so that times need not be spelt out."""
 
     @property
     def fields(self) -> tuple[int, ...]:
@@ -123,10 +127,12 @@ class Reader(ABC):
     point: Sequence[int] = ()
     """The fields that the file itself declares to be x, y and perhaps z."""
     system: System | None = None
+    scalings: Mapping[int, tuple[float, float]] = {}
+    """The scale and the offset of each field that is stored as a whole number of steps."""
     skipped_as = "missing"
     """What a row with NaN stands for."""
-    notes: Sequence[str] = ()
-    """What to warn of."""
+    doubt = ""
+    """Why its points cannot be taken, unless their columns are named."""
     passed_over: Sequence[int] = ()
     """The lines above the data that were taken for titles or units."""
     twins: Sequence[int] | None = None

@@ -55,6 +55,14 @@ class Las(Reader):
             )
         self.fields = ["x", "y", "z", *list(header.point_format.dimension_names)[3:]]
         self.numeric = [True] * len(self.fields)
+        self.scalings = dict(enumerate(zip(header.scales, header.offsets, strict=True))) | {
+            at: (each.scales[0], each.offsets[0])
+            for at, each in enumerate(header.point_format.dimensions)
+            if each.is_scaled
+        }
+        self.descriptions = {
+            each.name: each.description for each in header.point_format.extra_dimensions
+        }
         described = (
             each for vlr in header.vlrs.get("ExtraBytesVlr") for each in vlr.extra_bytes_structs
         )

@@ -64,8 +64,3 @@ def member(file: Any, name: str) -> Any:
     if name not in file and (cell := re.fullmatch(r"(.*)\{(\d+)\}", name)):
         return file[file[cell[1]][()].ravel()[int(cell[2]) - 1]]
     return file[name]
-
-
-def unread_note(names: str) -> list[str]:
-    note = f"{names} cannot be read. If the points are there, save them in MATLAB as a plain matrix"
-    return [note] if names else []

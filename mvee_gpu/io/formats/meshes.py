@@ -42,6 +42,8 @@ def open_stl(path: Path, options: ReadOptions) -> Reader:
 class _TaggedLines(Reader):
     """Text in which a vertex is a line that starts with `tag`, and the last line with `ending`."""
 
+    is_text = True
+
     def __init__(self, text: Text, tag: bytes, ending: bytes | None) -> None:
         self._text, self._tag, self._ending = text, tag, ending
         self.fields, self.numeric = _AXES, [True] * 3

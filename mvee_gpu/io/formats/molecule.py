@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from mvee_gpu.io.formats import contract
 from mvee_gpu.io.formats.contract import Chunk, Pick, Reader, ReadOptions, Span
 from mvee_gpu.io.formats.table import open_table
@@ -24,7 +26,7 @@ _GLANCE_BYTES = 1 << 16
 def open_xyz(path: Path, options: ReadOptions) -> Reader:
     text = Text.of(path, options.encoding)
     told = options.skip_lines or options.header is not None or options.delimiter or options.decimal
-    if not told and (molecule := _as_molecule(text)):
+    if not told and (molecule := _as_molecule(text, options)):
         return molecule
     table = open_table(path, options)
     table.layout = "leading"
@@ -40,7 +42,7 @@ def _is_count(words: list[str]) -> bool:
     return len(words) == 1 and words[0].isdecimal() and len(words[0]) < 19
 
 
-def _as_molecule(text: Text) -> Reader | None:
+def _as_molecule(text: Text, options: ReadOptions) -> Reader | None:
     cursor = Cursor(text, size=_GLANCE_BYTES)
     if not _is_count(first := cursor.words()):
         return None
@@ -62,32 +64,43 @@ def _as_molecule(text: Text) -> Reader | None:
     layout = re.search(r"Properties=(\S+)", comment)
     if layout and layout[1].split(":")[3:4] != ["pos"]:
         raise ValueError("its Properties do not start with an element and pos; reorder the columns")
-    return _Molecule(text, len(atoms[0]), several=_is_count(after))
+    is_told = options.columns or options.expected
+    return _Molecule(text, len(atoms[0]), takes_all=bool(is_told))
 
 
 class _Molecule(Reader):
-    def __init__(self, text: Text, width: int, *, several: bool) -> None:
-        self._text = text
-        self.fields = ["element", "x", "y", "z", *contract.numbered(width)[4:]]
-        self.numeric = [False] + [True] * (width - 1)
-        self.notes = ["it holds several frames, which are read as one cloud"] * several
+    """The last field is the number of the frame."""
+
+    def __init__(self, text: Text, width: int, *, takes_all: bool) -> None:
+        self._text, self._takes_all = text, takes_all
+        self.fields = ["element", "x", "y", "z", *contract.numbered(width)[4:], "frame"]
+        self.numeric = [False] + [True] * width
 
     def spans(self) -> list[Span]:
         return [Span(0, END, None)]
 
     def read(self, span: Span, pick: Pick, brief: bool) -> Iterator[Chunk]:
         cursor, count = Cursor(self._text, size=_GLANCE_BYTES if brief else None), 0
-        needed = 1 + max(3, *pick.fields)
-        dialect = Dialect(self.fields[:needed], ragged=True)
+        last, frame = len(self.fields) - 1, -1
+        columns = [at for at in pick.fields if at < last and (at or at in pick.columns)]
+        stored = Pick(tuple(dict.fromkeys([1, *columns])), (0,) * (0 in pick.extras))
+        dialect = Dialect(self.fields[: 1 + max(3, *stored.columns)], ragged=True)
         while words := cursor.words():
             if _is_atom(words):
                 raise contract.undercounted(count)
             if not _is_count(words):
                 continue  # such as the cell vectors or notes that some programs add
-            count, held = int(words[0]), 0
+            count, held, frame = int(words[0]), 0, frame + 1
+            if frame and not self._takes_all and last not in pick.fields:
+                raise ValueError(
+                    "it holds several frames; give --group-by frame to fit each, --where "
+                    "'frame == 0' for the first, or --columns x,y,z for all as one cloud"
+                )
             cursor.line()
             for offset, data, filled in cursor.runs(count):
-                yield parse(self._text, offset, data, dialect, pick)
+                rows, elements = parse(self._text, offset, data, dialect, stored)
+                fields = dict(zip(stored.fields, [*rows.T, *elements], strict=True))
+                yield contract.scan_chunk(fields | {last: np.full(len(rows), frame)}, pick, [])
                 held += filled
             if held < count:
                 raise contract.truncated(count, held)

@@ -35,12 +35,13 @@ def open_npy(path: Path, options: ReadOptions) -> Reader:
         shape, offset, width = entry.shape, file.tell(), entry.width()
         records = Records(path, offset, shape[0], entry.dtype, width, by_column=by_column)
         file.seek(records.end)
-        another = file.read(6) == b"\x93NUMPY"
+        if file.read(6) == b"\x93NUMPY":
+            raise ValueError(
+                "it holds several arrays, one after another; join them with numpy.concatenate, or "
+                "save each in a file of its own"
+            )
     records.layout = "table"
-    records.notes = [
-        "it holds several arrays, one after another, and only the first is read"
-    ] * another
-    return records if another else records.check_nothing_follows()
+    return records.check_nothing_follows()
 
 
 def npy_header(file: IO[bytes]) -> tuple[Entry, bool]:

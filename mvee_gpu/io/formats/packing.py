@@ -18,6 +18,7 @@ class Packing(NamedTuple):
     scale: Any = None
     offset: Any = None
     fills: tuple[Any, ...] = ()
+    is_in_steps: bool = False
 
     @staticmethod
     def of(entry: Entry, attributes: Mapping[str, Any], fill: Any) -> "Packing":
@@ -33,7 +34,11 @@ class Packing(NamedTuple):
         with np.errstate(all="ignore"):
             floats = entry.dtype.kind == "f"
             stored = [entry.dtype.type(each) if floats else each for each in fills if each == each]
-        return Packing(scale, offset, tuple(stored))
+        return Packing(scale, offset, tuple(stored), not floats and scale is not None)
+
+    def of_column(self, at: int) -> tuple[float, float]:
+        offset = [0.0] if self.offset is None else self.offset
+        return self.scale[at % len(self.scale)], offset[at % len(offset)]
 
     def apply(self, block: Reals) -> Reals:
         missing = np.isin(block, self.fills) if self.fills else np.False_
@@ -82,8 +87,12 @@ def unwritten_share(name: str, entry: Entry, pieces: tuple[int, ...], stored: in
     )
     share = max(1 - stored / total, 0.0) if total else 0.0
     if is_hollow(math.prod(entry.shape), (1 - share) * math.prod(entry.shape)):
-        raise ValueError(
-            f"array {name!r} declares the shape {entry.shape}, but {share:.0%} of it was never "
-            "written; let its writer finish, or cut it to the rows that it has"
-        )
+        raise unwritten(name, entry, share)
     return share
+
+
+def unwritten(name: str, entry: Entry, share: float) -> ValueError:
+    return ValueError(
+        f"array {name!r} declares the shape {entry.shape}, but {share:.0%} of it was never "
+        "written; let its writer finish, cut it to the rows that it has, or give it a _FillValue"
+    )

@@ -179,12 +179,12 @@ def _pyramid_level(array: Voxels, level: Mapping[str, Any], pyramid: Mapping[str
         for each in system.get("axes", "tczyx")
     ]
     space = [i for i, axis in enumerate(axes) if axis.get("type", "space") == "space"]
-    scale, shift, notes = np.ones(len(axes)), np.zeros(len(axes)), []
+    scale, shift, doubt = np.ones(len(axes)), np.zeros(len(axes)), ""
     for step in (inner for each in steps for inner in each.get("transformations", [each])):
         scale, shift = scale * step.get("scale", 1), shift * step.get("scale", 1)
         shift += step.get("translation", 0)
         if not {"scale", "translation"} & step.keys() and step.get("type") != "identity":
-            notes.append(f"its {step.get('type')} transformation is not applied; see --spacing")
+            doubt = f"its {step.get('type')} transformation cannot be applied; give --spacing"
     factors, unit = in_one_unit([1] * len(space), [axes[i].get("unit") for i in space])
     return Volume(
         _in_space(array, space),
@@ -192,5 +192,5 @@ def _pyramid_level(array: Voxels, level: Mapping[str, Any], pyramid: Mapping[str
         affine=np.column_stack([np.diag(scale[space]), shift[space]]) * factors[:, None],
         unit=unit,
         source="the OME-Zarr metadata",
-        notes=notes,
+        doubt=doubt,
     )

@@ -15,7 +15,7 @@ from mvee_gpu.io.label_files.volume import Volume, Voxels, beside, in_one_unit
 from mvee_gpu.runtime.array_types import Reals
 from mvee_gpu.runtime.extras import require
 
-_NOT_SPACE = {"C": "channels", "S": "colours"}
+_NOT_SPACE = {"C": "channel", "S": "colour", "T": "time of a time lapse"}
 
 
 class _Damage(logging.Handler):
@@ -47,23 +47,25 @@ def open_tiff(path: Path, dataset: str | None, stack: ExitStack) -> Volume:
         raise ValueError(
             f"it has the axes {letters} {series.shape}; save each time or channel as its own file"
         )
-    notes = [
-        f"its axis {letter} is meant for {_NOT_SPACE[letter]}, and is taken for one of space"
-        for letter in letters
-        if letter in _NOT_SPACE
-    ]
     names = letters.lower() if sorted(letters) == list("XYZ") else "zyx"[-len(axes) :]
-    volume = Volume(
-        _voxels(file, series, axes, path), tuple(names), notes=notes, has_time="T" in letters
-    )
+    volume = Volume(_voxels(file, series, axes, path), tuple(names))
     if file.is_ome and (sizes := _ome_sizes(file, number)):
         source = "the OME metadata"
-        notes += [f"it gives no spacing along {n}; see --spacing" for n in names if n not in sizes]
-    elif file.is_imagej and (sizes := _imagej_sizes(file)):
-        source = "the ImageJ metadata"
     else:
+        sizes, source = _imagej_sizes(file) if file.is_imagej else {}, "the ImageJ metadata"
+    flag = "--spacing " + ",".join(
+        f"{sizes[n][0]:g}" if n in sizes else n.upper() if sizes else "1" for n in names
+    )
+    if other := next((_NOT_SPACE[each] for each in letters if each in _NOT_SPACE), None):
+        return volume._replace(
+            doubt=f"it has a plane for each {other}; save each as its own file. If the planes are "
+            f"really slices, say so with {flag}"
+        )
+    if not sizes:
         return volume
-    spacing, unit = in_one_unit(*zip(*(sizes.get(n, (1.0, None)) for n in names), strict=True))
+    if lacking := [name for name in names if name not in sizes]:
+        return volume._replace(doubt=f"it gives no spacing along {lacking[0]}; give {flag}")
+    spacing, unit = in_one_unit(*zip(*(sizes[n] for n in names), strict=True))
     return volume._replace(spacing=spacing, unit=unit, source=source)
 
 
@@ -122,7 +124,8 @@ def _ome_sizes(file: Any, number: int) -> dict[str, tuple[float, str | None]]:
 
 
 def _imagej_sizes(file: Any) -> dict[str, tuple[float, str | None]]:
-    """The tags give pixels to the unit. ImageJ leaves out a spacing of 1."""
+    """The tags give pixels to the unit. ImageJ leaves out a spacing of 1, which is also its
+    value if no one has set it."""
     facts, tags, sizes = file.imagej_metadata, file.pages.first.tags, {}
     for axis in "xyz":
         pixels, length = tags.valueof(f"{axis.upper()}Resolution", (1, 1))
@@ -130,4 +133,6 @@ def _imagej_sizes(file: Any) -> dict[str, tuple[float, str | None]]:
         unit = str(facts.get(f"{axis}unit", facts.get("unit", "")))
         unit = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), unit)
         sizes[axis] = abs(size), None if unit in ("", "pixel", "pixels") else unit
-    return {} if set(sizes.values()) == {(1, None)} else sizes
+    if set(sizes.values()) == {(1, None)}:
+        return {}
+    return {axis: size for axis, size in sizes.items() if axis != "z" or "spacing" in facts}

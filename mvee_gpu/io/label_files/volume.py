@@ -66,8 +66,8 @@ class Volume(NamedTuple):
     """Where in the file the spacing or affine is given."""
     notes: Sequence[str] = ()
     """What to warn of."""
-    has_time: bool = False
-    """One of its axes is marked as time, which only the user can overrule."""
+    doubt: str = ""
+    """Why it cannot be fitted, unless the user gives the spacing."""
     more_layers: Sequence[Voxels] = ()
     """Images on the same grid, with other labels, whose objects may overlap those of `array`."""
 
