@@ -148,14 +148,18 @@ def prove_floored(points, result, radius, *, eps=1e-6):
     support = points[result.support].astype(LONG)
     offsets = support - (0 if result.centered else u.astype(LONG) @ support / u.astype(LONG).sum())
     spreads = np.zeros(ellipsoid.dimension)
-    values = np.linalg.svd((offsets * np.sqrt(u)[:, None]).astype(float), compute_uv=False) ** 2
-    spreads[: len(values)] = values
+    rooted = (offsets * np.sqrt(u)[:, None] / radius).astype(float)
+    values = np.linalg.svd(rooted, compute_uv=False)
+    spreads[: len(values)] = values**2
 
     def minus_bound(total):
-        squares = np.maximum(total * spreads, radius**2)
+        squares = np.maximum(total * spreads, 1)
         return total - (np.log(squares) + total * spreads / squares).sum()
 
     found = minimize_scalar(minus_bound, bounds=(0, len(spreads) + 1), options={"xatol": 1e-10})
     least = -min(found.fun, minus_bound(0)) / 2
-    assert np.log(ellipsoid.radii).sum() - least <= np.log1p(result.gap) + 1e-10
+    own_error = (
+        1e-10 + 1e-15 * len(spreads) * ellipsoid.radii[0] / ellipsoid.radii[-1]
+    )  # of the SVDs
+    assert np.log(ellipsoid.radii / radius).sum() - least <= np.log1p(result.gap) + own_error
     assert eps is None or (result.converged and result.gap <= eps)

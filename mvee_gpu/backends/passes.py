@@ -42,6 +42,7 @@ class Trace:
     """What the driver learns from the chunks that are read, whoever visits them."""
 
     rows_read: int = 0
+    dimension: int | None = None
     seen: dict[int, Seen] = field(default_factory=dict)
     missing: int = 0
     first_missing: int | None = None
@@ -49,6 +50,7 @@ class Trace:
     kernels: set[str] = field(default_factory=set)
 
     def note_chunk(self, chunk: Chunk) -> None:
+        self.dimension = chunk.dimension
         self.exact_below = min(self.exact_below, chunk.exact_below)
         self.kernels.update([chunk.kernels] if chunk.kernels else [])
 
@@ -59,6 +61,7 @@ class Trace:
 
     def absorb(self, later: "Trace") -> None:
         self.rows_read += later.rows_read
+        self.dimension = self.dimension or later.dimension
         self.seen |= later.seen
         self.note_missing(later.missing, later.first_missing)
         self.exact_below = min(self.exact_below, later.exact_below)

@@ -12,6 +12,9 @@ from mvee_gpu.runtime.array_types import Floats
 
 _TIE = 1e-4
 
+_PLAIN_ASPECT = 1e4
+"""Up to this ratio of radii, the usual SVD keeps twelve digits of each."""
+
 
 def _compiled_axes(frame: Frame) -> tuple[Floats, Floats] | None:
     packed = kernels.principal_axes(frame.transform, frame.hull.equations)
@@ -36,7 +39,7 @@ def principal_axes(frame: Frame) -> tuple[Floats, Floats]:
     if rank == 0:
         return radii, np.eye(dimension)
     axes, radii[:rank], _ = np.linalg.svd(basis)
-    if radii[rank - 1] < 1e-4 * radii[0]:
+    if radii[rank - 1] < radii[0] / _PLAIN_ASPECT:
         # The usual SVD knows small radii only relative to the largest. Jacobi's, with pivoting on
         # both sides, keeps their digits when the coordinates have very different units.
         # Asking for no right vectors corrupts the heap in SciPy 1.17.
@@ -52,6 +55,12 @@ def principal_axes(frame: Frame) -> tuple[Floats, Floats]:
     axes = axes * np.sign(axes[leading, np.arange(dimension)])
     axes[:, -1] *= np.linalg.slogdet(axes).sign
     return radii, axes + 0.0  # adding zero clears negative zeros
+
+
+def radii_error(frame: Frame, least: float) -> float:
+    """Return a generous relative error of the radii that are reported, none being below `least`."""
+    aspect = min(1 + float(frame.extent.max()) / least, _PLAIN_ASPECT)
+    return frame.noise + 8 * UNIT * (frame.rank + 2 + aspect)
 
 
 def angles(x: Floats, y: Floats) -> Floats:

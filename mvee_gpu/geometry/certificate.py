@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from mvee_gpu.geometry.axes import radii_error
 from mvee_gpu.geometry.floors import Pencil, ball_in, least_radius
 from mvee_gpu.geometry.frame import Frame, invert_lower
 from mvee_gpu.geometry.hull import check_magnitudes
@@ -91,7 +92,7 @@ def certify(trial: Frame, evidence: Evidence, eps: float) -> Certificate:
 
     noise, others = frame.noise, evidence.others(frame)
     if radius := evidence.min_radius:  # then the ball too must be inside
-        others = max(others, radius / least_radius(frame) * (1 + 8 * (frame.rank + 2) * UNIT))
+        others = max(others, radius / least_radius(frame) * (1 + radii_error(frame, radius)))
     precise_noise = noise * precise_share(len(frame.center))
     rough = frame.distances(evidence.witnesses, error=np.inf)
     nearest = evidence.witnesses[rough >= rough.max() * (1 - 4 * noise)]

@@ -7,10 +7,13 @@ from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.threads import free_threads
 from mvee_gpu.solvers.budget import Budget
-from mvee_gpu.solvers.dual import support_limit, whitener
+from mvee_gpu.solvers.dual import support_limit
 
 MAX_SPARSE_RANK = 20
 """Up to this rank a reduction takes milliseconds. Its cost grows like r⁶."""
+
+_THINNEST = 1e-10
+"""Whitening stretches no thinner direction further. Under a least radius a support may be flat."""
 
 _PANEL = 48
 """Eliminations that are gathered into one matrix product."""
@@ -19,7 +22,8 @@ _PANEL = 48
 def reduce_support(z: Floats, u: Floats, budget: Budget) -> Floats:
     """Return weights with the same moment Σ u z zᵀ on at most N(N+1)/2 rows."""
     limit = support_limit(z.shape[1])
-    y, u = z @ whitener(z, u), u.copy()
+    values, vectors = np.linalg.eigh((z.T * (z.shape[1] * u)) @ z)
+    y, u = z @ (vectors / np.sqrt(values.clip(_THINNEST * values[-1]))), u.copy()
     while np.count_nonzero(u) > 16 * limit:
         u = _halve(y, u)
         budget.pulse()

@@ -56,7 +56,7 @@ def eta_for(eps: float, lifted_dimension: int) -> float:
 def gap_for(kappa: float, size: int, *, centered: bool) -> float:
     """Return the gap of weights with the given κ, in N = `size` dimensions."""
     rank = size - (not centered)
-    square = 1 + max(kappa - 1, 0.0) * size / rank
+    square = 1 + max(kappa - 1, 0.0) * size / max(rank, 1)
     return float(np.expm1(rank / 2 * np.log(square)))
 
 

@@ -14,6 +14,7 @@ from mvee_gpu.applications.cover.result import Cover
 from mvee_gpu.applications.groups.fit import warn_of_unconverged
 from mvee_gpu.applications.shapes.fit import ShapesResult
 from mvee_gpu.fit import fit_points, prepared
+from mvee_gpu.geometry.precise import power_of_two
 from mvee_gpu.inputs import checks, foreign
 from mvee_gpu.inputs.column_names import or_numbers
 from mvee_gpu.inputs.door import Input, admit, on_host
@@ -160,14 +161,13 @@ def _of_solid(
     with steady_arithmetic(0, heavy=True):
         members = solid_members(Solid(vertices, np.vstack(fans)), count, random)
     points = Array(np.vstack(members), columns=array.columns)
-    fits, tree = (
-        _fitted(points, np.arange(len(points.values)), members, options),
-        KDTree(vertices[rows]),
-    )
+    fits = _fitted(points, np.arange(len(points.values)), members, options)
+    unit = power_of_two(np.abs(vertices).max())  # the tree squares its distances
+    tree = KDTree(vertices[rows] / unit)
     pieces = []
     for fit in map(fits.result, range(len(members))):
         contacts = points.values[fit.support]
-        nearest = rows[tree.query(contacts)[1]]
+        nearest = rows[tree.query(contacts / unit)[1]]
         support, places = np.unique(nearest, return_inverse=True)
         weights = np.bincount(places, fit.weights).astype(np.float64)
         fields = vars(replace(fit, support=support, weights=weights))

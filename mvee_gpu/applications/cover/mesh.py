@@ -25,6 +25,9 @@ SIDE = 1 << 30
 _CRACK = 2e-6 * SIDE
 """A gap this narrow comes from rounding, as of float32, and is no hole."""
 
+_MOST_EDGES = 1e6
+"""A mesh may be so many of its usual edges across. Beyond that the search sees no body."""
+
 _PAIRS = 1 << 20
 """So many pairs of a point and a face are tested at a time."""
 
@@ -42,6 +45,10 @@ class Solid:
         mapped = frame.coordinates(points)
         self._low, self._step = mapped.min(axis=0), np.ptp(mapped, axis=0).max() / (SIDE - 1)
         self._frame, self.vertices = frame, np.rint((mapped - self._low) / self._step)
+        if self._step * SIDE > _MOST_EDGES:
+            raise ValueError(
+                "the mesh's bodies are tiny beside the distance between them; cover each by itself"
+            )
         rounding = 16 * UNIT * (np.abs(frame.transform) @ np.abs(points).max(axis=0)) / self._step
         self.margin = 2 + 4 * SIDE * frame.noise + float(lengths(rounding))
         """The true solid is within so many steps of this one, even after `placed` has rounded."""

@@ -126,13 +126,17 @@ def partition(
     shape = _Shape(values, corners, pool, whole.ellipsoid._frame, random, centered=centered)
     items, chosen = shape.pool, _sample(shape.pool, size, random)
     search = Search(shape.fitter(items[chosen]), random)
-    pieces = search.whole() if count else _as_many_as_pay(search, random)
+    is_free = not count
+    pieces = _as_many_as_pay(search, random) if is_free else search.whole()
     count = min(count or len(pieces), 2 * len(chosen) // search.fitter.least)
     if count < 2 or total(pieces) == np.inf:
         return np.zeros(len(corners), dtype=np.int64)
     pieces = search.best(count, pieces)
     for passes in range(_ROUNDS):
         chosen, pieces, owners = _with_strays(shape, items, chosen, pieces, count, random)
+        search = Search(shape.fitter(items[chosen]), random)
+        if is_free and len(more := search.separated(pieces)) > len(pieces):
+            pieces, count, owners = more, len(more), _placed(items, chosen, more)[0]
         if len(pool) == len(corners) and not passes:
             return owners
         pooled, (owners, square) = owners, shape.assigned(pieces)
@@ -157,10 +161,7 @@ def _with_strays(
 ) -> tuple[Ints, list[Piece], Ints]:
     """Return the wider sample, its pieces, and the piece of each item of the pool."""
     for turn in range(_ROUNDS + 1):
-        owners, square = cheapest(items, pieces)
-        for at, piece in enumerate(pieces):
-            owners[chosen[piece.members]] = at
-        square[chosen] = 0
+        owners, square = _placed(items, chosen, pieces)
         if turn == _ROUNDS or not len(strays := np.flatnonzero(square > 1)):
             break
         chosen = np.concatenate([chosen, _farthest(strays, square, owners, len(pieces))])
@@ -171,6 +172,15 @@ def _with_strays(
         if changed or turn == 0:
             pieces = search.best(count, pieces) if changed else search.polished(pieces, count)
     return chosen, pieces, owners
+
+
+def _placed(items: Floats, chosen: Ints, pieces: list[Piece]) -> tuple[Ints, Floats]:
+    """Return the piece of each item, and its square there. Those of the sample stay put."""
+    owners, square = cheapest(items, pieces)
+    for at, piece in enumerate(pieces):
+        owners[chosen[piece.members]] = at
+    square[chosen] = 0
+    return owners, square
 
 
 def _farthest(strays: Ints, square: Floats, owners: Ints, count: int) -> Ints:

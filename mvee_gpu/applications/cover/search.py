@@ -5,13 +5,14 @@ them: items go to the piece that they enlarge least, two neighbours are cut apar
 piece that is cheap to do without is spent on a split elsewhere. Every move is judged by real fits.
 """
 
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from mvee_gpu.applications.cover.mixtures import k_means, mixed, telling, whitened
 from mvee_gpu.applications.cover.pieces import Fitter, Piece, cheapest, squares, total
-from mvee_gpu.runtime.array_types import Ints
+from mvee_gpu.runtime.array_types import Floats, Ints
 
 _SHRINKS = 0.8, 0.86, 0.91, 0.95, 0.98
 """Items are reassigned under each in turn: many may move at first, and at last only a few."""
@@ -32,6 +33,13 @@ _SLOW = 4
 
 _ICA_STEPS = 6
 """A direction is only a start, and need not converge."""
+
+_FILLED, _VOID, _TELLING = 0.01, 3, 2
+"""A piece is mostly void if its two halves have the first share of its volume, each is so many of
+its radii from the other, and each has so many times the fewest items."""
+
+_SIDE_STEP = 6
+"""Whitened clumps that are this far apart in each coordinate do not touch."""
 
 MOST_PIECES = 32
 """The limit, when the number of pieces is free."""
@@ -95,6 +103,26 @@ class Search:
         changes = [total(two) - piece.cost for two, piece in zip(halves, pieces, strict=True)]
         at = int(np.argmin(changes))
         return [*pieces[:at], *pieces[at + 1 :], *halves[at]] if changes[at] < np.inf else []
+
+    def separated(self, pieces: list[Piece]) -> list[Piece]:
+        """Cut each piece that joins clumps across a void, however little it adds to the total."""
+        done: list[Piece] = []
+        left = list(pieces)
+        while left and len(done) + len(left) < MOST_PIECES:
+            two = self.halves(piece := left.pop())
+            if total(two) < _FILLED * piece.cost and self._are_apart(*two):
+                left += two
+            else:
+                done.append(piece)
+        return left + done[::-1]
+
+    def _are_apart(self, one: Piece, other: Piece) -> bool:
+        """A piece of few items is thin by chance, so that all else seems far from it."""
+        items, least = self.fitter.items, _TELLING * self.fitter.least
+        return all(
+            len(a.members) >= least and squares(items[b.members], [a]).min() > _VOID**2
+            for a, b in ((one, other), (other, one))
+        )
 
     def merged(self, pieces: list[Piece]) -> list[Piece]:
         """Join the two neighbours whose union adds least."""
@@ -199,8 +227,17 @@ class Search:
         sizes = np.clip(len(one.members) + shifts * len(rows), 0, len(rows) - 1).astype(np.int64)
         return rows, heights < np.sort(heights)[np.arange(count), sizes, None]
 
+    @cached_property
+    def _side_by_side(self) -> Floats:
+        """The middles, with far clumps brought near and to one size, for mixtures to see."""
+        points: Floats = self.fitter.middles.copy()
+        clumps = self.separated(self.whole())
+        for at, clump in enumerate(clumps if len(clumps) > 1 else []):
+            points[clump.members] = whitened(points[clump.members]).T + _SIDE_STEP * at
+        return points
+
     def mixture(self, count: int, *, stressed: bool = False) -> list[Piece]:
-        points = self.fitter.middles
+        points = self._side_by_side
         seen = telling(points, self._random) if stressed else points
         owners = k_means(seen, count, self._random)
         pieces = self.fitter.partition(mixed(points, owners))

@@ -166,7 +166,7 @@ def _widen(fits: Fits, rounding: Floats) -> None:
     """
     reaches = np.abs(fits.with_axes().maps) @ rounding
     is_along = np.arange(fits.dimension) < fits.rank[:, None]
-    blur = np.sqrt((reaches**2).sum(axis=1, where=is_along))
+    blur = np.hypot.reduce(reaches * is_along, axis=1)
     growth = 1 + 3 * blur
     fits.maps /= np.where(is_along, growth[:, None], 1)[:, :, None]
     fits.tolerance += np.where(is_along, 0, 2 * reaches)

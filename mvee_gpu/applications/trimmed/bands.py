@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mvee_gpu.applications.trimmed.count import surface_of
 from mvee_gpu.applications.trimmed.search import at_ranks
 from mvee_gpu.backends.passes import Visit
-from mvee_gpu.backends.selection import Points, Window
+from mvee_gpu.backends.selection import FAR, NOTHING, Points, Window
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.distinct import first_copies
 from mvee_gpu.geometry.frame import Frame
@@ -38,12 +39,19 @@ class Band:
     below: int = 0
     outside: tuple[Ints, ...] = ()
     """The ids of the finite rows outside the frame's ellipsoid, in pieces."""
+    shallow: int = 0
+    """How many are outside it, or on its surface."""
+    off_hull: int = 0
 
     def __len__(self) -> int:
         return len(self.points)
 
     def only(self, rows: Ints, copies: Ints) -> "Band":
         return replace(self, points=self.points[rows], scores=self.scores[rows], copies=copies)
+
+    def without_copies(self) -> "Band":
+        copies = np.bincount(first_copies(self.points.coordinates), self.copies).astype(np.int64)
+        return self.only(rows := np.flatnonzero(copies), copies[rows])
 
     def in_order(self) -> "Band":
         rows = sort_by_code(self.points.ids)
@@ -81,8 +89,13 @@ class Sieve:
         window, low, high = self.window, self.window.low, self.window.high
         doubt = 2 * self.frame.noise + _SLACK
         surely_inside, surely_outside = max(1 - doubt, 0) ** 2, (1 + doubt) ** 2
+        surface = surface_of(self.frame)
         if self.outside is not None:
-            window = Window(None, min(low, surely_inside), share=window.share + self.outside)
+            window = Window(
+                None,
+                min(low, surely_inside, max(surface, NOTHING)),
+                share=window.share + self.outside,
+            )
         scan = visit.select(self.frame, window)
         ids, scores = scan.candidates.ids, scan.scores
         above_low = scores > low
@@ -103,7 +116,13 @@ class Sieve:
         for some in np.array_split(rows, len(rows) // self.room + 1):
             points = visit.gather(ids[some]) if self.gathers else scan.candidates[some]
             bands = [self.join([*bands, Band(points, scores[some], np.ones_like(some))])]
-        return replace(bands[0], below=visit.chunk.size - others, outside=outside)
+        return replace(
+            bands[0],
+            below=visit.chunk.size - others,
+            outside=outside,
+            shallow=int(np.count_nonzero(scores > surface)),
+            off_hull=int(np.count_nonzero(scores > FAR)),
+        )
 
     def join(self, findings: Sequence[Band]) -> Band:
         band = findings[0]
@@ -117,13 +136,13 @@ class Sieve:
                 rate=rate,
                 below=sum(each.below for each in findings),
                 outside=tuple(piece for each in findings for piece in each.outside),
+                shallow=sum(each.shallow for each in findings),
+                off_hull=sum(each.off_hull for each in findings),
             )
         if len(band) <= self.room:
             return band
         if self.gathers:
-            firsts = first_copies(band.points.coordinates)
-            copies = np.bincount(firsts, band.copies).astype(np.int64)
-            band = band.only(rows := np.flatnonzero(copies), copies[rows])
+            band = band.without_copies()
         while len(band) > _REFILLED * self.room:
             band = self._thinned(band, band.rate / 2)
         return band

@@ -173,8 +173,7 @@ def _trim_by_passes(
     if sample.rate < 1:
         with steady_arithmetic(sample.points.coordinates.shape[1]):
             found = LargeTrim(points, cloud, coverage, options, number).run(sample.points)
-        kept = size - cloud.skipped - len(found.outliers)
-        fit = replace(found.fit, n_points=kept, n_skipped=cloud.skipped)
+        fit = replace(found.fit, n_skipped=cloud.skipped)
         return TrimmedResult(**vars(fit), outliers=found.outliers, coverage=coverage), found.support
     finite, held = cloud.rows_of(sample.points.ids), sample.points.coordinates
     if len(finite) < size and options.nan_policy == "raise":
@@ -211,8 +210,6 @@ def fit_kept(
 ) -> TrimmedResult:
     """Fit the positions `kept` among the points, which are the `rows` of the caller's input."""
     copies = np.broadcast_to(1, len(rows))
-    result, inside = fit_chosen(
-        points, copies, kept, need, options, Budget(max_seconds=options.max_seconds)
-    )
-    result = replace(result, support=rows[result.support], n_points=int(np.count_nonzero(inside)))
-    return TrimmedResult(**vars(result), outliers=rows[~inside], coverage=coverage)
+    found = fit_chosen(points, copies, kept, need, options, Budget(max_seconds=options.max_seconds))
+    result = replace(found.fit, support=rows[found.fit.support])
+    return TrimmedResult(**vars(result), outliers=rows[found.outliers], coverage=coverage)

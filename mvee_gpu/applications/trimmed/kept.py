@@ -1,8 +1,8 @@
-"""The last step of every trim: a proved fit that holds h points, and only those that tie with them.
+"""A proved fit of some chosen points in memory, which sheds all but h of them.
 
 The least ellipsoid of any h points may let others in. While it does, the outermost are dropped
 until h are left, and those are fitted again. Each such step drops a support point, and so shrinks
-the ellipsoid. So the steps end, and only at h points or at a tie, whatever the search did.
+the ellipsoid. So the steps end, at h points or at a tie, unless rounding or a limit stops them.
 """
 
 from dataclasses import replace
@@ -11,24 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mvee_gpu.applications.trimmed.concentration import TIE
+from mvee_gpu.applications.trimmed.count import SURFACE, USUAL_EPS, Counted, established, surface_of
 from mvee_gpu.applications.trimmed.search import at_ranks
 from mvee_gpu.backends.blocks import sample_rows
+from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.fit import fit_points
 from mvee_gpu.geometry.distinct import first_copies
+from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.result import Result
-from mvee_gpu.runtime.array_types import Bools, Floats, Ints
+from mvee_gpu.result import Result, Status
+from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.strategies.options import Options
 
 _TIGHT = 1e-9
 """The eps of the last fits, if the room that a looser one leaves lets in more points."""
-
-_USUAL = 1e-6
-"""The most eps of the others."""
-
-SURFACE = 1 - 2e-6
-"""A score above this is on the surface, as far as a usual fit can tell."""
 
 _CROWD, _CROWD_A_SUPPORT = 200, 4
 """So many points on the surface tie, and so many more for each support point."""
@@ -53,15 +50,13 @@ class _State(NamedTuple):
 
 def fit_chosen(
     points: Array, copies: Ints, kept: Ints, need: int, options: Options, budget: Budget
-) -> tuple[Result, Bools]:
-    """Fit the rows `kept`, and shed any beyond `need`. Each stands for some `copies`.
-
-    Return the fit, and which rows are inside.
-    """
-    shedding = _Shedding(points, copies, need, options, budget)
-    first = shedding.fitted(kept, options.eps)
-    last = shedding.run(first) if first.fit.converged else first
-    return replace(last.fit, eps=options.eps, status=first.fit.status), last.scores <= 1
+) -> Counted:
+    """Fit the rows `kept`, and shed any beyond `need`. Each stands for some `copies`."""
+    rows = _Shedding(points, copies, need, options, budget)
+    at = rows.fitted(kept, options.eps)
+    if at.fit.status in (Status.CONVERGED, Status.PRECISION_LIMIT):
+        at = rows.run(at)
+    return established(rows.tally(at), rows, options.eps)
 
 
 def score_of_rank(scores: Floats, copies: Ints, rank: int) -> float:
@@ -77,23 +72,43 @@ class _Shedding:
     def __init__(
         self, points: Array, copies: Ints, need: int, options: Options, budget: Budget
     ) -> None:
-        self._points, self._copies, self._need = points, copies, need
+        self._points, self._copies, self.need = points, copies, need
         self._options, self._budget = options, budget
-        self._eps = min(options.eps, _USUAL)
+        self._eps = min(options.eps, USUAL_EPS)
 
     def fitted(self, rows: Ints, eps: float) -> _State:
         points, values = self._points, self._points.values
         some = points if len(rows) == len(values) else points._replace(values=values.take(rows, 0))
         fit = fit_points(some, replace(self._options.within(self._budget), eps=eps))
-        scores = fit.ellipsoid.distance(values) ** 2
-        spare = int(self._copies.sum(where=scores <= 1)) - self._need
-        return _State(replace(fit, support=rows[fit.support]), scores, spare)
+        return self._scored(replace(fit, support=rows[fit.support]))
+
+    def _scores(self, frame: Frame) -> Floats:
+        return np.square(Ellipsoid._of(frame).distance(self._points.values))
+
+    def _scored(self, fit: Result) -> _State:
+        scores = self._scores(fit.ellipsoid._frame)
+        return _State(fit, scores, int(self._copies.sum(where=scores <= 1)) - self.need)
+
+    def tally(self, at: _State) -> Counted:
+        support = np.asarray(self._points.values[at.fit.support], np.float64)
+        is_deep = at.scores <= surface_of(at.fit.ellipsoid._frame)
+        counts = self.need + at.spare, int(self._copies.sum(where=is_deep))
+        return Counted(at.fit, support, np.flatnonzero(~(at.scores <= 1)), *counts)
+
+    def counted(self, fit: Result, support: Floats) -> Counted:
+        return self.tally(self._scored(fit))
+
+    def score_of_h(self, frame: Frame) -> float:
+        return score_of_rank(self._scores(frame), self._copies, self.need)
+
+    def fit_within(self, frame: Frame, limit: float) -> Counted:
+        return self.tally(self.fitted(np.flatnonzero(self._scores(frame) <= limit), self._eps))
 
     def run(self, at: _State) -> _State:
         """A step must give the least size or the fewest rows so far, so rounding cannot loop."""
         least, fewest, has_shortcut = at.size, at.spare, True
         while at.spare > 0 and not self._budget.exhausted:
-            last = score_of_rank(at.scores, self._copies, self._need)
+            last = score_of_rank(at.scores, self._copies, self.need)
             if last > SURFACE and self._is_crowded(at):
                 break
             if last > SURFACE or at.fit.gap > self._eps:
@@ -106,7 +121,7 @@ class _Shedding:
                 break
             less = self.fitted(rows, min(self._eps, at.fit.eps))
             gained = less.spare < fewest or less.size < (least[0], least[1] - _TIGHT)
-            if gained and less.fit.gap <= self._options.eps:
+            if gained and (last <= SURFACE or less.fit.gap <= self._options.eps):
                 at, least, fewest = less, min(least, less.size), min(fewest, less.spare)
             elif short is None:
                 break
@@ -162,7 +177,7 @@ class _Shedding:
         need = int(copies.sum(where=inside)) - at.spare
         band = self._points._replace(values=self._points.values.take(rows, 0))
         options = replace(self._options, backend="numpy", device=None, eps=self._eps)
-        kept[rows] = fit_chosen(band, copies, np.flatnonzero(inside), need, options, self._budget)[
-            1
-        ]
+        found = fit_chosen(band, copies, np.flatnonzero(inside), need, options, self._budget)
+        kept[rows] = True
+        kept[rows[found.outliers]] = False
         return np.flatnonzero(kept)

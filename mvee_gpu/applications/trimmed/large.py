@@ -24,20 +24,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvee_gpu.applications.trimmed.bands import Band, Sieve
+from mvee_gpu.applications.trimmed.count import SURFACE, USUAL_EPS, Counted, established
 from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for, settled
-from mvee_gpu.applications.trimmed.kept import SURFACE, fit_chosen
+from mvee_gpu.applications.trimmed.kept import fit_chosen
 from mvee_gpu.applications.trimmed.search import at_ranks, descended
 from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.selection import FAR, NOTHING, Points, Window
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.fit import fit_points, fit_with_support
+from mvee_gpu.geometry.distinct import first_copies
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.door import Input, with_rows_mapped
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.inputs.streams import changed
 from mvee_gpu.result import Result
-from mvee_gpu.runtime.array_types import Floats, Ints
+from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import farthest
@@ -82,13 +84,6 @@ _TIE = 1e-9
 """A band's limits are scores of the sample. They move out by this share, to hold all their ties."""
 
 
-class Trimming(NamedTuple):
-    fit: Result
-    """Its support holds row numbers of the input."""
-    support: Floats
-    outliers: Ints
-
-
 class _Proposal(NamedTuple):
     fit: Result
     support: Points
@@ -129,9 +124,13 @@ class LargeTrim:
         self._ranking: _Ranking | None = None
         self._budget = Budget(max_seconds=options.max_seconds)
 
-    def run(self, sample: Points) -> Trimming:
-        """Steps 1 to 5, from an even sample of the cloud's finite rows."""
-        self._dimension = sample.coordinates.shape[1]
+    def run(self, sample: Points) -> Counted:
+        """Trim, from an even sample of the finite rows. The answer has row numbers."""
+        self._sample, self._dimension = sample, sample.coordinates.shape[1]
+        return established(self._searched(sample), self, self._options.eps)
+
+    def _searched(self, sample: Points) -> Counted:
+        """Steps 1 to 5."""
         frame, best = self._trial(sample), None
         is_tied = self._ties_at_h(frame, sample)
         while True:
@@ -141,18 +140,21 @@ class LargeTrim:
             if best and not found.fit.ellipsoid.log_volume < best.fit.ellipsoid.log_volume:
                 return best
             best, frame, is_tied = found, found.fit.ellipsoid._frame, False
-            is_exact = self._finite - len(found.outliers) == self._count
-            if is_exact or self._budget.exhausted or self._ties_at_h(frame, sample):
+            is_done = found.inside == self.need or self._budget.exhausted
+            if is_done or (found.holds(self.need) and self._ties_at_h(frame, sample)):
                 return found
 
     def _ties_at_h(self, frame: Frame, sample: Points) -> bool:
-        """Tell whether all the ranks that may be h lie on the surface of a fit, as on a sphere."""
+        """Tell whether the ranks near h are distinct points on the surface, as of a sphere."""
         middle, margin = self._coverage * len(sample), self._margin(len(sample))
         ranks = math.floor(middle - 2 * margin), math.ceil(middle + margin)
-        low, high = at_ranks(_scores(frame, sample.coordinates), *ranks)
-        return low > SURFACE and high < 1 / SURFACE
+        low, high = at_ranks(scores := _scores(frame, sample.coordinates), *ranks)
+        if not (low > SURFACE and high < 1 / SURFACE):
+            return False
+        tied = sample.coordinates[(scores >= low) & (scores <= high)]
+        return len(np.unique(first_copies(tied))) > margin
 
-    def _by_bands(self, frame: Frame, sample: Points) -> Trimming | None:
+    def _by_bands(self, frame: Frame, sample: Points) -> Counted | None:
         """Steps 2 to 4."""
         wide = min(_WIDE, 1 - self._coverage, _WIDE_ROOM * self._room / (self._cloud.size or 1))
         aim: _Aim | None = self._aim(frame, sample, guards=sample, least=wide)
@@ -160,7 +162,7 @@ class LargeTrim:
             if aim is None or (self._budget.exhausted and not aim.proposal):
                 break
             band = self._read(aim)
-            if aim.proposal and self._count <= self._inside(band) <= aim.proposal.inside:
+            if aim.proposal and self.need <= self._inside(band) <= aim.proposal.inside:
                 support = aim.proposal.support
                 fit = replace(aim.proposal.fit, support=self._cloud.rows_of(support.ids))
                 return self._done(fit, support.coordinates, band)
@@ -187,12 +189,13 @@ class LargeTrim:
 
     def _after(self, aim: _Aim, band: Band, sample: Points, *, is_first: bool) -> _Aim | None:
         """Return the next aim: a proposal, or what mends this band. None means that none can."""
-        frame, window, rank = aim.frame, aim.window, (self._count - band.below) * band.rate
+        frame, window, rank = aim.frame, aim.window, (self.need - band.below) * band.rate
+        is_short = self._finite - band.off_hull < self.need  # the flat has too few rows
+        if is_short and (wider := self._trial(sample, beyond=frame)).rank > frame.rank:
+            return self._aim(wider, sample, aim.guards, aim.widening)
         if not 0 < rank <= band.copies.sum():  # it missed rank h
             return self._aim(frame, sample, aim.guards, aim.widening * _WIDENING)
         last = band.at_ranks(math.ceil(rank))[0]
-        if last > FAR and (wider := self._trial(sample, beyond=frame)).rank > frame.rank:
-            return self._aim(wider, sample, aim.guards, aim.widening)  # the flat has too few rows
         if band.rate < 1:  # it outgrew its room, and was thinned
             narrow = self._narrowed(band, window, self._room)
             is_all_ties = (
@@ -209,10 +212,12 @@ class LargeTrim:
             if len(band) > self._room:  # ties, which a pass with coordinates rids of copies
                 return aim._replace(window=window, ids_only=False)
             band = band.in_order()
-            band = replace(band, points=self._cloud.gather(band.points.ids))
+            band = replace(band, points=self._cloud.gather(band.points.ids)).without_copies()
         if is_first and band.copies.sum() == len(band) and not frame.hull.is_flat:
             frame, band, window = self._descended(frame, band, window, len(sample))
         proposal = self._proposed(frame, band, window, aim.guards)
+        if band.below and proposal.fit.ellipsoid.rank < frame.rank:  # it has lost the rows below
+            return self._aim(frame, sample, aim.guards, aim.widening * _WIDENING)
         guards = _joined(aim.guards, proposal.outermost)
         frame = proposal.fit.ellipsoid._frame
         return self._aim(frame, sample, guards, aim.widening)._replace(proposal=proposal)
@@ -230,7 +235,7 @@ class LargeTrim:
         return (self._cloud.size or 0) - self._cloud.skipped
 
     @property
-    def _count(self) -> int:
+    def need(self) -> int:
         """h, once a band has been read."""
         return count_for(self._coverage, self._finite)
 
@@ -272,13 +277,18 @@ class LargeTrim:
         ranks = widening * max(self._margin(size), max(least, _BAND_SHARE * dimension**2) * size)
         first = math.floor(self._coverage * size - max(ranks, _LEAST_DEPTH * dimension))
         last = math.ceil(self._coverage * size + ranks)
-        low, high = at_ranks(_scores(frame, sample.coordinates), first + 1, last + 1)
+        scores = _scores(frame, sample.coordinates)
+        # To keep all the copies of a point, as many rows may have to go from below them.
+        low, high = at_ranks(scores, first + 1, last + 1)
+        near = sample.coordinates[(scores >= low) & (scores <= high)]
+        first -= int(np.bincount(first_copies(near)).max()) - 1
+        (low,) = at_ranks(scores, first + 1)
         low = low if first > 0 else 0.0
         return _around(low, high if last < size else np.inf, (last - first) / size)
 
     def _narrowed(self, band: Band, window: Window, room: float) -> Window:
         """Return a window about rank h whose band fills half the room, from a wider band."""
-        rows, rank = int(band.copies.sum()), (self._count - band.below) * band.rate
+        rows, rank = int(band.copies.sum()), (self.need - band.below) * band.rate
         spread = max(room * band.rate / 4, _DEVIATIONS * math.sqrt(rows) / 2)
         low, high = band.at_ranks(math.ceil(rank - spread), math.ceil(rank + spread))
         return _around(low, high, window.share * 2 * spread / rows)
@@ -287,7 +297,7 @@ class LargeTrim:
         self, frame: Frame, band: Band, window: Window, sample_size: int
     ) -> tuple[Frame, Band, Window]:
         """End step 2."""
-        need, d, points = self._count - band.below, frame.rank, band.points.coordinates
+        need, d, points = self.need - band.below, frame.rank, band.points.coordinates
         frame = descended(frame, points, need, (window.low, window.high), self._options.centered)
         band = replace(band, scores=_scores(frame, points))
         above = math.ceil(_BAND_SHARE * d**2 * self._finite)
@@ -299,6 +309,8 @@ class LargeTrim:
     def _proposed(self, frame: Frame, band: Band, window: Window, guards: Points) -> _Proposal:
         """Step 3. The outermost `guards` below the band are kept in any case."""
         scores = _scores(frame, guards.coordinates)
+        repeats = np.bincount(first_copies(guards.coordinates), minlength=len(guards))
+        scores[repeats == 0] = np.inf
         below = farthest(np.where(scores <= window.low, scores, NOTHING), _INNER_GUARDS)
         below = below[scores[below] <= window.low]
         below = below[~np.isin(guards.ids[below], band.points.ids, assume_unique=True)]
@@ -306,37 +318,62 @@ class LargeTrim:
         points = Points.join([band.points, inner])
         order = np.argsort(points.ids, kind="stable")
         points = points[order]
-        copies = np.append(band.copies, np.ones_like(inner.ids))[order]
+        # A guard that the sample repeats stands for many rows, and so is dear to drop.
+        stands_for = 1 + (repeats[below] - 1) * (self._finite // len(self._sample))
+        copies = np.append(band.copies, stands_for)[order]
         scores = np.append(band.scores, scores[below])[order]
-        need = self._count - band.below + len(inner)
+        unseen = band.below - int(stands_for.sum())
+        need = self.need - unseen
         values, options = points.coordinates, self._options
         kept = settled(values, copies, scores, need, options.centered, self._budget)
         array = Array(values, columns=self._points.columns, exact_below=self._cloud.exact_below)
         on_host = replace(options, backend="numpy", device=None)
-        fit, inside = fit_chosen(array, copies, np.flatnonzero(kept), need, on_host, self._budget)
-        count = band.below - len(inner) + int(copies.sum(where=inside))
-        scores = fit.ellipsoid._frame.scores(values) * inside
+        found = fit_chosen(array, copies, np.flatnonzero(kept), need, on_host, self._budget)
+        fit, count = found.fit, unseen + found.inside
+        scores = fit.ellipsoid._frame.scores(values)
+        scores[found.outliers] = 0
         outermost = np.union1d(farthest(scores, _GUARDS), fit.support)
         return _Proposal(fit, points[fit.support], points[outermost], count)
 
-    def _fit_as_ranked(self, frame: Frame, sample: Points) -> Trimming:
+    def _fit_as_ranked(self, frame: Frame, sample: Points) -> Counted:
         """Fit all the points up to rank h, or about that if no band has told it."""
-        omitting = replace(self._options, nan_policy="omit")
         rankings = [self._ranking[1:]] if self._ranking else []
         guesses = (
             (frame, self._window(frame, sample, 0, _WIDENING**times).high / SURFACE)
             for times in range(_MAX_WIDENINGS + 1)
         )
         for ranked, limit in chain(rankings, guesses):
-            points = self._points
-            if not self._holds_all(ranked, limit, sample):
-                points = with_rows_mapped(points, partial(_within, ranked, limit))
-            fit, support = fit_with_support(points, omitting.within(self._budget))
-            self._cloud.tick(round(fit.stats.passes * (self._cloud.size or 0)))
-            band = self._outside(fit.ellipsoid._frame)
-            if self._inside(band) >= self._count:
-                return self._done(fit, support, band)
+            if (found := self.fit_within(ranked, limit)).inside >= self.need:
+                return found
         raise changed("the source", "a fit of all its rows does not hold them")
+
+    def fit_within(self, frame: Frame, limit: float) -> Counted:
+        points, eps = self._points, min(self._options.eps, USUAL_EPS)
+        if not self._holds_all(frame, limit, self._sample):
+            points = with_rows_mapped(points, partial(_within, frame, limit))
+        options = replace(self._options, nan_policy="omit", eps=eps).within(self._budget)
+        fit, support = fit_with_support(points, options)
+        self._cloud.tick(round(fit.stats.passes * (self._cloud.size or 0)))
+        return self.counted(fit, support)
+
+    def score_of_h(self, frame: Frame) -> float:
+        """Widen a band until it holds rank h, and narrow it until it is whole or all ties."""
+        window, widening = self._window(frame, self._sample, 0, 1), 1
+        while widening < _WIDENING**_MAX_WIDENINGS:
+            band = self._cloud.read(Sieve(frame, window, self._room, self._seed))
+            rank = (self.need - band.below) * band.rate
+            if not 0 < rank <= band.copies.sum():
+                window = self._window(frame, self._sample, 0, widening := widening * _WIDENING)
+                continue
+            if band.rate == 1:
+                return band.at_ranks(int(rank))[0] * (1 + _TIE)
+            wide, window = window, self._narrowed(band, window, self._room)
+            if window.low <= wide.low and window.high >= wide.high:
+                break
+        return window.high
+
+    def counted(self, fit: Result, support: Floats) -> Counted:
+        return self._done(fit, support, self._outside(fit.ellipsoid._frame))
 
     def _holds_all(self, frame: Frame, limit: float, sample: Points) -> bool:
         """A pass to tell that costs less than masking the rows."""
@@ -349,9 +386,9 @@ class LargeTrim:
         nothing, room = Window(None, np.inf), SIZES.trim_sample_rows
         return self._cloud.read(Sieve(frame, nothing, room, self._seed, 1 - self._coverage))
 
-    def _done(self, fit: Result, support: Floats, band: Band) -> Trimming:
+    def _done(self, fit: Result, support: Floats, band: Band) -> Counted:
         outliers = np.concatenate([self._cloud.rows_of(piece) for piece in band.outside])
-        return Trimming(fit, support, outliers)
+        return Counted(fit, support, outliers, self._inside(band), self._finite - band.shallow)
 
 
 def _scores(frame: Frame, points: Floats) -> Floats:

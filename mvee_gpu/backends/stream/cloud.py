@@ -98,7 +98,9 @@ class StreamCloud(Cloud, ABC):
     def _read_parts(
         self, visitor: Visitor[Finding], numbers: Ints, *, glance: bool = False
     ) -> Answer[Finding]:
-        task = Task(visitor, self._source.dimension, self._placement, glance)
+        task = Task(
+            visitor, self._trace.dimension or self._source.dimension, self._placement, glance
+        )
         answer = self._workers.run(task, numbers.tolist(), self.tick)
         self._note(answer.trace)
         return answer

@@ -1,5 +1,7 @@
 """The pool of a fit with a least radius. Its frames always have full rank."""
 
+import numpy as np
+
 from mvee_gpu.geometry.floors import ball_in, floored
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.runtime.array_types import Floats
@@ -8,6 +10,10 @@ from mvee_gpu.solvers.dual import Solver, kappa
 from mvee_gpu.solvers.floored import Floored, solve_floored
 from mvee_gpu.solvers.working_sets import OnRound, on_working_sets
 from mvee_gpu.strategies.staged.pool import Pool, State
+
+_LEAST_BALL = 1e-12
+"""The squared radius, in a frame, that rounding does not swamp. A frame is so much thicker than the
+ball only where float64 could not measure a thinner one."""
 
 
 class FlooredPool(Pool):
@@ -29,7 +35,8 @@ class FlooredPool(Pool):
         if self._state is State.UNWEIGHTED:
             self.spread()
         y = self.frame.coordinates(self.points.coordinates, eta / 50)
-        return Floored(y, ball_in(self.frame, self._radius), centered=self._centered)
+        ball = ball_in(self.frame, self._radius) + _LEAST_BALL * np.eye(self.frame.rank)
+        return Floored(y, ball, centered=self._centered)
 
     def _improved(self, z: Floored, eta: float, solver: Solver) -> Floats:
         if not self.weights.all():

@@ -26,6 +26,9 @@ from mvee_gpu.strategies.staged.floored_pool import FlooredPool
 _SOLVED_SHARE = 0.5
 """Of eps. The rest is for rounding."""
 
+_MOST_ASPECT = 1e10
+"""With radii further apart, I / r in T swamps the long axes."""
+
 
 def fit_in_span(run: Run, radius: float) -> Conclusion | None:
     """Return None for missing rows that are an error, or if rounding leaves too wide a gap."""
@@ -51,7 +54,7 @@ def fit_in_span(run: Run, radius: float) -> Conclusion | None:
     proof = _lifted(
         certify(pool.frame, evidence, options.eps), points.coordinates, origin, span, radius
     )
-    if proof.gap > options.eps and not run.budget.exhausted:
+    if proof is None or (proof.gap > options.eps and not run.budget.exhausted):
         return None
     run.evaluations += len(points)
     return Conclusion(
@@ -61,12 +64,15 @@ def fit_in_span(run: Run, radius: float) -> Conclusion | None:
 
 def _lifted(
     proof: Certificate, points: Floats, origin: Floats, span: Floats, radius: float
-) -> Certificate:
+) -> Certificate | None:
     (d, k), inner = span.shape, proof.frame
     center = origin + span @ inner.center
     skew = float(np.linalg.norm(span.T @ span - np.eye(k))) + d * UNIT * k**0.5
     # r times the rounding of T, in Frobenius's norm: of its products, and from the skew of P.
     slip = 4 * (k + 2) * UNIT * k + 4 * skew + 4 * UNIT * d**0.5
+    if (aspect := float(inner.extent.max()) / radius) > _MOST_ASPECT:
+        return None
+    slip += 4 * UNIT * aspect * k**0.5  # for the radii as they are reported
     across = radius * (1 + slip)
 
     def frame_of(growth: float) -> Frame:

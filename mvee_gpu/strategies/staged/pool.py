@@ -169,8 +169,19 @@ class Pool:
     def solve(self, eps: float, solver: Solver) -> None:
         """Bring the weights within `eps` of optimal. `frame` stays the same object if they are."""
         if not len(self.points):
-            return
+            return None
         self.reframe()
+        while True:
+            is_new = self._state is State.UNWEIGHTED
+            try:
+                return self._solve(eps, solver)
+            except np.linalg.LinAlgError:  # the weighted points are too thin in this frame
+                if is_new and not self._retreat():
+                    raise
+                self.weights = np.zeros(len(self.points))
+                self.start_anew()
+
+    def _solve(self, eps: float, solver: Solver) -> None:
         has_new_points, self._inside = self._inside < len(self.points), len(self.points)
         if self.frame.rank == 0:
             self.weights = (np.arange(len(self.points)) == 0).astype(np.float64)
@@ -285,6 +296,11 @@ class Pool:
 
     # The arithmetic.
 
+    def _retreat(self) -> bool:
+        """Try to make the problem easier, since even a new frame has failed."""
+        self._negligible = 10 * max(self._negligible, UNIT)
+        return self._negligible <= _NEGLIGIBLE
+
     def _started(self, eta: float) -> Any:
         """Return the dual problem in `frame`, after giving it weights that span it if need be.
 
@@ -339,14 +355,15 @@ def sparser(
 ) -> Floats:
     """Return weights that prove as much, and are within Carathéodory's bound if that is cheap."""
     size = frame.rank + (not centered)
-    limit = support_limit(size)
+    if not frame.rank or len(weights) <= (limit := support_limit(size)):
+        return weights
     # The solve has taken several times as long as this would, if it took so many steps.
     repaid = (
         not budget.exhausted
         and budget.iterations >= 20 * (limit / size) ** 2
         and limit < _MAX_REDUCED
     )
-    if not frame.rank or len(weights) <= limit or not (frame.rank <= MAX_SPARSE_RANK or repaid):
+    if frame.rank > MAX_SPARSE_RANK and not repaid:
         return weights
     return reduce_support(
         lift(frame, points.coordinates, 1e-12, centered=centered), weights, budget

@@ -133,17 +133,9 @@ class WidePool(Pool):
         self._hashes = self._hashes[stays] if len(self._hashes) == len(stays) else NO_ROWS
         super().retain(stays)
 
-    def solve(self, eps: float, solver: Solver) -> None:
-        """If the weighted points are too thin in this frame, try a new one, and then float64."""
-        self.reframe()
-        while self.is_quick:
-            is_new = self._state is State.UNWEIGHTED
-            try:
-                return super().solve(eps, solver)
-            except np.linalg.LinAlgError:
-                self.is_quick = not is_new
-                self.start_anew()
-        return super().solve(eps, solver)
+    def _retreat(self) -> bool:
+        was_quick, self.is_quick = self.is_quick, False
+        return was_quick or super()._retreat()
 
     def _started(self, eta: float) -> Any:
         """A cold start has equal weights."""
