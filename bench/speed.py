@@ -25,7 +25,6 @@ CASES = [
     ("clusters", 2 * 10**5, 100, 40),
     ("filled ball", 10**6, 10, 12),
 ]
-SMALL_CASES = [(20, 2, 3), (100, 3, 3), (5000, 3, 3), (36_000, 3, 1), (1000, 10, 12)]
 SEEDS = (1, 2, 3, 4)
 
 
@@ -85,25 +84,6 @@ def pca(points: Floats) -> object:
     return np.linalg.eigh(np.cov(points.T))
 
 
-def radii(points: Floats) -> Floats:
-    return mvee(points).ellipsoid.radii
-
-
-def small() -> None:
-    header("input", "target", "PCAs, median", "PCAs, worst", "µs")
-    for n, d, target in SMALL_CASES:
-        clouds = [generate("clusters", n, d, seed) for seed in SEEDS]
-        runs = [side_by_side(partial(pca, x), partial(radii, x), repeats=201) for x in clouds]
-        ratios = [fit / baseline for baseline, fit in runs]
-        row(
-            f"{n:,} × {d}",
-            target,
-            against(statistics.median(ratios), target, 2),
-            f"{max(ratios):.2f}",
-            f"{1e6 * statistics.median(fit for _, fit in runs):.0f}",
-        )
-
-
 def groups() -> None:
     header("10,000 groups of 100 × 3, shuffled", "target", "loops of PCAs", "µs a group")
     for name, rank, target in [("solid", 3, 0.5), ("flat", 2, 1)]:
@@ -135,26 +115,5 @@ def sizes() -> None:
         row(f"{n:,} × {d}", *cells, f"{megabytes:.0f}")
 
 
-def layouts() -> None:
-    header("10,000,000 × 10", "seconds", "MB", "`contains`, seconds")
-    points = clusters(10**7, 10, seed=1)
-    variants = {
-        "float64": lambda: points,
-        "float64, column-major": lambda: np.asfortranarray(points),
-        "float64, offset by 5e6": lambda: points + 5e6,
-        "float32": lambda: points.astype(np.float32),
-        "int32": lambda: (1000 * points).astype(np.int32),
-    }
-    for name, make in variants.items():
-        row(name, *_fit_and_query(make()))
-
-
-def _fit_and_query(points: Floats) -> tuple[str, str, str]:
-    _, fit, _, megabytes = measure(points, 3)
-    ellipsoid = mvee(points).ellipsoid
-    (query,) = side_by_side(lambda: ellipsoid.contains(points), repeats=3)
-    return f"{fit:.3f}", f"{megabytes:.0f}", f"{query:.3f}"
-
-
 if __name__ == "__main__":
-    run_tables(__doc__, targets, queries, small, groups, sizes, layouts)
+    run_tables(__doc__, targets, queries, groups, sizes)

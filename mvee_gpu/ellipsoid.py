@@ -220,11 +220,14 @@ class Ellipsoid:
         radii, axes = principal_axes(self._frame)
         with suppress(KeyError, TypeError, ValueError):
             old_radii, old_axes = (np.array(each, float) for each in self.__dict__.pop("_stored"))
-            alike = (old_radii.shape, old_axes.shape) == (radii.shape, axes.shape)
+            # Axes of equal radii may be turned in any way among themselves.
+            turn = axes.T @ old_axes
+            mixing = turn * np.subtract.outer(radii, radii) / (radii[0] or 1)
+            errors = np.abs(turn.T @ turn - np.eye(len(radii))), np.abs(mixing)
             if (
-                alike
+                old_radii.shape == radii.shape
                 and np.allclose(old_radii, radii, _SAME, 0)
-                and np.allclose(old_axes, axes, 0, _SAME)
+                and np.max(errors) <= _SAME
             ):
                 return old_radii, old_axes
         return radii, axes

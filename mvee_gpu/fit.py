@@ -10,14 +10,17 @@ from mvee_gpu.backends.cloud import Cloud
 from mvee_gpu.backends.opening import open_cloud, returns_device_memory
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.inputs.door import Input, admit
+from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.inputs.streams import Source
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
 from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.notices import warn
 from mvee_gpu.solvers import SolverName
-from mvee_gpu.strategies import StrategyName
-from mvee_gpu.strategies.engines import Fitted, fit_cloud
+from mvee_gpu.strategies import StrategyName, plan
+from mvee_gpu.strategies.engines import Fitted, fit_cloud, fit_quickly, is_final
 from mvee_gpu.strategies.options import Backend, NanPolicy, Options
+from mvee_gpu.strategies.progress import Reporter
 
 
 def mvee(
@@ -109,18 +112,30 @@ def mvee(
     >>> mvee([[-1, 1], [-1, -1], [1, -1], [2, 2]]).ellipsoid.center.round(6)
     array([0.5, 0.5])
     """
-    given = locals().copy()
-    del given["points"]
-    options = Options(**given)
-    result = fit_points(admit(points), options)
+    given = {name: each for name, each in locals().items() if each is not _DEFAULTS.get(name, each)}
+    result = fit_points(admit(points), Options(**given) if given else _PLAIN)
     warn_unless_converged(result)
     return result
 
 
-@returns_device_memory
+_DEFAULTS, _PLAIN = mvee.__kwdefaults__ or {}, Options()
+
+
 def fit_points(points: Input, options: Options) -> Result:
     """Fit with options that have been checked. It issues no warning."""
-    return fit_input(points, options).result
+    declined = 0.0
+    if isinstance(points, Array) and (engines := plan.for_small_array(points, options)):
+        values, reporter = points.values, Reporter(options.progress, len(points.values))
+        exact = min(points.exact_below, exact_below(values.dtype))
+        result, declined = fit_quickly(engines, values, exact, options, points.columns, reporter)
+        if result and is_final(result):
+            return result
+    return _fit_opened(points, options, declined)
+
+
+@returns_device_memory
+def _fit_opened(points: Input, options: Options, declined: float) -> Result:
+    return fit_input(points, options, declined).result
 
 
 @returns_device_memory
@@ -146,12 +161,12 @@ def opened(points: Input, options: Options) -> Cloud:
     return open_cloud(points, placement, options.nan_policy, options.passes)
 
 
-def fit_input(points: Input, options: Options) -> Fitted:
+def fit_input(points: Input, options: Options, declined: float = 0) -> Fitted:
     """Call it from a function that `returns_device_memory`."""
     points, options = prepared(points, options)
     cloud = opened(points, options)
     cloud.begin()  # a stream of data frames then knows its columns
-    return fit_cloud(cloud, options, points.columns)
+    return fit_cloud(cloud, options, points.columns, declined)
 
 
 def warn_unless_converged(result: Result) -> None:

@@ -87,7 +87,7 @@ struct Shift {
 
 // A set's rows begin at its start: within its own set of `points`, or within `listed`. `declined`
 // holds a count, which begins as zero, and then the numbers of those sets, in any order.
-template <class P, int D>
+template <class P, int D, bool has_floor>
 __global__ void __launch_bounds__(THREADS, 1)
     fit_sets(P given, Shift shift, const i64* listed, const i64* starts, const i64* sizes,
              double* records, i64* support, double* weights, i64* declined) {
@@ -97,9 +97,8 @@ __global__ void __launch_bounds__(THREADS, 1)
     const Reader<P, D> reader{shift.is_listed ? points : points.from(starts[set]),
                               shift.is_listed ? listed + starts[set] : nullptr,
                               sizes[set] <= shift.warp_rows ? (int)sizes[set] : 0, shift.team};
-    const Fit<D, Reader<P, D>> fit(reader, shift.request);
+    const Fit<D, Reader<P, D>, has_floor> fit(reader, shift.request);
     if (reader.first() > 0) return;
     const Table<D, i64> table{(Record<D>*)records, support, weights};
-    if (!fit.write(Axes<D>(fit.frame().transform), 0, table, set))
-        declined[1 + atomicAdd((u64*)declined, 1ULL)] = set;
+    if (!fit.write(0, table, set)) declined[1 + atomicAdd((u64*)declined, 1ULL)] = set;
 }

@@ -32,15 +32,28 @@ struct Lower : Row<pairs(size)> {
     MVEE_LANES const Real& operator()(int i, int j) const { return (*this)[at(i, j)]; }
 };
 
+template <int size>
+using Square = Row<size, Row<size>>;
+
 MVEE_LANES Real everywhere(double value) { return value - Real{}; }
 MVEE_LANES Real larger(Real kept, Real offered) { return offered > kept ? offered : kept; }
 MVEE_LANES Real lesser(Real kept, Real offered) { return offered < kept ? offered : kept; }
 MVEE_LANES Real magnitude(Real value) { return value < 0.0 ? -value : value; }
 
-MVEE_LANES void exchange_where(Mask mask, Real& a, Real& b) {
-    const Real first = a;
-    a = mask ? b : a;
-    b = mask ? first : b;
+MVEE_LANES Real one_where(Mask mask) { return mask ? everywhere(1) : 0.0; }
+
+MVEE_LANES void set_where(Mask mask, Real& to, Real from) { to = mask ? from : to; }
+
+template <int size, class Value>
+MVEE_LANES void set_where(Mask mask, Row<size, Value>& to, const Row<size, Value>& from) {
+    MVEE_UNROLL for (int i = 0; i < size; ++i) { set_where(mask, to[i], from[i]); }
+}
+
+template <class Value>
+MVEE_LANES void exchange_where(Mask mask, Value& a, Value& b) {
+    const Value first = a;
+    set_where(mask, a, b);
+    set_where(mask, b, first);
 }
 
 template <int size>
@@ -53,6 +66,24 @@ MVEE_LANES Real dot(const Row<size>& a, const Row<size>& b) {
 template <int size>
 MVEE_LANES void add_multiple(Row<size>& to, Real factor, const Row<size>& from) {
     MVEE_UNROLL for (int i = 0; i < size; ++i) { to[i] += factor * from[i]; }
+}
+
+template <int size>
+MVEE_LANES Row<size> minus(Row<size> a, const Row<size>& b) {
+    MVEE_UNROLL for (int i = 0; i < size; ++i) { a[i] -= b[i]; }
+    return a;
+}
+
+template <int size>
+MVEE_LANES Real length(const Row<size>& v) {
+    return root(dot(v, v));
+}
+
+// Returns |a| · b.
+template <int size>
+MVEE_LANES Real absolute_dot(Row<size> a, const Row<size>& b) {
+    MVEE_UNROLL for (int i = 0; i < size; ++i) { a[i] = magnitude(a[i]); }
+    return dot(a, b);
 }
 
 template <int size>
@@ -69,24 +100,26 @@ MVEE_LANES void add_square(Lower<size>& to, Real weight, const Row<size>& v) {
     }
 }
 
-// Returns lower · v.
 template <int size>
-MVEE_LANES Row<size> product(const Lower<size>& lower, const Row<size>& v) {
-    Row<size> result{};
-    MVEE_UNROLL for (int i = 0; i < size; ++i) {
-        MVEE_UNROLL for (int j = 0; j <= i; ++j) { result[i] += lower(i, j) * v[j]; }
-    }
+MVEE_LANES Square<size> identity() {
+    Square<size> result{};
+    MVEE_UNROLL for (int i = 0; i < size; ++i) { result[i][i] = everywhere(1); }
     return result;
 }
 
-// Returns a · b, where both are triangular.
 template <int size>
-MVEE_LANES Lower<size> product(const Lower<size>& a, const Lower<size>& b) {
-    Lower<size> result{};
+MVEE_LANES Row<size> product(const Square<size>& matrix, const Row<size>& v) {
+    Row<size> result;
+    MVEE_UNROLL for (int i = 0; i < size; ++i) { result[i] = dot(matrix[i], v); }
+    return result;
+}
+
+// Returns a · b, where a is triangular.
+template <int size>
+MVEE_LANES Square<size> product(const Lower<size>& a, const Square<size>& b) {
+    Square<size> result{};
     MVEE_UNROLL for (int i = 0; i < size; ++i) {
-        MVEE_UNROLL for (int k = 0; k <= i; ++k) {
-            MVEE_UNROLL for (int j = 0; j <= k; ++j) { result(i, j) += a(i, k) * b(k, j); }
-        }
+        MVEE_UNROLL for (int k = 0; k <= i; ++k) { add_multiple(result[i], a(i, k), b[k]); }
     }
     return result;
 }
@@ -150,22 +183,62 @@ MVEE_LANES Lower<size> symmetric_inverse(const Lower<size>& matrix) {
     return inverse;
 }
 
-// The map y = T (x − c), in which an ellipsoid is the unit ball.
-template <int D>
-struct Frame {
-    Row<D> center;
-    Lower<D> transform;
+// A definite system with a row for each slot in use. It is too large to unroll.
+template <int most>
+struct System {
+    int size;
+    Lower<most> matrix;
 
-    MVEE_LANES Row<D> operator()(Row<D> x) const {
-        MVEE_UNROLL for (int j = 0; j < D; ++j) { x[j] -= center[j]; }
-        return product(transform, x);
+    // As `factor`.
+    MVEE_LANES void factorise() {
+        for (int i = 0; i < size; ++i) {
+            Real* row = &matrix[pairs(i)];
+            for (int j = 0; j <= i; ++j) {
+                const Real* other = &matrix[pairs(j)];
+                Real rest = row[j];
+                for (int k = 0; k < j; ++k) {
+                    rest -= row[k] * other[k];
+                }
+                row[j] = i == j ? 1.0 / root(rest) : rest * other[j];
+            }
+        }
     }
 
-    // The inverse of T.
-    [[nodiscard]] MVEE_LANES Lower<D> basis() const {
-        Lower<D> lower = transform;
-        MVEE_UNROLL for (int j = 0; j < D; ++j) { lower(j, j) = 1.0 / lower(j, j); }
-        return triangular_inverse(lower);
+    // As `solved`.
+    MVEE_LANES void solve(Row<most>& v) const {
+        for (int i = 0; i < size; ++i) {
+            for (int k = 0; k < i; ++k) {
+                v[i] -= matrix[pairs(i) + k] * v[k];
+            }
+            v[i] *= matrix[pairs(i) + i];
+        }
+        for (int i = size - 1; i >= 0; --i) {
+            v[i] *= matrix[pairs(i) + i];
+            for (int k = 0; k < i; ++k) {
+                v[k] -= matrix[pairs(i) + k] * v[i];
+            }
+        }
+    }
+};
+
+// The map y = T x − shift, in which an ellipsoid is the unit ball. Its x are offsets from a point
+// near the set, so that the centre can lie between the numbers of float64.
+template <int D>
+struct Frame {
+    Square<D> transform;
+    Row<D> shift;
+
+    MVEE_LANES static Frame about(const Row<D>& center, const Square<D>& transform) {
+        return {transform, product(transform, center)};
+    }
+
+    MVEE_LANES Row<D> operator()(const Row<D>& x) const {
+        Row<D> y;
+        MVEE_UNROLL for (int i = 0; i < D; ++i) {
+            y[i] = -shift[i];
+            MVEE_UNROLL for (int j = 0; j < D; ++j) { y[i] += transform[i][j] * x[j]; }
+        }
+        return y;
     }
 };
 

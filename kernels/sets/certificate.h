@@ -1,59 +1,85 @@
-// The proof of mvee_gpu/geometry/certificate.py, and the axes of geometry/axes.py, for full rank.
+// The proof of mvee_gpu/geometry/certificate.py, and the axes of geometry/axes.py.
 
 namespace mvee::sets {
 
-// Returns the largest |x − c| in each coordinate, over the ellipsoid.
+// Returns ‖|T| offsets‖.
 template <int D>
-MVEE_LANES Row<D> extent_of(const Frame<D>& frame) {
-    const Lower<D> basis = frame.basis();
-    Row<D> extent{};
+MVEE_LANES Real absolute_reach(const Square<D>& transform, const Row<D>& offsets) {
+    Row<D> sums;
+    MVEE_UNROLL for (int i = 0; i < D; ++i) { sums[i] = absolute_dot(transform[i], offsets); }
+    return length(sums);
+}
+
+// Returns T (x − c) in twice the precision of float64. Each sum runs on top of a number that is
+// larger than its terms, so what a step has added is an exact difference, and the rest is kept.
+template <int D>
+MVEE_STEP Row<D> precisely(const Square<D>& transform, const Row<D>& x, const Row<D>& center) {
+    const Row<D> offset = minus(x, center);
+    Row<D> lost;
+    Row<D> sizes;
+    MVEE_UNROLL for (int j = 0; j < D; ++j) {
+        const Real back = offset[j] - x[j];
+        lost[j] = (x[j] - (offset[j] - back)) - (center[j] + back);
+        sizes[j] = magnitude(offset[j]);
+    }
+    Row<D> y;
     MVEE_UNROLL for (int i = 0; i < D; ++i) {
-        MVEE_UNROLL for (int j = 0; j <= i; ++j) { extent[i] += basis(i, j) * basis(i, j); }
-        extent[i] = root(extent[i]);
+        const Real base = 4.0 * absolute_dot(transform[i], sizes);
+        Real sum = base;
+        Real rest = dot(transform[i], lost);
+        MVEE_UNROLL for (int j = 0; j < D; ++j) {
+            const Real next = fused(transform[i][j], offset[j], sum);
+            rest += fused(transform[i][j], offset[j], sum - next);
+            sum = next;
+        }
+        y[i] = (sum - base) + rest;
     }
-    return extent;
+    return y;
 }
 
-// Bounds the relative error of a distance that is computed in float64.
+// Bounds the error of an entry of the moment of a support, in the unit ball.
 template <int D>
-MVEE_LANES Real noise_of(Lower<D> transform, const Row<D>& extent) {
-    MVEE_UNROLL for (int p = 0; p < Lower<D>::ENTRIES; ++p) {
-        transform[p] = magnitude(transform[p]);
-    }
-    const Row<D> sums = product(transform, extent);
-    return UNIT * ((D + 2.0) * root(dot(sums, sums)) + (D + 4.0));
-}
+constexpr double SUMS = 4 * (pairs(D + 1) + 2 * D + 8) * UNIT;
 
-struct Certificate {
-    Real gap;
-    Real rounding;
-};
-
-// `support` has the moments of at most `terms` mapped points. They are inside the unit ball, and
-// each is within `error` of its true value.
+// Returns a lower bound on its eigenvalues. In its own frame it is nearly diagonal, so Gershgorin's
+// bound is sharp.
 template <int D>
-MVEE_LANES Certificate certify(const Moments<D>& support, int terms, Real error, bool centered) {
-    // In its own frame Σ is nearly a multiple of the identity, so Gershgorin's bound is sharp.
+MVEE_LANES Real least_variance(const Lower<D>& moment) {
     Real variance = everywhere(1);
     MVEE_UNROLL for (int i = 0; i < D; ++i) {
-        Real row = 2.0 * support.moment(i, i);
-        MVEE_UNROLL for (int j = 0; j < D; ++j) { row -= magnitude(support.moment(i, j)); }
+        Real row = 2.0 * moment(i, i);
+        MVEE_UNROLL for (int j = 0; j < D; ++j) { row -= magnitude(moment(i, j)); }
         variance = lesser(variance, row);
     }
-    const double sums = 4 * (terms + D + 8) * UNIT;  // bounds the error of an entry of Σ
-    variance -= D * sums;
+    return variance - D * SUMS<D>;
+}
 
+// `moment` is that of mapped points, each within `error` of its true value, and has 1 / rank for
+// each flat column. Returns NaN if it proves nothing.
+template <int D>
+MVEE_LANES Real gap_of(Lower<D> moment, Real rank, Real error) {
     // Relative perturbations of Σ: from its sums and factorisation, and from the errors in y.
-    const Real doubt = D * sums / variance + 2.0 * error * root(D / variance);
-    Lower<D> factored = support.moment;
-    scale(factored, everywhere(D));
-    factor(factored);
+    const Real variance = least_variance(moment);
+    const Real doubt = D * SUMS<D> / variance + 2.0 * error * root(D / variance);
+    scale(moment, rank);
+    factor(moment);
     Real ratio = (1 + 8 * (D + 2) * UNIT) / root(1.0 - doubt);
-    MVEE_UNROLL for (int i = 0; i < D; ++i) { ratio *= factored(i, i); }
+    MVEE_UNROLL for (int i = 0; i < D; ++i) { ratio *= moment(i, i); }
+    return larger(ratio - 1.0, Real{});
+}
 
-    const Real shift = root(dot(support.mean, support.mean)) + sums;
+// Returns by how much the unit ball must shrink to fit in the hull of those points.
+template <int D>
+MVEE_LANES Real rounding_of(const Moments<D>& support, Real error, bool centered) {
+    // A least radius leaves the moment far from diagonal. Then the trace of its inverse is sharper.
+    const Lower<D> inverse = symmetric_inverse(support.moment);
+    Real trace{};
+    MVEE_UNROLL for (int j = 0; j < D; ++j) { trace += inverse(j, j); }
+    Real variance = larger(Real{}, least_variance(support.moment));
+    variance = larger(variance, 1.0 / trace - 4 * D * SUMS<D>);
+    const Real shift = length(support.mean) + SUMS<D>;
     const Real radius = (centered ? root(variance) : variance / (1.0 + shift) - shift) - error;
-    return {radius > 0.0 ? larger(ratio - 1.0, Real{}) : not_a_number(), (1.0 + error) / radius};
+    return (1.0 + error) / larger(Real{}, radius);
 }
 
 // The radii, descending, and the axes, as rows. Together they are right-handed.
@@ -61,13 +87,11 @@ template <int D>
 class Axes {
 public:
     Row<D> radii;
-    Row<D, Row<D>> rows{};
+    Square<D> rows;
     Mask is_settled{};
 
-    MVEE_LANES explicit Axes(const Lower<D>& transform) {
-        MVEE_UNROLL for (int i = 0; i < D; ++i) {
-            MVEE_UNROLL for (int j = 0; j <= i; ++j) { rows[i][j] = transform(i, j); }
-        }
+    // The determinant of the map is positive.
+    MVEE_STEP explicit Axes(const Square<D>& transform) : rows(transform) {
         for (int sweep = 0; sweep < MOST_SWEEPS && any_lane(!is_settled); ++sweep) {
             is_settled = !rotate_apart();
         }
@@ -107,15 +131,13 @@ private:
         return rotated;
     }
 
-    // The determinant starts positive. Each exchange here negates a row, so that it stays so.
+    // Each exchange negates a row, so that the determinant stays positive.
     MVEE_LANES void sort() {
         MVEE_UNROLL for (int i = 0; i < D; ++i) {
             MVEE_UNROLL for (int k = i + 1; k < D; ++k) {
                 const Mask due = radii[k] > radii[i];
                 exchange_where(due, radii[i], radii[k]);
-                MVEE_UNROLL for (int j = 0; j < D; ++j) {
-                    exchange_where(due, rows[i][j], rows[k][j]);
-                }
+                exchange_where(due, rows[i], rows[k]);
                 scale(rows[k], due ? everywhere(-1) : 1.0);
             }
         }

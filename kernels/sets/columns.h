@@ -5,6 +5,9 @@
 
 namespace mvee {
 
+// A plain fit stands if its radii are this many times the least one: see geometry/floors.py.
+constexpr double CLEAR_OF_FLOOR = 1 + 1e-9;
+
 // Why an engine left a fit to the next one.
 enum class Reason : unsigned char {
     none,

@@ -1,30 +1,15 @@
 // The whole fit of a small set, with its proof:
 //
-// 1. Whiten the points by their moments.
-// 2. Fill the solver's slots with the points that score highest, and solve those.
-// 3. Score every point in the ellipsoid of the weights. If one is outside, keep the points that
-//    have weight, and go back to step 2.
-// 4. Scale the ellipsoid to hold every point, and bound the gap.
+// 1. Find the hull of the points, and whiten them: hull.h.
+// 2. Find their ellipsoid, a few points at a time: rounds.h and solver.h.
+// 3. If a radius is below the least one, find it again with floored.h.
+// 4. Round the centre: center.h. If that costs much, find the ellipsoid again about that point.
+// 5. Scale the ellipsoid to hold every point, and bound the gap: certificate.h.
 //
-// A set that is flat, tied or beyond float64 is *declined*: it has a reason, and its gap is NaN.
-//
-// A `Reader` has a set in each lane. `rows()` is the most rows of any, and `size()` those of each.
-// Calling it gives a row: the same of all lanes, or each lane's own. A row that is missing, or past
-// the end, has NaN for its first coordinate. `id` gives a row's number in the input.
-//
-// Several threads may share one set. Each then reads the rows from `first()`, `step()` apart, and
-// `sum`, `largest` and `pool` give them all what they have found together.
+// A set that cannot be proved, and is flat but for a negligible width, starts again as a flat one.
+// Any other is *declined*: it has a reason, and its gap is NaN.
 
 namespace mvee::sets {
-
-struct Request {
-    double eps;
-    double exact_below;  // see `Cloud.exact_below`
-    double most_steps;
-    double least_radius;
-    bool centered;
-    bool omits_missing;
-};
 
 // A row of the table of fits: see columns.h.
 template <int D>
@@ -38,7 +23,7 @@ struct Record {
     Row<D, Row<D, double>> axes;
 };
 
-// Where the fits go. Each set has `Solver<D>::M` places for its support and its weights.
+// Where the fits go. Each set has `MOST_SUPPORT<D>` places for its support and its weights.
 template <int D, class Id>
 struct Table {
     Record<D>* records;
@@ -46,75 +31,56 @@ struct Table {
     double* weights;
 };
 
-// The rows with the highest keys, best first. An empty slot has the row −1.
-template <int size>
-struct Leaders {
-    Row<size> keys;
-    Row<size> rows;
-
-    MVEE_LANES explicit Leaders(double floor) {
-        for (int k = 0; k < size; ++k) {
-            keys[k] = everywhere(floor);
-            rows[k] = everywhere(-1);
-        }
-    }
-
-    // A row whose key is there already is taken for a copy, and left out.
-    MVEE_LANES void offer(Real key, Real row) {
-        MVEE_UNROLL for (int k = 0; k < size; ++k) {
-            key = key == keys[k] ? keys[size - 1] : key;
-            const Mask beats = key > keys[k];
-            exchange_where(beats, key, keys[k]);
-            exchange_where(beats, row, rows[k]);
-        }
-    }
-};
-
-template <int D, class Reader>
+// A GPU compiles the solver for a least radius only if it `has_floor`, since it takes much stack.
+template <int D, class Reader, bool has_floor = true>
 class Fit {
 public:
     MVEE_LANES Fit(const Reader& points, const Request& request)
         : points_(points), request_(request) {
-        whiten();
-        Leaders<SLOTS> leaders(-1);
-        scan(whitening_, everywhere(1), Real{}, leaders);
-        rows_ = leaders.rows;
-        Mask open = n_points_ > 0.0;
-        for (int round = 0; round < MOST_ROUNDS && any_lane(open); ++round) {
-            rounds_ += open ? everywhere(1) : 0.0;
-            solve(leaders, open);
-            open = is_worth_another_round(leaders) && open;
+        Real negligible{};
+        for (int attempt = 0; attempt < 3; ++attempt) {
+            span_.find(points, request.centered, negligible);
+            solve();
+            prove();
+            const Mask fails = span_.is_nearly_flat && !(gap_ <= provable());
+            const Mask again = (fails || span_.is_in_doubt) && !is_floored_;
+            if (!any_lane(again)) {
+                break;
+            }
+            // The thinnest directions go first. The other lanes just repeat themselves.
+            set_where(again, negligible, everywhere(attempt == 0 ? UNPROVABLE : NEGLIGIBLE));
         }
-        prove();
     }
 
     // Writes one lane's fit as that of `set`, and tells whether it stands.
     template <class Id>
-    MVEE_LANES bool write(const Axes<D>& axes, int lane, const Table<D, Id>& table, Id set) const {
+    MVEE_STEP bool write(int lane, const Table<D, Id>& table, Id set) const {
         const auto own = [&](Real value) { return lane_of(value, lane); };
         Record<D>& out = table.records[set];
+        Head& head = out.head;
+        head.declined = own(declined_);
+        head.rank = own(rank_);
+        int free = 0;
+        int dependent = head.rank >= 0 ? static_cast<int>(head.rank) : D;
         MVEE_UNROLL for (int i = 0; i < D; ++i) {
-            out.center[i] = own(frame_.center[i]);
-            out.tolerance[i] = 1;
-            out.order[i] = i;
-            out.radii[i] = own(axes.radii[i]);
+            const bool is_flat = own(flat_[i]) > 0;
+            const int place = is_flat ? dependent++ : free++;
+            out.center[i] = own(center_[i]);
+            out.tolerance[place] = is_flat ? own(tolerance_[i]) : 1;
+            out.order[place] = i;
+            out.radii[i] = own(radii_[i]);
             MVEE_UNROLL for (int j = 0; j < D; ++j) {
-                out.maps[i][j] = j <= i ? own(frame_.transform(i, j)) : 0.0;
-                out.axes[i][j] = own(axes.rows[j][i]) + 0.0;  // which clears a negative zero
+                // Adding zero clears a negative one.
+                out.maps[place][j] = own(is_flat ? span_.equations[i][j] : transform_[i][j]) + 0.0;
+                out.axes[i][j] = own(axes_[j][i]) + 0.0;
             }
         }
-        Real reason = declined_;
-        decline(reason, !axes.is_settled, Reason::unproved);
-        decline(reason, axes.radii[D - 1] < request_.least_radius, Reason::least_radius);
         const double size = own(points_.size());
         const double rounds = own(rounds_);
-        Head& head = out.head;
-        head.declined = own(reason);
-        head.rank = D;
         head.noise = own(noise_);
-        head.gap = own(reason > 0.0 ? not_a_number() : proof_.gap);
-        head.rounding = own(proof_.rounding);
-        head.n_points = own(n_points_);
+        head.gap = own(declined_ > 0.0 ? not_a_number() : gap_);
+        head.rounding = own(rounding_);
+        head.n_points = own(span_.n_points);
         head.n_skipped = size - head.n_points;
         head.rounds = rounds;
         head.iterations = own(steps_);
@@ -125,27 +91,226 @@ public:
         return head.declined == 0;
     }
 
-    [[nodiscard]] MVEE_LANES const Frame<D>& frame() const { return frame_; }
-
 private:
-    static constexpr int M = Solver<D>::M;
-    static constexpr int SLOTS = Solver<D>::SLOTS;
+    static constexpr int M = MOST_SUPPORT<D>;
 
-    static constexpr int MOST_ROUNDS = 32;  // noisy surfaces take about ten
-    static constexpr double FLOOR = 0.6;    // a point that scores less is not worth a slot
-    static constexpr double KEPT = 1e300;   // the key of a point that has weight
+    static constexpr double PROVABLE = 1e-6;     // as in mvee_gpu/strategies/staged/steps.py
+    static constexpr double UNPROVABLE = 1e-9;   // a width of this share of the extent
+    static constexpr double MOST_RADIUS = 1e40;  // beyond it, a volume could overflow
+    static constexpr double MOST_NOISE = 1e-4;
+    static constexpr double MOST_MISS = 1e-2;
+    static constexpr double MOST_STRAY = 1e-3;  // that a flat map lets in from across its hull
 
-    // The solver's `least`, as a share of eps. Clearing such weights must leave most of eps.
-    static constexpr double LEAST = 1e-2;
-    static constexpr double LOOSEST = 1e-2;  // a larger eps would clear weights that matter
+    // A proof in plain float64 adds about so many times the noise to the gap, in each dimension.
+    static constexpr double PLAIN_NOISES = 12;
 
-    // Beyond these, a volume could leave the range of float64.
-    static constexpr double MOST_EXTENT = 1e40;
-    static constexpr double MOST_NOISE = 1e-6;
+    [[nodiscard]] MVEE_LANES double provable() const {
+        return request_.eps > PROVABLE ? request_.eps : PROVABLE;
+    }
 
     // The first reason stays.
-    MVEE_LANES static void decline(Real& reason, Mask where, Reason why) {
-        reason = where && reason == 0.0 ? everywhere(static_cast<int>(why)) : reason;
+    MVEE_LANES void decline(Mask where, Reason why) {
+        set_where(where && declined_ == 0.0, declined_, everywhere(static_cast<int>(why)));
+    }
+
+    // Steps 2 to 4. They share a loop, so that each solver is compiled once.
+    MVEE_LANES void solve() {
+        Rounds<D, Reader> at(points_, request_, span_);
+        const Mask exists = span_.n_points > 0.0;
+        const Mask may_bind = exists && everywhere(request_.least_radius) > 0.0;
+        const Mask is_flat = dot(span_.flat, span_.flat) > 0.0;
+        Mask due = exists && !(may_bind && is_flat);
+        is_floored_ = Mask{};
+        for (int stage = 0; stage < 4; ++stage) {
+            if (has_floor && stage == 1 && any_lane(may_bind)) {
+                const Real least = Axes<D>(at.frame.transform).radii[D - 1];
+                is_floored_ =
+                    may_bind && (is_flat || !(least >= CLEAR_OF_FLOOR * request_.least_radius));
+                due = is_floored_;
+            }
+            if (stage == 2) {
+                rows_ = at.rows;
+                dual_ = at.dual;
+                round_center(at, is_floored_ || !is_flat);
+                due = D * miss_ > 0.5 * request_.eps && miss_ < MOST_MISS;
+            }
+            const bool is_floored = stage % 2 == 1;
+            if (const Mask open = due && (is_floored ? is_floored_ : !is_floored_);
+                any_lane(open)) {
+                at.run(open, has_floor && is_floored, request_.centered || stage >= 2);
+            }
+        }
+        transform_ = at.frame.transform;
+        reach_ = root(at.peak) + (due ? Real{} : miss_);
+        rounds_ = at.rounds;
+        steps_ = at.steps;
+    }
+
+    // Makes the rounded centre the origin of any further rounds.
+    MVEE_LANES void round_center(Rounds<D, Reader>& at, Mask is_full) {
+        center_ = at.origin;
+        add_multiple(center_, everywhere(1), at.center);
+        const Row<D> miss = at.frame(minus(center_, at.origin));
+        const Mask is_dear = is_full && D * length(miss) > request_.eps / 8;
+        if (any_lane(is_dear)) {
+            Row<D> moved = center_;
+            add_multiple(moved, everywhere(1),
+                         Lattice<D>(center_, at.frame.transform).move_against(miss));
+            const Mask gains = length(at.frame(minus(moved, at.origin))) < length(miss);
+            set_where(is_dear && gains, center_, moved);
+        }
+        miss_ = length(at.frame(minus(center_, at.origin)));
+        at.origin = center_;
+    }
+
+    // Finds the radii, the axes and the hull's tolerance. Returns the most that |x − c| can be.
+    MVEE_LANES Row<D> describe() {
+        flat_ = span_.flat;
+        scale(flat_, one_where(!is_floored_));
+        rank_ = D - dot(flat_, flat_);
+        Square<D> maps = transform_;
+        MVEE_UNROLL for (int i = 0; i < D; ++i) {  // so steep that they come last
+            add_multiple(maps[i], 1e20 * MOST_RADIUS * flat_[i], span_.normals[i]);
+        }
+        const Axes<D> found(maps);
+        decline(!found.is_settled, Reason::unproved);
+        axes_ = found.rows;
+        Row<D> extent{};
+        MVEE_UNROLL for (int i = 0; i < D; ++i) {
+            radii_[i] = rank_ > 1.0 * i ? found.radii[i] : 0.0;
+            const Mask fits = radii_[i] < MOST_RADIUS && radii_[i] > 1 / MOST_RADIUS;
+            decline(rank_ > 1.0 * i && !fits, Reason::out_of_range);
+            MVEE_UNROLL for (int j = 0; j < D; ++j) {
+                extent[j] += radii_[i] * axes_[i][j] * radii_[i] * axes_[i][j];
+            }
+        }
+        MVEE_UNROLL for (int j = 0; j < D; ++j) {
+            extent[j] = root(extent[j]) * larger(everywhere(1), reach_);
+        }
+        // A point and the centre may each stray, and a query rounds in its own way.
+        MVEE_UNROLL for (int j = 0; j < D; ++j) {
+            const Real query = 4 * (D + 2) * UNIT * absolute_dot(span_.equations[j], extent);
+            tolerance_[j] = flat_[j] * (3.0 * span_.strays[j] + query + 1e-294);
+        }
+        const Real across = dot(tolerance_, flat_);
+        MVEE_UNROLL for (int j = 0; j < D; ++j) { extent[j] += across; }
+        return extent;
+    }
+
+    // Returns T (x − c), in twice the precision where the set is `thin`.
+    [[nodiscard]] MVEE_LANES Row<D> mapped(const Row<D>& x, const Row<D>& center, Mask thin) const {
+        Row<D> y = product(transform_, minus(x, center));
+        if (any_lane(thin)) {
+            set_where(thin, y, precisely(transform_, x, center));
+        }
+        return y;
+    }
+
+    // Returns the largest distance of a point from the rounded centre.
+    [[nodiscard]] MVEE_STEP Real measured(Mask thin) const {
+        Real peak{};
+        for (int row = points_.first(); row < points_.rows(); row += points_.step()) {
+            const Row<D> y = mapped(points_(row), center_, thin);
+            peak = larger(peak, dot(y, y));
+        }
+        return root(points_.largest(peak));
+    }
+
+    // Scales the ellipsoid to hold every point, and the ball if it must.
+    MVEE_LANES void enclose(Mask thin) {
+        // The scan and the miss have up to four shares of noise. Two more cover any other float64
+        // evaluation.
+        Real growth = reach_ * (1.0 + 6.0 * noise_);
+        if (const Mask is_off = thin || D * miss_ > request_.eps / 8; any_lane(is_off)) {
+            set_where(is_off, growth, measured(thin) * (1.0 + (thin ? Real{} : 3.0 * noise_)));
+        }
+        const Real for_ball = request_.least_radius / radii_[D - 1] * (1.0 + 2.0 * noise_);
+        growth = rank_ > 0.0 ? (is_floored_ ? larger(growth, for_ball) : growth) : 1.0;
+
+        // A thin set has no room for that margin. It is measured again after each scaling, which
+        // rounds T. The last margin covers the worst such rounding.
+        const Square<D> unscaled = transform_;
+        const Real least = 1e-3 * noise_ + 8 * (D + 2) * UNIT;
+        Real margin = noise_ / (32.0 * (D + 1)) + least;
+        for (int turn = 0;; ++turn) {
+            set_where(thin, growth, growth * (1.0 + margin));
+            MVEE_UNROLL for (int i = 0; i < D; ++i) {
+                MVEE_UNROLL for (int j = 0; j < D; ++j) {
+                    transform_[i][j] = unscaled[i][j] / growth;
+                }
+            }
+            if (turn == 4 || !any_lane(thin)) {
+                break;
+            }
+            const Real farthest = measured(thin);
+            thin = thin && farthest > 1.0 - least;
+            set_where(thin, growth, growth * larger(everywhere(1), farthest));
+            margin *= turn < 3 ? 2.0 : 8.0;
+        }
+        scale(radii_, growth);
+    }
+
+    // Bounds the gap and the rounding, and returns the size of the support.
+    MVEE_LANES Real bound(Mask thin) {
+        Moments<D> support;
+        Real count{};
+        for (int k = 0; k < SLOTS<D>; ++k) {
+            if (const Mask has_weight = dual_.weights[k] > 0.0; any_lane(has_weight)) {
+                Row<D> y{};
+                set_where(has_weight, y, mapped(points_(rows_[k]), center_, thin));
+                support.add(dual_.weights[k], y);
+                count += one_where(has_weight);
+            }
+        }
+        per_weight_ = 1.0 / support.total;
+        support.finish(request_.centered);
+        const Real rank = larger(everywhere(1), rank_);
+        MVEE_UNROLL for (int j = 0; j < D; ++j) { support.moment(j, j) += flat_[j] / rank; }
+
+        // An ellipsoid that obeys the least radius holds the ends of the ball's axes, so they count
+        // as points of the support.
+        Lower<D> moment = support.moment;
+        const Real share = 1.0 / (support.total + dual_.ball_weight);
+        scale(moment, support.total * share);
+        for (int i = 0; i < D && any_lane(is_floored_); ++i) {
+            add_square(moment, share, mapped(dual_.ball[i], Row<D>{}, thin));
+        }
+        const Real error = thin ? 1e-3 * noise_ + 4 * (D + 2) * UNIT : 2.0 * noise_;
+        gap_ = rank_ > 0.0 ? gap_of(moment, rank, error) : 0.0;
+        rounding_ = rank_ > 0.0 ? rounding_of(support, error + noise_, request_.centered) : 1.0;
+        return count;
+    }
+
+    // Step 5.
+    MVEE_STEP void prove() {
+        declined_ = Real{};
+        decline(points_.size() == 0.0, Reason::too_long);
+        if (!request_.omits_missing) {
+            decline(span_.n_points < points_.size(), Reason::missing_rows);
+        }
+        decline(span_.n_points == 0.0, Reason::missing_rows);
+        decline(span_.is_in_doubt && !is_floored_, Reason::thin);
+        const Row<D> extent = describe();
+        noise_ = UNIT * ((D + 2.0) * absolute_reach(transform_, extent) + (D + 4.0));
+        const Mask thin = 2 * PLAIN_NOISES * D * noise_ > request_.eps;
+        enclose(thin);
+        const Real count = bound(thin);
+
+        decline(!(noise_ < MOST_NOISE && absolute_reach(transform_, tolerance_) < MOST_STRAY),
+                Reason::thin);
+        MVEE_UNROLL for (int j = 0; j < D; ++j) {
+            const Real farthest = magnitude(center_[j]) + extent[j];
+            decline(!(2.0 * farthest < request_.exact_below && farthest < 1e20 * MOST_RADIUS),
+                    Reason::out_of_range);
+        }
+        decline(count > 1.0 * M, Reason::tied);
+        // Where the rounding of the centre explains the gap, the staged fit seldom proves more. It
+        // gets its chance only for a near miss of a set that is long enough to repay it.
+        const Mask is_explained = gap_ <= 0.5 * request_.eps + 2 * D * miss_ && miss_ < MOST_MISS;
+        const Mask has_chance = gap_ < 2 * request_.eps && points_.size() > 1000.0;
+        const Mask is_limited = is_explained && !has_chance && everywhere(request_.eps) >= PROVABLE;
+        decline(!(gap_ <= request_.eps || is_limited) || steps_ > request_.most_steps,
+                Reason::unproved);
     }
 
     // Writes the rows that have weight, ascending and each once, and returns how many they are.
@@ -156,8 +321,8 @@ private:
             weights[k] = 0;
         }
         int count = 0;
-        for (int slot = 0; slot < solver_.count() && count < M; ++slot) {
-            const double weight = lane_of(solver_.weight(slot) * per_weight_, lane);
+        for (int slot = 0; slot < SLOTS<D> && count < M; ++slot) {
+            const double weight = lane_of(dual_.weights[slot], lane) * lane_of(per_weight_, lane);
             const int place = static_cast<int>(lane_of(rows_[slot], lane));
             if (!(weight > 0) || place < 0) {
                 continue;
@@ -180,143 +345,26 @@ private:
         return count;
     }
 
-    MVEE_LANES void whiten() {
-        const Row<D> origin = request_.centered ? Row<D>{} : some_point();
-        Moments<D> moments;
-        for (int row = points_.first(); row < points_.rows(); row += points_.step()) {
-            Row<D> x = points_(row);
-            const Mask exists = is_number(x[0]);
-            MVEE_UNROLL for (int j = 0; j < D; ++j) { x[j] = exists ? x[j] - origin[j] : 0.0; }
-            moments.add(exists ? everywhere(1) : 0.0, x);
-        }
-        n_points_ = moments.total = points_.sum(moments.total);
-        MVEE_UNROLL for (int j = 0; j < D; ++j) { moments.mean[j] = points_.sum(moments.mean[j]); }
-        MVEE_UNROLL for (int p = 0; p < Lower<D>::ENTRIES; ++p) {
-            moments.moment[p] = points_.sum(moments.moment[p]);
-        }
-        moments.finish(request_.centered);
-        whitening_ = {origin, whitener(moments.moment)};
-        add_multiple(whitening_.center, everywhere(1), moments.mean);
-    }
-
-    [[nodiscard]] MVEE_LANES Row<D> some_point() const {
-        Real found = everywhere(-1);
-        for (int row = points_.first(); row < points_.rows() && any_lane(found < 0.0);
-             row += points_.step()) {
-            found = found < 0.0 && is_number(points_(row)[0]) ? everywhere(row) : found;
-        }
-        return points_(points_.largest(found));
-    }
-
-    // Offers every row that scores below `low` or above `high`, and returns the highest score.
-    MVEE_LANES Real scan(const Frame<D>& frame, Real low, Real high,
-                         Leaders<SLOTS>& leaders) const {
-        Real peak{};
-        for (int row = points_.first(); row < points_.rows(); row += points_.step()) {
-            const Row<D> y = frame(points_(row));
-            const Real score = dot(y, y);
-            peak = larger(peak, score);
-            const Mask due = score > leaders.keys[SLOTS - 1] && (score < low || score > high);
-            if (any_lane(due)) {
-                // A slight tilt tells points that tie from copies of one point.
-                Real tilt{};
-                MVEE_UNROLL for (int j = 0; j < D; ++j) { tilt = 0.3183 * tilt + y[j]; }
-                leaders.offer(due ? score + 1e-9 * tilt : -KEPT, everywhere(row));
-            }
-        }
-        points_.pool(leaders);
-        return points_.largest(peak);
-    }
-
-    // Step 2.
-    MVEE_LANES void solve(const Leaders<SLOTS>& leaders, Mask open) {
-        solver_.begin(open);
-        for (int slot = 0; slot < SLOTS; ++slot) {
-            rows_[slot] = open ? leaders.rows[slot] : rows_[slot];
-            if (const Mask exists = rows_[slot] >= 0.0; any_lane(exists)) {
-                solver_.add(whitening_(points_(rows_[slot])), exists, request_.centered);
-            }
-        }
-        const double eps = request_.eps < LOOSEST ? request_.eps : LOOSEST;
-        steps_ += solver_.solve(LEAST * eps);
-        const Frame<D> found = solver_.frame();
-        frame_ = {whitening_.center, product(found.transform, whitening_.transform)};
-        add_multiple(frame_.center, everywhere(1), product(whitening_.basis(), found.center));
-    }
-
-    // Step 3. The points that have weight lead the new leaders, and the scan passes over them.
-    MVEE_LANES Mask is_worth_another_round(Leaders<SLOTS>& leaders) {
-        leaders = Leaders<SLOTS>(FLOOR);
-        Real low = everywhere(1);
-        Real high{};
-        Real own_peak{};
-        Real kept{};
-        for (int slot = 0; slot < solver_.count(); ++slot) {
-            const Row<D> y = frame_(points_(rows_[slot]));
-            const Real score = dot(y, y);
-            const Mask has_weight = solver_.weight(slot) > 0.0;
-            own_peak = larger(own_peak, score);
-            low = has_weight ? lesser(low, score) : low;
-            high = has_weight ? larger(high, score) : high;
-            kept += has_weight ? everywhere(1) : 0.0;
-            leaders.offer(has_weight ? everywhere(KEPT / (1 + slot)) : -KEPT, rows_[slot]);
-        }
-        const double doubt = 64 * UNIT;
-        peak_ = scan(frame_, low - doubt, high + doubt, leaders);
-        const double enough = 1 + request_.eps / D;  // which costs half of eps
-        return peak_ > enough && peak_ > own_peak * (1 + doubt) && kept < 1.0 * SLOTS &&
-               steps_ < request_.most_steps;
-    }
-
-    // Step 4.
-    MVEE_LANES void prove() {
-        const Row<D> extent = extent_of(frame_);
-        noise_ = noise_of(frame_.transform, extent);
-        // One share of noise for the scan, and two for any other float64 evaluation.
-        const Real growth = root(peak_) * (1.0 + 3.0 * noise_);
-        MVEE_UNROLL for (int p = 0; p < Lower<D>::ENTRIES; ++p) { frame_.transform[p] /= growth; }
-
-        Moments<D> support;
-        Real count{};
-        for (int slot = 0; slot < solver_.count(); ++slot) {
-            const Mask has_weight = solver_.weight(slot) > 0.0;
-            Row<D> y = frame_(points_(rows_[slot]));
-            MVEE_UNROLL for (int j = 0; j < D; ++j) { y[j] = has_weight ? y[j] : 0.0; }
-            support.add(solver_.weight(slot), y);
-            count += has_weight ? everywhere(1) : 0.0;
-        }
-        per_weight_ = 1.0 / support.total;
-        support.finish(request_.centered);
-        proof_ = certify(support, M, 2.0 * noise_, request_.centered);
-
-        decline(declined_, points_.size() == 0.0, Reason::too_long);
-        if (!request_.omits_missing) {
-            decline(declined_, n_points_ < points_.size(), Reason::missing_rows);
-        }
-        decline(declined_, !(noise_ < MOST_NOISE), Reason::thin);
-        MVEE_UNROLL for (int j = 0; j < D; ++j) {
-            const Mask fits =
-                extent[j] < MOST_EXTENT && extent[j] > 1 / MOST_EXTENT &&
-                2.0 * (magnitude(frame_.center[j]) + extent[j]) < request_.exact_below;
-            decline(declined_, !fits, Reason::out_of_range);
-        }
-        decline(declined_, count > 1.0 * M, Reason::tied);
-        decline(declined_, !(proof_.gap <= request_.eps) || steps_ > request_.most_steps,
-                Reason::unproved);
-    }
-
     const Reader& points_;
     Request request_;
-    Frame<D> whitening_{};
-    Frame<D> frame_{};
-    Solver<D> solver_;
-    Row<SLOTS> rows_{};
-    Certificate proof_{};
-    Real n_points_{};
+    Span<D> span_{};
+    Mask is_floored_{};
+    Row<SLOTS<D>> rows_;
+    Dual<D> dual_;
+    Row<D> center_;
+    Square<D> transform_;
+    Row<D> flat_;
+    Row<D> tolerance_;
+    Row<D> radii_;
+    Square<D> axes_;
+    Real rank_{};
+    Real miss_{};   // how far rounding has moved the centre, in the unit ball
+    Real reach_{};  // about how far a point is from it
+    Real noise_{};
+    Real gap_{};
+    Real rounding_{};
     Real rounds_{};
     Real steps_{};
-    Real peak_{};
-    Real noise_{};
     Real per_weight_{};
     Real declined_{};  // a `Reason`
 };

@@ -4,75 +4,73 @@
 // subject to qᵀHq ≤ 1, with Mehrotra's corrector. The unknowns h are the lower triangle of H, with
 // those off the diagonal doubled. So a constraint is a·h ≤ 1, where a is the lower triangle of qqᵀ.
 // Its multiplier is the point's weight, and at the optimum H⁻¹ = Σ weight · a.
+//
+// In a column that is flat, each point stands for two, at −1 and 1. That changes no weight.
 
 namespace mvee::sets {
 
 template <int D>
 class Solver {
 public:
-    static constexpr int N = D + 1;
-    static constexpr int M = pairs(N);       // the unknowns, and the most points of a support
-    static constexpr int SLOTS = M + 2 * D;  // a support, and room for a round's new points
-
-    // Points must be whitened, so that their mean score is the trace of H, which is at most 1. The
-    // first constraint holds it to 2. That keeps the answer bounded where the few points are flat,
-    // and never binds once all the points are inside.
-    MVEE_LANES Solver() {
+    // `whitening` is such that the mean score of all the points is the trace of H, which is at most
+    // 1. The first constraint holds it to 2. That keeps the answer bounded where the few points are
+    // flat, and never binds once all the points are inside.
+    //
+    // In a centred fit each point stands for itself and its mirror image.
+    MVEE_LANES Solver(const Slots<D>& slots, const Frame<D>& whitening, const Row<D>& flat,
+                      bool centered)
+        : count_(slots.count + 1) {
         lifted_[0] = {};
+        weights_[0] = everywhere(1);
         MVEE_UNROLL for (int i = 0; i < N; ++i) { lifted_[0](i, i) = everywhere(0.5); }
-    }
-
-    // Empties the slots, in the lanes that are to be solved.
-    MVEE_LANES void begin(Mask open) {
-        open_ = open;
-        count_ = 1;
-        weights_[0] = open ? 1.0 : weights_[0];
-    }
-
-    // Fills the next slot. In a centred fit the point stands for itself and its mirror image.
-    MVEE_LANES void add(const Row<D>& z, Mask exists, bool centered) {
-        Row<N> q;
-        MVEE_UNROLL for (int j = 0; j < D; ++j) { q[j] = exists ? z[j] : 0.0; }
-        q[D] = exists ? everywhere(1) : 0.0;
-        Lower<N> a{};
-        add_square(a, everywhere(1), q);
-        MVEE_UNROLL for (int j = 0; j < D; ++j) { a(D, j) = centered ? Real{} : a(D, j); }
-        lifted_[count_] = a;
-        weights_[count_] = open_ ? q[D] : weights_[count_];
-        ++count_;
+        for (int k = 0; k < slots.count; ++k) {
+            const Row<D> z = whitening(slots.offsets[k]);
+            Row<N> q;
+            MVEE_UNROLL for (int j = 0; j < D; ++j) { q[j] = z[j]; }
+            q[D] = everywhere(1);
+            Lower<N> a{};
+            add_square(a, slots.exists[k], q);
+            MVEE_UNROLL for (int j = 0; j < D; ++j) {
+                a(D, j) = centered ? Real{} : a(D, j);
+                a(j, j) += slots.exists[k] * flat[j];
+            }
+            lifted_[k + 1] = a;
+            weights_[k + 1] = slots.exists[k];
+        }
     }
 
     // Steps until each point has a weight or a slack below `least`, and then clears such weights.
-    // Returns the steps that each lane took.
-    MVEE_LANES Real solve(double least) {
+    // The solution's centre is left to the caller. Its weights sum to less than 1 if the first
+    // constraint binds.
+    MVEE_STEP Solution<D> solve(Mask open, double least, Real rank, const Square<D>& whitening) {
+        open_ = open;
         start();
-        Real steps{};
+        Solution<D> found{};
         for (int step = 0; step < MOST_STEPS && any_lane(open_); ++step) {
-            steps += open_ ? everywhere(1) : 0.0;
+            found.steps += one_where(open_);
             take_step(least);
         }
         for (int k = 0; k < count_; ++k) {
             weights_[k] = weights_[k] > least ? weights_[k] : 0.0;
         }
-        return steps;
-    }
-
-    [[nodiscard]] MVEE_LANES int count() const { return count_ - 1; }
-    [[nodiscard]] MVEE_LANES Real weight(int slot) const { return weights_[slot + 1]; }
-
-    // Returns the ellipsoid of the weights.
-    [[nodiscard]] MVEE_LANES Frame<D> frame() const {
         const Lower<N> sums = lifted_moment();
         Moments<D> moments;
         moments.total = sums(D, D);
         MVEE_UNROLL for (int j = 0; j < D; ++j) { moments.mean[j] = sums(D, j); }
         MVEE_UNROLL for (int p = 0; p < Lower<D>::ENTRIES; ++p) { moments.moment[p] = sums[p]; }
         moments.finish(false);
-        scale(moments.moment, everywhere(D));
-        return {moments.mean, whitener(moments.moment)};
+        scale(moments.moment, larger(everywhere(1), rank));
+        found.transform = product(whitener(moments.moment), whitening);
+        for (int k = 1; k < count_; ++k) {
+            found.dual.weights[k - 1] = weights_[k] / moments.total;
+        }
+        return found;
     }
 
 private:
+    static constexpr int N = D + 1;
+    static constexpr int M = pairs(N);  // the unknowns
+
     static constexpr int MOST_STEPS = 40;      // four times the usual number
     static constexpr double FIRST_PEAK = 0.8;  // the highest score at the start
     static constexpr double FINEST = 1e-14;    // below this weight · slack, rounding takes over
@@ -116,7 +114,7 @@ private:
         scale(h_, 1.0 / growth);
         for (int k = 0; k < count_; ++k) {
             slacks_[k] = 1.0 - dot(lifted_[k], h_);
-            weights_[k] = open_ ? growth * weights_[k] : weights_[k];
+            weights_[k] *= growth;
         }
         residual_ = Real{};
     }
@@ -216,15 +214,15 @@ private:
         return total;
     }
 
-    using Column = Row<SLOTS + 1>;
+    using Column = Row<SLOTS<D> + 1>;
 
-    int count_ = 1;
+    int count_;
     Mask open_{};
     Real used_{};      // how many constraints a lane has
     Real residual_{};  // about how far H⁻¹ is from Σ weight · a
     Lower<N> h_{};
-    Row<SLOTS + 1, Lower<N>> lifted_;
-    Column weights_{};
+    Row<SLOTS<D> + 1, Lower<N>> lifted_;
+    Column weights_;
     Column slacks_;
     Column inverses_;  // of weight · slack
     Column aims_;

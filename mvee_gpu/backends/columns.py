@@ -3,6 +3,8 @@
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 LANE_COLUMNS = 4
 """The most that lanes take. At 5 the direct fit is as fast on the host, and a GPU thread would
 spill most of its registers."""
@@ -32,7 +34,7 @@ class Request(NamedTuple):
     exact_below: float
     most_steps: float
     least_radius: float
-    """A fit with a smaller radius is declined."""
+    """It is 0 if there is none. The direct fit declines what would need it."""
     seconds: float
     centered: bool
     omits_missing: bool
@@ -44,6 +46,12 @@ class Table(NamedTuple):
     rows: Any
     support: Any
     weights: Any
+
+
+def read_table(written: tuple[bytes, bytes, bytes]) -> Table:
+    """View what the direct fit returns. Bytes are the quickest way from C++ to NumPy."""
+    rows, support, weights = written
+    return Table(np.frombuffer(rows), np.frombuffer(support, np.int64), np.frombuffer(weights))
 
 
 @cache

@@ -110,7 +110,7 @@ def walk(
     rows = fingerprint = 0
     for array in arrays:
         chunk = open_chunk(array)
-        some = np.linspace(0, chunk.size - 1, _FINGERPRINT_ROWS).astype(np.int64)
+        some = np.arange(_FINGERPRINT_ROWS) * (chunk.size - 1) // (_FINGERPRINT_ROWS - 1)
         fingerprint = zlib.crc32(chunk.coordinates(some).tobytes(), fingerprint)
         fingerprint = zlib.crc32(chunk.label_bytes(some), fingerprint)
         trace.note_chunk(chunk)

@@ -27,7 +27,7 @@ from mvee_gpu.inputs.real_arrays import (
     exact_below,
     real_array,
 )
-from mvee_gpu.runtime.array_types import Ints, Reals
+from mvee_gpu.runtime.array_types import Ints, Reals, read_only
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.runtime.threads import free_threads
 
@@ -157,10 +157,13 @@ class Sets:
         with self._here():
             return np.asarray(foreign.to_host(self._sizes[numbers]), np.int64)
 
-    def on_host(self, numbers: Ints, sizes: Ints) -> tuple[Reals, Ints]:
-        """Return the points of some sets in turn, and what a support calls each of them."""
+    def on_host(self, numbers: Ints, sizes: Ints) -> tuple[Reals, Ints, Ints]:
+        """Return an array, the rows of some sets in turn, and what a support calls each of them."""
+        if self.listing and not self._home:
+            rows = self._rows_of(numbers, sizes).order
+            return self._values, rows, rows
         points, rows = self._gathered(numbers, sizes)
-        return foreign.to_host(points), foreign.to_host(rows)
+        return foreign.to_host(points), _ALL, foreign.to_host(rows)
 
     def cloud(
         self, number: int, size: int, *, to_host: bool
@@ -239,3 +242,12 @@ def runs(numbers: Ints, values: Ints, most: int) -> Iterator[Ints]:
     """Cut some sets into runs of about `most` values."""
     marks = np.cumsum(np.maximum(values, _LEAST_VALUES)) // most
     return iter(np.split(numbers, np.flatnonzero(np.diff(marks)) + 1) if len(numbers) else ())
+
+
+def fit_in_a_lane(points: Reals, request: Request) -> Table:
+    """Return the one row of a host array's fit, and its support and weights."""
+    rows, support, weights = table = empty_for_lanes(np, 1, points.shape[1])
+    start, size = np.array([[0], [len(points)]])
+    compiled.kernels.fit_sets(points, _ALL, start, size, request, 1, *table)
+    count = int(rows[0, HEAD.index("support_size")])
+    return Table(*map(read_only, (rows[0], support[:count], weights[:count])))

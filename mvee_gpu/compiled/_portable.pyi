@@ -13,7 +13,7 @@ from mvee_gpu.backends.columns import Request
 from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals
 
 _Report: TypeAlias = Callable[[int], object]
-_Table: TypeAlias = tuple[Floats, Ints, Floats]
+_Table: TypeAlias = tuple[bytes, bytes, bytes]
 """The arrays of a `Table`, with the first one flat."""
 
 def instruction_sets() -> list[str]:
@@ -169,8 +169,11 @@ def swaps(
 def fit(points: Reals, request: Request, threads: int, report: _Report, /) -> _Table:
     """The direct fit. `report` is told its iterations."""
 
+def grouped(codes: Ints, count: int, threads: int, order: Ints, /) -> Ints:
+    """Write the rows of each code in turn to `order`, and return how many each has."""
+
 def fit_runs(
-    points: Reals, sizes: Ints, request: Request, threads: int, report: _Report, /
+    points: Reals, listed: Ints, sizes: Ints, request: Request, threads: int, report: _Report, /
 ) -> _Table:
     """The same for runs, each of which numbers its rows from 0. `report` counts those done."""
 

@@ -29,6 +29,9 @@ _ROUNDINGS = 16
 _HEADROOM = 1.5
 """Points met later may be this much further off, so that a hull is not refitted for noise."""
 
+_UNSEEN = 3
+"""Of a negligible width, a tolerance keeps only so many times the worst residual that was seen."""
+
 
 @dataclass(frozen=True, eq=False)
 class Hull:
@@ -98,10 +101,12 @@ def find_hull(
     offsets -= anchor
     anchor *= unit
     extent = np.abs(offsets).max(axis=0)
-    noise = leniency * (_ROUNDINGS * UNIT * magnitude / unit + negligible * extent)
+    rounding = leniency * _ROUNDINGS * UNIT * magnitude / unit
+    noise = rounding + leniency * negligible * extent
     if negligible:  # pivoting takes all columns to be equally noisy
         boost = power_of_two(noise.max() / noise)
-        offsets, extent, noise, unit = offsets * boost, extent * boost, noise * boost, unit / boost
+        offsets, extent, unit = offsets * boost, extent * boost, unit / boost
+        rounding, noise = rounding * boost, noise * boost
 
     packed, order, *_ = scipy.linalg.lapack.dgeqp3(offsets, lwork=64 * (dimension + 1))
     order = order.astype(np.int64) - 1
@@ -114,19 +119,23 @@ def find_hull(
         free, dependent = order[:rank], order[rank:]
         upper, slopes, residual = _regress(offsets[:, free], offsets[:, dependent])
         tolerance = noise[dependent] + np.abs(slopes) @ noise[free]
-        worst = int(np.argmax(residual / tolerance))
-        if residual[worst] <= tolerance[worst]:
+        worst = np.abs(residual).max(axis=0)
+        if not len(wide := np.flatnonzero(worst > tolerance)):
+            tolerance = np.minimum(
+                tolerance, _UNSEEN * worst + rounding[dependent] + np.abs(slopes) @ rounding[free]
+            )
             break
-        order[[rank, rank + worst]] = order[[rank + worst, rank]]
-        rank += 1
+        wide = wide[_independent(residual[:, wide] / tolerance[wide])]
+        order[rank:] = np.append(dependent[wide], np.delete(dependent, wide))
+        rank += len(wide)
         if rank == dimension:
             upper = scipy.linalg.qr(offsets[:, order], mode="r", check_finite=False)[0][:rank]
 
     free, dependent = order[:rank], order[rank:]
     hull = Hull.whole(dimension)
     if rank < dimension:
-        rounding = 4 * UNIT * (magnitude / unit)[dependent, None]
-        slopes = np.where(np.abs(slopes) * extent[free] * rank < rounding, 0.0, slopes)
+        unseen = 4 * UNIT * (magnitude / unit)[dependent, None]
+        slopes = np.where(np.abs(slopes) * extent[free] * rank < unseen, 0.0, slopes)
         slopes = _in_units(slopes, unit[dependent], unit[free])
         hull = Hull(free, dependent, slopes, _HEADROOM * tolerance * unit[dependent])
     else:
@@ -146,7 +155,7 @@ def check_magnitudes(magnitude: Floats) -> None:
 
 
 def _regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the inputs' R factor, least-squares slopes, and each output's worst residual."""
+    """Return the inputs' R factor, least-squares slopes, and the residuals."""
     slopes = np.zeros((inputs.shape[1], outputs.shape[1]))
     upper: Floats = np.empty((0, 0))
     residual = outputs
@@ -155,7 +164,14 @@ def _regress(inputs: Floats, outputs: Floats) -> tuple[Floats, Floats, Floats]:
         for _ in range(2):  # the second round removes the rounding of the sums over rows
             slopes += scipy.linalg.solve_triangular(upper, basis.T @ residual, check_finite=False)
             residual = outputs - inputs @ slopes
-    return upper, slopes.T, np.abs(residual).max(axis=0)
+    return upper, slopes.T, residual
+
+
+def _independent(residuals: Floats) -> Ints:
+    """Return the widest column, and those that would stay about as wide if it became free."""
+    packed, order, *_ = scipy.linalg.lapack.dgeqp3(residuals, lwork=64 * (residuals.shape[1] + 1))
+    widths = np.abs(packed.diagonal())
+    return np.asarray(order[: np.count_nonzero(widths >= widths[0] / 2)] - 1, np.int64)
 
 
 def _in_units(slopes: Floats, row_unit: Floats, column_unit: Floats) -> Floats:

@@ -4,7 +4,7 @@ narwhals would serve for plain columns. But it refuses repeated names.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,12 @@ import numpy as np
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.real_arrays import real_array
 from mvee_gpu.runtime.array_types import Bools, Reals
+from mvee_gpu.runtime.threads import share_out
 
 _EXACT_INTEGERS = 2**53
+
+_RUN_ROWS = 1 << 19
+"""A thread copies so many rows at a time."""
 
 
 class Column(NamedTuple):
@@ -45,9 +49,9 @@ def matrix_of(table: Any, positions: Sequence[int] | None, name: str) -> Reals:
     """Return some columns, or all, with every value exact and NaN for those that are missing."""
     if _is(table, "pandas", "DataFrame"):
         table = table if positions is None else table.iloc[:, positions]
-        dtypes = set(table.dtypes)
+        dtypes = set(table.dtypes.to_numpy())
         if len(dtypes) == 1 and isinstance(dtype := dtypes.pop(), np.dtype) and dtype.kind in "fiu":
-            return np.asarray(table)
+            return np.asarray(table.to_numpy())
         named = list(table.items())
     else:
         series = table.get_columns() if _is(table, "polars", "DataFrame") else table.columns
@@ -116,10 +120,15 @@ def _side_by_side(columns: Sequence[Column], rows: int) -> Reals:
     if dtype == np.float64 and any(_too_wide(column.values) for column in columns):
         dtype = np.dtype(np.longdouble)
     matrix = np.empty((rows, len(columns)), dtype, order="F")
-    for target, (values, missing) in zip(matrix.T, columns, strict=True):
-        target[:] = values
-        if missing is not None:
-            target[missing] = np.nan
+
+    def fill(tasks: Iterator[int]) -> None:
+        for run in (slice(task * _RUN_ROWS, (task + 1) * _RUN_ROWS) for task in tasks):
+            for target, (values, missing) in zip(matrix[run].T, columns, strict=True):
+                target[:] = values[run]
+                if missing is not None:
+                    target[missing[run]] = np.nan
+
+    share_out(-(-rows // _RUN_ROWS), fill)
     return matrix
 
 

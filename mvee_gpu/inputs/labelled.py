@@ -13,10 +13,11 @@ from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.labels import Labels
+from mvee_gpu.inputs.labels import Labels, are_varied
 from mvee_gpu.inputs.real_arrays import as_rows
 from mvee_gpu.inputs.streams import Part, ReadOnceError, Source
 from mvee_gpu.runtime.extras import require
+from mvee_gpu.runtime.sizes import SIZES
 
 
 def admit_labelled(points: Any, labels: Any, by: Any) -> tuple[Input, Names]:
@@ -57,8 +58,21 @@ def _joined(points: Input, columns: Sequence[Any]) -> Input:
         unread = [columns[0]] if isinstance(columns[0], Iterator) else None
         part = Part(partial(_paired, points, columns[0], unread), "the source", points.rows)
         order = points.parts[0].order if points.parts else part.order
-        return Source([replace(part, order=order)], points.dimension, skips=points.skips)
+        source = Source([replace(part, order=order)], points.dimension, skips=points.skips)
+        return source.loaded() if not points.skips and _has_small_groups(columns[0]) else source
     return points._replace(labels=_checked(columns, points.values.shape[0]))
+
+
+def _has_small_groups(labels: Any) -> bool:
+    """Tell whether labels that are at hand are many, and each has few rows."""
+    if (
+        type(labels) is not np.ndarray
+        or labels.ndim != 1
+        or not are_varied(Labels((labels,)), len(labels))
+    ):
+        return False
+    count = np.count_nonzero(np.bincount(Labels((labels,)).coded(len(labels))[1].astype(np.intp)))
+    return bool(len(labels) <= SIZES.loaded_group_rows * count)
 
 
 def _checked(columns: Sequence[Any], count: int) -> Labels:

@@ -10,9 +10,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from mvee_gpu.compiled import kernels, twin
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.data_frames import Column, column_of
 from mvee_gpu.runtime.array_types import Ints, Reals
+from mvee_gpu.runtime.threads import free_threads
 
 _SPELLINGS = {
     "none": None,
@@ -24,6 +26,9 @@ _SPELLINGS = {
 _PLAIN = frozenset({int, str, bool, bytes})
 
 _INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u2060\ufeff"))
+
+_GLANCED = 1024
+"""So many labels tell whether there are many."""
 
 _DENSE = 256
 """Whole labels below this are their own codes, even if most of those numbers are unused."""
@@ -159,6 +164,13 @@ class Labels:
         return names, merged[codes]
 
 
+def are_varied(labels: Labels, count: int) -> bool:
+    """Tell from some of `count` labels whether there are a thousand or more."""
+    some = labels[:: max(count // _GLANCED, 1)]
+    size = len(range(0, count, max(count // _GLANCED, 1)))
+    return size >= _GLANCED and 2 * len(np.unique(some.coded(size)[1])) > size
+
+
 def dense_names(column: Any) -> list[Hashable] | None:
     """Return 0, 1 and so on, if the labels in a NumPy or CuPy array can be their own codes."""
     if column.dtype.kind not in "iu":
@@ -240,16 +252,27 @@ def sort_by_code(codes: Reals) -> Ints:
     """Return the rows of each code in turn."""
     if (codes[1:] >= codes[:-1]).all():
         return np.arange(len(codes))
+    most = int(codes.max())
+    return grouped(codes, most + 1)[0] if most < len(codes) else _sorted_rows(codes)
+
+
+def _sorted_rows(codes: Reals) -> Ints:
     # NumPy sorts plain integers many times faster than it finds their order.
-    bits = max(len(codes), int(codes.max())).bit_length()
+    bits = max(len(codes), int(codes.max(initial=0))).bit_length()
     if 2 * bits < 64:
         return np.sort(codes.astype(np.int64) << bits | np.arange(len(codes))) & ((1 << bits) - 1)
     return np.argsort(codes, kind="stable")
 
 
+def _compiled_grouped(codes: Reals, count: int) -> tuple[Ints, Ints]:
+    order, plain = np.empty(len(codes), np.int64), np.require(codes, np.int64, ["C", "A"])
+    return order, kernels.grouped(plain, count, free_threads(), order)
+
+
+@twin(_compiled_grouped)
 def grouped(codes: Reals, count: int) -> tuple[Ints, Ints]:
     """Return the rows of each code below `count` in turn, and how many each has."""
-    return sort_by_code(codes), np.bincount(codes.astype(np.intp), minlength=count)
+    return _sorted_rows(codes), np.bincount(codes.astype(np.intp), minlength=count)
 
 
 def _distinct(array: Reals) -> tuple[list[Hashable], Ints]:

@@ -10,12 +10,15 @@ import numpy as np
 from mvee_gpu.inputs import data_frames
 from mvee_gpu.inputs.column_names import ColumnOrder, Names
 from mvee_gpu.inputs.in_memory import Array, as_array
-from mvee_gpu.inputs.labels import Labels
+from mvee_gpu.inputs.labels import Labels, are_varied
 from mvee_gpu.inputs.real_arrays import as_rows, check_dtype, check_shape
 from mvee_gpu.runtime.sizes import SIZES
 
 MAX_PARTS = 4096
 _MAX_SLICE_VALUES = 1 << 24
+
+_VARIED_TIMES = 8
+"""Chunks with many labels are joined until they are so many times as long as others."""
 
 
 class ReadOnceError(ValueError):
@@ -50,13 +53,10 @@ class Part:
         held: list[Array] = []
         count = 0
         for chunk in self._checked(self.glance if glance and self.glance else self.read, dimension):
-            values, labels = chunk.values, chunk.labels
-            small = chunk.device is None and values.size < SIZES.small_chunk_values
-            if small:
-                chunk = chunk._replace(
-                    values=values.copy(), labels=labels and labels.copied(len(values))
-                )
-            has_room = small and count < 4 * SIZES.small_chunk_values
+            values, least = chunk.values, _least_values(chunk)
+            if small := chunk.device is None and values.size < least:
+                chunk = _copied(chunk)
+            has_room = small and count < 4 * least
             if held and not (has_room and _dtypes(chunk) == _dtypes(held[0])):
                 yield _joined(held)
                 held, count = [], 0
@@ -82,6 +82,18 @@ class Part:
                     f"{dimension}"
                 )
             yield chunk._replace(values=values)
+
+
+def _least_values(chunk: Array) -> int:
+    """Return the size of a chunk that is worth a visit. Each of its labels adds to the cost."""
+    labels = chunk.labels if chunk.device is None else None
+    is_varied = labels is not None and are_varied(labels, len(chunk.values))
+    return SIZES.small_chunk_values * (_VARIED_TIMES if is_varied else 1)
+
+
+def _copied(chunk: Array) -> Array:
+    labels = chunk.labels and chunk.labels.copied(len(chunk.values))
+    return chunk._replace(values=chunk.values.copy(), labels=labels)
 
 
 def _dtypes(chunk: Array) -> list[Any]:
@@ -122,6 +134,8 @@ class Source:
     """What the parts are, if they are files."""
     skips: bool = False
     """Rows with missing values are skipped whatever `nan_policy` is, as in files."""
+    is_held: bool = False
+    """The blocks are in memory, so a second look at one costs little."""
 
     @property
     def rows(self) -> int | None:
@@ -135,6 +149,11 @@ class Source:
 
     def chunks(self) -> Iterator[Array]:
         return (chunk for part in self.parts for chunk in part.chunks())
+
+    def loaded(self) -> Array:
+        """Return all the rows in host memory. A source may use one buffer for all its chunks."""
+        chunks = [_copied(each._replace(values=each.on_host())) for each in self.chunks()]
+        return _joined(chunks)._replace(columns=self.columns)
 
 
 def as_source(points: Any, order: ColumnOrder, *, contours: bool) -> Source | None:
@@ -222,7 +241,8 @@ def _indexed(blocks: Any, order: ColumnOrder, contours: bool) -> Source | None:
         Part(partial(map, blocks.__getitem__, range(start, stop)), f"block {start}", order=order)
         for start, stop in row_ranges(len(blocks), -(-len(blocks) // 512))
     ]
-    return Source(parts, shape[-1])
+    is_held = isinstance(blocks, (list, tuple)) and set(map(type, blocks)) == {np.ndarray}
+    return Source(parts, shape[-1], concurrent=is_held, is_held=is_held)
 
 
 def _called(function: Callable[[], Any]) -> Iterable[Any]:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 @dataclass(slots=True)
 class Sizes:
     # One fit.
+    small_values: int = 1 << 16
+    """No GPU could repay the upload of so few values."""
     direct_values: int = 1 << 22
     """Reading a host array this small two or three times more costs less than keeping a ledger."""
     direct_device_values: int = 1 << 29
@@ -45,10 +47,12 @@ class Sizes:
     """From so many rows, scanning an array for its groups can beat sorting it by label."""
     large_group_rows: int = 8000
     """It does so if the groups have about so many rows, or more in many dimensions."""
+    loaded_group_rows: int = 2000
+    """Scans would hold so much of smaller groups that a stream of them is better loaded whole."""
 
     # Small sets.
-    lane_rows: int = 2048
-    """The direct fit overtakes lanes at about twice this, since it solves a sample first."""
+    lane_rows: int = 8192
+    """The direct fit overtakes lanes at about this, since it solves a sample first."""
     thread_rows: int = 1 << 15
     """On a full card, a warp solves a set this long as cheaply as a thread, and reads it better."""
     warp_rows: int = 1 << 22

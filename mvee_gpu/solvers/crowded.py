@@ -12,6 +12,7 @@ thicker. That finds the support to within a few percent, and Newton's method doe
 
 import numpy as np
 
+from mvee_gpu.geometry.precise import squared_norms
 from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.dual import Lifted, Record, Solver, evaluate, farthest, support_limit
@@ -27,6 +28,10 @@ _THICKNESS = 0.4
 
 _CROWDED_VARIANCE = 0.05
 """Over the rank, the relative variance of leverages below which a sample lies on its ellipsoid."""
+
+_TWINS, _COUSINS, _CLUMPED_SHARE = 0.9, 0.63, 0.25
+"""Points with the first cosine are of one cluster, and this share of them must have a mate. On a
+curve, about as many pairs lie between the two cosines."""
 
 MAX_NEWTON_ROWS = 3000
 """Newton's method factorises a matrix of this side, in about a second."""
@@ -59,6 +64,19 @@ def is_crowded(squares: Floats, rank: int, count: int) -> bool:
     """
     variance = squares.var() / squares.mean() ** 2 - 2 / count
     return bool(rank * variance < _CROWDED_VARIANCE)
+
+
+def is_clumped(y: Floats) -> bool:
+    """Tell whether some whitened points come in tight clusters, and do not merely follow a curve.
+
+    Points of one cluster can trade weight at next to no cost, which stalls gradient steps. But few
+    of them keep any, so Newton's method on working sets is quick.
+    """
+    directions = y / np.maximum(np.sqrt(squared_norms(y)), 1e-300)[:, None]
+    cosines = np.abs(directions @ directions.T)
+    twins = np.count_nonzero(cosines > _TWINS) - len(y)
+    cousins = np.count_nonzero(cosines > _COUSINS) - len(y) - twins
+    return bool(twins > _CLUMPED_SHARE * len(y) and cousins < twins / 2)
 
 
 def on_all_rows(z: Lifted, u: Floats, eta: float, budget: Budget) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.frames import Frames
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.inputs import foreign
-from mvee_gpu.inputs.column_names import Names
+from mvee_gpu.inputs.column_names import Names, system_of
 from mvee_gpu.result import Result, Stats, Status
-from mvee_gpu.runtime.array_types import Bools, Floats, Ints
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, read_only
 
-DECLINERS = ("lanes", "direct")
-"""In the column `declined`, each one's reason is a digit, to the base `len(REASONS)`."""
+_Value = TypeVar("_Value")
+
+DIGITS = {"lanes": 1, "direct": len(REASONS)}
+"""In the column `declined`, each engine's reason is a digit. These are their values."""
 
 
 class Origin(NamedTuple):
@@ -76,7 +78,7 @@ class Fits:
     columns: Names | None = None
 
     declined = _Column()
-    """Why earlier engines left the fit: see `DECLINERS`."""
+    """Why earlier engines left the fit: see `DIGITS`."""
     gap = _Column()
     """It is NaN for a set that has no fit, whose other columns may then hold anything."""
     rank = _Column()
@@ -233,29 +235,33 @@ class Fits:
         run = slice(first, first + count)
         support, weights = foreign.to_host(self.support[run]), foreign.to_host(self.weights[run])
         origin = self.origins[self.origin_of[number]]
-        return viewed(row, support.copy(), weights.copy(), self.dimension, origin, self.columns)
+        arrays = read_only(row), read_only(support.copy()), read_only(weights.copy())
+        return viewed(*arrays, self.dimension, origin, self.columns, row.item(0))
 
 
 def viewed(
-    row: Floats, support: Ints, weights: Floats, d: int, origin: Origin, columns: Names | None
+    row: Floats,
+    support: Ints,
+    weights: Floats,
+    d: int,
+    origin: Origin,
+    columns: Names | None,
+    declined: float,
 ) -> Result:
-    """Return the fit of one row. The three arrays become its own."""
-    for array in row, support, weights:
-        array.setflags(write=False)
-    head, at = row[: len(HEAD)].tolist(), places(d)
-    declined, rank, noise, gap, rounding, n_points, n_skipped, rounds, steps, passes, scored = head[
-        :-2
-    ]
+    """Return the fit of one row. The three arrays are read-only, and become its own."""
+    head, at = row[1 : len(HEAD) - 2].tolist(), places(d)
+    rank, noise, gap, rounding, n_points, n_skipped, rounds, steps, passes, scored = head
     maps, hull = row[at["maps"][0]].reshape(d, d), Hull.whole(d)
     if (rank := int(rank)) < d:
         order = row[at["order"][0]].astype(np.int64)
         slopes, tolerance = -maps[rank:, order[:rank]], row[at["tolerance"][0]][rank:]
         maps, hull = maps[:rank], Hull(order[:rank], order[rank:], slopes, tolerance)
     radii, axes = row[at["radii"][0]], row[at["axes"][0]].reshape(d, d)
-    frame = Frame(row[at["center"][0]], maps, hull)
+    frame = _made(Frame, center=row[at["center"][0]], transform=maps, hull=hull)
     if origin.engine == "staged":  # the others found theirs in C++, to other last bits
         frame.with_noise(noise)
-    stats = Stats(
+    stats = _made(
+        Stats,
         engine=origin.engine,
         declined=reasons_of(declined) if declined else "",
         backend=origin.backend,
@@ -266,8 +272,9 @@ def viewed(
         evaluations=int(scored),
         seconds=origin.seconds,
     )
-    return Result(
-        ellipsoid=Ellipsoid._of(frame, columns, (radii, axes) if radii[0] >= 0 else None),
+    return _made(
+        Result,
+        ellipsoid=Ellipsoid._of(frame, columns, (radii, axes) if radii.item(0) >= 0 else None),
         support=support,
         weights=weights,
         gap=gap,
@@ -280,16 +287,24 @@ def viewed(
         eps=origin.eps,
         centered=origin.centered,
         min_radius=origin.min_radius,
+        reference_system=system_of(columns) if columns else None,
+        where=None,
     )
+
+
+def _made(kind: type[_Value], **fields: Any) -> _Value:
+    """Fill a frozen dataclass at once. Its own constructor would take a tenth of a small fit."""
+    value = object.__new__(kind)
+    value.__dict__.update(fields)
+    return value
 
 
 def reasons_of(code: float) -> str:
     """Return a number of the column `declined` in words, as `Stats` has it."""
-    digits = reversed(divmod(int(code), len(REASONS)))
-    pairs = zip(DECLINERS, digits, strict=True)
-    return "; ".join(f"{engine}: {REASONS[digit]}" for engine, digit in pairs if digit)
+    reasons = {engine: int(code) // place % len(REASONS) for engine, place in DIGITS.items()}
+    return "; ".join(f"{engine}: {REASONS[at]}" for engine, at in reasons.items() if at)
 
 
 def _code_of(words: str) -> int:
-    codes = range(len(REASONS) ** len(DECLINERS)) if words else ()
+    codes = range(len(REASONS) ** len(DIGITS)) if words else ()
     return next((code for code in codes if reasons_of(code) == words), 0)

@@ -4,6 +4,7 @@ There are four engines. Each of the first two may *decline* a fit, with a reason
 then takes it.
 
 - **Lanes** fit many small sets side by side, in vector lanes or GPU threads: kernels/sets/fit.h.
+  They also take one small set that is thin, or needs a least radius.
 - The **direct** fit is one compiled call, for a small array: kernels/cpu/fit/fit.h.
 - The **staged** fit takes everything else, and reads a huge cloud about once: `staged.stages`.
 - The **paper's** strategies run when they are asked for by name: `paper`.
@@ -18,6 +19,7 @@ from typing import NamedTuple, Protocol
 from mvee_gpu import compiled
 from mvee_gpu.backends.by_label import least_kept
 from mvee_gpu.backends.columns import LANE_COLUMNS
+from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.strategies.options import Options
 
@@ -78,12 +80,29 @@ def for_cloud(cloud: Facts, options: Options) -> Plan:
     if options.strategy != "auto":
         return Plan((Engine.PAPER,))
     d, rows = cloud.dimension, cloud.size if cloud.random_access else None
-    is_direct = rows is not None and rows <= direct_rows(options, d, on_gpu=cloud.uses_gpu)
+    quick = () if rows is None else _quick_engines(rows, d, options, on_gpu=cloud.uses_gpu)
     is_wide = options.solver == "auto" and (
         d >= SIZES.wide_columns or (d >= SIZES.wide_device_columns and cloud.multiplies_on_gpu())
     )
     in_span = bool(options.min_radius) and rows is not None and rows < d
-    return Plan((Engine.DIRECT,) * is_direct + (Engine.STAGED,), is_wide, in_span)
+    return Plan((*quick, Engine.STAGED), is_wide, in_span)
+
+
+def for_small_array(array: Array, options: Options) -> tuple[Engine, ...]:
+    """Return the engines to try before a cloud is opened, which takes as long as a small fit."""
+    is_on_host = array.device is None and options.device is None and options.backend != "cuda"
+    if not is_on_host or array.values.size > SIZES.small_values:
+        return ()
+    rows, d = array.values.shape
+    return _quick_engines(rows, d, options, on_gpu=False)
+
+
+def _quick_engines(rows: int, d: int, options: Options, *, on_gpu: bool) -> tuple[Engine, ...]:
+    """One set wastes the other lanes, so it takes them only for what the direct fit cannot do."""
+    if rows > direct_rows(options, d, on_gpu=on_gpu):
+        return ()
+    has_lane = d <= LANE_COLUMNS and rows <= SIZES.thread_rows and not on_gpu
+    return (Engine.DIRECT, Engine.LANES) if has_lane else (Engine.DIRECT,)
 
 
 def for_sets(dimension: int, options: Options, *, on_gpu: bool) -> SetsPlan:

@@ -33,6 +33,9 @@ class Reporter:
                 self._reported = now
                 self._progress(Progress(**self._counts, seconds=now - self.began))
 
+    def count_steps(self, iterations: int) -> None:
+        self(iterations=iterations)
+
     def finish(self) -> None:
         """End a job of parts, whose total leaves out the rows that they skipped."""
         self(n_rows=self._counts["rows_read"], last=True)

@@ -133,7 +133,7 @@ def test_a_fit_depends_on_no_other_set(random, monkeypatch):
     monkeypatch.setattr(SIZES, "run_values", 3000)
     shuffled = mvee_batch(np.asfortranarray(points[order]), sizes=sizes[order])
     np.testing.assert_array_equal(shuffled.transform, batch.transform[order])
-    assert declined(batch) == np.flatnonzero(sizes < 4).tolist()
+    assert not declined(batch)
 
 
 @needs_lanes

@@ -44,6 +44,7 @@ JOBS = {
     "concentrate": lambda: mvee_gpu.mvee_trimmed(POINTS[::100], 0.9),
     "swap_points": lambda: mvee_gpu.mvee_trimmed(POINTS[::100], 0.9),
     "sweep_groups": lambda: mvee_gpu.mvee_groups([POINTS], np.arange(20_000) % 2),
+    "grouped": lambda: mvee_gpu.mvee_groups(POINTS, np.arange(20_000) % 200),
     "outer_voxels": lambda: mvee_gpu.mvee_labels(np.pad(np.ones((4, 5), int), 2)),
     "walk": lambda: mvee_gpu.inscribed_ellipsoid(SPHERE[:50, :3], np.ones(50)),
 }

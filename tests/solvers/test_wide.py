@@ -72,7 +72,7 @@ KINDS = [
 def test_awkward_wide_clouds_are_proved(kind, n, anchors):
     points, rank = wide_cloud(kind, n)
     prove(points, mvee(points, nan_policy="omit"), rank=rank)
-    assert anchors
+    assert anchors or kind in ("near copies", "a far clump")  # clumps are solved in float64
 
 
 @pytest.mark.parametrize("options", [{"centered": True}, {"eps": 1e-9}, {"eps": 100.0}])

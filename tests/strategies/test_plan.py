@@ -22,8 +22,9 @@ POINTS = clusters(500, 3)
         ([POINTS], {}, "staged", ""),
         (POINTS, {"history": True}, "staged", ""),
         (POINTS, {"strategy": "farthest"}, "paper", ""),
-        (POINTS, {"min_radius": 50}, "staged", "direct: least radius"),
-        (POINTS * 1e200, {}, "staged", "direct: out of range"),
+        (POINTS, {"min_radius": 50}, "lanes", "direct: least radius"),
+        (clusters(500, 5), {"min_radius": 50}, "staged", "direct: least radius"),
+        (POINTS * 1e200, {}, "staged", "lanes: out of range; direct: out of range"),
         (on_sphere(np.random.default_rng(0), 3000, 16), {}, "staged", "direct: crowded"),
         (clusters(300, 50), {}, "staged", ""),
     ],
@@ -35,14 +36,14 @@ def test_a_result_names_its_engine(points, options, engine, declined):
 
 
 def test_each_set_names_the_engines_that_declined_it():
-    sets = np.stack([clusters(3000, 2)] * 3)
+    sets = np.stack([clusters(9000, 2)] * 3)
     sets[2] *= 1e200
-    batch = mvee_batch(sets, sizes=[30, 3000, 30])
+    batch = mvee_batch(sets, sizes=[30, 9000, 30])
     for each in batch, pickle.loads(pickle.dumps(batch)):
         assert [(fit.stats.engine, fit.stats.declined) for fit in each] == [
             ("lanes", ""),
             ("direct", "lanes: too long"),
-            ("staged", "lanes: flat or thin; direct: out of range"),
+            ("staged", "lanes: out of range; direct: out of range"),
         ]
 
 

@@ -24,11 +24,16 @@ struct Half {
     std::uint16_t bits;
 
     explicit operator double() const {
+        // In a float32 the exponent's bias is 112 higher. A subnormal half gets a leading 1, which
+        // is then taken away. With no branch, the compiler makes vectors of this.
         const std::uint32_t rest = bits & 0x7FFFU;
-        // In a float32 the exponent's bias is 112 higher. Subnormal halves count steps of 2^-24.
-        const std::uint32_t wide = (rest << 13U) + ((rest >= 0x7C00U ? 224U : 112U) << 23U);
-        const float size = rest < 0x400U ? static_cast<float>(rest) * 0x1p-24F : load<float>(&wide);
-        return rest == bits ? size : -size;
+        const std::uint32_t is_tiny = -static_cast<std::uint32_t>(rest < 0x400U);
+        const std::uint32_t is_huge = -static_cast<std::uint32_t>(rest >= 0x7C00U);
+        const std::uint32_t sign = (bits & 0x8000U) << 16U;
+        const std::uint32_t bias = 112U + (is_huge & 112U) + (is_tiny & 1U);
+        const std::uint32_t wide = sign | ((rest << 13U) + (bias << 23U));
+        const std::uint32_t leading = is_tiny & (sign | 113U << 23U);
+        return load<float>(&wide) - load<float>(&leading);
     }
 };
 
@@ -107,6 +112,17 @@ struct Points {
     [[nodiscard]] bool is_float32() const { return convert == dtypes::convert<float>; }
 
     void read(Index row, double* to) const { convert(address(row), column_stride, dimension, to); }
+
+    static constexpr Index rows_ahead = 24;
+
+    // Asks for the memory of a later row, if the processor could not guess where that lies.
+    void look_ahead(Index row) const {
+        if (picks != nullptr && row + rows_ahead < count) {
+            const char* later = address(row + rows_ahead);
+            __builtin_prefetch(later);
+            __builtin_prefetch(later + (dimension - 1) * column_stride);
+        }
+    }
 
     [[nodiscard]] Points slice(Index start, Index stop) const {
         Points part = *this;

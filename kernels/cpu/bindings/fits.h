@@ -59,7 +59,7 @@ inline void append_fit(Array<double>& table, const Fit& fit, Index size, Index s
     add(fit.axes);
 }
 
-// Returns the table, flat, with the support and the weights. Whatever a fit lacks is NaN.
+// Returns the bytes of the table, with the support and the weights. Whatever a fit lacks is NaN.
 template <class SizeOf>
 nb::tuple table_of(const Array<Fit>& fits, Index dimension, const SizeOf& size_of) {
     const Index width = head_width + 2 * dimension * (dimension + 2);
@@ -78,8 +78,10 @@ nb::tuple table_of(const Array<Fit>& fits, Index dimension, const SizeOf& size_o
         }
         table.resize((k + 1) * width, not_a_number);
     }
-    return nb::make_tuple(to_numpy(std::move(table)), to_numpy(std::move(support)),
-                          to_numpy(std::move(weights)));
+    const auto bytes = [](const auto& values) {
+        return nb::bytes(values.data(), values.size() * sizeof(values[0]));
+    };
+    return nb::make_tuple(bytes(table), bytes(support), bytes(weights));
 }
 
 inline nb::tuple fit_groups(const Array<Points>& groups, Index dimension, const nb::tuple& given,
@@ -101,17 +103,26 @@ inline nb::tuple bind_fit(nb::handle array, const nb::tuple& request, Index thre
     return fit_groups({buffer.points()}, buffer.points().dimension, request, threads, report);
 }
 
+// Returns the rows that are `listed`, or all of them if none is.
+inline Points listed_rows(const Points& all, const Ids& listed) {
+    const auto count = static_cast<Index>(listed.size());
+    require(std::all_of(listed.data(), listed.data() + count,
+                        [&](std::int64_t id) { return id >= 0 && id < all.count; }));
+    return count > 0 ? all.with_ids(listed.data(), count) : all;
+}
+
 // Each run numbers its rows from 0.
-inline nb::tuple bind_fit_runs(nb::handle array, const Ids& sizes, const nb::tuple& request,
-                               Index threads, const nb::callable& report) {
+inline nb::tuple bind_fit_runs(nb::handle array, const Ids& listed, const Ids& sizes,
+                               const nb::tuple& request, Index threads,
+                               const nb::callable& report) {
     const Buffer buffer(array, 2);
-    Points rest = buffer.points();
+    Points rest = listed_rows(buffer.points(), listed);
     Array<Points> runs;
     for (std::size_t k = 0; k < sizes.size(); ++k) {
         require(sizes(k) > 0 && sizes(k) <= rest.count);
         runs.push_back(rest.slice(0, sizes(k)));
-        rest.data += sizes(k) * rest.row_stride;
-        rest.count -= sizes(k);
+        rest = rest.slice(sizes(k), rest.count);
+        rest.data += std::exchange(rest.first, 0) * rest.row_stride;
     }
     return fit_groups(runs, rest.dimension, request, threads, report);
 }
@@ -135,12 +146,9 @@ inline void bind_fit_sets(nb::handle array, const Ids& listed, const Ids& starts
                           const Output<double, 1>& weights) {
     const Buffer buffer(array, 2);
     const Points& all = buffer.points();
-    const auto count = static_cast<Index>(listed.size());
-    const Points points = count > 0 ? all.with_ids(listed.data(), count) : all;
+    const Points points = listed_rows(all, listed);
     const sets::Sets runs{points, starts.data(), sizes.data(), static_cast<Index>(sizes.size())};
     require(starts.size() == sizes.size() && records.shape(0) == sizes.size() && threads > 0);
-    require(std::all_of(listed.data(), listed.data() + count,
-                        [&](std::int64_t id) { return id >= 0 && id < all.count; }));
     for (Index k = 0; k < runs.count; ++k) {
         require(starts(k) >= 0 && sizes(k) >= 0 && sizes(k) <= points.count - starts(k));
     }
@@ -152,7 +160,7 @@ inline void bind_fit_sets(nb::handle array, const Ids& listed, const Ids& starts
             constexpr int dimension = decltype(below)::value + 1;
             using Record = sets::Record<dimension>;
             if (all.dimension == dimension) {
-                const std::size_t places = sizes.size() * sets::Solver<dimension>::M;
+                const std::size_t places = sizes.size() * sets::MOST_SUPPORT<dimension>;
                 require(records.shape(1) * sizeof(double) == sizeof(Record));
                 require(support.size() == places && weights.size() == places);
                 auto* rows = reinterpret_cast<Record*>(records.data());

@@ -7,6 +7,7 @@
 #include "fit/axes.h"
 #include "scan/groups.h"
 #include "scan/measure.h"
+#include "scan/sorting.h"
 #include "solvers/momentum.h"
 
 namespace mvee {
@@ -286,6 +287,18 @@ nb::tuple bind_scan_groups(nb::handle array, nb::handle labels, nb::handle table
                           column(found->tallies, &Tally::missing), found->first_missing);
 }
 
+nb::object bind_grouped(const Ids& codes, Index count, Index threads,
+                        const Output<std::int64_t, 1>& order) {
+    require(count >= 0 && threads > 0 && order.size() == codes.size());
+    Array<std::int64_t> sizes;
+    unlocked(nb::none(), [&](Pulse& /*pulse*/) {
+        Team team(threads);
+        sizes =
+            sort_by_code(codes.data(), static_cast<Index>(codes.size()), count, order.data(), team);
+    });
+    return to_numpy(std::move(sizes));
+}
+
 nb::list instruction_sets() {
     nb::list names;
     if (widest_set() >= Widest::avx2) {
@@ -302,6 +315,7 @@ void define(nb::module_& module) {
     module.def("scan", bind_scan);
     module.def("scan_groups", bind_scan_groups, nb::arg(), nb::arg(), nb::arg().none(), nb::arg(),
                nb::arg(), nb::arg(), nb::arg(), nb::arg());
+    module.def("grouped", bind_grouped);
     module.def("contains", bind_measure<bool>);
     module.def("distance", bind_measure<double>);
     module.def("coordinates", bind_coordinates);

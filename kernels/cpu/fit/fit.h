@@ -248,7 +248,7 @@ private:
         }
         fit_.axes = packed_axes(ellipsoid.transform, ellipsoid.hull.equations());
         const double least = fit_.axes.empty() ? 0 : fit_.axes[ellipsoid.dimension() - 1];
-        if (least < request_.least_radius) {
+        if (least < CLEAR_OF_FLOOR * request_.least_radius) {
             throw Declined(Reason::least_radius);
         }
         fit_.ellipsoid = std::move(ellipsoid);
@@ -307,7 +307,16 @@ inline Fit try_to_fit(Reader& points, const Request& request, Team& team, Pulse&
 inline Array<Fit> fit_each(const Array<Points>& groups, const Request& request, Team& team,
                            Pulse& pulse) {
     const auto attempt = [&](const Points& points, Team& helpers, Pulse& beat) {
-        ArrayReader reader(points, helpers);
+        // Rows that are strewn through an array are copied, since they are read several times.
+        Array<double> copy(points.picks != nullptr ? points.count * points.dimension : 0);
+        for (Index row = 0; row * points.dimension < length(copy); ++row) {
+            points.look_ahead(row);
+            points.read(row, &copy[row * points.dimension]);
+        }
+        constexpr Index word = sizeof(double);
+        const Points copied{reinterpret_cast<const char*>(copy.data()), points.count,
+                            points.dimension, points.dimension * word, word};
+        ArrayReader reader(copy.empty() ? points : copied, helpers);
         return try_to_fit(reader, request, helpers, beat);
     };
     Array<Fit> fits(groups.size());

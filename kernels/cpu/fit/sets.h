@@ -8,6 +8,7 @@
 #include "sets/columns.h"
 
 #define MVEE_LANES inline
+#define MVEE_STEP MVEE_KERNEL  // one function of it all would take a minute to compile
 #ifdef __clang__
 #define MVEE_UNROLL  // it unrolls these loops unasked
 #else
@@ -16,7 +17,6 @@
 
 namespace mvee::sets {
 
-using std::log;
 using Real = Vector<double>;
 using Mask = decltype(Real{} < 0.0);
 constexpr int LANES = lanes<double>;
@@ -31,13 +31,29 @@ inline Real root(Real value) {
     return value;
 }
 
+inline Real fused(Real a, Real b, Real c) {
+    unrolled<LANES>([&](Index lane) { c[lane] = std::fma(a[lane], b[lane], c[lane]); });
+    return c;
+}
+
+// Returns the distance to the next float64.
+inline Real spacing(Real value) {
+    const auto power = load<Vector<std::int64_t>>(&value) & 0x7FF0000000000000;
+    return load<Real>(&power) * 0x1p-52;
+}
+
 }  // namespace mvee::sets
 
 // Each of these needs those before it.
 // clang-format off
 #include "sets/algebra.h"
-#include "sets/solver.h"
 #include "sets/certificate.h"
+#include "sets/hull.h"
+#include "sets/slots.h"
+#include "sets/solver.h"
+#include "sets/floored.h"
+#include "sets/center.h"
+#include "sets/rounds.h"
 #include "sets/fit.h"
 // clang-format on
 
@@ -98,7 +114,7 @@ public:
     static int step() { return 1; }
     static Real sum(Real own) { return own; }
     static Real largest(Real own) { return own; }
-    static void pool(Leaders<Solver<D>::SLOTS>& /*own*/) {}
+    static void pool(Leaders<SLOTS<D>>& /*own*/) {}
 
     Row<D> operator()(Real rows) const {
         std::array<std::array<double, LANES>, D> x{};
@@ -113,10 +129,16 @@ private:
     template <class Read>
     void copy(const Read& read) {
         Row<D>* const to = values_.data() + 1;
+        for (const Points& set : sets_) {
+            for (Index row = -Points::rows_ahead; row < 0; ++row) {
+                set.look_ahead(row);
+            }
+        }
         for (int lane = 0; lane < LANES; ++lane) {
             const Points set = sets_[lane];
             for (Index row = 0; row < set.count; ++row) {
                 const char* from = set.address(row);
+                set.look_ahead(row);
                 unrolled<D>(
                     [&](int j) { to[row][j][lane] = read(set, from + j * set.column_stride); });
             }
@@ -138,9 +160,8 @@ template <int D>
 MVEE_KERNEL void fit_lanes(const Reader<D>& reader, const Request& request, const Index* numbers,
                            Index count, const Table<D, std::int64_t>& table) {
     const Fit<D, Reader<D>> fit(reader, request);
-    const Axes<D> axes(fit.frame().transform);
     for (int lane = 0; lane < count; ++lane) {
-        fit.write(axes, lane, table, std::int64_t{numbers[lane]});
+        fit.write(lane, table, std::int64_t{numbers[lane]});
     }
 }
 

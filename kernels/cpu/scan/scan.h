@@ -190,11 +190,36 @@ private:
             });
     }
 
+    // Counts the missing rows of a whole tile at once, and returns the mask of the others.
+    MVEE_KERNEL std::uint64_t without_missing(const Points& points, Index first,
+                                              Squares<double> squares) {
+        constexpr Index width = tile_width<double>;
+        const Index dimension = frame_.dimension();
+        const double* strips = (plain_ ? *plain_ : plain_.emplace(dimension))(points, first);
+        Doubles count{};
+        unrolled<strip_vectors>([&](Index v) {
+            Doubles zero{};  // or NaN, if some coordinate is not finite
+            for (Index j = 0; j < dimension; ++j) {
+                zero += 0.0 * load<Doubles>(strips + j * width + v * lanes<double>);
+            }
+            count += zero == 0.0 ? zero : 1.0;
+            squares.along[v] = zero == 0.0 ? squares.along[v] : no_score;
+            squares.across[v] = zero == 0.0 ? squares.across[v] : 0.0;
+        });
+        unrolled<lanes<double>>(
+            [&](Index lane) { summary_.missing += static_cast<Index>(count[lane]); });
+        return exceeding(squares.along, level()) | exceeding(squares.across, 1.0);
+    }
+
     MVEE_ASIDE void note(const Points& points, Index first, const Squares<double>& squares,
                          std::uint64_t mask) {
         const auto along = load<std::array<double, tile_width<double>>>(&squares.along);
         const auto across = load<std::array<double, tile_width<double>>>(&squares.across);
         const double cut = leaders_.cut();
+        // The first missing row is found one by one. It has the lowest id, since rows ascend.
+        if (summary_.missing > 0 && first + tile_width<double> <= points.count) {
+            mask = without_missing(points, first, squares);
+        }
         for_each_bit<double>(mask, [&](Index i) {
             if (first + i >= points.count) {
                 return;
@@ -225,6 +250,7 @@ private:
     const Screen* screen_;
     Leaders& leaders_;
     AnyMapper exact_;
+    std::optional<Tiles<double>> plain_;
     std::optional<Mapper<float>> rough_;
     std::optional<FloatScreen> floats_;
     Array<double> point_;

@@ -83,7 +83,8 @@ class _Shedding:
         return self._scored(replace(fit, support=rows[fit.support]))
 
     def _scores(self, frame: Frame) -> Floats:
-        return np.square(Ellipsoid._of(frame).distance(self._points.values))
+        distances: Floats = Ellipsoid._of(frame).distance(self._points.values)
+        return distances * distances
 
     def _scored(self, fit: Result) -> _State:
         scores = self._scores(fit.ellipsoid._frame)

@@ -166,15 +166,15 @@ def _groups_agree(chunk: CudaChunk, points: Reals, frame: Frame) -> bool:
 
 
 def fits_sets(gpu: Gpu, size: int = 30) -> bool:
-    """Fit triangles with points inside, whose ellipses have known areas, and one flat set."""
+    """Fit triangles with points inside, whose ellipses have known areas. One is declined."""
     random, count = np.random.default_rng(0), 6000 // size
     corners = random.standard_normal((count, 3, 2))
-    corners[-1, :, 1] = 0
+    corners[-1] *= 1e200
     shares = np.vstack([random.dirichlet(np.ones(3), size - 3), np.eye(3)])
     points = (shares @ corners).reshape(-1, 2)
     request = Request(1e-6, np.inf, np.inf, 0.0, np.inf, False, False)
     table, declined = cuda_sets.fit(gpu, cuda_sets.Runs(points, np.full(count, size)), request)
-    areas = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) * 2 * np.pi / 27**0.5
+    areas = abs(np.linalg.det(corners[:-1, 1:] - corners[:-1, :1])) * 2 * np.pi / 27**0.5
     found = {name: table.rows[:-1, place] for name, (place, _) in places(2).items()}
     frames = np.hstack([found[name] for name in ("rank", "center", "maps", "noise")])
     with gpu.active():
@@ -182,7 +182,7 @@ def fits_sets(gpu: Gpu, size: int = 30) -> bool:
         reach = cuda_query.measure_sets(gpu, frames, placed, as_mask=False).get()
     return bool(
         declined.tolist() == [count - 1]
-        and np.allclose(np.pi * found["radii"].prod(axis=1), areas[:-1], rtol=1e-6, atol=0)
+        and np.allclose(np.pi * found["radii"].prod(axis=1), areas, rtol=1e-6, atol=0)
         and np.allclose(reach.reshape(-1, size)[:, -3:], 1)
         and reach.max() <= 1
     )

@@ -54,7 +54,7 @@ def thread_rows(gpu: Gpu, count: int) -> int:
 
 def warp_rows(count: int) -> int:
     """Return the most rows for a warp. Few sets are sooner fitted in turn, by the whole card."""
-    return min(WARP * count * SIZES.lane_rows // 2, SIZES.warp_rows)
+    return min(WARP * count * SIZES.lane_rows // 8, SIZES.warp_rows)
 
 
 def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Table, Ints]:
@@ -71,6 +71,7 @@ def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Table, Ints]:
     step = -(-count // -(-products // SIZES.launch_products)) if gpu.has_watchdog else count
     steps = request.most_steps if request.seconds else 0  # any other time is enough
     asked = *request[:2], steps, request.least_radius, request.centered, request.omits_missing
+    kernel = "fit_sets:floored" if request.least_radius else "fit_sets"
 
     def work() -> tuple[Table, Ints]:
         rows = points
@@ -88,7 +89,7 @@ def fit(gpu: Gpu, runs: Runs, request: Request) -> tuple[Table, Ints]:
                 last = min(first + step, count)
                 shift = np.array((first, last, *limits, asked, team, listed is not None), SHIFT)
                 blocks = -(-(last - first) * team // THREADS)
-                gpu.launch("fit_sets", blocks, shift, *arrays, points=rows, width=d)
+                gpu.launch(kernel, blocks, shift, *arrays, points=rows, width=d)
         left = int(gpu.fetch(declined, 1)[0])  # waits
         numbers = np.sort(gpu.fetch(declined[1:], left)) if left else np.empty(0, np.int64)  # waits
         return table if is_padded else Table(*map(gpu.fetch, table)), numbers  # waits

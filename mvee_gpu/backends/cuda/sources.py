@@ -50,17 +50,29 @@ KERNELS = {
     "take_rows": ("wide.cu", "<{P}>"),
     "row_dots": ("wide.cu", "<{P}>"),
     "row_hashes": ("wide.cu", "<{P}>"),
-    "fit_sets": ("sets.cu", "<{P}, {D}>"),
+    "fit_sets": ("sets.cu", "<{P}, {D}, false>"),
+    "fit_sets:floored": ("sets.cu", "<{P}, {D}, true>"),
     "count_bytes": ("sort.cu", ""),
     "place_rows": ("sort.cu", ""),
 }
-"""Each kernel's file and template arguments."""
+"""Each kernel's file and template arguments. A colon tells instances of one kernel apart."""
 
-_APART = ("scan", "screened_scan", "measure_sets")
+_APART = ("scan", "screened_scan", "measure_sets", "fit_sets", "fit_sets:floored")
 """A job seldom needs the other kernels of their files, so each compiles alone."""
 
 _FOR_SCANS = ("rows.cuh", "mapper.cuh", "select.cuh", "haul.cuh")
-_LANES = ("columns", "algebra", "solver", "certificate", "fit")
+_LANES = (
+    "columns",
+    "algebra",
+    "certificate",
+    "hull",
+    "slots",
+    "solver",
+    "floored",
+    "center",
+    "rounds",
+    "fit",
+)
 _FOR_SETS = ("lanes.cuh", *(f"../sets/{name}.h" for name in _LANES))
 
 _STORED = {
@@ -120,7 +132,7 @@ class Module(NamedTuple):
         return Module(file, (kernel,) if kernel in _APART else tuple(others), points, width)
 
     def expression(self, kernel: str) -> str:
-        return kernel + KERNELS[kernel][1].format(P=self.points, D=self.width)
+        return kernel.partition(":")[0] + KERNELS[kernel][1].format(P=self.points, D=self.width)
 
     def expressions(self) -> list[str]:
         return [self.expression(name) for name in self.kernels]

@@ -26,6 +26,9 @@ _MAX_GLANCES = 256
 _MAX_WHOLE_SAMPLES = 32
 _LEAST_STAGE = 4
 
+_SPARE = 32
+"""The candidates of a block in memory, beyond its share. They lower its bound enough."""
+
 
 class _Heads(NamedTuple):
     """A `Visitor` that samples the first chunk of each part."""
@@ -95,6 +98,10 @@ class PartedCloud(StreamCloud):
         if self.remote:
             return self._selected(Select(frame, keep), blocks)
         share = max(self._reserve.capacity // self.part_count, -(-keep // len(blocks)))
+        if self._source.is_held:
+            return self._selected(
+                Select(frame, -(-keep // len(blocks)) + _SPARE, each=True), blocks
+            )
         longest = max(self._source.parts[number].rows or share * 50 for number in blocks)
         select = Select(frame, min(share, max(keep, longest // 50)), reserve.FLOOR, each=True)
         return self._reserve.absorb(self._selected(select, blocks), frame, keep, self.tick)

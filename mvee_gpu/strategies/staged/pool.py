@@ -15,7 +15,7 @@ from mvee_gpu.geometry.precise import UNIT, squared_norms
 from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.solvers.budget import Budget
 from mvee_gpu.solvers.caratheodory import MAX_SPARSE_RANK, reduce_support
-from mvee_gpu.solvers.crowded import CROWDED_FROM, is_crowded
+from mvee_gpu.solvers.crowded import CROWDED_FROM, is_clumped, is_crowded
 from mvee_gpu.solvers.dual import (
     Solver,
     eta_for,
@@ -44,8 +44,14 @@ _MAX_REDUCED = 1500
 _JUDGED_ROWS = 2000
 """So many rows give the variance of the leverages to three percent."""
 
+_PAIRED_ROWS = 500
+"""Among so many rows, clusters show if there are up to about a thousand."""
+
 _NEGLIGIBLE = 1e-6
 """The largest share of a cloud's extent that a flat ellipsoid's tolerance may stand in for."""
+
+_UNPROVABLE = 1e-12
+"""Times the rank cubed, a share that is so thin that rounding takes all of the usual eps."""
 
 
 class State(Enum):
@@ -152,7 +158,13 @@ class Pool:
             return False
         some = slice(None, None, max(len(self.points) // _JUDGED_ROWS, 1))
         squares = self._scores(self.frame, some) + (not self._centered)
-        return is_crowded(squares, self.frame.rank, len(self.points))
+        return is_crowded(squares, self.frame.rank, len(self.points)) and not self.is_clumped()
+
+    def is_clumped(self) -> bool:
+        """Tell whether the pool, which must be a sample, is made of tight clusters."""
+        self.reframe()
+        some = self.points[:: 1 + len(self.points) // _PAIRED_ROWS]
+        return is_clumped(self.frame.coordinates(some.coordinates, np.inf))
 
     def spread(self) -> None:
         """Give all the points the same weight."""
@@ -269,7 +281,8 @@ class Pool:
     def flatten(self) -> bool:
         """Give up the thinnest directions if they are negligible, and tell whether any was."""
         rank, share = self.frame.rank, max(UNIT / self.frame.noise, 2 * self._negligible)
-        while share <= _NEGLIGIBLE:
+        share = max(share, min(_UNPROVABLE * rank**3, _NEGLIGIBLE))
+        while share <= _NEGLIGIBLE and not self._budget.exhausted:
             hull = find_hull(self.points.coordinates, centered=self._centered, negligible=share)[0]
             if len(hull.free) < rank:
                 self._negligible, self._frame, self._suited = 2 * share, None, 0

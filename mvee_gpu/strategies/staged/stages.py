@@ -34,9 +34,9 @@ _POOL_KEPT = 2
 _SPARE_ROUNDS = 100
 """For a hull whose width is at the very limit of rounding."""
 
-_ROUNDINGS_TRIED, _ROUNDING_PRODUCTS = 40, 2 * 10**8
-"""Other roundings of a thin ellipsoid are tried this often, within so many products in all. In many
-dimensions their errors even out, so that none is much luckier than the first."""
+_ROUNDINGS_TRIED, _MOST_ROUNDED = 40, 32
+"""Other roundings of a thin ellipsoid are tried this often, up to this rank. In more dimensions
+their errors even out, so that none is much luckier than the first."""
 
 _LOOSE_ETA = 0.02
 """A trial ellipsoid is good enough for a scan when its squared distances are this close."""
@@ -209,9 +209,8 @@ class Staged:
     def _rivals(self) -> Iterator[Frame]:
         if not self._run.options.centered:
             yield self.pool.about_rounded_center(self._run.options.eps / 8, solve_weights)
-        products = int(np.count_nonzero(self.pool.weights)) * self._run.cloud.dimension**2
-        tries = min(_ROUNDINGS_TRIED, _ROUNDING_PRODUCTS // products)
-        yield from islice(self.pool.other_roundings(), tries)
+        if self.pool.frame.rank <= _MOST_ROUNDED:
+            yield from islice(self.pool.other_roundings(), _ROUNDINGS_TRIED)
 
     def _solve(self, eps: float, solver: Solver) -> None:
         """Solve the pool, and keep it bounded by moving its innermost points to the ledger."""

@@ -69,6 +69,9 @@ class WideStaged(Staged):
         So it is scanned whole and in float32, until the pool has all the points that lie outside.
         """
         run, pool = self._run, self.pool
+        if is_cold and len(pool.points) and pool.is_clumped():
+            pool.be_precise()
+            is_cold = False
         is_unread = self._sampled != run.cloud.size and len(pool.points)
         if not (is_cold and is_unread and run.cloud.random_access):
             super()._read_plainly(is_cold=is_cold)

@@ -19,6 +19,7 @@ from tests.applications.test_batch import (
     probes,
     prove_batch,
 )
+from tests.applications.test_hard_sets import hard_sets, prove_in_lanes
 from tests.backends.cuda.test_neighbours import Tensor
 from tests.checker import prove_groups
 
@@ -204,7 +205,17 @@ def test_the_self_test_can_fail(gpu, forget_gpus, monkeypatch):
     assert fits_sets(gpu)
     read = sources.read_source
     monkeypatch.setattr(
-        sources, "read_source", lambda name: read(name).replace("+ 3.0 * noise_", "- 3e4 * noise_")
+        sources, "read_source", lambda name: read(name).replace("+ 6.0 * noise_", "- 3e4 * noise_")
     )
     monkeypatch.setattr(gpu_module, "_found", {})
     assert not fits_sets(gpu_module.require_gpu(None))
+
+
+@pytest.mark.parametrize(
+    "kind", ["flat, floored", "in the ball", "rings", "12 decimals", "on a map"]
+)
+def test_hard_sets_stay_on_the_device(gpu, kind):
+    points, radius, rank = hard_sets(kind, 3, count=4)
+    batch = mvee_batch(gpu.cupy.asarray(points), min_radius=radius)
+    prove_in_lanes(points, batch, radius, rank)
+    assert {fit.stats.backend for fit in batch} == {"cuda"}

@@ -186,6 +186,7 @@ def test_a_missing_wait_for_a_copy_would_show(machine, gpu, monkeypatch):
 
 
 def always_upload(monkeypatch):
+    monkeypatch.setattr(SIZES, "small_values", 0)
     monkeypatch.setattr(placement, "repays_an_upload", lambda *_, **__: True)
 
 
