@@ -25,7 +25,7 @@ test: $(VENV)/.kernels
 
 check: lint docs test-slow test-wheel test-sanitized gpu-rehearsal
 
-test-slow: $(VENV)/.kernels
+test-slow: $(VENV)/.kernels $(VENV)/.frameworks
 	$(BIN)/pytest -n 2 --require-kernels -m slow
 
 # Python itself is not built with the sanitizers, so their libraries must be loaded first.
@@ -49,7 +49,7 @@ gpu-report:
 gpu-rehearsal: $(VENV)/.test
 	$(MAKE) gpu-report PYTHON=$(BIN)/python REHEARSAL=1
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -60,11 +60,11 @@ lint: $(VENV)/.dev
 	    -isystem "$$($(BIN)/python -m nanobind --include_dir)" \
 	    -isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
 
-docs: $(VENV)/.dev
+docs: $(VENV)/.tools
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 	@echo "The manual is at build/docs/index.html."
 
-test-wheel: $(VENV)/.dev
+test-wheel: $(VENV)/.tools
 	bash .ci/check-install $(BIN)/python
 
 wheels:
@@ -89,10 +89,10 @@ $(VENV)/.test: pyproject.toml | $(BIN)/python
 	rm -f $(VENV)/.core
 	touch $@
 
-# The checking tools go in by name, since installing the package again would drop its kernels.
-$(VENV)/.dev: $(VENV)/.test
-	@echo "Installing the tools that check the code and build the manual."
-	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; print(*extras['tools'], sep='\n')" >$@.txt
+# These go in by name, since installing the package again would drop its kernels.
+$(VENV)/.tools $(VENV)/.frameworks: $(VENV)/.%: $(VENV)/.test
+	@echo "Installing the $* that the checks need."
+	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" >$@.txt
 	$(INSTALL) --requirement $@.txt
 	touch $@
 

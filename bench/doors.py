@@ -156,7 +156,29 @@ def trims() -> Iterator[Case]:
         yield Case(name, work, "a Gaussian", usual, 10)
 
 
-JOBS = {job.__name__: job for job in (small, batches, wide, large, groups, trims)}
+def gradients() -> Iterator[Case]:
+    """It needs the extra `frameworks`."""
+    import jax
+    import torch
+
+    points = random.standard_normal((20_000, 50, 3))
+    usual, tensor = partial(mvee_batch, points), torch.tensor(points, requires_grad=True)
+    slope, array = (
+        jax.jit(jax.grad(lambda x: mvee_batch(x).log_volume.sum())),
+        jax.numpy.asarray(points),
+    )
+    works = {
+        "PyTorch": lambda: torch.autograd.grad(mvee_batch(tensor).log_volume.sum(), tensor),
+        "JAX": lambda: slope(array).block_until_ready(),
+    }
+    for name, work in works.items():
+        work()
+        yield Case(
+            f"20,000 sets of 50 × 3 and their gradient, {name}", work, "a plain batch", usual, 2.5
+        )
+
+
+JOBS = {job.__name__: job for job in (small, batches, wide, large, groups, trims, gradients)}
 
 
 def main() -> None:

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mvee_gpu.backends import gradients
 from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.queries import map_on_host, measure
 from mvee_gpu.geometry import construction, pairs
 from mvee_gpu.geometry.axes import angles, log_ball, principal_axes
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
-from mvee_gpu.geometry.nearest import Surface
+from mvee_gpu.geometry.nearest import Surfaces
 from mvee_gpu.geometry.overlap import shared_fraction
 from mvee_gpu.geometry.precise import lengths
 from mvee_gpu.geometry.surface import surface_areas, triangles
-from mvee_gpu.inputs import checks
+from mvee_gpu.inputs import checks, tracing
 from mvee_gpu.inputs.column_names import ColumnOrder, Names, stored_names, system_of
-from mvee_gpu.inputs.door import admit_query
-from mvee_gpu.inputs.foreign import warn_of_gradient
-from mvee_gpu.inputs.real_arrays import real_array
+from mvee_gpu.inputs.door import Input, admit_query
+from mvee_gpu.inputs.real_arrays import check_width, real_array
+from mvee_gpu.inputs.tracing import uncompiled
 from mvee_gpu.io import stored
 from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.memo import cached_property
@@ -277,6 +279,7 @@ class Ellipsoid:
     def contains(self, points: Reals) -> Bools: ...
     @overload
     def contains(self, points: object) -> Any: ...
+    @uncompiled
     def contains(self, points: Any) -> Any:
         """Tell whether one point (d,), or each of many (n, d), has `distance` at most 1.
 
@@ -297,14 +300,13 @@ class Ellipsoid:
         >>> Ellipsoid.from_axes([0, 0], [2, 1]).contains([[1.5, 0], [0, 1.5]])
         array([ True, False])
         """
-        return measure(
-            self._frame, admit_query(points, self.dimension, self._columns), as_mask=True
-        )
+        return self._asked(partial(measure, self._frame, as_mask=True), points, kind=bool)
 
     @overload
     def distance(self, points: Reals) -> Floats: ...
     @overload
     def distance(self, points: object) -> Any: ...
+    @uncompiled
     def distance(self, points: Any) -> Any:
         """Return ‖transform @ (x − center)‖ for one point (d,), or for each of many (n, d).
 
@@ -325,15 +327,21 @@ class Ellipsoid:
         >>> Ellipsoid.from_axes([0, 0], [2, 1]).distance([1, 0])
         0.5
         """
-        warn_of_gradient(points)
-        return measure(
-            self._frame, admit_query(points, self.dimension, self._columns), as_mask=False
+        proved = self._asked(partial(measure, self._frame, as_mask=False), points)
+        if not tracing.is_traced(points):
+            return proved
+        near = self.center.astype(np.float32)  # in float32, the centre then takes two steps
+        first, rest, transform, points = (
+            tracing.beside(points, each)
+            for each in (near, self.center - near, self.transform, points)
         )
+        return gradients.of_distance(proved, points - first - rest, transform)
 
     @overload
     def closest_point(self, points: Reals) -> Floats: ...
     @overload
     def closest_point(self, points: object) -> Any: ...
+    @uncompiled
     def closest_point(self, points: Any) -> Any:
         """Return the nearest point of the surface, for one point (d,) or each of many (n, d).
 
@@ -355,12 +363,13 @@ class Ellipsoid:
         array([2., 0.])
         """
         query = admit_query(points, self.dimension, self._columns)
-        return map_on_host(self._surface.closest_points, query, self.dimension, (self.dimension,))
+        return map_on_host(self._closest_points, query, self.dimension, (self.dimension,))
 
     @overload
     def signed_distance(self, points: Reals) -> Floats: ...
     @overload
     def signed_distance(self, points: object) -> Any: ...
+    @uncompiled
     def signed_distance(self, points: Any) -> Any:
         """Return the Euclidean distance from the surface, negative inside, for one point or many.
 
@@ -380,19 +389,47 @@ class Ellipsoid:
         >>> Ellipsoid.from_axes([0, 0], [2, 1]).signed_distance([[5, 0], [0, 0]]).round(9)
         array([ 3., -1.])
         """
-        warn_of_gradient(points, signed=True)
-        query = admit_query(points, self.dimension, self._columns)
-        return map_on_host(self._signed_distances, query, self.dimension, ())
+        d = self.dimension
+        proved = self._asked(partial(map_on_host, self._signed, dimension=d, shape=()), points)
+        if not tracing.is_traced(points):
+            return proved
+        find = partial(map_on_host, self._normals, dimension=d, shape=(d,))
+        return gradients.of_signed_distance(proved, points, self._asked(find, points, (d,)))
+
+    def _asked(
+        self,
+        query: Callable[[Input], Any],
+        points: Any,
+        shape: tuple[int, ...] = (),
+        kind: type = float,
+    ) -> Any:
+        """Return the answers of a query, each of this shape, also to points that are traced."""
+
+        def answer(plain: Any) -> tuple[Any]:
+            return (query(admit_query(plain, self.dimension, self._columns)),)
+
+        if not tracing.is_traced(points):
+            return answer(points)[0]
+        check_width(points.shape, self.dimension)
+        layout = (1, *points.shape[:-1], *shape), kind
+        return tracing.outside(answer, [layout], points[None])[0][0]
 
     @cached_property
-    def _surface(self) -> Surface:
-        return Surface(self.center, self.radii, self.axes, self._frame.hull)
+    def _surface(self) -> Surfaces:
+        return Surfaces(self.center[None], self.radii[None], self.axes[None])
 
-    def _signed_distances(self, points: Reals) -> Floats:
-        distances = self._surface.distances(points)
+    def _closest_points(self, points: Reals) -> Floats:
+        offsets: Floats = self._surface.offsets(points[None])[0]
+        if (hull := self._frame.hull).is_flat:  # the axes are only as exact as the largest unit
+            offsets[:, hull.dependent] = offsets[:, hull.free] @ hull.slopes.T
+        return offsets + self.center
+
+    def _signed(self, points: Reals) -> Any:
         inside = host_query.measure(self._frame, points, as_mask=True)
-        inward = 0.0 if self.rank < self.dimension else -distances
-        return np.where(inside, inward, np.maximum(distances, 5e-324))
+        return self._surface.signed_distances(points[None], inside)[0]
+
+    def _normals(self, points: Reals) -> Any:
+        return self._surface.normals(points[None])[0]
 
     def intersects(self, other: Ellipsoid) -> bool:
         """Tell whether the two solids have a point in common. Touching counts.

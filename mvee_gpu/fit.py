@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,6 +14,7 @@ from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import exact_below
 from mvee_gpu.inputs.streams import Source
+from mvee_gpu.inputs.tracing import uncompiled
 from mvee_gpu.result import ConvergenceWarning, Progress, Result
 from mvee_gpu.runtime.array_types import Floats
 from mvee_gpu.runtime.notices import warn
@@ -23,6 +25,7 @@ from mvee_gpu.strategies.options import Backend, NanPolicy, Options
 from mvee_gpu.strategies.progress import Reporter
 
 
+@uncompiled
 def mvee(
     points: Any,
     *,
@@ -118,7 +121,7 @@ def mvee(
     return result
 
 
-_DEFAULTS, _PLAIN = mvee.__kwdefaults__ or {}, Options()
+_DEFAULTS, _PLAIN = inspect.unwrap(mvee).__kwdefaults__, Options()
 
 
 def fit_points(points: Input, options: Options) -> Result:

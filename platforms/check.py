@@ -16,7 +16,16 @@ from pathlib import Path
 from tools import DIST, ROOT, arm_toolchain, chosen, conda, need, run
 
 NEWEST, FREE_THREADED = "3.15", "3.14"
-LIBRARIES = "numpy", "scipy", "threadpoolctl", "tqdm", "colorama", "pytest", "hypothesis"
+LIBRARIES = (
+    "numpy",
+    "scipy",
+    "array-api-compat",
+    "threadpoolctl",
+    "tqdm",
+    "colorama",
+    "pytest",
+    "hypothesis",
+)
 
 # An emulated processor is too slow for all of them.
 EMULATED = "test_twins.py", "test_scan.py"

@@ -21,9 +21,13 @@ PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```(python|console)\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda p: p.name
-)
+def with_examples():
+    for page in (each for each in PAGES if EXAMPLE.search(each.read_text())):
+        marks = [pytest.mark.slow] * ("import torch" in page.read_text())
+        yield pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", list(with_examples()))
 def test_examples(page, command, capsys):
     matplotlib.use("agg")
     points, names = clusters(3000, 3), {}

@@ -14,16 +14,20 @@ from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.opening import open_cloud, returns_device_memory
 from mvee_gpu.backends.placement import Placement
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.geometry.nearest import Surfaces
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.dask_arrays import DaskArray
 from mvee_gpu.inputs.door import Input, admit_query
 from mvee_gpu.inputs.in_memory import Array
-from mvee_gpu.inputs.real_arrays import check_width
+from mvee_gpu.inputs.real_arrays import check_queried, check_width
 from mvee_gpu.inputs.streams import Source
 from mvee_gpu.runtime.array_types import Floats, Ints, Reals
 
 _CACHED_VALUES, _LEAST_RUN = 1 << 18, 4096
 """A run of rows has about the first, and enough rows to repay a call and a map of d² values."""
+
+_DEVICE_VALUES = 1 << 24
+"""Of a run on a GPU, which takes about ten arrays of that size."""
 
 
 def measure(frame: Frame, points: Input, *, as_mask: bool) -> Any:
@@ -125,45 +129,69 @@ def _answer_chunk(answer: Callable[[Array], Any], dimension: int, dtype: type, c
 
 
 def _measure_array(frame: Frame, as_mask: bool, points: Array) -> Any:
-    def answer(array: Any, gpu: Gpu | None) -> Any:
+    with _located(points) as (array, gpu):
         check_width(array.shape, len(frame.center))
-        rows = array.reshape(-1, len(frame.center))
-        if gpu is None:
-            return host_query.measure(frame, rows, as_mask=as_mask)
-        return cuda_query.measure(gpu, frame, rows, as_mask=as_mask)
-
-    return _where_they_lie(answer, points)
+        one = partial(cuda_query.measure, gpu) if gpu else host_query.measure
+        found = one(frame, array.reshape(-1, len(frame.center)), as_mask=as_mask)
+        return foreign.like(points.original, found.reshape(array.shape[:-1]))
 
 
 def measure_sets(
     frames: Any, d: int, frame_of: Callable[[int], Frame], points: Array, *, as_mask: bool
 ) -> Any:
-    """Measure points (B, m, d), each set in its own frame.
+    """Measure points (B, m, d), each set in its own frame, or points (m, d) in all of them.
 
     A row of `frames` is one of `Frames.packed`, and then the noise. `frame_of` gives one whole.
     """
-
-    def answer(array: Any, gpu: Gpu | None) -> Any:
-        count = len(frames)
-        if array.ndim != 3 or array.shape[::2] != (count, d):
-            raise ValueError(
-                f"the batch has {count:,} sets in {d}-D, so points must have shape ({count}, m, "
-                f"{d}), not {array.shape}; for one point in each set, pass points[:, None]"
-            )
-        near = (
-            frames if gpu and foreign.cuda_device(frames) == gpu.number else foreign.to_host(frames)
-        )
-        if gpu is None:
-            return host_query.measure_sets(near, frame_of, array, as_mask=as_mask)
-        return cuda_query.measure_sets(gpu, near, array, as_mask=as_mask)
-
-    return _where_they_lie(answer, points)
-
-
-def _where_they_lie(answer: Callable[[Any, Gpu | None], Any], points: Array) -> Any:
-    """`answer` gives a value for each row of a NumPy or CuPy array."""
     with _located(points) as (array, gpu):
-        return foreign.like(points.original, answer(array, gpu).reshape(array.shape[:-1]))
+        array = _for_each_set(array, len(frames), d)
+        return foreign.like(points.original, _measure_sets(frames, frame_of, array, gpu, as_mask))
+
+
+def along_surfaces(
+    frames: Any,
+    frame_of: Callable[[int], Frame],
+    shapes: tuple[Any, Any, Any],
+    points: Array,
+    *,
+    normals: bool,
+) -> Any:
+    """The same for signed distances, or normals. `shapes` are the centres, radii and axes."""
+    with _located(points) as (array, gpu), np.errstate(all="ignore"):
+        array = _for_each_set(array, *shapes[0].shape)
+        library, (count, each, d) = gpu.cupy if gpu else np, array.shape
+        shapes = tuple(library.asarray(_near(part, gpu)) for part in shapes)
+        inside = None if normals else _measure_sets(frames, frame_of, array, gpu, True)
+        found = library.empty(array.shape if normals else (count, each))
+        step = max((_DEVICE_VALUES if gpu else _CACHED_VALUES // 8) // max(each * d, 1), 1)
+        for run in (slice(start, start + step) for start in range(0, count * bool(each), step)):
+            some = Surfaces(*(part[run] for part in shapes))
+            found[run] = (
+                some.normals(array[run])
+                if inside is None
+                else some.signed_distances(array[run], inside[run])
+            )
+        return foreign.like(points.original, found)
+
+
+def _for_each_set(array: Any, count: int, d: int) -> Any:
+    check_queried(array.shape, count, d)
+    return np.broadcast_to(array, (count, *array.shape[-2:]))
+
+
+def _near(values: Any, gpu: Gpu | None) -> Any:
+    """Leave values on this GPU, and bring any others to the host."""
+    is_here = gpu and foreign.cuda_device(values) == gpu.number
+    return values if is_here else foreign.to_host(values)
+
+
+def _measure_sets(
+    frames: Any, frame_of: Callable[[int], Frame], array: Any, gpu: Gpu | None, as_mask: bool
+) -> Any:
+    if gpu is None:
+        return host_query.measure_sets(_near(frames, gpu), frame_of, array, as_mask=as_mask)
+    found = cuda_query.measure_sets(gpu, _near(frames, gpu), array, as_mask=as_mask)
+    return found.reshape(array.shape[:-1])
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Many frames in one dimension, as a stack."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -48,3 +49,10 @@ class Frames:
         residuals = self.stacked @ self.basis - np.eye(self.center.shape[1])
         lost: Floats = np.linalg.norm(residuals, axis=(1, 2))
         return map_noises(self.stacked, self.extent) + lost
+
+
+def stacked_product(a: Any, b: Any) -> Any:
+    """Return a @ b. In CuPy that would need cuBLAS, which may be missing or may round coarsely."""
+    if isinstance(a, np.ndarray):
+        return a @ b
+    return sum(a[..., k, None] * b[..., k, None, :] for k in range(a.shape[-1]))

@@ -5,7 +5,8 @@ s). The inverse of ‖v‖ is concave in s and nearly straight, so Newton's meth
 from the left and never passes it. If ‖v‖ < 1 even at s = 0, as for a point on an axis or at the
 centre, then s is 0 and the rest of v lies along an axis whose δ is 0. That is the *hard case*.
 
-Each column of p (d, m) is one problem. δ is (d, m), or (d, 1) if all share it.
+Each column of p (d, m) is one problem. δ is (d, m), or (d, 1) if all share it. Both may be
+CuPy arrays.
 """
 
 import numpy as np
@@ -17,23 +18,25 @@ _ZERO = 1e-300
 _MAX_STEPS = 200
 
 
-def _compiled_roots(p: Floats, delta: Floats) -> Floats:
+def _compiled_roots(p: Floats, delta: Floats) -> Floats | None:
+    if not isinstance(p, np.ndarray):
+        return None
     return kernels.secular_roots(np.ascontiguousarray(p), np.ascontiguousarray(delta))
 
 
 @twin(_compiled_roots)
 def secular_roots(p: Floats, delta: Floats) -> Floats:
     """Return each s, with 1e-300 in place of 0."""
-    roots: Floats = np.fmax.reduce(np.abs(p) - delta, axis=0, initial=_ZERO)
-    rows, s = np.arange(len(roots)), roots.copy()
+    roots: Floats = np.fmax(np.abs(p) - delta, _ZERO).max(axis=0)
+    rows, s = np.arange(len(roots), like=roots), roots.copy()
     for _ in range(_MAX_STEPS):
         inverse = 1 / (delta + s)
         squares = np.square(p * inverse)
         square = squares.sum(axis=0)
         size = np.sqrt(square)
         still = size > 1 + 4e-16 * len(p)
-        slope = np.einsum("ij,ij->j", squares, inverse)
-        s += np.divide((size - 1) * square, slope, out=np.zeros_like(s), where=still)
+        slope = (squares * inverse).sum(axis=0)
+        s += np.where(still, (size - 1) * square / np.where(still, slope, 1.0), 0.0)
         if 2 * np.count_nonzero(still) <= len(s):
             roots[rows] = s
             rows, s, p = rows[still], s[still], p[:, still]

@@ -8,7 +8,6 @@ import numpy as np
 
 from mvee_gpu.inputs.cupy_on_dask import let_cupy_travel
 from mvee_gpu.runtime.extras import require
-from mvee_gpu.runtime.notices import warn
 
 _DLPACK_CUDA = (2, 13)  # device memory and managed memory
 
@@ -23,12 +22,44 @@ def library_of(array: Any) -> Any:
     return array.__array_namespace__() if hasattr(array, "__array_namespace__") else None
 
 
+def is_tracer(array: Any) -> bool:
+    """Tell JAX's stand-in for an array, under `jit`, `grad` or `vmap`."""
+    return "jax" in sys.modules and isinstance(array, sys.modules["jax"].core.Tracer)
+
+
+def has_float64(array: Any) -> bool:
+    """JAX has none by default, and nor have Apple's devices."""
+    library, device = library_of(array), getattr(array, "device", None)
+    if not hasattr(library, "__array_namespace_info__") or library is sys.modules.get("torch"):
+        return getattr(device, "type", None) != "mps"
+    return _is_cupy(array) or "float64" in library.__array_namespace_info__().dtypes(device=device)
+
+
+def narrowed(values: Any, dtype: Any) -> Any:
+    """Convert NumPy or CuPy values. Floats round away from zero, so a distance above 1 stays so."""
+    if values.dtype != np.float64 or dtype != np.float32:
+        return values.astype(dtype, copy=False)
+    with np.errstate(over="ignore"):
+        near = values.astype(np.float32)
+        sizes = np.where(abs(near) < abs(values), np.nextafter(abs(near), np.inf), abs(near))
+    # Some libraries flush a subnormal number to zero.
+    sizes = np.where(sizes > 0, np.maximum(sizes, np.finfo(np.float32).tiny), sizes)
+    return np.copysign(sizes, near).astype(np.float32)
+
+
 def viewed(array: Any) -> Any:
     """View in CuPy an array that, like Numba's, has the CUDA array interface and no DLPack.
 
     The view keeps it alive, and waits for the stream that it names. All else is returned as it is.
     """
-    if isinstance(array, np.ndarray) or hasattr(array, "__dlpack_device__"):
+    if isinstance(array, np.ndarray):
+        return array
+    if is_tracer(array):
+        raise TypeError(
+            "this function needs the values of its points, and JAX is tracing them. Under jit, "
+            "grad and vmap, fit by mvee_batch, as in mvee_batch(points[None])"
+        )
+    if hasattr(array, "__dlpack_device__"):
         return array
     if not hasattr(array, "__cuda_array_interface__"):
         return array
@@ -86,19 +117,6 @@ def its_device_current(array: Any) -> AbstractContextManager[Any]:
     return array.device if _is_cupy(array) else nullcontext()
 
 
-def warn_of_gradient(points: Any, *, signed: bool = False) -> None:
-    """Our kernels are not PyTorch's, so an answer is cut from its graph."""
-    torch = sys.modules.get("torch")
-    if torch and getattr(points, "requires_grad", False) and torch.is_grad_enabled():
-        line = "((x - x.new_tensor(e.center)) @ x.new_tensor(e.transform).T).norm(dim=-1)"
-        if signed:
-            line = "(x - e.closest_point(x.detach())).norm(dim=-1) * (1 - 2 * e.contains(x).int())"
-        warn(
-            "the distances have no gradient, so a loss made of them trains nothing. For an "
-            f"ellipsoid e and points x, use {line}; or pass x.detach() to silence this"
-        )
-
-
 def to_host(array: Any) -> Any:
     """View an array of another library in NumPy, copying it only if it is on a device."""
     if isinstance(array, np.ndarray) and array.dtype.isbuiltin == 1:
@@ -132,15 +150,20 @@ def _fetched(array: Any) -> Any:
 
 def like(original: Any, values: Any) -> Any:
     """Return NumPy or CuPy `values` in the library of `original`, on its device."""
-    library = library_of(original := viewed(original))
+    library = library_of(original := original if is_tracer(original) else viewed(original))
     if library is None:
         return values.item() if values.ndim == 0 else values
     if _is_cupy(original):
         with original.device:
             return library.asarray(values)
-    if isinstance(values, np.ndarray):
-        return library.asarray(values, device=original.device)
-    return library.from_dlpack(values)
+    if values.dtype == np.float64 and not has_float64(original):
+        values = narrowed(values, np.float32)
+    # Inside a compiled function, JAX would make even a constant one of its tracers.
+    is_jax = library.__name__ == "jax.numpy"
+    with sys.modules["jax"].ensure_compile_time_eval() if is_jax else nullcontext():
+        if isinstance(values, np.ndarray):
+            return library.asarray(values, device=getattr(original, "device", None))
+        return library.from_dlpack(values)
 
 
 def take(table: Any, places: Any) -> Any:

@@ -48,6 +48,15 @@ def _as_numpy(values: Any) -> Reals:
     return np.array([_as_numpy(each) for each in values])  # rows or numbers that are on a GPU
 
 
+def check_queried(shape: tuple[int, ...], count: int, d: int) -> None:
+    """Refuse points that are neither for each set of a batch, nor for all of them."""
+    if len(shape) not in (2, 3) or shape[-1] != d or tuple(shape[:-2]) not in ((), (count,)):
+        raise ValueError(
+            f"the batch has {count:,} sets in {d}-D, so points must have shape ({count}, m, {d}) "
+            f"or (m, {d}), not {tuple(shape)}; for one point in each set, pass points[:, None]"
+        )
+
+
 def check_dtype(dtype: np.dtype[Any], name: str) -> None:
     if dtype.kind in "biuf":
         return

@@ -11,7 +11,7 @@ from mvee_gpu.backends.columns import HEAD, REASONS, Table, places, width_of
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.geometry.axes import log_ball
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.geometry.frames import Frames
+from mvee_gpu.geometry.frames import Frames, stacked_product
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.column_names import Names, system_of
@@ -208,6 +208,11 @@ class Fits:
         return np.where(is_used[:, :, None], self.maps, 0.0)
 
     @property
+    def matrix(self) -> Any:
+        transform = self.transform
+        return stacked_product(transform.swapaxes(1, 2), transform)
+
+    @property
     def log_volume(self) -> Any:
         with np.errstate(divide="ignore"):
             return log_ball(self.dimension) + np.log(self.with_axes().radii).sum(axis=1)
@@ -220,13 +225,13 @@ class Fits:
         """Return the rows that `queries.measure_sets` takes."""
         return np.concatenate([self.frames.packed, self.noise[:, None]], axis=1)
 
-    def padded_support(self) -> tuple[Any, Any]:
-        """Return each fit's support and weights as a row. The rest has row 0, and no weight."""
+    def padded_support(self, width: int | None = None) -> tuple[Any, Any]:
+        """Return each support and its weights as a row, padded with its first and no weight."""
         sizes = np.nan_to_num(self.support_size)[:, None]
-        steps = np.arange(int(sizes.max()) if len(self) else 0, like=self.rows)
+        steps = np.arange(width or (int(sizes.max()) if len(self) else 0), like=self.rows)
         is_used = steps < sizes
-        at = np.where(is_used, self.support_at[:, None] + steps, 0).astype(np.int64)
-        return np.where(is_used, self.support[at], 0), np.where(is_used, self.weights[at], 0.0)
+        at = (np.nan_to_num(self.support_at)[:, None] + is_used * steps).astype(np.int64)
+        return self.support[at], np.where(is_used, self.weights[at], 0.0)
 
     def result(self, number: int) -> Result:
         """From a GPU, only that one fit is copied."""

@@ -189,7 +189,7 @@ def test_queries_are_those_of_each_ellipsoid(kernels, random, d):
     )
     assert batch.distance(queries[:, :0]).shape == (6, 0)
     with pytest.raises(ValueError, match=rf"must have shape \(6, m, {d}\)"):
-        batch.contains(points[0])
+        batch.contains(points[0, 0])
 
 
 @pytest.mark.parametrize("d", [3, 6])
@@ -291,3 +291,18 @@ def test_bad_input(points, sizes, error, message):
 def test_mvee_names_it():
     with pytest.raises(ValueError, match="mvee_batch"):
         mvee(np.ones((2, 4, 3)))
+
+
+@pytest.mark.parametrize("d", [3, 6])
+def test_the_stacks_and_shared_queries_are_those_of_each_fit(kernels, random, d):
+    batch, query = mvee_batch(points := mixed(random, d)), random.standard_normal((9, d))
+    for at, fit in enumerate(batch):
+        shape, size = fit.ellipsoid, len(fit.support)
+        np.testing.assert_allclose(batch.matrix[at], shape.matrix, rtol=1e-12, atol=1e-12)
+        np.testing.assert_array_equal(batch.support[at, :size], fit.support)
+        np.testing.assert_array_equal(
+            batch.weights[at], np.pad(fit.weights, (0, batch.weights.shape[1] - size))
+        )
+        np.testing.assert_allclose(batch.distance(query)[at], shape.distance(query))
+        np.testing.assert_allclose(batch.signed_distance(query)[at], shape.signed_distance(query))
+    np.testing.assert_array_equal(batch.signed_distance(points) <= 0, batch.contains(points))

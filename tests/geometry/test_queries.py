@@ -174,18 +174,3 @@ def test_the_mesh_is_closed_and_faces_outwards(random):
     assert shape.distance(vertices) == pytest.approx(1)
     assert np.linalg.det(corners).sum() / 6 == pytest.approx(shape.volume, rel=3e-3)
     assert np.linalg.norm(sides, axis=1).sum() / 2 == pytest.approx(shape.surface_area, rel=3e-3)
-
-
-@pytest.mark.parametrize("method", ["distance", "signed_distance"])
-def test_a_tensor_that_needs_gradients_is_told_how_to_get_them(method):
-    torch = pytest.importorskip("torch")
-    e = Ellipsoid.from_axes([1, 0], [2, 1])
-    x = torch.tensor([[3.0, 4.0], [1.0, 0.5]], dtype=torch.float64, requires_grad=True)
-    with pytest.warns(UserWarning, match="no gradient") as caught:
-        ours = getattr(e, method)(x)
-    line = str(caught[0].message).partition(" use ")[2].partition(";")[0]
-    theirs = eval(line)
-    theirs.sum().backward()
-    nudged = getattr(e, method)(x.detach() + torch.tensor([0, 1e-7], dtype=x.dtype))
-    np.testing.assert_allclose(theirs.detach(), ours)
-    np.testing.assert_allclose(x.grad[:, 1], (nudged - ours) / 1e-7, rtol=1e-5)

@@ -20,9 +20,9 @@ from mvee_gpu.backends.queries import map_arrays, measure_each
 from mvee_gpu.ellipsoid import brief
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
+from mvee_gpu.inputs import tracing
 from mvee_gpu.inputs.column_names import Names, or_numbers, stored_names, system_of
 from mvee_gpu.inputs.door import Input, admit_query
-from mvee_gpu.inputs.foreign import warn_of_gradient
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Reals
@@ -135,6 +135,7 @@ class Groups(LazyDict[_Fit]):
         names = list(table)
         return {name: table[name] for name in names[-count:] + names[:-count]}
 
+    @tracing.uncompiled
     def distances(self, points: Any) -> Any:
         """Return the `distance` of each point from each group, in the order of the keys.
 
@@ -153,7 +154,9 @@ class Groups(LazyDict[_Fit]):
         >>> mvee_groups([[0], [10]], ["a", "b"], min_radius=2).distances([[4]]).round(3)
         array([[2., 3.]])
         """
-        warn_of_gradient(points)
+        if self and tracing.is_traced(points):
+            each = [fit.ellipsoid.distance(points) for fit in self.values()]
+            return tracing.namespace(points).stack(each, axis=-1)
         frames, query = self._measured(points)
         return measure_each(frames, query, warn_of_flats)
 

@@ -219,3 +219,17 @@ def test_hard_sets_stay_on_the_device(gpu, kind):
     batch = mvee_batch(gpu.cupy.asarray(points), min_radius=radius)
     prove_in_lanes(points, batch, radius, rank)
     assert {fit.stats.backend for fit in batch} == {"cuda"}
+
+
+def test_no_stack_or_query_brings_the_sets_to_the_host(machine, gpu, random):
+    points, query = random.standard_normal((70, 8, 2)), random.standard_normal((3, 2))
+    placed, asked = gpu.cupy.asarray(points), gpu.cupy.asarray(query)
+
+    def answers(batch, query):
+        return batch.matrix, batch.support, batch.weights, batch.signed_distance(query)
+
+    machine.counts.clear()
+    found = answers(mvee_batch(placed), asked)
+    assert machine.counts["bytes_down"] < 200
+    for ours, theirs in zip(found, answers(mvee_batch(points), query), strict=True):
+        np.testing.assert_allclose(ours.get(), theirs, atol=1e-6)

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +15,7 @@ from mvee_gpu.datasets import clusters
 from mvee_gpu.io.file import File
 from mvee_gpu.runtime.sizes import SIZES
 from tests.checker import prove
+from tests.frameworks import Jax, PyTorch, check_gradient
 from tests.softgpu import errors
 
 POINTS = clusters(5000, 3)
@@ -294,3 +295,16 @@ def test_cupy_chunks_travel_between_two_workers(gpu, is_real, dask):
         prove(POINTS, result)
         inside = client.compute(result.ellipsoid.contains(chunks), workers=[second])
         assert inside.result(timeout=120).get().all()
+
+
+@pytest.mark.parametrize("name", ["pytorch", "jax"])
+@pytest.mark.parametrize("radius", [None, 0.3])
+def test_gradients_on_the_device(hardware, name, radius):
+    points = np.random.default_rng(0).standard_normal((3, 20, 3)) * [1, 0.6, 0.05]
+
+    def answers(x):
+        batch = mvee_batch(x, min_radius=radius, eps=1e-9)
+        return batch.log_volume[:, None] + batch.radii + batch.signed_distance(2 * x[:, :3])
+
+    with nullcontext(PyTorch("cuda")) if name == "pytorch" else Jax().float64() as framework:
+        check_gradient(framework, answers, points, step=1e-5, tolerance=2e-4)
