@@ -16,13 +16,14 @@ from mvee_gpu.backends.host import query as host_query
 from mvee_gpu.backends.queries import map_on_host, measure
 from mvee_gpu.geometry import construction, pairs
 from mvee_gpu.geometry.axes import angles, log_ball, principal_axes
+from mvee_gpu.geometry.conformal import reach_for
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.hull import Hull
 from mvee_gpu.geometry.nearest import Surfaces
 from mvee_gpu.geometry.overlap import shared_fraction
-from mvee_gpu.geometry.precise import lengths
+from mvee_gpu.geometry.precise import UNIT, lengths
 from mvee_gpu.geometry.surface import surface_areas, triangles
-from mvee_gpu.inputs import checks, tracing
+from mvee_gpu.inputs import checks, foreign, tracing
 from mvee_gpu.inputs.column_names import ColumnOrder, Names, stored_names, system_of
 from mvee_gpu.inputs.door import Input, admit_query
 from mvee_gpu.inputs.real_arrays import check_width, real_array
@@ -153,8 +154,7 @@ class Ellipsoid:
         """
         from scipy.special import gammaincinv  # slow to import
 
-        if (probability := checks.positive_number(probability, "probability")) >= 1:
-            raise ValueError(f"probability must be above 0 and below 1, not {probability}")
+        probability = checks.chance(probability, "probability")
         center = _floats(mean, "mean")
         with np.errstate(all="ignore"):
             root = construction.covariance_root(center, _floats(covariance, "covariance"))
@@ -602,6 +602,51 @@ class Ellipsoid:
                 _checked_frame(self.center, self.transform / factor, hull), self._columns
             )
 
+    def calibrated(
+        self, points: Any, coverage: float, *, confidence: float | None = None
+    ) -> Ellipsoid:
+        """Return this ellipsoid, scaled on held-out points so that it holds new ones.
+
+        A new point from the same source is inside with a probability of at least `coverage`,
+        whatever its distribution. The points must have had no part in the fit.
+
+        Parameters
+        ----------
+        points : (m, d) array_like
+            Anything that `distance` takes. Rows with a NaN are left out.
+        coverage : float
+            Above 0 and below 1.
+        confidence : float, optional
+            Hold at least that share of the source with this probability. Without it, the share is
+            right on average over the draws of the held-out points.
+
+        Returns
+        -------
+        Ellipsoid
+            With the same centre and shape.
+
+        Examples
+        --------
+        >>> Ellipsoid.from_axes([0], 1).calibrated([[1], [2], [3], [40]], 0.6).radii.round(9)
+        array([3.])
+        """
+        asked = checked_coverage(coverage, confidence)
+        return self._reaching(
+            np.ravel(foreign.to_host(self.distance(tracing.stop(points)))), *asked
+        )
+
+    def _reaching(self, distances: Reals, coverage: float, confidence: float | None) -> Ellipsoid:
+        reach = reach_for(distances.astype(np.float64), coverage, confidence)
+        if reach == math.inf:
+            cause = (
+                "the ellipsoid is flat, and too many held-out rows lie off it; fit with min_radius"
+            )
+            raise ValueError(
+                cause if self.rank < self.dimension else "too many held-out rows are infinite"
+            )
+        # The margin keeps that row inside, and all that tie with it.
+        return self.scaled(max(reach, UNIT) * (1 + 4 * self._frame.noise)) if self.rank else self
+
     def sample(self, count: int, *, seed: int | np.random.Generator | None = None) -> Floats:
         """Draw `count` points, (count, d), uniformly from the inside.
 
@@ -745,6 +790,11 @@ _SAME = 1e-9
 """Two computations of the radii and axes of a well-rounded ellipsoid differ by far less."""
 
 _STORED = ("center", "transform", "matrix", "radii", "axes", "volume", "log_volume")
+
+
+def checked_coverage(coverage: float, confidence: float | None) -> tuple[float, float | None]:
+    sure = None if confidence is None else checks.chance(confidence, "confidence")
+    return checks.chance(coverage, "coverage"), sure
 
 
 def brief(values: Floats, digits: int) -> str:

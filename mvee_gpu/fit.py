@@ -55,7 +55,8 @@ def mvee(
         CuPy, PyTorch, JAX and Dask arrays are used where they lie. The column
         names of a pandas, Polars or Arrow table are remembered for later queries. An h5py
         dataset, a Zarr array, a sequence of (m, d) blocks, a function that yields such blocks, and
-        the files of `open_points` are read a block at a time. Flat input gives a flat ellipsoid.
+        the files of `open_points` are read a block at a time. So is an iterator of blocks, in one
+        pass, which may leave a larger `gap`. Flat input gives a flat ellipsoid.
     eps : float
         The volume will be at most 1 + eps times the least possible.
     centered : bool
@@ -149,7 +150,9 @@ def fit_with_support(points: Input, options: Options) -> tuple[Result, Floats]:
 
 
 def prepared(points: Input, options: Options) -> tuple[Input, Options]:
-    """Files skip incomplete rows. They are loaded if small, or for a strategy of the paper."""
+    """Files skip incomplete rows. Small ones are loaded, and any for a strategy of the paper."""
+    if isinstance(points, Source) and points.is_read_once and options.strategy != "auto":
+        return points.loaded(), options
     if not isinstance(points, Source) or not points.skips:
         return points, options
     files = points.files if points.scheduler is None else None

@@ -30,6 +30,7 @@ class Status(StrEnum):
     MAX_ITERATIONS = "max_iterations"
     MAX_SECONDS = "max_seconds"
     PRECISION_LIMIT = "precision_limit"
+    ONE_PASS = "one_pass"
 
     @property
     def message(self) -> str:
@@ -41,6 +42,10 @@ _MESSAGES = {
     Status.CONVERGED: "the gap is within eps",
     Status.MAX_ITERATIONS: "the iterations ran out; raise max_iterations or eps",
     Status.MAX_SECONDS: "the time ran out; raise max_seconds or eps",
+    Status.ONE_PASS: (
+        "one pass over the iterator proves no more; a source that can be read again, such as the "
+        "generator function itself, would reach eps"
+    ),
     Status.PRECISION_LIMIT: (
         "float64 cannot prove a smaller gap on these points; raise eps, or move the origin into "
         "the cloud if it is far away"

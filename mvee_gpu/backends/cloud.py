@@ -32,6 +32,8 @@ class Cloud(ABC):
     """Whether other processes read the points."""
     uses_gpu = False
     """Whether it is one array that a GPU reads."""
+    is_read_once = False
+    """Whether only block 0 can be scanned again."""
     part_count = 1
     """With one part, ids are row numbers."""
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from mvee_gpu.backends.blocks import MAX_BLOCKS
 from mvee_gpu.backends.rows import Rows
+from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.runtime.array_types import Bools, Floats, Ints
 from mvee_gpu.runtime.memo import cached_property
@@ -141,6 +142,11 @@ class Scan:
     def only(self, rows: Ints | Bools) -> "Scan":
         points, scores, owners = self.candidates[rows], self.scores[rows], self.owners[rows]
         return replace(self, candidates=points, scores=scores, owners=owners)
+
+
+def scores_in(frame: Frame, points: Floats) -> Floats:
+    """Score finite points as a scan does, but for how far they are off the hull."""
+    return np.where(frame.off_hull(points), 2 * FAR, np.fmin(frame.scores(points), FAR))
 
 
 def cut_for(scores: Floats, keep: int) -> float:

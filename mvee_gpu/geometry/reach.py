@@ -49,7 +49,8 @@ def reach(old: _OneOrMany, radii: Floats, new: _OneOrMany) -> Floats:
         terms = magnitude[:, across] + np.abs(linear) @ np.abs(old.transform[:, across])
         freedom = 2 * old.hull.tolerance[:, None]
         error += _length((stray + 2 * (old.noise + unit) * terms) @ freedom)
-    return np.where(in_range, _bound_image(affine, radii) * (1 + unit) + error, np.inf)
+    beyond = np.where(largest <= 1e-100, 1e-90 * (1 + radii), np.inf)
+    return np.asarray(np.where(in_range, _bound_image(affine, radii) * (1 + unit), beyond) + error)
 
 
 def _length(column: Floats) -> Floats:
@@ -61,7 +62,7 @@ def _bound_image(affine: Floats, radii: Floats) -> Floats:
     """Bound ‖M y + b‖ over ‖y‖ ≤ each radius, where `affine` is M with b as a last column."""
     linear, offset = affine[..., :-1], affine[..., -1:]
     values, vectors = np.linalg.eigh(linear @ linear.mT)
-    top = values[..., -1:] * (1 + 8 * affine.shape[-2] * UNIT)
+    top = values[..., -1:] * (1 + 8 * affine.shape[-2] * UNIT) + 1e-250  # it is 0 for a point
     above = top * _MULTIPLIERS
     slopes = top + above
     gaps = above[..., None] + (top - values)[..., None, :]

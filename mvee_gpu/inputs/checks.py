@@ -53,3 +53,9 @@ def positive_number(value: object, name: str) -> float:
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}")
     return number
+
+
+def chance(value: object, name: str) -> float:
+    if not 0 < (number := as_number(value, name)) < 1:
+        raise ValueError(f"{name} must be above 0 and below 1, such as 0.95, not {value}")
+    return number

@@ -58,6 +58,8 @@ def in_memory(found: Input, job: str, name: str = "points") -> Array:
     """Return the points as one array, on the host or on a GPU."""
     if isinstance(found, Source) and found.files and found.scheduler is None:
         return found.files.as_array()
+    if isinstance(found, Source) and found.is_read_once:  # a refusal would lose its first block
+        return found.loaded()
     if not isinstance(found, Array):
         raise TypeError(
             f"{job} needs its {name} in this machine's memory; load them into one array"

@@ -166,6 +166,12 @@ def like(original: Any, values: Any) -> Any:
         return library.from_dlpack(values)
 
 
+def copied(array: Any) -> Any:
+    """Return a copy on the same device. JAX's arrays, which need none, have `copy` too."""
+    with its_device_current(array):
+        return array.clone() if hasattr(array, "clone") else getattr(array, "copy", lambda: array)()
+
+
 def take(table: Any, places: Any) -> Any:
     """Index a NumPy array by one of NumPy or CuPy, where that lies."""
     if not _is_cupy(places):

@@ -1,6 +1,6 @@
 """Points together with their labels, as one input whose chunks carry both."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate, pairwise
@@ -15,7 +15,8 @@ from mvee_gpu.inputs.door import Input, admit
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import Labels, are_varied
 from mvee_gpu.inputs.real_arrays import as_rows
-from mvee_gpu.inputs.streams import Part, ReadOnceError, Source
+from mvee_gpu.inputs.streams import Part, Source
+from mvee_gpu.runtime.array_types import Ints, Reals
 from mvee_gpu.runtime.extras import require
 from mvee_gpu.runtime.sizes import SIZES
 
@@ -32,6 +33,18 @@ def admit_labelled(points: Any, labels: Any, by: Any) -> tuple[Input, Names]:
     title = getattr(labels, "name", None)
     is_named = title and isinstance(title, str) and not hasattr(labels, "chunks")
     return _joined(admit(points), [labels]), (str(title) if is_named else "label",)
+
+
+def labelled_chunks(points: Input, labels: Any) -> Iterator[tuple[Reals, list[Hashable], Ints]]:
+    """Yield the rows of each chunk on the host, its distinct labels, and each row's among those."""
+    if isinstance(points, DaskArray):
+        points = Array(foreign.to_host(points.values))
+    joined = _joined(points, [labels])
+    for chunk in joined.chunks() if isinstance(joined, Source) else [joined]:
+        assert isinstance(chunk, Array)
+        assert chunk.labels is not None
+        values = as_rows(chunk.on_host(), "points")
+        yield values, *chunk.labels.coded(len(values))
 
 
 def _by_columns(table: Any, by: Names) -> Input:
@@ -55,10 +68,12 @@ def _joined(points: Input, columns: Sequence[Any]) -> Input:
     if isinstance(points, DaskArray):
         return points._replace(labels=[_in_chunks(each, points.values) for each in columns])
     if isinstance(points, Source):
-        unread = [columns[0]] if isinstance(columns[0], Iterator) else None
-        part = Part(partial(_paired, points, columns[0], unread), "the source", points.rows)
+        once = points.is_read_once or isinstance(columns[0], Iterator)
+        part = Part(partial(_paired, points, columns[0]), "the source", points.rows)
         order = points.parts[0].order if points.parts else part.order
-        source = Source([replace(part, order=order)], points.dimension, skips=points.skips)
+        source = Source(
+            [replace(part, order=order)], points.dimension, skips=points.skips, is_read_once=once
+        )
         return source.loaded() if not points.skips and _has_small_groups(columns[0]) else source
     return points._replace(labels=_checked(columns, points.values.shape[0]))
 
@@ -127,11 +142,9 @@ def _in_chunks(labels: Any, points: Any) -> list[Any]:
     return chunks
 
 
-def _paired(points: Source, labels: Any, unread: list[Any] | None) -> Iterator[Array]:
+def _paired(points: Source, labels: Any) -> Iterator[Array]:
     """Cut the chunks of points wherever a block of labels ends."""
-    if unread == []:
-        raise ReadOnceError("labels are read several times; pass a function that yields them")
-    blocks, block, used = iter(_blocks(unread.pop() if unread else labels)), (), 0
+    blocks, block, used = iter(_blocks(labels)), (), 0
     for chunk in points.chunks():
         start, size = 0, chunk.values.shape[0]
         while start < size:

@@ -21,10 +21,6 @@ _VARIED_TIMES = 8
 """Chunks with many labels are joined until they are so many times as long as others."""
 
 
-class ReadOnceError(ValueError):
-    """An iterator was needed for a second pass."""
-
-
 def changed(name: str, how: str) -> ValueError:
     return ValueError(
         f"{name} changed between passes: {how}. It must give the same blocks each time that it is "
@@ -134,6 +130,7 @@ class Source:
     """What the parts are, if they are files."""
     skips: bool = False
     """Rows with missing values are skipped whatever `nan_policy` is, as in files."""
+    is_read_once: bool = False
     is_held: bool = False
     """The blocks are in memory, so a second look at one costs little."""
 
@@ -152,7 +149,11 @@ class Source:
 
     def loaded(self) -> Array:
         """Return all the rows in host memory. A source may use one buffer for all its chunks."""
-        chunks = [_copied(each._replace(values=each.on_host())) for each in self.chunks()]
+        chunks = [
+            _copied(each._replace(values=each.on_host(), device=None)) for each in self.chunks()
+        ]
+        if not chunks:
+            raise ValueError("there are no points: the input is empty")
         return _joined(chunks)._replace(columns=self.columns)
 
 
@@ -180,7 +181,7 @@ def as_source(points: Any, order: ColumnOrder, *, contours: bool) -> Source | No
     if hasattr(type(points), "__len__") and hasattr(type(points), "__getitem__"):
         return _indexed(points, order, contours)
     if isinstance(points, Iterator):
-        return Source([Part(partial(_once, [points]), "the iterator", order=order)])
+        return Source([Part(partial(iter, points), "the iterator", order=order)], is_read_once=True)
     if isinstance(points, Iterable):
         return Source([Part(partial(iter, points), "the source", order=order)])
     if callable(points):
@@ -252,12 +253,3 @@ def _called(function: Callable[[], Any]) -> Iterable[Any]:
             f"a function given as points must return or yield (m, d) blocks, not {blocks!r}"
         )
     return [blocks] if len(getattr(blocks, "shape", ())) == 2 else blocks
-
-
-def _once(unused: list[Iterator[Any]]) -> Iterator[Any]:
-    if not unused:
-        raise ReadOnceError(
-            "the proof needs a second pass over these points, and an iterator can be read only "
-            "once; pass a function that returns a new iterator, such as the generator function"
-        )
-    return unused.pop()

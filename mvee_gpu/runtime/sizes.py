@@ -90,8 +90,8 @@ class Sizes:
     """A part of this size takes far longer to read than to schedule."""
     glance_rows: int = 2048
     """The first rows of a part, which tell where in space it lies."""
-    kept_bytes: int = 48 << 20
-    """Of the start of a source that can only be read in order, which stays in memory."""
+    reserve_bytes: int = 72 << 20
+    """Of a stream's outermost rows, which stay in memory. It may grow by about half again."""
     loaded_bytes: int = 64 << 20
     """Smaller files are loaded, so that a second look at them costs no second decoding."""
 

@@ -22,6 +22,8 @@ class Conclusion(NamedTuple):
     weights: Floats
     skipped: int | None = None
     """The missing rows, unless the cloud has counted them in its scans."""
+    shortfall: Status = Status.PRECISION_LIMIT
+    """The status, if the gap is above eps and no limit was met."""
 
 
 class Run:
@@ -80,7 +82,7 @@ class Run:
         assert cloud.size is not None
         skipped = cloud.skipped if found.skipped is None else found.skipped
         host = compiled.active() if compiled.answers.get() > self._answers else "numpy"
-        status = Status.MAX_SECONDS if budget.exhausted else Status.PRECISION_LIMIT
+        status = Status.MAX_SECONDS if budget.exhausted else found.shortfall
         status = Status.MAX_ITERATIONS if budget.out_of_iterations else status
         return Result(
             ellipsoid=Ellipsoid._of(proof.frame, columns),

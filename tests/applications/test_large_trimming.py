@@ -134,8 +134,7 @@ def test_mostly_missing_rows():
 
 def test_an_iterator_serves_if_it_is_small():
     prove_trimming(POINTS[:5000], mvee_trimmed(iter(np.split(POINTS[:5000], 5)), 0.9), 0.9)
-    with pytest.raises(ValueError, match="only once"):
-        mvee_trimmed(iter(np.split(POINTS, 5)), 0.9)
+    prove_trimming(POINTS, mvee_trimmed(iter(np.split(POINTS, 5)), 0.9), 0.9)
 
 
 def test_a_source_that_changes_is_an_error(random):

@@ -50,16 +50,15 @@ def test_a_small_eps_flattens_no_slab(random):
         prove(points, mvee(points, eps=1e-13), eps=None, rank=3)
 
 
-def test_streams_are_flattened_unless_they_cannot_be_read_again(monkeypatch, random):
+def test_streams_are_flattened_even_if_they_cannot_be_read_again(monkeypatch, random):
     monkeypatch.setattr(SIZES, "small_chunk_values", 300)
-    monkeypatch.setattr(SIZES, "kept_bytes", 50_000)
+    monkeypatch.setattr(SIZES, "reserve_bytes", 50_000)
     corners = 9 * np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)])
     points = np.vstack([corners, random.random((30_000, 3))]) * [1, 1, 1e-13]
     points = points @ clouds.rotation(random, 3)
     blocks = np.array_split(points, 20)
     prove(points, mvee(lambda: iter(blocks)), rank=2)
-    with pytest.warns(ConvergenceWarning):
-        prove(points, mvee(iter(blocks)), eps=None, rank=3)
+    prove(points, mvee(iter(blocks)), rank=2)
 
 
 @pytest.mark.parametrize("eps", [1e-6, 1e-11])

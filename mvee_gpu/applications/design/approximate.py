@@ -20,6 +20,7 @@ from mvee_gpu.geometry.precise import UNIT, precise_share
 from mvee_gpu.inputs import checks
 from mvee_gpu.inputs.door import Input, admit, host_array_of
 from mvee_gpu.inputs.real_arrays import exact_below
+from mvee_gpu.io.spool import rereadable
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats, Ints, Reals, read_only
 from mvee_gpu.runtime.public import public
@@ -139,7 +140,8 @@ def d_optimal_design(candidates: Any, **options: Unpack[CentredOptions]) -> Desi
     array([0, 2, 4])
     """
     settings = Options.checked("d_optimal_design", options, centered=True)
-    result, rows, exact = approximate_optimum(admit(candidates, "candidates"), settings)
+    with rereadable(admit(candidates, "candidates")) as admitted:
+        result, rows, exact = approximate_optimum(admitted, settings)
     warn_unless_converged(result)
     with steady_arithmetic(parameters := rows.shape[1]):
         weights, gap = _merged(result, rows) if exact else (result.weights, result.gap)

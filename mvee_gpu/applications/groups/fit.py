@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack, overload
@@ -25,6 +26,7 @@ from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labelled import admit_labelled
 from mvee_gpu.inputs.labels import as_shown, grouped, in_order
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, as_rows, finite_rows
+from mvee_gpu.io.spool import rereadable
 from mvee_gpu.result import ConvergenceWarning, Result
 from mvee_gpu.runtime.array_types import Ints, Seed
 from mvee_gpu.runtime.notices import warn
@@ -77,7 +79,8 @@ def mvee_groups(
     Parameters
     ----------
     points : (n, d) array_like
-        Anything that `mvee` takes. Large groups are read where they lie, about three times.
+        Anything that `mvee` takes. Large groups are read where they lie, about three times. An
+        iterator is first copied to a temporary file.
     labels : (n,) array_like, optional
         Numbers, text or any other hashable values. Rows with a missing label form one more group.
         They may be of the same kind as the points: blocks, h5py, Zarr, Dask or CuPy.
@@ -110,7 +113,11 @@ def mvee_groups(
     """
     settings = Options.checked("mvee_groups", options, min_radius=min_radius)
     coverage = None if coverage is None else checks.share(coverage, "coverage")
-    return fit_labelled(*admit_labelled(points, labels, by), coverage, settings, seed)
+    admitted, titles = admit_labelled(points, labels, by)
+    # Those that need the points in memory load an iterator themselves.
+    is_scanned = coverage is None and settings.strategy == "auto"
+    with rereadable(admitted) if is_scanned else nullcontext(admitted) as source:
+        return fit_labelled(source, titles, coverage, settings, seed)
 
 
 @returns_device_memory

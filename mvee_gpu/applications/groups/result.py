@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from mvee_gpu.applications.groups import storing
+from mvee_gpu.applications.groups.held_out import own_distances
 from mvee_gpu.applications.groups.lazy_dict import LazyDict, Pending
 from mvee_gpu.applications.groups.nearest import nearest_labels, warn_of_flats
 from mvee_gpu.applications.groups.table import Column, exact_array, label_columns, shape_columns
 from mvee_gpu.applications.trimmed.fit import TrimmedResult
 from mvee_gpu.backends.queries import map_arrays, measure_each
-from mvee_gpu.ellipsoid import brief
+from mvee_gpu.ellipsoid import Ellipsoid, brief, checked_coverage
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.grid import Grid
 from mvee_gpu.inputs import tracing
@@ -185,6 +186,40 @@ class Groups(LazyDict[_Fit]):
         frames, query = self._measured(points)
         answer = partial(nearest_labels, list(self), frames)
         return map_arrays(answer, query, len(frames[0].center), (), object)
+
+    def calibrated(
+        self, points: Any, labels: Any, coverage: float, *, confidence: float | None = None
+    ) -> dict[Any, Ellipsoid]:
+        """Return each group's ellipsoid, `calibrated` on the held-out rows of its own label.
+
+        Parameters
+        ----------
+        points : (m, d) array_like
+            Anything that `Ellipsoid.distance` takes. They must have had no part in the fits.
+        labels : (m,) array_like
+            As in `mvee_groups`. Rows whose label has no fit are left out.
+        coverage, confidence : float
+            As in `Ellipsoid.calibrated`. They hold for each group by itself.
+
+        Returns
+        -------
+        dict
+            An `Ellipsoid` for each label.
+
+        Examples
+        --------
+        >>> fits = mvee_groups([[-1], [1]], ["a", "a"])
+        >>> fits.calibrated([[1], [2], [3]], ["a"] * 3, 0.5)["a"].radii.round(6)
+        array([2.])
+        """
+        asked, regions = checked_coverage(coverage, confidence), {}
+        found = own_distances(self, self._measured(tracing.stop(points))[1], labels)
+        for label, fit in self.items():
+            try:
+                regions[label] = fit.ellipsoid._reaching(np.concatenate(found[label]), *asked)
+            except ValueError as error:
+                raise ValueError(f"in the group {label!r}, {error}") from None
+        return regions
 
     def _measured(self, points: Any) -> tuple[list[Frame], Input]:
         if not self:

@@ -21,6 +21,7 @@ from mvee_gpu.inputs.door import Input, admit, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows, missing_value
 from mvee_gpu.io import stored
+from mvee_gpu.io.spool import rereadable
 from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats, Ints, Seed, read_only
 from mvee_gpu.runtime.public import public
@@ -94,7 +95,8 @@ def mvee_trimmed(
     ----------
     points : (n, d) array_like
         Anything that `mvee` takes. Up to about a million rows are searched whole, in host memory.
-        A larger cloud is read where it lies, twice beside a sample, so it cannot be an iterator.
+        A larger cloud is read where it lies, twice beside a sample. An iterator is first copied to
+        a temporary file.
     coverage : float
         The share of the finite rows to hold, above 0 and at most 1.
     seed : int, numpy.random.Generator or None
@@ -122,7 +124,8 @@ def mvee_trimmed(
     """
     settings = Options.checked("mvee_trimmed", options)
     coverage = checks.share(coverage, "coverage")
-    result = trim_input(admit(points), coverage, settings, seed)[0]
+    with rereadable(admit(points)) as admitted:
+        result = trim_input(admitted, coverage, settings, seed)[0]
     warn_unless_converged(result)
     return result
 

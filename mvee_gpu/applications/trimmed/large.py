@@ -29,7 +29,7 @@ from mvee_gpu.applications.trimmed.inliers import choose_inliers, count_for, set
 from mvee_gpu.applications.trimmed.kept import fit_chosen
 from mvee_gpu.applications.trimmed.search import at_ranks, descended
 from mvee_gpu.backends.cloud import Cloud
-from mvee_gpu.backends.selection import FAR, NOTHING, Points, Window
+from mvee_gpu.backends.selection import FAR, NOTHING, Points, Window, scores_in
 from mvee_gpu.ellipsoid import Ellipsoid
 from mvee_gpu.fit import fit_points, fit_with_support
 from mvee_gpu.geometry.distinct import first_copies
@@ -148,7 +148,7 @@ class LargeTrim:
         """Tell whether the ranks near h are distinct points on the surface, as of a sphere."""
         middle, margin = self._coverage * len(sample), self._margin(len(sample))
         ranks = math.floor(middle - 2 * margin), math.ceil(middle + margin)
-        low, high = at_ranks(scores := _scores(frame, sample.coordinates), *ranks)
+        low, high = at_ranks(scores := scores_in(frame, sample.coordinates), *ranks)
         if not (low > SURFACE and high < 1 / SURFACE):
             return False
         tied = sample.coordinates[(scores >= low) & (scores <= high)]
@@ -277,7 +277,7 @@ class LargeTrim:
         ranks = widening * max(self._margin(size), max(least, _BAND_SHARE * dimension**2) * size)
         first = math.floor(self._coverage * size - max(ranks, _LEAST_DEPTH * dimension))
         last = math.ceil(self._coverage * size + ranks)
-        scores = _scores(frame, sample.coordinates)
+        scores = scores_in(frame, sample.coordinates)
         # To keep all the copies of a point, as many rows may have to go from below them.
         low, high = at_ranks(scores, first + 1, last + 1)
         near = sample.coordinates[(scores >= low) & (scores <= high)]
@@ -299,7 +299,7 @@ class LargeTrim:
         """End step 2."""
         need, d, points = self.need - band.below, frame.rank, band.points.coordinates
         frame = descended(frame, points, need, (window.low, window.high), self._options.centered)
-        band = replace(band, scores=_scores(frame, points))
+        band = replace(band, scores=scores_in(frame, points))
         above = math.ceil(_BAND_SHARE * d**2 * self._finite)
         below = max(above, _LEAST_DEPTH * d * self._finite // sample_size)
         low, high = band.at_ranks(need - below, need + above)
@@ -308,7 +308,7 @@ class LargeTrim:
 
     def _proposed(self, frame: Frame, band: Band, window: Window, guards: Points) -> _Proposal:
         """Step 3. The outermost `guards` below the band are kept in any case."""
-        scores = _scores(frame, guards.coordinates)
+        scores = scores_in(frame, guards.coordinates)
         repeats = np.bincount(first_copies(guards.coordinates), minlength=len(guards))
         scores[repeats == 0] = np.inf
         below = farthest(np.where(scores <= window.low, scores, NOTHING), _INNER_GUARDS)
@@ -377,7 +377,7 @@ class LargeTrim:
 
     def _holds_all(self, frame: Frame, limit: float, sample: Points) -> bool:
         """A pass to tell that costs less than masking the rows."""
-        if limit == np.inf or not limit > _scores(frame, sample.coordinates).max():
+        if limit == np.inf or not limit > scores_in(frame, sample.coordinates).max():
             return limit == np.inf
         band = self._outside(frame.scaled(math.sqrt(limit)))
         return self._inside(band) == self._finite
@@ -389,11 +389,6 @@ class LargeTrim:
     def _done(self, fit: Result, support: Floats, band: Band) -> Counted:
         outliers = np.concatenate([self._cloud.rows_of(piece) for piece in band.outside])
         return Counted(fit, support, outliers, self._inside(band), self._finite - band.shallow)
-
-
-def _scores(frame: Frame, points: Floats) -> Floats:
-    """Score points as a scan does, but for how far they are off the hull."""
-    return np.where(frame.off_hull(points), 2 * FAR, np.fmin(frame.scores(points), FAR))
 
 
 def _around(low: float, high: float, share: float) -> Window:
@@ -409,4 +404,4 @@ def _joined(first: Points, second: Points) -> Points:
 def _within(frame: Frame, limit: float, chunk: Any) -> Floats:
     """Turn the rows beyond a score into missing ones, which keeps the numbers of the others."""
     points = real_array(chunk, "points")
-    return np.where((_scores(frame, points) <= limit)[:, None], points, np.nan)
+    return np.where((scores_in(frame, points) <= limit)[:, None], points, np.nan)

@@ -52,7 +52,7 @@ class PartedCloud(StreamCloud):
         super().__init__(source, workers, placement, nan_policy)
         assert source.dimension is not None
         self.dimension = source.dimension
-        self._reserve = reserve.Reserve(self.dimension, parts_of)
+        self._reserve = reserve.Reserve(self.dimension, reserve.capacity_for(self.dimension) // 3)
         self._glimpses = Points.none(self.dimension)  # a few points of most parts
         self._frame: Frame | None = None  # of the last scan
 
@@ -63,7 +63,9 @@ class PartedCloud(StreamCloud):
             return self._heads(count, parts, glance=False)
         wanted = count if self.remote else max(count, min(10 * count, self._reserve.capacity // 4))
         found = self._heads(wanted, _MAX_GLANCES, glance=True)
-        self._reserve.points = self._glimpses = found.finite()
+        self._glimpses = found.finite()
+        self._reserve.clear()
+        self._reserve.add(self._glimpses)
         return found[sample_rows(len(found), count)]
 
     def _heads(self, count: int, parts: int, *, glance: bool) -> Points:
@@ -94,7 +96,7 @@ class PartedCloud(StreamCloud):
     def _scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
         self._frame = frame
         if reserve.BLOCK in blocks:
-            return self._reserve.absorb(Scan.none(self.dimension), frame, keep, self.tick)
+            return self._reserve.look(Scan.none(self.dimension), frame, keep, self.tick)
         if self.remote:
             return self._selected(Select(frame, keep), blocks)
         share = max(self._reserve.capacity // self.part_count, -(-keep // len(blocks)))
@@ -104,7 +106,10 @@ class PartedCloud(StreamCloud):
             )
         longest = max(self._source.parts[number].rows or share * 50 for number in blocks)
         select = Select(frame, min(share, max(keep, longest // 50)), reserve.FLOOR, each=True)
-        return self._reserve.absorb(self._selected(select, blocks), frame, keep, self.tick)
+        scan = self._selected(select, blocks)
+        self._reserve.keep(lambda held: ~np.isin(parts_of(held.ids), blocks, kind="table"))
+        self._reserve.add(scan.candidates)
+        return self._reserve.look(scan, frame, keep, self.tick)
 
     def _selected(self, select: Select, blocks: Ints) -> Scan:
         """Empty parts get an entry too."""

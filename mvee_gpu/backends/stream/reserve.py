@@ -10,9 +10,22 @@ from collections.abc import Callable
 import numpy as np
 
 from mvee_gpu.backends.host.chunk import HostChunk
-from mvee_gpu.backends.selection import NOTHING, Points, Scan, Tick, Window
+from mvee_gpu.backends.selection import (
+    NO_ROWS,
+    NOTHING,
+    Points,
+    Scan,
+    Tick,
+    Window,
+    best,
+    cut_for,
+    joined,
+    scores_in,
+)
+from mvee_gpu.geometry.distinct import first_copies
 from mvee_gpu.geometry.frame import Frame
-from mvee_gpu.runtime.array_types import Ints
+from mvee_gpu.runtime.array_types import Bools
+from mvee_gpu.runtime.sizes import SIZES
 
 BLOCK = 1 << 40
 """The reserve's number. A scan that asks for it reads nothing else, since what it finds may move
@@ -21,32 +34,73 @@ the ellipsoid, and dear blocks should wait for that."""
 FLOOR = 0.5
 """Points that score less are not worth holding."""
 
-BYTES = 16 << 20
+
+_MOST_ROWS = 1_200_000
+"""In few dimensions more would only cost time."""
+
+_PIECES = 8
+"""The rows lie in about so many pieces, so that they are never all copied at once."""
+
+
+def capacity_for(dimension: int) -> int:
+    return min(max(SIZES.reserve_bytes // (8 * (dimension + 1)), _PIECES * dimension), _MOST_ROWS)
 
 
 class Reserve:
-    def __init__(self, dimension: int, blocks_of: Callable[[Ints], Ints]) -> None:
-        self.points = Points.none(dimension)
-        self.capacity = BYTES // (8 * (dimension + 1))
-        self._blocks_of = blocks_of
+    def __init__(self, dimension: int, capacity: int, key: int = BLOCK) -> None:
+        self.capacity = capacity
+        self._dimension, self._key = dimension, key
+        self._pieces: list[Points] = []
+        self._cut = NOTHING  # while there is room
 
-    def absorb(self, scan: Scan, frame: Frame, keep: int, tick: Tick) -> Scan:
-        """Take in a scan with many candidates, and return it with only the `keep` best of all."""
-        if len(scan.keys):
-            stale = np.isin(self._blocks_of(self.points.ids), scan.keys, kind="table")
-            self.points = Points.join([self.points[~stale], scan.candidates])
-        candidates, scores, bound = scan.candidates, scan.scores, NOTHING
-        if len(self.points):
-            held = HostChunk(self.points.coordinates, reserving=False)
-            found = held.select(frame, Window(keep), held.all_blocks, lambda rows: tick(0))
-            candidates, scores = self.points[found.candidates.ids], found.scores
-            bound = float(found.bounds.max())
-        return Scan(
-            candidates=candidates,
-            scores=scores,
-            owners=np.full(len(scores), BLOCK),
-            keys=np.append(scan.keys, BLOCK),
-            bounds=np.append(scan.bounds, bound),
-            missing=np.append(scan.missing, 0),
-            first_missing=scan.first_missing,
-        )
+    def __len__(self) -> int:
+        return sum(map(len, self._pieces))
+
+    @property
+    def is_full(self) -> bool:
+        return 3 * len(self) >= 4 * self.capacity
+
+    def add(self, points: Points) -> None:
+        self._pieces.append(points)
+
+    def keep(self, stays: Callable[[Points], Bools]) -> None:
+        for at, piece in enumerate(self._pieces):
+            self._pieces[at] = piece[stays(piece)]
+
+    def clear(self) -> None:
+        self._pieces = []
+
+    def thin(self, frame: Frame) -> float:
+        """Keep the farthest rows up to its capacity. Return a score that bounds the others."""
+        if len(self) <= self.capacity or not (self.is_full or self._cut >= 0):
+            return self._cut
+        scores = [scores_in(frame, piece.coordinates) for piece in self._pieces]
+        cut = cut_for(every := np.concatenate(scores), self.capacity)
+        if np.count_nonzero(every == cut) > _PIECES:  # there may be many copies
+            self._pieces = [whole := Points.join(self._pieces)]
+            every[first_copies(whole.coordinates) != np.arange(len(whole))] = NOTHING
+            scores, cut = [every], max(cut_for(every, self.capacity), min(cut, FLOOR))
+        self.keep(lambda _: scores.pop(0) > cut)
+        self._cut = min(cut, FLOOR)
+        return cut
+
+    def look(self, scan: Scan, frame: Frame, keep: int, tick: Tick) -> Scan:
+        """Return a scan with the reserve as one more block, and its `keep` best as candidates."""
+        self._join_small_pieces()
+        found = [Scan.none(self._dimension, np.array([self._key]))]
+        for piece in self._pieces:
+            held = HostChunk(piece.coordinates, reserving=False)
+            own = held.select(frame, Window(keep), held.all_blocks, lambda rows: tick(0))
+            found.append(
+                Scan.of(piece[own.candidates.ids], own.scores, self._key, own.bounds.max())
+            )
+        return joined([scan.only(NO_ROWS), best(found, keep) if len(found) > 2 else joined(found)])
+
+    def _join_small_pieces(self) -> None:
+        old, self._pieces = self._pieces, []
+        while old:
+            run = [old.pop(0)]
+            while old and sum(map(len, run)) + len(old[0]) <= 2 * self.capacity // _PIECES:
+                run.append(old.pop(0))
+            if any(map(len, run)):
+                self._pieces.append(Points.join(run) if len(run) > 1 else run[0])

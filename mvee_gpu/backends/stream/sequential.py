@@ -1,141 +1,163 @@
 """A cloud that can only be read from its start, such as a generator or a gzipped file.
 
-Each chunk is a block. The first few stay in memory: they meet the worst trial ellipsoids, and so
-are the likeliest to need a second look. If any other block does, the whole source is read again.
+Every row that is far enough out joins the reserve. When that is full, the pass pauses while the
+fit catches up with it. Then its inner rows are let go, and only a bound on its scores remains. So
+the blocks are the reserve, and the rows that each stage has let go. A second look at any of those
+reads the whole source again, if that can be done.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from mvee_gpu.backends.chunk import Chunk
 from mvee_gpu.backends.passes import Trace, Visit, walk
 from mvee_gpu.backends.placement import Placement
-from mvee_gpu.backends.selection import NO_ROWS, Points, Scan, Window, best, joined
+from mvee_gpu.backends.selection import FAR, NO_ROWS, NOTHING, Points, Scan, Window
 from mvee_gpu.backends.stream import reserve
 from mvee_gpu.backends.stream.cloud import StreamCloud, Workers
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.streams import Source
-from mvee_gpu.runtime.array_types import Floats, Ints
-from mvee_gpu.runtime.sizes import SIZES
+from mvee_gpu.runtime.array_types import Ints
 
-_ELSEWHERE = 1.05
-"""A block with a bound above this has more points outside the ellipsoid than can be kept."""
+_CAUGHT_UP = 1.05
+"""Rows are let go only in an ellipsoid in which the reserve scores at most this."""
+
+_MOST_LOOKS = 8
+"""At the reserve after a stage, beside those that raise the rank."""
+
+_LEAST_HELD, _HELD_SHARE = 60, 50
+"""A source that can be read again reserves so many rows times d², and one in so many. More
+would cost more time than they save."""
+
+_HEAD_ROWS = 20_000
+"""The first sample is spread over so many."""
+
+_CORE, _CORE_COLUMNS = 0.25, 4
+"""In so few dimensions, the rows that score less are never reserved. Half of an ellipsoid is then
+within or near the hull of its support, and so inside every later one."""
+
+_RESERVE = np.array([0])
 
 
 class SequentialCloud(StreamCloud):
-    """One part, whose ids are row numbers. A fit's first pass pauses between its stages."""
+    """One part, whose ids are row numbers."""
 
     def __init__(
         self, source: Source, workers: Workers, placement: Placement, nan_policy: str
     ) -> None:
         super().__init__(source, workers, placement, nan_policy)
         self._part = source.parts[0]
-        self._starts = [0]  # the first row of each block met so far, and the end of the last
-        self._kept: list[Visit] = []
-        self._room = SIZES.kept_bytes
-        self._scanned = 0  # how many blocks the first pass has scanned
-        self._first_pass = walk(self._part.chunks(), 0, self._opened, self._trace)
-        self._current: Visit | None = None
+        self.is_read_once = source.is_read_once
+        self._stage = self._scanned = self._missing_rows = 0
+        self._peak = NOTHING  # of the reserve, at the last look
+        self._is_sampling = True
+        self._first_pass = self._visits(self._trace)
+        self._waiting: deque[Visit] = (
+            deque()
+        )  # the chunks that were sampled, and are not yet scanned
 
     def begin(self) -> None:
-        self._advance()
-        if self._current is None:
+        if not self._advance():
             raise ValueError(f"there are no points: {self._part.name} is empty")
-        self.dimension = self._current.chunk.dimension
-        self._reserve = reserve.Reserve(self.dimension, self.blocks_of)
-
-    @property
-    def _met(self) -> int:
-        return len(self._starts) - 1
+        self.dimension = self._waiting[0].chunk.dimension
+        self._reserve = reserve.Reserve(self.dimension, reserve.capacity_for(self.dimension), key=0)
 
     def sample(self, count: int, also: Ints = NO_ROWS) -> Points:
-        while self._current is not None and len(self._kept) == self._met:
-            self._advance()
-        visits = [*self._kept, self._current] if self._current else self._kept
-        rows = self._starts[-1]
-        points = Points.join([each.sample(-(-count * each.chunk.size // rows)) for each in visits])
+        wanted = max(count, min(_HEAD_ROWS, self._reserve.capacity))
+        while (rows := sum(each.chunk.size for each in self._waiting)) < wanted and self._advance():
+            pass
+        shares = (each.sample(-(-count * each.chunk.size // rows)) for each in self._waiting)
+        points = Points.join(list(shares))
         self.tick(len(points) if len(points) == self.size else 0)  # then no scan will count them
         return points
 
     def stages(self) -> Iterator[Ints]:
-        start, stop = 0, max(1, len(self._kept))
-        while start < self._met:
-            yield np.arange(start, stop)
-            start, stop = stop, 2 * stop
+        self._is_sampling = False
+        while self._waiting or self._advance():
+            self._stage += 1
+            yield np.array([self._stage])
+            for looks in range(self.dimension + 10 * _MOST_LOOKS):
+                if self._peak <= _CAUGHT_UP or (looks >= _MOST_LOOKS and self._peak < FAR):
+                    break
+                yield _RESERVE
 
     def blocks_of(self, ids: Ints) -> Ints:
-        return np.searchsorted(self._starts[:-1], ids, side="right") - 1
+        """A row that has left the reserve is under the bound of some stage already."""
+        return np.zeros_like(ids)
 
     def _scan(self, frame: Frame, blocks: Ints, keep: int) -> Scan:
-        scans = [Scan.none(self.dimension)]
-        if reserve.BLOCK in blocks:
-            return self._reserve.absorb(scans[0], frame, keep, self.tick)
-        again = self._current is None and blocks[-1] >= len(self._kept)
-        shares = self._shares(frame) if again else None
-        # The first pass cannot know how many stages are to come, so each gets a slice of the room.
-        even = self._reserve.capacity // (self._met if self.size else 6 * len(blocks))
-        for block, visit in self._again() if again else self._onward(blocks.tolist()):
-            usual = min(even, max(keep, visit.chunk.size // 50))
-            count = max(usual if shares is None else int(shares[block]), -(-keep // len(blocks)))
-            scan = best([visit.select(frame, Window(count, reserve.FLOOR), block)], count)
-            # A sample traces a curve, whose farthest points all lie in one spot.
-            more = [visit.sample(usual // 8 + 1).finite()]
-            if block >= self._scanned and scan.bounds[0] > _ELSEWHERE and len(more[0]):
-                more += _outline(visit, more[0], count)
-            points = Points.join(more)
-            scans += [scan, Scan.of(points, np.full(len(points), np.inf), block)]
-            self.tick(visit.chunk.size if again or block >= self._scanned else 0)
-            self._scanned = max(self._scanned, block + 1)
-        return self._reserve.absorb(joined(scans), frame, keep, self.tick)
+        scan = Scan.none(self.dimension)
+        if self.size is None or self._waiting:
+            scan = scan if 0 in blocks else self._onward(frame)
+        elif 0 not in blocks:
+            scan = self._again(frame)
+        scan = self._reserve.look(scan, frame, keep, self.tick)
+        self._peak = float(scan.scores.max(initial=NOTHING))
+        return replace(scan, missing=np.where(scan.keys == 0, self._missing_rows, 0))
 
-    def _shares(self, frame: Frame) -> Floats:
-        """Share out the reserve for a later pass: the most to the blocks nearest to the surface."""
-        held, peaks = self._reserve.points, np.zeros(self._met)
-        np.fmax.at(peaks, self.blocks_of(held.ids), frame.scores(held.coordinates))
-        need = (1.03 - np.minimum(peaks, 1)) ** -2
-        return np.asarray(0.75 * self._reserve.capacity * need / need.sum())
+    def _onward(self, frame: Frame) -> Scan:
+        """Read until the reserve is full, or the rows so far have grown fourfold."""
+        if not self.is_read_once:
+            wanted = _LEAST_HELD * max(self.dimension, 10) ** 2 + self._scanned // _HELD_SHARE
+            self._reserve.capacity = min(wanted, reserve.capacity_for(self.dimension))
+        core = _CORE if self.dimension <= _CORE_COLUMNS and frame.rank else NOTHING
+        stop, cut = 4 * self._scanned, max(self._reserve.thin(frame), core)
+        scan = Scan.none(self.dimension, np.array([self._stage]))
+        scan.bounds[0] = cut
+        while self._waiting or self._advance():
+            first = self._take(visit := self._waiting.popleft(), frame, cut)
+            self._check_missing(first)
+            self._scanned += visit.chunk.size
+            if self._reserve.is_full or self._scanned >= stop:
+                break
+        return scan
 
-    def _onward(self, blocks: list[int]) -> Iterator[tuple[int, Visit]]:
-        for block in blocks:
-            if block < len(self._kept):
-                yield block, self._kept[block]
-            elif self._current is not None:
-                yield block, self._current
-                self._advance()
-
-    def _opened(self, array: Array) -> Chunk:
-        """Copy a chunk that will be kept, since the source may use its buffer again."""
-        self._room -= array.values.nbytes if array.device is None else SIZES.kept_bytes + 1
-        kept = self._room >= 0
-        return self._placement.open_chunk(Array(array.values.copy(order="K")) if kept else array)
-
-    def _advance(self) -> None:
-        """Take the next chunk of the first pass."""
-        self._current = next(self._first_pass, None)
-        if self._current is None:
-            self.size = self.expected_size = self._starts[-1]
-            return
-        self._starts.append(self._starts[-1] + self._current.chunk.size)
-        if self._room >= 0:
-            self._kept.append(self._current)
-
-    def _again(self) -> Iterator[tuple[int, Visit]]:
+    def _again(self, frame: Frame) -> Scan:
         """Read to the very end, since only that shows a change."""
-        trace = Trace()
-        for visit in walk(self._part.chunks(self.dimension), 0, self._placement.open_chunk, trace):
-            yield int(self.blocks_of(np.array(visit.first_id))), visit
+        visits = self._visits(trace := Trace())
+        if (first := next(visits, None)) is None:  # it gave the same iterator as before
+            self.is_read_once = True
+            return Scan.none(self.dimension)
+        self._reserve.clear()
+        cut, self._missing_rows = reserve.FLOOR, 0
+        for visit in chain([first], visits):
+            cut = max(cut, self._reserve.thin(frame)) if self._reserve.is_full else cut
+            self._take(visit, frame, cut)
         self._note(trace)
+        scan = Scan.none(self.dimension, np.arange(1, self._stage + 1))
+        scan.bounds[0] = cut
+        return scan
 
+    def _take(self, visit: Visit, frame: Frame, cut: float) -> int | None:
+        """Reserve the rows that score above the cut. Return the first missing one."""
+        scan = visit.select(frame, Window(None, cut, share=1.0))
+        is_listed = np.zeros(visit.chunk.size, bool)  # which orders them sooner than a sort
+        is_listed[scan.candidates.ids - visit.first_id] = True
+        self._reserve.add(visit.gather(np.flatnonzero(is_listed) + visit.first_id))
+        self._missing_rows += int(scan.missing.sum())
+        self.tick(visit.chunk.size)
+        return scan.first_missing
 
-def _outline(visit: Visit, sample: Points, count: int) -> list[Points]:
-    """Find about `count` outer points of a block by its own shape, as seen from several sides.
+    def _advance(self) -> bool:
+        """Take the next chunk of the first pass, if there is one."""
+        if (visit := next(self._first_pass, None)) is None:
+            self.size = self.expected_size = self._trace.seen[0].rows
+            return False
+        self._waiting.append(visit)
+        return True
 
-    In sorted data each new block lies off to one side, and its farthest points are all there.
-    """
-    frame = Frame.spanning(sample.coordinates[:: 1 + len(sample) // 1000], centered=False)
-    sides = 2 * frame.basis.T[-3:]
-    views = (replace(frame, center=frame.center + side) for side in [0.0, *sides, *-sides])
-    return [visit.select(view, Window(count // 8)).candidates for view in views]
+    def _visits(self, trace: Trace) -> Iterator[Visit]:
+        return walk(self._slices(), 0, self._placement.open_chunk, trace)
+
+    def _slices(self) -> Iterator[Array]:
+        """Each fits in the reserve. The first are copied, since a source may reuse its buffer."""
+        for array in self._part.chunks(self._trace.dimension):
+            size, d = array.values.shape
+            for start in range(0, size, step := reserve.capacity_for(d) // 4):
+                values = array.values[start : start + step]
+                yield array._replace(values=foreign.copied(values) if self._is_sampling else values)

@@ -5,16 +5,20 @@
    in the ledger, and solve the pool loosely again. Most blocks thus meet a nearly final ellipsoid.
 3. Solve the pool to `eps`. Scan again only the blocks whose bounds no longer prove them inside, and
    repeat until there are none.
+4. If some rows will not come again, enclose the ellipsoids that are known to hold them. The weights
+   of step 3 are on true rows, so they still prove the gap.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from mvee_gpu.backends.selection import NOTHING, Points, Scan
-from mvee_gpu.geometry.certificate import Evidence, certify
+from mvee_gpu.geometry.certificate import WIDE_MARGIN, Certificate, Evidence, certify
 from mvee_gpu.geometry.frame import Frame
+from mvee_gpu.result import Status
 from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.sizes import SIZES
 from mvee_gpu.solvers.crowded import on_all_rows
@@ -43,6 +47,9 @@ _LOOSE_ETA = 0.02
 
 _CROWDED_SHARE = 0.95
 """The share of eps that a solve on a crowded surface aims at. Its last digits are dear."""
+
+_ENCLOSING_ROUNDS, _WORTH_ENCLOSING = 20, 0.1
+"""Step 4 ends after so many rounds, or once merely scaling costs only this share of the gap."""
 
 _HOPELESS = 100
 """No rounding wins back a gap of so many times eps."""
@@ -86,7 +93,7 @@ class Staged:
         self._sample_size, self._keep = sample_size(d), keep_size(d)
         self._sampled = 0
         self._radius: float | None = None
-        self._ledger = Ledger()
+        self._ledger, self._lost = Ledger(), Ledger()
         self.pool = Pool(d, run.budget, centered=run.options.centered)
 
     def eps_for(self, eta: float = _LOOSE_ETA) -> float:
@@ -178,6 +185,8 @@ class Staged:
         scan = self._run.cloud.scan(frame, blocks, self._keep, rough=rough)
         # A copy of the frame, so that blocks with no bound are still due if it does not change.
         self._ledger.record(frame.scaled(1) if rough else frame, scan)
+        if self._run.cloud.is_read_once:
+            self._lost.take(self._ledger.split_off())
         self.pool.add(scan.candidates, scan.scores)
         return scan
 
@@ -192,6 +201,48 @@ class Staged:
         With `persist`, it tries to win back what rounding to float64 has cost.
         """
         return self._proved(*self.pool.core_set(reduce=reduce), persist=persist)
+
+    def with_lost_rows(self, found: Conclusion) -> Conclusion:
+        """Step 4."""
+        run, pool, lost, frame = self._run, self.pool, self._lost, found.proof.frame
+        if lost.farthest(frame) * (1 + WIDE_MARGIN * frame.noise) > 1:
+            is_ours = found.proof.gap <= run.options.eps
+            rivals = [self._around_lost_rows(frame, found, lambda _: 1.0)]
+            random = np.random.default_rng(0)
+            for _ in range(_ENCLOSING_ROUNDS if pool.frame.rank == frame.rank else 0):
+                gap = min(each.gap for each in rivals)
+                excess = frame.rank * np.log(max(lost.farthest(pool.frame), 1))
+                if excess < _WORTH_ENCLOSING * np.log1p(gap) or run.budget.exhausted:
+                    break
+                corners = lost.outline(pool.frame, random)
+                pool.add(Points(np.full(len(corners), -1), corners))
+                self.settle(max(_WORTH_ENCLOSING * min(gap, 1) / 4, run.options.eps))
+                rivals.append(self._around_lost_rows(pool.frame, found, self._ledger.farthest))
+            proof = min(rivals, key=lambda each: each.gap)
+            found = found._replace(
+                proof=proof, shortfall=Status.ONE_PASS if is_ours else found.shortfall
+            )
+        return found._replace(proof=replace(found.proof, frame=lost.widened(found.proof.frame)))
+
+    def _around_lost_rows(
+        self, frame: Frame, found: Conclusion, held: Callable[[Frame], float]
+    ) -> Certificate:
+        """`held` bounds the distances of the rows that are not in the pool, and are not lost."""
+        run = self._run
+
+        def others(each: Frame) -> float:
+            return max(held(each), self._lost.farthest(each))
+
+        evidence = Evidence(
+            found.support.coordinates,
+            found.weights,
+            self.pool.points.coordinates,
+            others,
+            run.options.centered,
+            run.cloud.exact_below,
+            self._radius,
+        )
+        return certify(frame, evidence, run.options.eps)
 
     def _proved(self, support: Points, weights: Floats, *, persist: bool) -> Conclusion:
         run, pool, eps = self._run, self.pool, self._run.options.eps

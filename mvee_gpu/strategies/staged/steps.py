@@ -1,10 +1,8 @@
 """The steps of a fit that is staged or the paper's, and the solver that runs inside."""
 
-from contextlib import suppress
 from functools import partial
 
 from mvee_gpu.geometry.floors import CLEAR_OF_FLOOR, least_radius
-from mvee_gpu.inputs.streams import ReadOnceError
 from mvee_gpu.result import Result
 from mvee_gpu.solvers.dual import Solver
 from mvee_gpu.solvers.rules import RULES, solve_dense
@@ -72,10 +70,10 @@ def _solve_and_prove(run: Run, plan: Plan) -> Conclusion:
         staged.settle(aim * eps)
         best = _plain_conclusion(run, staged, share, second_order=second_order)
         if not radius or least_radius(best.proof.frame) >= radius * CLEAR_OF_FLOOR:
-            return best
+            return staged.with_lost_rows(best)
     staged.impose(radius)
     staged.settle(_NEWTON_SHARE * eps)
-    return _conclude(run, staged, reduce=True, persist=False)
+    return staged.with_lost_rows(_conclude(run, staged, reduce=True, persist=False))
 
 
 def _plain_conclusion(run: Run, staged: Staged, share: float, *, second_order: bool) -> Conclusion:
@@ -83,12 +81,11 @@ def _plain_conclusion(run: Run, staged: Staged, share: float, *, second_order: b
 
     # A cloud that is too thin to prove may be flat but for the digits that it was saved with.
     provable = max(eps, _PROVABLE)
-    with suppress(ReadOnceError):
-        while best.proof.gap > provable and not run.budget.exhausted and staged.pool.flatten():
-            staged.settle(share * eps)
-            flat = _conclude(run, staged, reduce=second_order)
-            if flat.proof.gap <= max(provable, best.proof.gap / _FLAT_GAIN):
-                best = flat
+    while best.proof.gap > provable and not run.budget.exhausted and staged.pool.flatten():
+        staged.settle(share * eps)
+        flat = _conclude(run, staged, reduce=second_order)
+        if flat.proof.gap <= max(provable, best.proof.gap / _FLAT_GAIN):
+            best = flat
     return best
 
 

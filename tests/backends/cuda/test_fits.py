@@ -295,7 +295,7 @@ def test_cpu_arrays_of_other_libraries(name):
 @pytest.mark.parametrize("kind", ["function", "blocks", "device blocks"])
 def test_streams_feed_the_gpu(gpu, monkeypatch, kind):
     monkeypatch.setattr(SIZES, "small_chunk_values", 1)
-    monkeypatch.setattr(SIZES, "kept_bytes", 0)
+    monkeypatch.setattr(SIZES, "reserve_bytes", 50_000)
     points = clusters(20_000, 3)
     blocks = np.split(points, 5)
     source = {

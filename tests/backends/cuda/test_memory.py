@@ -30,7 +30,7 @@ JOBS = {
 @pytest.fixture(autouse=True)
 def _unjoined_blocks(monkeypatch):
     monkeypatch.setattr(SIZES, "small_chunk_values", 1)
-    monkeypatch.setattr(SIZES, "kept_bytes", POINTS.nbytes // 2)
+    monkeypatch.setattr(SIZES, "reserve_bytes", 2 * POINTS.nbytes)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ POINTS = clusters(60_000, 3, n_clusters=4)
 def small(monkeypatch):
     """Make test-sized clouds behave like huge ones: many blocks, and few of them kept."""
     monkeypatch.setattr(SIZES, "small_chunk_values", 300)
-    monkeypatch.setattr(SIZES, "kept_bytes", 50_000)
+    monkeypatch.setattr(SIZES, "reserve_bytes", 50_000)
     monkeypatch.setattr(SIZES, "part_values", 9000)
 
 
@@ -87,33 +87,6 @@ def test_missing_values_have_their_row_numbers(small, wrap):
         mvee(wrap(points))
     points[:4000] = np.inf
     prove(points, mvee(wrap(points), nan_policy="omit"))
-
-
-def test_an_iterator_works_only_while_one_pass_is_enough(small, random):
-    corners = 9 * np.vstack([np.eye(3), -np.eye(3)])
-    easy = np.vstack([corners, random.random((30_000, 3))])
-    prove(easy, mvee(as_function(easy)()))
-    with pytest.raises(ValueError, match="second pass"):
-        mvee(
-            as_function(
-                clouds.on_sphere(random, 30_000, 3) * np.linspace(1, 1.001, 30_000)[:, None]
-            )(),
-            filtering=False,
-        )
-
-
-@pytest.mark.parametrize("change", ["longer", "shorter", "shorter block", "values"])
-def test_a_source_that_changes_is_an_error(small, change):
-    blocks = np.array_split(POINTS, 20)
-    later = {
-        "longer": [*blocks, 1e3 * POINTS[:1]],
-        "shorter": blocks[:-1],
-        "shorter block": [block[:-1] for block in blocks],
-        "values": [2 * block for block in blocks],
-    }[change]
-    passes = iter([blocks, later])
-    with pytest.raises(ValueError, match="changed between passes"):
-        mvee(lambda: next(passes), filtering=False)
 
 
 def test_indexed_blocks_that_change_are_an_error(random):
@@ -190,7 +163,7 @@ def helix(turns):
 @pytest.mark.slow
 def test_a_sorted_source_is_read_twice(monkeypatch, shape):
     monkeypatch.setattr(terrain, "_PIECE", 100_000)
-    monkeypatch.setattr(SIZES, "kept_bytes", 3_000_000)
+    monkeypatch.setattr(SIZES, "reserve_bytes", 3_000_000)
     blocks = list(terrain.pieces(2_000_000, shape)) if isinstance(shape, str) else helix(shape)
     calls = []
     result = mvee(lambda: calls.append(1) or iter(blocks))
