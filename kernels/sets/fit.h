@@ -54,7 +54,7 @@ public:
 
     // Writes one lane's fit as that of `set`, and tells whether it stands.
     template <class Id>
-    MVEE_STEP bool write(int lane, const Table<D, Id>& table, Id set) const {
+    [[nodiscard]] MVEE_STEP bool write(int lane, const Table<D, Id>& table, Id set) const {
         const auto own = [&](Real value) { return lane_of(value, lane); };
         Record<D>& out = table.records[set];
         Head& head = out.head;
@@ -225,7 +225,8 @@ private:
             set_where(is_off, growth, measured(thin) * (1.0 + (thin ? Real{} : 3.0 * noise_)));
         }
         const Real for_ball = request_.least_radius / radii_[D - 1] * (1.0 + 2.0 * noise_);
-        growth = rank_ > 0.0 ? (is_floored_ ? larger(growth, for_ball) : growth) : 1.0;
+        set_where(is_floored_, growth, larger(growth, for_ball));
+        growth = rank_ > 0.0 ? growth : 1.0;
 
         // A thin set has no room for that margin. It is measured again after each scaling, which
         // rounds T. The last margin covers the worst such rounding.

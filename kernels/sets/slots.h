@@ -33,13 +33,35 @@ struct Solution {
     Real steps;
 };
 
+// A null vector of the used points, lifted, by inverse iteration in their Gram matrix.
+template <int D>
+MVEE_STEP Row<SLOTS<D>> null_vector(const Slots<D>& slots, const Frame<D>& frame,
+                                    const Row<SLOTS<D>>& used) {
+    constexpr double ridge = 1e-12;
+    System<SLOTS<D>> gram;
+    gram.size = slots.count;
+    Row<SLOTS<D>> null;
+    Row<SLOTS<D>, Row<D>> y;
+    for (int k = 0; k < slots.count; ++k) {
+        y[k] = frame(slots.offsets[k]);
+        for (int l = 0; l <= k; ++l) {
+            const Real both = used[k] * used[l] * (1.0 + dot(y[k], y[l]));
+            gram.matrix[pairs(k) + l] = both * both + (k == l ? ridge : 0.0);
+        }
+        null[k] = used[k] / (0.618 + k * k % 7 + 0.1 * k);  // in no pattern of a lattice
+    }
+    gram.factorise();
+    for (int turn = 0; turn < 2; ++turn) {
+        gram.solve(null);
+    }
+    return null;
+}
+
 // Leaves weight on at most `most` points, and keeps their moments: see
-// mvee_gpu/solvers/caratheodory.py. Each step follows a null vector of the lifted points, which
-// inverse iteration finds in their Gram matrix.
+// mvee_gpu/solvers/caratheodory.py.
 template <int D>
 MVEE_STEP void reduce_support(const Slots<D>& slots, const Frame<D>& frame, Real most,
                               Row<SLOTS<D>>& weights) {
-    constexpr double ridge = 1e-12;
     for (int step = 0; step < SLOTS<D>; ++step) {
         Row<SLOTS<D>> used;
         Real count{};
@@ -49,22 +71,7 @@ MVEE_STEP void reduce_support(const Slots<D>& slots, const Frame<D>& frame, Real
         if (!any_lane(count > most)) {
             return;
         }
-        System<SLOTS<D>> gram;
-        gram.size = slots.count;
-        Row<SLOTS<D>> null;
-        Row<SLOTS<D>, Row<D>> y;
-        for (int k = 0; k < slots.count; ++k) {
-            y[k] = frame(slots.offsets[k]);
-            for (int l = 0; l <= k; ++l) {
-                const Real both = used[k] * used[l] * (1.0 + dot(y[k], y[l]));
-                gram.matrix[pairs(k) + l] = both * both + (k == l ? ridge : 0.0);
-            }
-            null[k] = used[k] / (0.618 + k * k % 7 + 0.1 * k);  // in no pattern of a lattice
-        }
-        gram.factorise();
-        for (int turn = 0; turn < 2; ++turn) {
-            gram.solve(null);
-        }
+        Row<SLOTS<D>> null = null_vector(slots, frame, used);
         Real fastest{};
         for (int k = 0; k < slots.count; ++k) {
             null[k] = used[k] > 0.0 ? null[k] / weights[k] : 0.0;

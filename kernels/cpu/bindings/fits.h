@@ -27,8 +27,8 @@ inline sets::Request to_lanes_request(const nb::tuple& given) {
 constexpr Index head_width = sizeof(Head) / sizeof(double);
 
 // Appends a row of the table.
-inline void append_fit(Array<double>& table, const Fit& fit, Index size, Index support_at) {
-    const Ellipsoid& ellipsoid = *fit.ellipsoid;
+inline void append_fit(Array<double>& table, const Fit& fit, const Ellipsoid& ellipsoid, Index size,
+                       Index support_at) {
     const Hull& hull = ellipsoid.hull;
     const auto real = [](Index count) { return static_cast<double>(count); };
     const Head head{0,
@@ -70,7 +70,7 @@ nb::tuple table_of(const Array<Fit>& fits, Index dimension, const SizeOf& size_o
     for (Index k = 0; k < length(fits); ++k) {
         const Fit& fit = fits[k];
         if (fit.ellipsoid) {
-            append_fit(table, fit, size_of(k), length(support));
+            append_fit(table, fit, *fit.ellipsoid, size_of(k), length(support));
             support.insert(support.end(), fit.support.begin(), fit.support.end());
             weights.insert(weights.end(), fit.weights.begin(), fit.weights.end());
         } else {

@@ -161,7 +161,7 @@ MVEE_KERNEL void fit_lanes(const Reader<D>& reader, const Request& request, cons
                            Index count, const Table<D, std::int64_t>& table) {
     const Fit<D, Reader<D>> fit(reader, request);
     for (int lane = 0; lane < count; ++lane) {
-        fit.write(lane, table, std::int64_t{numbers[lane]});
+        static_cast<void>(fit.write(lane, table, std::int64_t{numbers[lane]}));
     }
 }
 
