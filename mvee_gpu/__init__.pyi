@@ -15,6 +15,8 @@ from mvee_gpu.applications.groups.result import Groups as Groups
 from mvee_gpu.applications.inscribed.fit import InscribedResult as InscribedResult
 from mvee_gpu.applications.inscribed.fit import inscribed_ellipsoid as inscribed_ellipsoid
 from mvee_gpu.applications.labels.fit import mvee_labels as mvee_labels
+from mvee_gpu.applications.separation.query import Separation as Separation
+from mvee_gpu.applications.separation.query import separation as separation
 from mvee_gpu.applications.shapes.fit import ShapesResult as ShapesResult
 from mvee_gpu.applications.shapes.fit import mvee_balls as mvee_balls
 from mvee_gpu.applications.shapes.fit import mvee_ellipsoids as mvee_ellipsoids

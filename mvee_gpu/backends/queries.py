@@ -17,7 +17,7 @@ from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.nearest import Surfaces
 from mvee_gpu.inputs import foreign
 from mvee_gpu.inputs.dask_arrays import DaskArray
-from mvee_gpu.inputs.door import Input, admit_query
+from mvee_gpu.inputs.door import Input, admit_batch, admit_query
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.real_arrays import check_queried, check_width
 from mvee_gpu.inputs.streams import Source
@@ -172,6 +172,26 @@ def along_surfaces(
                 else some.signed_distances(array[run], inside[run])
             )
         return foreign.like(points.original, found)
+
+
+def where_they_lie(function: Callable[..., Sequence[Any]], arrays: Sequence[Any]) -> list[Any]:
+    """Call a function on arrays as float64, in NumPy or on the GPU of the first that is foreign.
+
+    It is first given a way to bring others there. Its answers come in that array's library.
+    """
+    model = next(filter(foreign.has_library, arrays), np.empty(0))
+    with _located(admit_batch(model)) as (_, gpu), np.errstate(all="ignore"):
+
+        def placed(array: Any) -> Any:
+            near = _near(array, gpu)
+            near = (
+                gpu.view(foreign.shareable(near))
+                if gpu and not isinstance(near, np.ndarray)
+                else near
+            )
+            return (gpu.cupy if gpu else np).asarray(foreign.widened(near), np.float64)
+
+        return [foreign.like(model, each) for each in function(placed, *map(placed, arrays))]
 
 
 def _for_each_set(array: Any, count: int, d: int) -> Any:

@@ -22,6 +22,11 @@ def library_of(array: Any) -> Any:
     return array.__array_namespace__() if hasattr(array, "__array_namespace__") else None
 
 
+def has_library(array: Any) -> bool:
+    """Tell an array of any library but NumPy."""
+    return library_of(array) is not None
+
+
 def is_tracer(array: Any) -> bool:
     """Tell JAX's stand-in for an array, under `jit`, `grad` or `vmap`."""
     return "jax" in sys.modules and isinstance(array, sys.modules["jax"].core.Tracer)

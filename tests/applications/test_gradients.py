@@ -7,7 +7,8 @@ import array_api_strict
 import numpy as np
 import pytest
 
-from mvee_gpu import Batch, Ellipsoid, mvee, mvee_batch, mvee_groups
+from mvee_gpu import Batch, Ellipsoid, mvee, mvee_batch, mvee_groups, separation
+from tests.applications.test_separation import gaps, motions
 from tests.frameworks import Jax, PyTorch, check_gradient
 
 pytestmark = [pytest.mark.slow]
@@ -233,3 +234,29 @@ def test_no_framework_is_imported_for_a_caller_who_has_none():
         "assert not {'torch', 'jax', 'array_api_compat'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("spread", [1, 9])
+def test_a_separation_has_gradients_of_poses_and_of_sets(framework, spread):
+    poses, union = motions(np.random.default_rng(0), 4, 3, spread), mvee_batch(SETS).groups()
+    for function, values in [
+        (lambda x: separation(EGG, union, pose=x), poses),
+        (lambda x: separation(union, EGG, pose=x), poses[0]),
+        (lambda x: separation(mvee_batch(x, eps=1e-9), EGG, pose=poses), SETS),
+        (lambda x: separation(union, mvee_batch(x, eps=1e-9), pose=poses[:2, None]), SETS),
+    ]:
+        check_gradient(
+            framework, lambda x, of=function: of(x).distance, values, step=1e-5, tolerance=2e-4
+        )
+
+
+def test_a_separation_in_float32_is_not_above_the_truth():
+    jax, union = Jax().jax, mvee_batch(SETS).groups()
+    poses = motions(np.random.default_rng(0), 200, 3, 9).astype(np.float32)
+    found = separation(EGG, EGG, pose=jax.numpy.asarray(poses))
+    truth = gaps(EGG, EGG, poses.astype(float), np.asarray(found.normal)[:, None])[:, 0]
+    assert isinstance(found.normal, jax.Array)
+    assert (truth - np.asarray(found.distance)).min() >= 0
+    assert (truth - np.asarray(found.distance)).max() < 1e-4
+    mapped = jax.jit(jax.vmap(lambda x: separation(EGG, union, pose=x).piece_b))(poses[:9])
+    assert mapped.tolist() == separation(EGG, union, pose=poses[:9]).piece_b.tolist()

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from mvee_gpu import mvee_batch, mvee_cover, mvee_groups, mvee_labels
+from mvee_gpu import mvee_batch, mvee_cover, mvee_groups, mvee_labels, separation
 from mvee_gpu.backends.cuda import gpu as gpu_module
 from mvee_gpu.backends.cuda import sources
 from mvee_gpu.backends.cuda.selftest import fits_sets
@@ -20,6 +20,7 @@ from tests.applications.test_batch import (
     prove_batch,
 )
 from tests.applications.test_hard_sets import hard_sets, prove_in_lanes
+from tests.applications.test_separation import motions
 from tests.backends.cuda.test_neighbours import Tensor
 from tests.checker import prove_groups
 
@@ -233,3 +234,15 @@ def test_no_stack_or_query_brings_the_sets_to_the_host(machine, gpu, random):
     assert machine.counts["bytes_down"] < 200
     for ours, theirs in zip(found, answers(mvee_batch(points), query), strict=True):
         np.testing.assert_allclose(ours.get(), theirs, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_separations_are_found_on_the_device(cupy, random):
+    sets, poses = random.standard_normal((4, 9, 2)), motions(random, 4, 2, 4)
+    union = mvee_batch(sets[:2] + 1, backend="numpy").groups()
+    found = separation(mvee_batch(cupy.asarray(sets), eps=1e-9), union, pose=cupy.asarray(poses))
+    wanted = separation(mvee_batch(sets, eps=1e-9, backend="numpy"), union, pose=poses)
+    assert wanted.distance.min() < 0 < wanted.distance.max()
+    for name, values in vars(wanted).items():
+        if values is not None:
+            np.testing.assert_allclose(getattr(found, name).get(), values, atol=1e-6)

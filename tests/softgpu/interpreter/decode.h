@@ -112,6 +112,7 @@ Handler real_arithmetic(const Opcode& opcode) {
         {"neg", lanewise<T, T>(std::negate{})},
         {"rcp", lanewise<T, T>([](T a) { return 1 / a; })},
         {"abs", lanewise<T, T>([](T a) { return std::fabs(a); })},
+        {"rsqrt", lanewise<T, T>([](T a) { return 1 / std::sqrt(a); })},
         {"sqrt", lanewise<T, T>([](T a) { return std::sqrt(a); })},
         {"min", lanewise<T, T, T>([](T a, T b) { return std::fmin(a, b); })},
         {"max", lanewise<T, T, T>([](T a, T b) { return std::fmax(a, b); })},
