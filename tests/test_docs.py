@@ -5,6 +5,7 @@ import doctest
 import inspect
 import re
 import shlex
+from itertools import combinations
 from pathlib import Path
 
 import matplotlib
@@ -33,6 +34,8 @@ def test_examples(page, command, capsys):
     points, names = clusters(3000, 3), {}
     writers.las("scan.laz", points, classification=np.arange(3000) % 3)
     Path("table.csv").write_text("width,height,mass\n" + writers.lines(points, ","))
+    for name in "base.stl", "arm.stl":
+        writers.binary_stl(Path(name), np.eye(4, 3)[list(combinations(range(4), 3))].reshape(-1, 3))
     tifffile.imwrite("cells.tif", np.arange(320, dtype=np.uint8).reshape(5, 8, 8) // 100)
     for language, code, printed in EXAMPLE.findall(page.read_text()):
         if language == "python":

@@ -38,7 +38,7 @@ _FIT = """examples:
   mvee-gpu fit table.csv --columns width,height,mass --coverage 0.95
   mvee-gpu fit scan.laz --group-by classification --output groups.csv
   mvee-gpu fit tiles/*.laz --where "z > 2" --per-file --group-by treeID --footprints crowns.gpkg
-  mvee-gpu fit arm.stl --pieces 8 --solid --mesh arm.obj
+  mvee-gpu fit arm.stl --pieces 8 --mesh arm.obj
   mvee-gpu fit atoms.csv --radius vdw
   mvee-gpu fit tiles/*.laz --scheduler tcp://127.0.0.1:8786
 """
@@ -163,7 +163,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="cover the points, or a mesh, with up to K ellipsoids, or auto",
     )
-    add("--solid", action="store_true", help="cover the inside of a closed mesh too")
+    add(
+        "--solid",
+        action=argparse.BooleanOptionalAction,
+        help="cover the inside of a mesh too, as is the default if it bounds a solid",
+    )
     add(
         "--radius",
         metavar="COLUMN_OR_NUMBER",

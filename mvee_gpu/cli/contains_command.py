@@ -26,6 +26,7 @@ from mvee_gpu.export.kinds import Output
 from mvee_gpu.export.sheets import as_csv
 from mvee_gpu.inputs.column_names import Names
 from mvee_gpu.inputs.in_memory import Array
+from mvee_gpu.inputs.labels import as_read
 from mvee_gpu.io import stored, stored_labels
 from mvee_gpu.io.atomic import replacing
 from mvee_gpu.io.blame import blaming
@@ -179,6 +180,15 @@ def _measure_for(fit: Ellipsoid | Groups, arguments: Namespace) -> tuple[Names, 
         if not told:
             warn_of_flats(count)
         told = True
+
+    def own_files(chunk: Array) -> Measured:
+        assert chunk.labels is not None
+        (name,), _ = chunk.labels.coded(len(chunk.values))
+        own = [frame for (file, _), frame in zip(fit, frames, strict=True) if as_read(file) == name]
+        return Measured(nearest_of(own, chunk, note).distances)
+
+    if fit._group_by == (FILE_LABEL, "piece") and not arguments.nearest:
+        return fit._names(), (FILE_LABEL,), own_files
 
     def measure(chunk: Array) -> Measured:
         found = nearest_of(frames, chunk, note)

@@ -42,12 +42,12 @@ def run(arguments: Namespace) -> int:
     column = radius if isinstance(radius, str) else None
     if arguments.solid and arguments.pieces is None:
         arguments.pieces = "auto"
+    _check_flags(arguments)
     if arguments.per_file:
         arguments.group_by = with_file_label(arguments.group_by or ())
     reading = ReadOptions(
         **values_of(arguments, READING), labels=arguments.group_by or (), radius=column
     )
-    _check_flags(arguments)
     pieces = _pieces(arguments.pieces)
     outputs = Outputs(
         arguments, arguments.files, grouped=bool(arguments.group_by or arguments.pieces)
@@ -62,9 +62,13 @@ def run(arguments: Namespace) -> int:
             if radius is not None:
                 outcome = _fit_balls(files, files.load(advance).values, radius, options)
             elif arguments.pieces:
-                outcome = _cover(
-                    files, files.load(advance), pieces, Options(**options), solid=arguments.solid
+                from mvee_gpu.cli.cover_job import cover_files
+
+                cover, points, remark = cover_files(
+                    files, pieces, Options(**options), advance, solid=arguments.solid
                 )
+                support = partial(_supports, cover, points)
+                outcome = Outcome(cover, support, points, files.columns, remark)
             else:
                 outcome = _fit(opened, arguments.coverage, Options(**options))
         seconds = time.perf_counter() - began
@@ -107,14 +111,15 @@ def _check_flags(arguments: Namespace) -> None:
         f"--strategy {arguments.strategy}": arguments.strategy != "auto",
     }
     given = [flag for flag, used in flags.items() if used]
-    if (flags["--radius"] or flags["--pieces"]) and len(given) > 1:
-        raise ValueError(f"{given[0]} and {given[1]} do not combine; give one of them")
+    rivals = [flag for flag in given if flag != "--per-file" or flags["--radius"]]
+    if (flags["--radius"] or flags["--pieces"]) and len(rivals) > 1:
+        raise ValueError(f"{rivals[0]} and {rivals[1]} do not combine; give one of them")
     if arguments.min_radius and (others := [flag for flag in given if flag not in _GROUPING]):
         raise ValueError(f"--min-radius and {others[0]} do not combine; give one of them")
     if flags["--coverage"]:
         checks.share(arguments.coverage, "--coverage")
     local = [flag for flag in given if flag not in ("--coverage", *_GROUPING)]
-    local += ["--coverage for each group"] * (flags["--coverage"] and flags["--group-by"])
+    local += ["--coverage for each group"] * (flags["--coverage"] and bool({*given} & {*_GROUPING}))
     if local and arguments.scheduler:
         raise ValueError(f"{local[0]} needs all points in this machine's memory; drop --scheduler")
 
@@ -141,18 +146,6 @@ def _filtered(outcome: Outcome, where: str | None) -> Outcome:
         return replace(outcome, fit=replace(outcome.fit, where=where))
     outcome.fit._where = where
     return outcome
-
-
-def _cover(
-    files: Files, points: Array, pieces: int | None, options: Options, *, solid: bool
-) -> Outcome:
-    from mvee_gpu.applications.cover.fit import cover_input
-    from mvee_gpu.io.faces import triangles_of
-
-    cover = cover_input(points, pieces, faces := triangles_of(files), 0, options, solid=solid)
-    covered = "the surface is covered, but the inside is not: see --solid"
-    remark = "the whole solid is covered" if solid else "" if faces is None else covered
-    return Outcome(cover, partial(_supports, cover, points), points, files.columns, remark)
 
 
 def _supports(groups: Mapping[Any, Result], points: Input) -> Floats:

@@ -52,6 +52,10 @@ def summary(result: Result, files: Files, seconds: float) -> str:
     return laid_out(lines) + lost_kernels()
 
 
+NEXT_LINE = "\n" + " " * 10
+"""It goes on below the text of a line that is `laid_out`."""
+
+
 def laid_out(lines: dict[str, str]) -> str:
     return "\n".join(f"{name:<10}{text}" for name, text in lines.items() if text)
 

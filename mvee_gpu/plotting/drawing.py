@@ -265,9 +265,24 @@ def _image(scene: Scene, ax: Any, raster: Raster) -> None:
     ax.set(xlabel=scene.names[order[0]], ylabel=scene.names[order[1]])
 
 
+def _faces(triangles: Floats, ax: Any) -> None:
+    """Either side of a face is lit, since meshes do not agree on which is the outer."""
+    sides = triangles[:, 1:] - triangles[:, :1]
+    normals = np.cross(*(sides / (np.abs(sides).max() or 1)).swapaxes(0, 1))
+    light = np.abs(normals @ [0.48, -0.6, 0.64]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+    greys = np.outer(0.45 + 0.45 * light, np.ones(3))
+    art3d = require("mpl_toolkits.mplot3d.art3d", "plot", "plotting")
+    style = {"facecolors": greys, "antialiased": False, "rasterized": True, "label": "faces"}
+    ax.add_collection(art3d.Poly3DCollection(triangles, **style), autolim=False)
+    ax.computed_zorder = False  # the pieces stay in front
+
+
 def _solid(scene: Scene, ax: Any) -> None:
     view = np.eye(3)[list(scene.order)]
-    _dots(scene, ax, view)
+    if scene.triangles is None or not len(scene.triangles):
+        _dots(scene, ax, view)
+    else:
+        _faces(scene.triangles @ view.T, ax)
     _numbers(scene, ax, view)
     count = len(scene.ellipsoids)
     cos, sin = _circle(24 if count > 20 else 120)

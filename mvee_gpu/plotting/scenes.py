@@ -18,7 +18,7 @@ from mvee_gpu.result import Result
 from mvee_gpu.runtime.array_types import Floats, Ints
 from mvee_gpu.runtime.printable import printable
 
-_MAX_POINTS, _MAX_PIXELS = 20_000, 2_000_000
+_MAX_POINTS, _MAX_FACES, _MAX_PIXELS = 20_000, 30_000, 2_000_000
 _VIEW, _THIN = 5, 0.25
 """Outliers are drawn up to so many extents of the fits from their middle, lest those shrink to a
 dot. An extent counts as at least the second share of the largest."""
@@ -51,6 +51,8 @@ class Scene(NamedTuple):
     is_image: bool = False
     order: Sequence[int] = (0, 1, 2)
     """In 3-D, the coordinates that are drawn across, back and up."""
+    triangles: Floats | None = None
+    """(m, 3, 3), of a mesh that was covered."""
 
 
 def scene_of(subject: Any, points: Any) -> Scene:
@@ -90,7 +92,9 @@ def _with_points(scene: Scene, results: list[Result], groups: Groups, points: An
     outliers = outliers[sample_rows(len(outliers), _MAX_POINTS // 4)]
     members = groups._members
     sampled = sample_rows(len(members[1]), _MAX_POINTS) if members else _NO_ROWS
-    rows = np.unique(np.concatenate([support, outliers, sampled]))
+    faces = getattr(groups, "_faces", None)
+    corners = _NO_ROWS if faces is None else faces.ravel()
+    rows = np.unique(np.concatenate([support, outliers, sampled, corners]))
     admitted = admit(points, fitted=first.columns)
     cloud, asked = thinned(admitted, _MAX_POINTS, rows)
     if cloud.shape[1] != first.dimension or len(asked) < len(rows):
@@ -120,7 +124,19 @@ def _with_points(scene: Scene, results: list[Result], groups: Groups, points: An
         support=np.concatenate([scene.support, *contacts]),
         outliers=at(outliers)[near],
         is_cropped=not near.all(),
+        triangles=_coarse(at(corners).reshape(-1, 3, 3)) if len(corners) else None,
     )
+
+
+def _coarse(triangles: Floats) -> Floats:
+    """Round the corners to ever wider grids, until few faces are left."""
+    low, step = triangles.min(axis=(0, 1)), np.ptp(triangles, axis=(0, 1)).max() / 256
+    while len(triangles) > _MAX_FACES:
+        cells = np.rint((triangles - low) / (step or 1))
+        keys = np.sort(cells @ [1, 1e3, 1e6])
+        kept = np.unique(keys, axis=0, return_index=True)[1]
+        triangles, step = low + step * cells[kept[np.diff(keys[kept]).all(axis=1)]], 1.5 * step
+    return triangles
 
 
 def _sole_holders(shapes: Sequence[Ellipsoid], cloud: Floats) -> Ints:

@@ -96,7 +96,7 @@ def test_a_large_cloud_with_strays_and_missing_rows():
 
 def test_each_triangle_lies_whole_in_its_piece():
     points = np.vstack([VERTICES, [0, 0, 0.3]])  # the last is in no face
-    cover = mvee_cover(points, 4, faces=FACES)
+    cover = mvee_cover(points, 4, faces=FACES, solid=False)
     assert (len(cover), len(cover.assignment)) == (4, len(FACES))
     for number, fit in cover.items():
         assert fit.ellipsoid.contains(points[FACES[cover.assignment == number]]).all()
@@ -138,12 +138,16 @@ def mesh_file(kind):
 @pytest.mark.parametrize("name", ["text.ply", "binary.ply", "a.off", "a.obj"])
 def test_the_command_covers_a_meshs_faces(command, name):
     Path(name).write_bytes(mesh_file(name))
-    code, out, _ = command("fit", name, "--pieces", 3, "--output", "c.json", "--support", "s.csv")
+    code, out, _ = command(
+        "fit", name, "--pieces", 3, "--no-solid", "-o", "c.json", "--support", "s.csv"
+    )
     assert code == 0
     assert "3 pieces with a total volume of" in out
     assert "around 72 points" in out
     cover = Cover.from_json(Path("c.json").read_text())
-    np.testing.assert_array_equal(cover.assignment, mvee_cover(VERTICES, 3, faces=FACES).assignment)
+    np.testing.assert_array_equal(
+        cover.assignment, mvee_cover(VERTICES, 3, faces=FACES, solid=False).assignment
+    )
     assert json.loads(command("contains", "c.json", name, "--json")[1])["n_inside"] == 72
 
 
@@ -155,18 +159,20 @@ def test_a_face_with_no_such_vertex(command):
 
 
 @pytest.mark.parametrize("suffix", ["ply", "obj", "stl"])
-@pytest.mark.parametrize("bare", [False, True])
 @pytest.mark.slow
-def test_enclosing_meshes_name_their_pieces(command, suffix, bare):
+def test_enclosing_meshes_name_their_pieces(command, suffix):
     np.save("a.npy", CLUMPS)
-    flags = ["--enclosing-mesh", *["--mesh"] * bare, f"m.{suffix}"]
+    flags = "--mesh", f"m.{suffix}"
     assert command("fit", "a.npy", "--pieces", "auto", "-o", "c.json", *flags)[0] == 0
     assert (
         not Cover.from_json(Path("c.json").read_text()).contains(read_points(f"m.{suffix}")).any()
     )
     name = {"ply": b"comment group 3 3\n", "obj": b"o 3\n", "stl": b"solid 3\n"}[suffix]
     assert name in Path(f"m.{suffix}").read_bytes()
-    assert command("fit", f"m.{suffix}", "--pieces", 4, "--json")[1].count('"label"') == 4
+    assert (
+        command("fit", f"m.{suffix}", "--pieces", 4, "--no-solid", "--json")[1].count('"label"')
+        == 4
+    )
 
 
 def noisy_ring(d, count=2000):

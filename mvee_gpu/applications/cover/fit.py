@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence, Sized
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,12 +21,18 @@ from mvee_gpu.inputs.door import Input, admit, on_host
 from mvee_gpu.inputs.in_memory import Array
 from mvee_gpu.inputs.labels import sort_by_code
 from mvee_gpu.inputs.real_arrays import NoFiniteRowsError, finite_rows
-from mvee_gpu.runtime.array_types import Bools, Ints, Seed
+from mvee_gpu.runtime.array_types import Bools, Floats, Ints, Seed
 from mvee_gpu.runtime.threads import steady_arithmetic
 from mvee_gpu.strategies.engines import fit_listed
 from mvee_gpu.strategies.fits import Fits
 from mvee_gpu.strategies.options import FitOptions, Options
 from mvee_gpu.strategies.progress import Reporter
+
+if TYPE_CHECKING:
+    from mvee_gpu.applications.cover.mesh import Solid
+
+_ENCLOSED, _BARELY_ENCLOSED = 0.72, 0.6
+"""The `enclosure` from which a mesh with holes is a solid; and from which it can be asked to be."""
 
 
 def mvee_cover(
@@ -34,7 +40,7 @@ def mvee_cover(
     pieces: int | None = None,
     *,
     faces: ArrayLike | None = None,
-    solid: bool = False,
+    solid: bool | None = None,
     seed: Seed = 0,
     **options: Unpack[FitOptions],
 ) -> Cover:
@@ -50,10 +56,10 @@ def mvee_cover(
     pieces : int, optional
         The most ellipsoids to use. By default it splits only where that clearly pays.
     faces : (m, 3) array_like of int, optional
-        The rows of each triangle's corners. Each triangle then lies whole in one piece. That
-        covers the surface, and not the inside.
-    solid : bool
-        Cover all the solid inside the closed mesh of `faces`, with little volume outside it.
+        The rows of each triangle's corners. Every triangle is then covered whole.
+    solid : bool, optional
+        Whether the inside of the mesh is covered too, after any holes are closed. By default it
+        is, unless the mesh is an open sheet. Without that, each triangle lies in one piece.
     seed : int or numpy.random.Generator, optional
         The same number gives the same partition.
     **options
@@ -76,7 +82,8 @@ def mvee_cover(
     """
     settings = Options.checked("mvee_cover", options)
     pieces = None if pieces is None else checks.check_count(pieces, "pieces", 1)
-    checks.check_flag(solid, "solid")
+    if solid is not None:
+        checks.check_flag(solid, "solid")
     return cover_input(admit(points), pieces, faces, seed, settings, solid=solid)
 
 
@@ -87,7 +94,7 @@ def cover_input(
     seed: Seed,
     options: Options,
     *,
-    solid: bool = False,
+    solid: bool | None = None,
 ) -> Cover:
     points, options = prepared(points, options)
     array = on_host(points, "mvee_cover")
@@ -99,12 +106,19 @@ def cover_input(
     corners = given if complete.all() else given[complete]
     if solid:
         _check_solid(values.shape[1], faces, options)
-        cover, owners, shown = _of_solid(array, finite, corners, count, random, options)
+    is_mesh = values.shape[1] == 3 and given.shape[1] > 2
+    fans = [corners[:, [0, at - 1, at]] for at in range(2, corners.shape[1])]
+    triangles, body = np.vstack(fans) if is_mesh else None, None
+    # Centred pieces that hold a surface hold its inside too.
+    if triangles is not None and solid in (None, True) and not options.centered:
+        body = _solid_in(_vertices(array, finite), triangles, is_asked=bool(solid))
+    if body:
+        cover, owners, shown = _of_solid(array, body, finite, corners, count, random, options)
     else:
         cover, owners, shown = _of_items(array, finite, corners, count, random, options)
     cover._assignment = np.full(len(given), -1)
     cover._assignment[complete] = owners[: len(corners)]
-    cover._members = [*cover, -1], shown
+    cover._members, cover._faces, cover._solid = ([*cover, -1], shown), triangles, body
     warn_of_unconverged(cover, np.flatnonzero(~cover._shapes().converged).tolist(), options)
     return cover
 
@@ -140,8 +154,32 @@ def _of_items(
     return Cover._of(numbers, numbers, columns, ("piece",), fits=fits), owners, shown
 
 
+def _vertices(array: Array, finite: Bools) -> Floats:
+    """Rows that are skipped stand in as copies of another."""
+    if not finite.any():
+        raise NoFiniteRowsError
+    rows = np.where(finite, np.arange(len(finite)), finite.argmax())
+    return np.asarray(array.values[rows], np.float64)
+
+
+def _solid_in(vertices: Floats, triangles: Ints, *, is_asked: bool) -> Solid | None:
+    from mvee_gpu.applications.cover.mesh import NoSolidError, Solid  # it is slow to import
+
+    try:
+        solid = Solid(vertices, triangles)
+        if solid.enclosure() < (_BARELY_ENCLOSED if is_asked else _ENCLOSED):
+            raise NoSolidError("the mesh is an open sheet, or its holes are as large as its faces")
+    except NoSolidError as reason:
+        if is_asked:
+            advice = "close it, or cover its surface with solid=False (--no-solid)"
+            raise ValueError(f"{reason}, so it bounds no solid; {advice}") from None
+        return None
+    return solid
+
+
 def _of_solid(
     array: Array,
+    solid: Solid,
     finite: Bools,
     corners: Ints,
     count: int | None,
@@ -150,16 +188,11 @@ def _of_solid(
 ) -> tuple[Cover, Ints, Ints]:
     from scipy.spatial import KDTree  # these are slow to import
 
-    from mvee_gpu.applications.cover.mesh import Solid
     from mvee_gpu.applications.cover.solid import solid_members
 
-    rows = np.flatnonzero(finite)
-    if not len(rows):
-        raise NoFiniteRowsError
-    vertices = array.values[np.where(finite, np.arange(len(finite)), rows[0])].astype(np.float64)
-    fans = [corners[:, [0, at - 1, at]] for at in range(2, corners.shape[1])]
+    rows, vertices = np.flatnonzero(finite), _vertices(array, finite)
     with steady_arithmetic(0, heavy=True):
-        members = solid_members(Solid(vertices, np.vstack(fans)), count, random)
+        members = solid_members(solid, count, random)
     points = Array(np.vstack(members), columns=array.columns)
     fits = _fitted(points, np.arange(len(points.values)), members, options)
     unit = power_of_two(np.abs(vertices).max())  # the tree squares its distances
@@ -187,7 +220,7 @@ def _of_solid(
 def _check_solid(dimension: int, faces: Any, options: Options) -> None:
     if faces is None or np.shape(faces)[1] < 3:
         raise ValueError(
-            "solid (--solid) needs the triangles of a closed mesh: faces, or a PLY, OBJ, STL or "
+            "solid (--solid) needs the triangles of a mesh: faces, or a PLY, OBJ, STL or "
             "OFF file that has them. Without it the points themselves are covered"
         )
     if dimension != 3:

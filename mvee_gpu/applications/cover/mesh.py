@@ -1,9 +1,12 @@
-"""The solid inside a closed mesh, on a lattice where "inside" is decided exactly.
+"""The solid inside a mesh, on a lattice where "inside" is decided exactly.
 
 A point is inside if it is inside any *body*: a closed part of the mesh. So bodies may overlap, and
 a cavity counts as filled. A body's faces are turned to agree, and its inside is where they wind
 round a point. Some cannot be, as where bodies share a wall. There a point is outside only if one of
 six rays from it meets no face, which can only err towards covering more.
+
+A hole is closed by a fan from its middle. Rims that lie close share one fan's tip. So the bodies of
+patches that do not quite meet are cones from one point, and those together hold the whole inside.
 """
 
 from functools import reduce
@@ -25,6 +28,12 @@ SIDE = 1 << 30
 _CRACK = 2e-6 * SIDE
 """A gap this narrow comes from rounding, as of float32, and is no hole."""
 
+_SEAM = SIDE >> 5
+"""Rims that come within a quarter of this are one hole, and some up to all of it."""
+
+_DRAWS, _PROBES, _WAYS = 80_000, 2000, 8
+"""To find inner points; the most of them that send rays; and the rays of each."""
+
 _MOST_EDGES = 1e6
 """A mesh may be so many of its usual edges across. Beyond that the search sees no body."""
 
@@ -35,12 +44,16 @@ _LONG_RUN = 16
 """If more points lie in a face's box, it pays to find which are near the face, as for a sliver."""
 
 
+class NoSolidError(ValueError):
+    """The mesh is a surface, and has no inside."""
+
+
 class Solid:
     def __init__(self, points: Floats, faces: Ints) -> None:
         """`points` (n, 3) are finite. The lattice makes the edges about alike in all directions."""
         sides = (points[faces[:, 1:]] - points[faces[:, :1]]).reshape(-1, 3)
         if not len(sides) or (frame := Frame.spanning(sides, centered=True)).hull.is_flat:
-            raise ValueError("the mesh is flat, so it holds no solid; cover it without solid")
+            raise NoSolidError("the mesh is flat")
         frame = Frame(points[faces[0, 0]], frame.transform, frame.hull)
         mapped = frame.coordinates(points)
         self._low, self._step = mapped.min(axis=0), np.ptp(mapped, axis=0).max() / (SIDE - 1)
@@ -54,31 +67,61 @@ class Solid:
         """The true solid is within so many steps of this one, even after `placed` has rounded."""
 
         _, firsts, same = np.unique(points + 0.0, return_index=True, return_inverse=True, axis=0)
-        self.faces = _proper(firsts[same][faces])
+        faces = firsts[same][faces]
+        closed, lines = _proper(faces), faces[(faces == np.roll(faces, 1, axis=1)).any(axis=1)]
         for mend in self._welded, self._with_slivers:
-            if len(rims := _rims(self.faces)):
-                self.faces = mend(self.faces, rims)
-        if len(rims := _rims(self.faces)):
-            raise ValueError(_hole(points, rims))
-        if not len(self.faces):
-            raise ValueError("no face of the mesh has three corners; cover it without solid")
-        self._bodies = _bodies(self.faces)
+            if len(rims := _rims(closed)):
+                closed = mend(closed, rims)
+        if not len(closed):
+            raise NoSolidError("no face of the mesh has three corners")
+        self._walls, closed = closed, self._capped(closed)
+        self.holes = len(self.vertices) - len(points)
+        self._bodies, self._corners = _bodies(closed), self.vertices[closed].astype(np.int64)
+        self.faces = np.vstack([closed, lines])
         self.loose = np.setdiff1d(firsts, self.faces)
         """The points that are in no face."""
-        self._corners = self.vertices[self.faces].astype(np.int64)
 
     def placed(self, points: Floats) -> Floats:
         """Return the caller's coordinates for those of the lattice."""
         offsets = (self._low + self._step * points) @ self._frame.basis.T
         return np.asarray(self._frame.center + offsets)
 
-    def boxes(self) -> tuple[Floats, Floats]:
-        """Return the lowest and the highest corner of each body."""
+    def on_lattice(self, points: Floats) -> Floats:
+        return np.asarray((self._frame.coordinates(points) - self._low) / self._step)
+
+    def inner_points(self, random: np.random.Generator) -> tuple[Floats, Ints]:
+        """Return random points inside, and the body in whose box each was drawn."""
         low, high = np.full((2, self._bodies.numbers.max() + 1, 3), [[[np.inf]], [[0]]])
-        least, most = bounds(self.vertices[self.faces])
+        least, most = bounds(self._corners)
         np.minimum.at(low, self._bodies.numbers, least)
         np.maximum.at(high, self._bodies.numbers, most)
-        return low, high
+        volumes = (high - low).prod(axis=1) + 1
+        bodies = random.choice(len(low), _DRAWS, p=volumes / volumes.sum())
+        is_in = self.holds(spots := random.uniform(low[bodies], high[bodies]))
+        return spots[is_in], bodies[is_in]
+
+    def enclosure(self) -> float:
+        """Return the share of the rays from inside that meet a given face, in the best body.
+
+        It is a half for a sheet, two thirds for a bowl, and five sixths for a box without a lid.
+        """
+        numbers, random = self._bodies.numbers, np.random.default_rng(0)
+        if not np.isin(numbers, numbers[len(self._walls) :]).all():  # a body is closed as it is
+            return 1.0
+        spots, bodies = (each[:_PROBES] for each in self.inner_points(random))
+        if not len(spots):
+            return 0.0
+        # The lattice would stretch a sheet that is barely bent into a bowl.
+        every = (np.vstack([self.vertices, spots]) - SIDE / 2) @ self._frame.basis.T
+        every *= SIDE / 4 / np.abs(every).max()
+        shares = np.zeros(len(spots))
+        for turn in np.linalg.qr(random.standard_normal((_WAYS // 2, 3, 3))).Q:
+            for side in 1, -1:
+                turned = (side * every @ turn + SIDE / 2).astype(np.int64)
+                rows = _crossings(turned[len(self.vertices) :], turned[self._walls])[0]
+                shares[np.unique(rows)] += 1 / _WAYS
+        own = np.bincount(bodies, shares) / (np.bincount(bodies) + 2)  # a few points prove little
+        return float(max(shares.mean(), own.max()))
 
     def holds(self, points: Floats) -> Bools:
         """Tell which points (m, 3) are inside. Within a step of the surface it may say either."""
@@ -125,6 +168,32 @@ class Solid:
                 slivers.append(fan.astype(np.int64))
         return np.vstack(slivers)
 
+    def _capped(self, faces: Ints) -> Ints:
+        """Add a vertex for each hole, and a face from there to each of its edges."""
+        keys, counts = np.unique(_edges(faces)[0], return_counts=True)
+        if (counts > 1).all():
+            return faces
+        # A rim may run on along edges with three faces, as where a fin stands on a wall.
+        odd, size = np.column_stack(np.divmod(keys[counts % 2 == 1], 1 << 32)), len(self.vertices)
+        ends, links = np.unique(odd), [odd]
+        for shift in range(4):
+            cells = (self.vertices[ends] / _SEAM + shift / 4).astype(np.int64) @ [
+                1,
+                1 << 8,
+                1 << 16,
+            ]
+            _, firsts, same = np.unique(cells, return_index=True, return_inverse=True)
+            links.append(np.column_stack([ends, ends[firsts[same]]]))
+        parts = _parts(np.vstack(links), size)[odd[:, 0]]
+        is_open = np.isin(parts, parts[counts[counts % 2 == 1] == 1])
+        rims, holes = odd[is_open], np.unique(parts[is_open], return_inverse=True)[1]
+        first, last = self.vertices[rims.T]
+        weights = lengths(last - first) + 1
+        sums = np.column_stack([np.bincount(holes, weights * each) for each in (first + last).T])
+        tips = np.rint(sums / np.bincount(holes, 2 * weights)[:, None])
+        self.vertices = np.vstack([self.vertices, tips])
+        return np.vstack([faces, np.column_stack([rims, size + holes])])
+
 
 def _proper(faces: Ints) -> Ints:
     """Drop those with a corner twice, and the repeats of a face."""
@@ -149,16 +218,6 @@ def _rims(faces: Ints) -> Ints:
 def _parts(pairs: Ints, count: int) -> Ints:
     links = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
     return np.asarray(connected_components(links, directed=False)[1], np.int64)
-
-
-def _hole(points: Floats, rims: Ints) -> str:
-    count = len(np.unique(_parts(rims, len(points))[rims[:, 0]]))
-    first, last = (", ".join(f"{x:.10g}" for x in points[row]) for row in rims[0])
-    return (
-        f"the mesh is not closed: it has {count:,} hole{'s' * (count > 1)}, with {len(rims):,} "
-        f"open edges. One runs from vertex {rims[0, 0]} at ({first}) to vertex {rims[0, 1]} at "
-        f"({last}). Close the holes, or cover the surface instead, without solid (--solid)"
-    )
 
 
 class _Bodies(NamedTuple):

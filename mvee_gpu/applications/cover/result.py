@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator, Mapping
 from functools import reduce
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from mvee_gpu.inputs import checks
 from mvee_gpu.io import stored
 from mvee_gpu.runtime.array_types import Floats, Ints, Seed, read_only
 from mvee_gpu.runtime.public import public
+
+if TYPE_CHECKING:
+    from mvee_gpu.applications.cover.mesh import Solid
 
 _SPARE_DRAWS = 16
 """So many more are drawn than seem needed, which mostly saves another round."""
@@ -24,6 +27,9 @@ class Cover(Groups):
     """`Groups` numbered from 0, whose ellipsoids together hold a shape."""
 
     _assignment: Ints = np.empty(0, dtype=np.int64)
+    _faces: Ints | None = None
+    _solid: Solid | None = None
+    """What was covered, for the picture and the summary. Neither is stored."""
 
     @property
     def assignment(self) -> Ints:

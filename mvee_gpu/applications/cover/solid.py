@@ -18,8 +18,8 @@ from mvee_gpu.applications.cover.union import Union, ball, descended, sphere
 from mvee_gpu.geometry.precise import lengths
 from mvee_gpu.runtime.array_types import Floats
 
-_VERTICES, _SKIN, _CORE, _DRAWS = 20_000, 40_000, 10_000, 80_000
-"""The sample: its most vertices, all its points on the surface and inside, and the most draws."""
+_VERTICES, _SKIN, _CORE = 20_000, 40_000, 10_000
+"""The sample: its most vertices, and all its points on the surface and inside."""
 
 _MIXED_SKIN, _MIXED_CORE = 400, 2600
 """Of those, the starts see so many. Pieces that share out the volume leave no hollows."""
@@ -48,7 +48,7 @@ _TETRAHEDRON = 3**0.5 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 
 
 def solid_members(solid: Solid, count: int | None, random: np.random.Generator) -> list[Floats]:
     """Return the points (m, 3) that each piece is to be a fit of. Their hulls hold the solid."""
-    skin, core = _skin(solid, random), _core(solid, random)
+    skin, core = skin_of(solid, random), solid.inner_points(random)[0][:_CORE] / SIDE
     points = np.vstack([skin, core])
     mixed = np.vstack([core[:_MIXED_CORE], skin[: max(_MIXED_SKIN, _MIXED_CORE - len(core))]])
     union = _Climb(solid, points, mixed, random).best(count)
@@ -141,7 +141,7 @@ def _union(pieces: list[Piece]) -> Union:
     )
 
 
-def _skin(solid: Solid, random: np.random.Generator) -> Floats:
+def skin_of(solid: Solid, random: np.random.Generator) -> Floats:
     """Return vertices and other points of the surface, in random order."""
     vertices = _distinct(solid.vertices)
     vertices = vertices[random.permutation(len(vertices))[:_VERTICES]]
@@ -150,14 +150,6 @@ def _skin(solid: Solid, random: np.random.Generator) -> Floats:
     chosen = triangles[random.choice(len(areas), count, p=areas / areas.sum())]
     spots = (random.dirichlet([0.3] * 3, (count, 1)) @ chosen)[:, 0]  # many are near an edge
     return np.asarray(random.permutation(np.vstack([vertices, spots])) / SIDE)
-
-
-def _core(solid: Solid, random: np.random.Generator) -> Floats:
-    low, high = solid.boxes()
-    volumes = (high - low).prod(axis=1) + 1
-    bodies = random.choice(len(low), _DRAWS, p=volumes / volumes.sum())
-    spots = random.uniform(low[bodies], high[bodies])
-    return np.asarray(spots[solid.holds(spots)][:_CORE] / SIDE)
 
 
 def _missed(union: Union, owned: list[Floats], random: np.random.Generator) -> Floats:
