@@ -70,11 +70,13 @@ class Reserve:
     def clear(self) -> None:
         self._pieces = []
 
-    def thin(self, frame: Frame) -> float:
-        """Keep the farthest rows up to its capacity. Return a score that bounds the others."""
+    def thin(self, frame: Frame, stride: int) -> float:
+        """Keep the farthest rows, and one in each `stride`. Return a score that bounds the rest."""
         if len(self) <= self.capacity or not (self.is_full or self._cut >= 0):
             return self._cut
         scores = [scores_in(frame, piece.coordinates) for piece in self._pieces]
+        for own, piece in zip(scores, self._pieces, strict=True):
+            own[piece.ids % stride == 0] = np.inf
         cut = cut_for(every := np.concatenate(scores), self.capacity)
         if np.count_nonzero(every == cut) > _PIECES:  # there may be many copies
             self._pieces = [whole := Points.join(self._pieces)]

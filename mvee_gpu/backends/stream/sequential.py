@@ -34,6 +34,10 @@ _LEAST_HELD, _HELD_SHARE = 60, 50
 """A source that can be read again reserves so many rows times d², and one in so many. More
 would cost more time than they save."""
 
+_TRACED = 8
+"""At most one in so many reserved rows is a regular sample. It traces a curve, whose farthest rows
+all lie in one spot."""
+
 _HEAD_ROWS = 20_000
 """The first sample is spread over so many."""
 
@@ -54,6 +58,7 @@ class SequentialCloud(StreamCloud):
         self._part = source.parts[0]
         self.is_read_once = source.is_read_once
         self._stage = self._scanned = self._missing_rows = 0
+        self._stride = 1  # of that sample
         self._peak = NOTHING  # of the reserve, at the last look
         self._is_sampling = True
         self._first_pass = self._visits(self._trace)
@@ -106,7 +111,7 @@ class SequentialCloud(StreamCloud):
             wanted = _LEAST_HELD * max(self.dimension, 10) ** 2 + self._scanned // _HELD_SHARE
             self._reserve.capacity = min(wanted, reserve.capacity_for(self.dimension))
         core = _CORE if self.dimension <= _CORE_COLUMNS and frame.rank else NOTHING
-        stop, cut = 4 * self._scanned, max(self._reserve.thin(frame), core)
+        stop, cut = 4 * self._scanned, max(self._reserve.thin(frame, self._stride), core)
         scan = Scan.none(self.dimension, np.array([self._stage]))
         scan.bounds[0] = cut
         while self._waiting or self._advance():
@@ -126,7 +131,8 @@ class SequentialCloud(StreamCloud):
         self._reserve.clear()
         cut, self._missing_rows = reserve.FLOOR, 0
         for visit in chain([first], visits):
-            cut = max(cut, self._reserve.thin(frame)) if self._reserve.is_full else cut
+            if self._reserve.is_full:
+                cut = max(cut, self._reserve.thin(frame, self._stride))
             self._take(visit, frame, cut)
         self._note(trace)
         scan = Scan.none(self.dimension, np.arange(1, self._stage + 1))
@@ -138,7 +144,11 @@ class SequentialCloud(StreamCloud):
         scan = visit.select(frame, Window(None, cut, share=1.0))
         is_listed = np.zeros(visit.chunk.size, bool)  # which orders them sooner than a sort
         is_listed[scan.candidates.ids - visit.first_id] = True
-        self._reserve.add(visit.gather(np.flatnonzero(is_listed) + visit.first_id))
+        while _TRACED * (visit.first_id + visit.chunk.size) > self._stride * self._reserve.capacity:
+            self._stride *= 2
+        is_listed[-visit.first_id % self._stride :: self._stride] = True
+        taken = visit.gather(np.flatnonzero(is_listed) + visit.first_id)
+        self._reserve.add(taken.finite() if scan.missing.any() else taken)
         self._missing_rows += int(scan.missing.sum())
         self.tick(visit.chunk.size)
         return scan.first_missing

@@ -163,7 +163,7 @@ def helix(turns):
 @pytest.mark.slow
 def test_a_sorted_source_is_read_twice(monkeypatch, shape):
     monkeypatch.setattr(terrain, "_PIECE", 100_000)
-    monkeypatch.setattr(SIZES, "reserve_bytes", 3_000_000)
+    monkeypatch.setattr(SIZES, "reserve_bytes", 16 << 20)
     blocks = list(terrain.pieces(2_000_000, shape)) if isinstance(shape, str) else helix(shape)
     calls = []
     result = mvee(lambda: calls.append(1) or iter(blocks))
