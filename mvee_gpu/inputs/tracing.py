@@ -65,7 +65,7 @@ def uncompiled(function: Callable[_Arguments, _Answer]) -> Callable[_Arguments, 
     """Make `torch.compile` break its graph at a function, and leave all that it calls alone."""
 
     @wraps(function)
-    def either(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Answer:
+    def eagerly(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Answer:
         chosen = (
             sys.modules["torch"].compiler.disable(function)
             if "torch._dynamo" in sys.modules
@@ -73,7 +73,7 @@ def uncompiled(function: Callable[_Arguments, _Answer]) -> Callable[_Arguments, 
         )
         return chosen(*arguments, **options)
 
-    return either
+    return eagerly
 
 
 def outside(function: Callable[..., Any], layouts: Sequence[Layout], *arrays: Any) -> Any:
