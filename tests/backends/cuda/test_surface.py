@@ -36,6 +36,16 @@ CALLS = {
     "mvee_groups": lambda on: volumes(mvee_gpu.mvee_groups(on(POINTS), on(SIGNS))),
     "mvee_batch": lambda on: mvee_gpu.mvee_batch(on(SETS), sizes=on(SIGNS[:10] + 20)).radii,
     "Batch.contains": lambda on: mvee_gpu.mvee_batch(SETS[:, :9]).contains(on(SETS)),
+    "Batch.signed_distance": lambda on: mvee_gpu.mvee_batch(SETS[:, :9]).signed_distance(
+        on(SETS + 1)
+    ),
+    "Ellipsoid.calibrated": lambda on: SHAPE.calibrated(on(POINTS), 0.5).radii,
+    "Groups.calibrated": lambda on: (
+        mvee_gpu.mvee_groups(POINTS, SIGNS).calibrated(on(POINTS), on(SIGNS), 0.5)[1].radii
+    ),
+    "separation": lambda on: (
+        mvee_gpu.separation(SHAPE, SHAPE, pose=on(np.eye(3)[None] + 40 * np.eye(3, k=2))).normal
+    ),
     "Batch.distance": lambda on: mvee_gpu.mvee_batch(SETS[:, :9]).distance(on(SETS)),
     "min_radius": lambda on: (
         mvee_gpu.mvee(on(POINTS * [1, 1e-3]), min_radius=on(1)).ellipsoid.radii
