@@ -218,7 +218,7 @@ def test_holes_are_closed(mesh):
 def test_a_pipe_is_a_solid_and_its_ends_are_two_holes():
     points, faces = rod(30)
     mesh = Solid(points[:-2], faces[(faces < 60).all(axis=1)])
-    assert (mesh.holes, mesh.enclosure() > 0.85) == (2, True)
+    assert (mesh.holes, mesh.enclosure() > 0.8) == (2, True)
     assert mesh.holds(
         mesh.on_lattice(RANDOM.uniform([-0.6, -0.6, 0.01], [0.6, 0.6, 9.99], (999, 3)))
     ).all()

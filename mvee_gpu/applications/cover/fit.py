@@ -31,7 +31,7 @@ from mvee_gpu.strategies.progress import Reporter
 if TYPE_CHECKING:
     from mvee_gpu.applications.cover.mesh import Solid
 
-_ENCLOSED, _BARELY_ENCLOSED = 0.72, 0.6
+_ENCLOSED, _BARELY_ENCLOSED = 0.75, 0.6
 """The `enclosure` from which a mesh with holes is a solid; and from which it can be asked to be."""
 
 

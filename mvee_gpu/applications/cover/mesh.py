@@ -18,6 +18,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from mvee_gpu.applications.cover.union import sphere
 from mvee_gpu.geometry.frame import Frame
 from mvee_gpu.geometry.precise import UNIT, lengths
 from mvee_gpu.runtime.array_types import Bools, Floats, Ints
@@ -31,7 +32,7 @@ _CRACK = 2e-6 * SIDE
 _SEAM = SIDE >> 5
 """Rims that come within a quarter of this are one hole, and some up to all of it."""
 
-_DRAWS, _PROBES, _WAYS = 80_000, 2000, 8
+_DRAWS, _PROBES, _WAYS = 80_000, 500, 32
 """To find inner points; the most of them that send rays; and the rays of each."""
 
 _MOST_EDGES = 1e6
@@ -103,7 +104,7 @@ class Solid:
     def enclosure(self) -> float:
         """Return the share of the rays from inside that meet a given face, in the best body.
 
-        It is a half for a sheet, two thirds for a bowl, and five sixths for a box without a lid.
+        It is a half for a sheet, 0.7 for half a sphere, and five sixths for a box without a lid.
         """
         numbers, random = self._bodies.numbers, np.random.default_rng(0)
         if not np.isin(numbers, numbers[len(self._walls) :]).all():  # a body is closed as it is
@@ -115,11 +116,11 @@ class Solid:
         every = (np.vstack([self.vertices, spots]) - SIDE / 2) @ self._frame.basis.T
         every *= SIDE / 4 / np.abs(every).max()
         shares = np.zeros(len(spots))
-        for turn in np.linalg.qr(random.standard_normal((_WAYS // 2, 3, 3))).Q:
-            for side in 1, -1:
-                turned = (side * every @ turn + SIDE / 2).astype(np.int64)
-                rows = _crossings(turned[len(self.vertices) :], turned[self._walls])[0]
-                shares[np.unique(rows)] += 1 / _WAYS
+        for way in sphere(_WAYS):
+            turn = np.linalg.qr(way[:, None], "complete").Q[:, ::-1]
+            turned = (every @ turn * np.sign(way @ turn[:, 2]) + SIDE / 2).astype(np.int64)
+            rows = _crossings(turned[len(self.vertices) :], turned[self._walls])[0]
+            shares[np.unique(rows)] += 1 / _WAYS
         own = np.bincount(bodies, shares) / (np.bincount(bodies) + 2)  # a few points prove little
         return float(max(shares.mean(), own.max()))
 
