@@ -108,9 +108,9 @@ private:
         return request_.eps > PROVABLE ? request_.eps : PROVABLE;
     }
 
-    // The first reason stays.
+    // The first reason stays. Nested selections would crash GCC 12 when it compiles for SSE2.
     MVEE_LANES void decline(Mask where, Reason why) {
-        set_where(where && declined_ == 0.0, declined_, everywhere(static_cast<int>(why)));
+        declined_ += one_where(where) * one_where(declined_ == 0.0) * static_cast<double>(why);
     }
 
     // Steps 2 to 4. They share a loop, so that each solver is compiled once.
