@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 import tifffile
 
-import mvee_gpu.sklearn
 from mvee_gpu.datasets import clusters
 from tests.io import writers
+from tests.public import DOCUMENTED, public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("*.md"), *sorted((ROOT / "docs").glob("*.md"))]
@@ -48,27 +48,6 @@ def test_examples(page, command, capsys):
             if shown and page.name == "tutorial.md":
                 flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
                 assert doctest.OutputChecker().check_output(shown, out, flags), out
-
-
-def public_objects():
-    yield from ((name, getattr(mvee_gpu, name)) for name in mvee_gpu.__all__)
-    yield "datasets.clusters", mvee_gpu.datasets.clusters
-    yield "sklearn.MinimumVolumeEllipsoid", mvee_gpu.sklearn.MinimumVolumeEllipsoid
-
-
-def documented():
-    """Yield every public function and class, and each of their own methods that takes arguments."""
-    for name, value in public_objects():
-        yield name, value
-        for member in vars(value) if inspect.isclass(value) else ():
-            method = getattr(value, member, None)
-            is_ours = getattr(method, "__module__", "").startswith("mvee_gpu")
-            is_public = callable(method) and is_ours and not member.startswith("_")
-            if is_public and set(inspect.signature(method).parameters) - {"self"}:
-                yield f"{name}.{member}", method
-
-
-DOCUMENTED = dict(documented())
 
 
 @pytest.mark.parametrize("name", DOCUMENTED)

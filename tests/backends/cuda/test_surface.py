@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import mvee_gpu
 from mvee_gpu import Ellipsoid
 from mvee_gpu.sklearn import MinimumVolumeEllipsoid as Detector
-from tests.test_docs import DOCUMENTED
+from tests.public import DOCUMENTED
 
 POINTS = mvee_gpu.datasets.clusters(300, 2)
 SETS = POINTS.reshape(10, 30, 2)
