@@ -11,6 +11,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in (
         "mvee_gpu",
         "contextlib",
+        "torch",  # which wraps the calls that it must not compile
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), category, stacklevel=level)
