@@ -108,12 +108,14 @@ def cover_input(
         _check_solid(values.shape[1], faces, options)
     is_mesh = values.shape[1] == 3 and given.shape[1] > 2
     fans = [corners[:, [0, at - 1, at]] for at in range(2, corners.shape[1])]
-    triangles, body = np.vstack(fans) if is_mesh else None, None
+    triangles = np.vstack(fans) if is_mesh else None
+    body = None
     # Centred pieces that hold a surface hold its inside too.
     if triangles is not None and solid in (None, True) and not options.centered:
-        body = _solid_in(_vertices(array, finite), triangles, is_asked=bool(solid))
+        vertices = Array(_vertices(array, finite), columns=array.columns)
+        body = _solid_in(vertices.values, triangles, is_asked=bool(solid))
     if body:
-        cover, owners, shown = _of_solid(array, body, finite, corners, count, random, options)
+        cover, owners, shown = _of_solid(vertices, body, finite, corners, count, random, options)
     else:
         cover, owners, shown = _of_items(array, finite, corners, count, random, options)
     cover._assignment = np.full(len(given), -1)
@@ -190,7 +192,7 @@ def _of_solid(
 
     from mvee_gpu.applications.cover.solid import solid_members
 
-    rows, vertices = np.flatnonzero(finite), _vertices(array, finite)
+    rows, vertices = np.flatnonzero(finite), array.values
     with steady_arithmetic(0, heavy=True):
         members = solid_members(solid, count, random)
     points = Array(np.vstack(members), columns=array.columns)
